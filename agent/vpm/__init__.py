@@ -1,0 +1,1 @@
+"""Verifiable network-performance measurements."""

@@ -1,0 +1,1 @@
+"""Sources of records: the kernel or a capture file, and the prefix tables they use."""

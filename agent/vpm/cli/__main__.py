@@ -1,0 +1,3 @@
+from vpm.cli import main
+
+raise SystemExit(main())

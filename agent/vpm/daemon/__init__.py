@@ -1,0 +1,1 @@
+"""The running agent: settings, wiring, metrics and signals."""

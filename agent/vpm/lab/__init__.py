@@ -1,0 +1,1 @@
+"""Namespaces, traffic, liars and baselines, for the demo, evaluation, benchmarks and tests."""

@@ -1,0 +1,1 @@
+"""Records in, receipts out. No I/O and no clock."""

@@ -1,0 +1,111 @@
+"""A batch: what one HOP observed in one period, before signing and after checking."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Literal, Protocol
+
+import msgspec
+from msgspec import Meta
+
+MAX_GAPS = 1024
+MAX_LEAVES = 1 << 20
+MAX_BATCH_BYTES = 64 << 20
+
+HopId = Annotated[int, Meta(ge=0, lt=1 << 32)]
+Time = Annotated[int, Meta(ge=-(1 << 62), le=1 << 62)]
+Duration = Annotated[int, Meta(ge=0, le=3600 * 10**9)]
+Name = Annotated[str, Meta(max_length=128)]
+MarkerRule = Literal["window", "threshold"]
+
+
+class Hop(msgspec.Struct, frozen=True, kw_only=True):
+    """Who a HOP is and how it is tuned."""
+
+    hop_id: HopId
+    domain: Name | None = None
+    peer_hop: HopId | None = None
+    # Set only where all that enters by this HOP must leave by that one, and the reverse.
+    inner_hop: HopId | None = None
+    max_diff_ns: Duration = 5_000_000
+    sample_rate: Annotated[float, Meta(ge=0, le=1)] = 0.01
+    aggregate_size: Annotated[int, Meta(ge=1, le=1 << 40)] = 100_000
+    markers: MarkerRule = "window"
+    # The paper's J.
+    reorder_window_ns: Annotated[int, Meta(ge=1000, le=500_000_000)] = 10_000_000
+    # "public", or a fingerprint of the network's own digest key.
+    digest_key_id: Name = "public"
+
+
+class Header(msgspec.Struct, frozen=True, kw_only=True):
+    """The period that a batch covers. A run is unbroken observation on one clock."""
+
+    hop: Hop
+    table_id: Name
+    # The run's first instant, which also names it, and this batch's place in it from 0.
+    run_ns: Time
+    part: Annotated[int, Meta(ge=0, le=1 << 62)]
+    start_ns: Time
+    end_ns: Time
+    # Every packet before this time is in an aggregate of this batch or an earlier one.
+    settled_ns: Time
+    final: bool = False
+    # How far the clock jumped just before this run.
+    clock_step_ns: Time = 0
+    gaps: Annotated[tuple[tuple[Time, Time, Name], ...], Meta(max_length=MAX_GAPS)] = ()
+    # Periods in which some paths found no room and were counted together.
+    overflows: Annotated[tuple[tuple[Time, Time], ...], Meta(max_length=MAX_GAPS)] = ()
+
+
+# Pairs of source and destination prefixes. A path is inside if one pair contains both of its own.
+Scope = tuple[tuple[str, str], ...]
+
+
+@dataclass(frozen=True)
+class Batch:
+    header: Header
+    # One encoded leaf for each path and direction that has something to report.
+    leaves: Sequence[bytes]
+    # The place in the HOP's chain, once stored.
+    sequence: int = 0
+    # None if no leaf was left out. Otherwise none was left out for the paths inside this scope.
+    scope: Scope | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Something wrong with a HOP's signed history. Only a fork proves a lie."""
+
+    kind: Literal["damaged", "missing", "fork", "unpinned-key"]
+    message: str
+    sequence: int | None = None
+
+
+class Source(Protocol):
+    """One HOP's authentic batches in chain order: a store, an export, or a list. Picklable."""
+
+    @property
+    def name(self) -> str: ...
+
+    def headers(self) -> Iterator[Header]:
+        """The header of each batch, without the cost of its leaves."""
+
+    def batches(self) -> Iterator[Batch]:
+        """Each batch that checks out. One that does not is left out, and is a problem."""
+
+    def problems(self) -> Sequence[Problem]:
+        """Complete once `batches` has been read to its end."""
+
+
+@dataclass(frozen=True)
+class MemorySource:
+    name: str
+    held: Sequence[Batch]
+
+    def headers(self) -> Iterator[Header]:
+        return (batch.header for batch in self.held)
+
+    def batches(self) -> Iterator[Batch]:
+        return iter(self.held)
+
+    def problems(self) -> Sequence[Problem]:
+        return ()

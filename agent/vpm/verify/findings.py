@@ -1,0 +1,138 @@
+"""What the verifier concludes. Field names are the keys of `vpm verify --json`."""
+
+from typing import Literal
+
+from msgspec import Struct, field
+
+Kind = Literal["domain", "link", "span"]
+Verdict = Literal["consistent", "inconsistent", "unverifiable"]
+InconsistencyKind = Literal["count", "delay", "max-diff", "content", "samples", "markers", "fork"]
+
+
+class Quantile(Struct, frozen=True):
+    """Milliseconds, with 95% bounds. What the samples cannot give is None."""
+
+    estimate: float | None
+    low: float | None
+    high: float | None
+
+
+class Path(Struct, frozen=True, order=True):
+    src: str
+    dst: str
+
+
+class Figures(Struct, frozen=True, kw_only=True):
+    # Packets that entered in aggregates that could be compared. `lost` is exact over them.
+    packets: int
+    lost: int
+    unverifiable_packets: int
+    loss_intervals: int
+    samples: int
+    # Keyed "0.5", "0.9" and "0.99".
+    delay_ms: dict[str, Quantile]
+
+
+class PathFigures(Figures, frozen=True, kw_only=True):
+    path: Path
+
+
+class IntervalFigures(Figures, frozen=True, kw_only=True):
+    start_ns: int
+    end_ns: int
+
+
+class Confirmed(Figures, frozen=True, kw_only=True):
+    """A domain and its two links, measured by its neighbours' receipts alone."""
+
+    from_hop: int = field(name="from")
+    to_hop: int = field(name="to")
+
+
+class Reason(Struct, frozen=True):
+    """Why some packets could not be compared."""
+
+    reason: str
+    packets: int
+    message: str
+
+
+class Segment(Figures, frozen=True, kw_only=True):
+    from_hop: int = field(name="from")
+    to_hop: int = field(name="to")
+    kind: Kind
+    domain: str | None
+    verdict: Verdict
+    # Whether both of a domain's links were checked and bear its figures out. None for other kinds.
+    verified: bool | None
+    # packets / (packets + unverifiable_packets)
+    coverage: float
+    reasons: list[Reason]
+    notes: list[str]
+    confirmed: Confirmed | None
+    # An estimate of the packets that left in another form than they entered.
+    altered_packets: int
+    # Samples whose marker arrived while they were still inside, so that they could be favoured.
+    exposed_samples: int
+    # The delay distribution: (share of packets, delay), by rising share.
+    distribution: list[tuple[float, Quantile]]
+    path_count: int
+    # Both worst first. `paths` holds as many as were asked for.
+    paths: list[PathFigures]
+    intervals: list[IntervalFigures]
+
+
+class Inconsistency(Struct, frozen=True, kw_only=True):
+    from_hop: int = field(name="from")
+    to_hop: int = field(name="to")
+    kind: InconsistencyKind
+    # None where it concerns a whole HOP.
+    path: Path | None
+    start_ns: int
+    end_ns: int
+    message: str
+    likely_cause: str | None = None
+    # The figures that disagree, by name.
+    evidence: dict[str, int | float | str] = {}
+    # For each HOP, the first and last sequence number of the batches that hold the receipts.
+    batches: dict[int, tuple[int, int]] = {}
+
+
+class SlaResult(Struct, frozen=True, kw_only=True):
+    domain: str
+    term: str
+    period: str
+    state: Literal["met", "violated", "undecided"]
+    confidence: float
+    # The share of the domain's traffic that the state rests on.
+    coverage: float
+    message: str
+
+
+class HopSummary(Struct, frozen=True, kw_only=True):
+    hop: int
+    domain: str | None
+    source: str
+    batches: int
+    # The share of the report's period that the HOP observed.
+    observed: float
+    # (start_ns, end_ns, reason), at most 100.
+    gaps: list[tuple[int, int, str]]
+
+
+class Findings(Struct, frozen=True, kw_only=True):
+    start_ns: int
+    end_ns: int
+    hops: list[HopSummary]
+    segments: list[Segment]
+    # At most 100 of each kind on each segment; `inconsistency_count` counts them all.
+    inconsistencies: list[Inconsistency]
+    inconsistency_count: int
+    sla: list[SlaResult]
+    warnings: list[str]
+
+    @property
+    def exit_status(self) -> int:
+        if self.inconsistencies:
+            return 1
+        return 3 if any(result.state == "violated" for result in self.sla) else 0

@@ -1,0 +1,49 @@
+"""The `vpm-agent` command."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from vpm.cli.common import Parser, guarded
+from vpm.daemon.settings import format_settings, load_settings
+from vpm.daemon.settings_options import add_flags
+
+EXAMPLES = """\
+examples:
+  sudo vpm-agent --iface eth1 --hop-id 5
+  sudo vpm-agent --iface eth1 --hop-id 5 --domain X --peer-hop 6 --prefixes rib.bz2
+  vpm-agent --pcap hop5.pcap --hop-id 5 --domain X --store hop5
+  vpm-agent --pcap rotated/*.pcap.gz --direction out --hop-id 5
+  vpm-agent --config /etc/vpm/agent.toml --check
+"""
+
+
+def make_parser() -> Parser:
+    parser = Parser(
+        prog="vpm-agent",
+        usage="%(prog)s (--iface IF | --pcap FILE...) --hop-id N [OPTION...]\n"
+        "       %(prog)s --config FILE [OPTION...]",
+        description="Observes a border interface, or its capture, and stores signed receipts.",
+        epilog=EXAMPLES,
+    )
+    parser.add_version()
+    parser.add_argument(
+        "--check", action="store_true", help="check the settings, print those in effect, and exit"
+    )
+    add_flags(parser)
+    return parser
+
+
+def _run(argv: Sequence[str]) -> int:
+    arguments = make_parser().parse_args(argv)
+    settings = load_settings(arguments)
+    if arguments.check:
+        print(format_settings(settings), end="")
+        return 0
+    if settings.pcap:
+        return int(import_module("vpm.daemon.replay").run(settings))
+    return int(import_module("vpm.daemon.live").run(settings, lambda: load_settings(arguments)))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return guarded("vpm-agent", lambda: _run(sys.argv[1:] if argv is None else argv))

@@ -1,0 +1,165 @@
+"""Each setting, once: its flag, its key in the settings file, its parser and its help."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from vpm import text
+from vpm.protocol.errors import InputError
+from vpm.protocol.records import Direction
+from vpm.text import Table, quoted
+
+Parse = Callable[[str], Any]
+
+
+def _show_path(path: Path | str) -> str:
+    return path if isinstance(path, str) else str(path.absolute())
+
+
+def _path(value: str) -> Path:
+    if not value.strip():
+        raise InputError("the path is empty; name a file or folder")
+    return Path(value)
+
+
+@dataclass(frozen=True)
+class Option:
+    key: str
+    # The attribute of Hop or Settings that takes the value.
+    field: str | None
+    # Empty for a switch.
+    metavar: str
+    help: str
+    parse: Parse = _path
+    show: Callable[[Any], Any] = lambda value: value
+
+    def read(self, table: Table) -> Any:
+        def located(value: str) -> Any:
+            parsed = self.parse(value)
+            return table.path(value) if isinstance(parsed, Path) else parsed
+
+        if self.key == "pcap":
+            return tuple(table.each(self.key, lambda v: v if v == "-" else str(table.path(v))))
+        return table.need(self.key, located)
+
+
+def _choice(**choices: Any) -> Parse:
+    def parse(value: str) -> Any:
+        if value.strip().lower() not in choices:
+            raise InputError(f"{quoted(value)} is not a choice here; use {' or '.join(choices)}")
+        return choices[value.strip().lower()]
+
+    return parse
+
+
+def _duration(low_ns: int, high_ns: int) -> Parse:
+    def parse(value: str) -> int:
+        if not low_ns <= (ns := text.parse_duration(value)) <= high_ns:
+            low, high = map(text.format_duration, (low_ns, high_ns))
+            raise InputError(f"{quoted(value)} is out of range; use {low} to {high}")
+        return ns
+
+    return parse
+
+
+def _iface(value: str) -> str:
+    name = value.strip()
+    if not 0 < len(name.encode(errors="replace")) < 128 or not name.isprintable() or " " in name:
+        raise InputError(f"{quoted(value)} is not an interface name; list them with: ip link")
+    return name
+
+
+def _prefixes(value: str) -> Path | str:
+    return "fib" if value.strip().lower() == "fib" else _path(value)
+
+
+def _retain_size(value: str) -> int:
+    if 0 < (size := text.parse_size(value)) < 10**6:
+        raise InputError(f"{quoted(value)} would keep next to nothing; use 1MB or more, or 0")
+    return size
+
+
+_hop_id = partial(text.parse_count, high=(1 << 32) - 1)
+
+HOP_IDENTITY = ("iface", "hop_id", "peer_hop", "inner_hop")
+
+# fmt: off
+HOP_OPTIONS = (
+    Option("iface", None, "IF", "observe this interface, in both directions", _iface),
+    Option("hop_id", "hop_id", "N", "this HOP's number, unique along the path", _hop_id),
+    Option("domain", "domain", "NAME", "the network that this HOP belongs to", text.parse_name),
+    Option("peer_hop", "peer_hop", "N", "the HOP at the far end of this link", _hop_id),
+    Option("inner_hop", "inner_hop", "N",
+           "the HOP of this domain by which all that enters here leaves, if there is one", _hop_id),
+    Option("max_diff", "max_diff_ns", "TIME",
+           "the link's delay plus clock error, as agreed with the peer (5ms)",
+           _duration(0, 3600 * 10**9), text.format_duration),
+    Option("sample_rate", "sample_rate", "RATE", "the share of packets that are timed (1%%)",
+           text.parse_rate),
+    Option("aggregate_size", "aggregate_size", "N",
+           "mean packets in an aggregate on a busy path (100000)",
+           partial(text.parse_count, low=1, high=1 << 40)),
+    Option("markers", "markers", "window|threshold",
+           "the rule that picks samples; the same at every HOP (window)",
+           _choice(window="window", threshold="threshold")),
+    Option("reorder_window", "reorder_window_ns", "TIME",
+           "reordering up to this wide costs no granularity (10ms)",
+           _duration(1000, 500_000_000), text.format_duration),
+    Option("store", None, "DIR",
+           "where receipts go (/var/lib/vpm/hop-N, or ./vpm-hop-N with --pcap)", show=_show_path),
+)
+
+AGENT_OPTIONS = (
+    Option("pcap", "pcap", "FILE",
+           "read capture files as one stream, then exit; - is standard input",
+           show=lambda names: [n if n == "-" else _show_path(Path(n)) for n in names]),
+    Option("direction", "direction", "in|out", "the way that every packet in the files went",
+           _choice(**{"in": Direction.IN, "out": Direction.OUT}), lambda way: way.name.lower()),
+    Option("whole_stream", "whole_stream", "",
+           "the files hold all of the traffic: none came before or after", text.parse_bool),
+    Option("prefixes", "prefixes", "FILE|fib",
+           "a routing table that defines paths (every /24 and /48)", _prefixes, _show_path),
+    Option("accept_partial_prefixes", "accept_partial_prefixes", "",
+           "use what there is of a table that broke off", text.parse_bool),
+    Option("digest_key", "digest_key_file", "FILE",
+           "32 hex digits that all HOPs share (a public key)", show=_show_path),
+    Option("keys", "keys", "DIR", "the domain's keys, from vpm keygen (made on the first run)",
+           show=_show_path),
+    Option("listen", "listen", "HOST:PORT", "where /metrics answers (127.0.0.1:9477)",
+           text.parse_endpoint, text.format_endpoint),
+    Option("max_paths", "max_paths", "N", "paths held at once; more are counted together (262144)",
+           partial(text.parse_count, low=1, high=1 << 20)),
+    Option("retain_age", "retain_age_ns", "TIME",
+           "a live agent deletes receipts older than this; 0 keeps them (30d)",
+           text.parse_duration, text.format_duration),
+    Option("retain_size", "retain_size", "SIZE",
+           "a live agent deletes the oldest receipts past this size; 0 keeps them (10GiB)",
+           _retain_size, text.format_size),
+    Option("log_format", "log_format", "text|json", "the form of log lines (text)",
+           _choice(text="text", json="json")),
+)
+# fmt: on
+
+OPTIONS = HOP_OPTIONS + AGENT_OPTIONS
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    """A flag that is not given is None, so that the settings file can supply it."""
+    parser.add_argument("--config", metavar="FILE", help="a TOML file of settings; flags beat it")
+    source = parser.add_argument_group("what to observe").add_mutually_exclusive_group()
+    hop = parser.add_argument_group("the HOP (defaults in brackets)")
+    agent = parser.add_argument_group("the agent")
+    for option in OPTIONS:
+        name = f"--{option.key.replace('_', '-')}"
+        group = hop if option in HOP_OPTIONS else agent
+        if option.key == "pcap":
+            source.add_argument(name, metavar="FILE", nargs="+", action="extend", help=option.help)
+        elif option.metavar:
+            (source if option.key == "iface" else group).add_argument(
+                name, metavar=option.metavar, type=text.flag(option.parse), help=option.help
+            )
+        else:
+            group.add_argument(name, action="store_true", default=None, help=option.help)

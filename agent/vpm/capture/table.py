@@ -26,6 +26,7 @@ RANGE = np.dtype([("high", "u8"), ("low", "u8"), ("code", "u8")])
 LONGER_INSIDE = 0xFF
 
 _CODE_BITS = 56
+_ODD = np.uint64(0x9E3779B97F4A7C15)
 _OLDER_CODES_KEPT = 1 << 16
 _HOST_BITS = np.array([(1 << 64 - n) - 1 for n in range(65)], "u8")
 _HOST_HIGH = np.concatenate([_HOST_BITS, np.zeros(64, "u8")])
@@ -53,11 +54,11 @@ def distinct(routes: Array) -> Array:
 
 
 def _mix(high: Array, low: Array) -> Array:
-    """Part of the receipt format: shapes and long codes must agree between versions."""
+    """Part of the receipt format: shapes must agree between versions."""
     value = np.zeros(len(high), "u8")
     for word in (high, low):
         value += word
-        value += np.uint64(0x9E3779B97F4A7C15)
+        value += _ODD
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
             value ^= value >> np.uint64(shift)
             value *= np.uint64(factor)
@@ -105,8 +106,13 @@ def _ipv4_codes(routes: Array) -> Array:
 
 
 def _ipv6_codes(routes: Array) -> Array:
-    long = routes["length"] > _CODE_BITS
-    bits = np.where(long, _mix(routes["high"], routes["low"]), routes["high"]) >> np.uint64(8)
+    """The twin of vpm_code6 in bpf/prefix.h."""
+
+    def stir(word: Array) -> Array:
+        return (word ^ word >> np.uint64(32)) * _ODD
+
+    hashes = stir(stir(stir(routes["high"] * _ODD) ^ routes["low"]))
+    bits = np.where(routes["length"] > _CODE_BITS, hashes, routes["high"]) >> np.uint64(8)
     return np.asarray((routes["length"] + IPV6_LENGTH_BASE).astype("u8") << np.uint64(56) | bits)
 
 
@@ -246,7 +252,7 @@ class PrefixTable:
 
     def _ipv4_of_length(self, length: int) -> Array:
         start, end = np.searchsorted(self._codes, np.array([length << 56, length + 1 << 56], "u8"))
-        return self._codes[start:end] & np.uint64(0xFFFFFFFF)
+        return np.asarray(self._codes[start:end] & np.uint64(0xFFFFFFFF))
 
     def _long_ipv4(self) -> tuple[Array, Array]:
         """Sorted routes and their codes: /0, those past /24, and a stand-in /24 around each."""

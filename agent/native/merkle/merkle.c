@@ -1,0 +1,113 @@
+/* RFC 9162 Merkle trees over salted leaves. vpm/store/merkle.py is the only caller. */
+#include "sha256.h"
+
+#define SALT_BYTES 16
+#define MAX_STACK 32
+
+enum step { STEP_LEAF, STEP_HASH, STEP_JOIN };
+
+static const uint8_t NODE_PREFIX = 1;
+
+/* Lets tests reach the code that other processors run. There is no way back. */
+void merkle_use_portable_hash(void)
+{
+    compress = compress_portable;
+}
+
+void merkle_salts(const uint8_t *seed, size_t count, uint8_t *salts)
+{
+    for (size_t i = 0; i < count; i++) {
+        uint8_t index[4] = {i >> 24, i >> 16, i >> 8, i}, hash[HASH_BYTES];
+
+        sha256(seed, SALT_BYTES, index, sizeof(index), hash);
+        memcpy(salts + i * SALT_BYTES, hash, SALT_BYTES);
+    }
+}
+
+void merkle_hash_leaves(const uint8_t *salts, const uint8_t *leaves, const uint32_t *lengths,
+                        size_t count, uint8_t *hashes)
+{
+    uint8_t head[1 + SALT_BYTES] = {0};
+
+    for (size_t i = 0; i < count; leaves += lengths[i++]) {
+        memcpy(head + 1, salts + i * SALT_BYTES, SALT_BYTES);
+        sha256(head, sizeof(head), leaves, lengths[i], hashes + i * HASH_BYTES);
+    }
+}
+
+/* Leaves the root of one or more hashes in place of the first, and overwrites the rest. */
+void merkle_root(uint8_t *hashes, size_t count)
+{
+    for (; count > 1; count = (count + 1) / 2) {
+        for (size_t i = 0; i < count / 2; i++)
+            sha256(&NODE_PREFIX, 1, hashes + 2 * i * HASH_BYTES, 2 * HASH_BYTES,
+                   hashes + i * HASH_BYTES);
+        if (count % 2)
+            memcpy(hashes + count / 2 * HASH_BYTES, hashes + (count - 1) * HASH_BYTES, HASH_BYTES);
+    }
+}
+
+struct proof {
+    uint8_t *step;
+    uint8_t *hash;
+};
+
+static void prune(uint8_t *hashes, const uint8_t *chosen, size_t count, struct proof *proof)
+{
+    size_t left = 1;
+
+    if (!memchr(chosen, 1, count)) {
+        merkle_root(hashes, count);
+        memcpy(proof->hash, hashes, HASH_BYTES);
+        proof->hash += HASH_BYTES;
+        *proof->step++ = STEP_HASH;
+    } else if (count == 1) {
+        *proof->step++ = STEP_LEAF;
+    } else {
+        while (2 * left < count)
+            left *= 2;
+        prune(hashes, chosen, left, proof);
+        prune(hashes + left * HASH_BYTES, chosen + left, count - left, proof);
+        *proof->step++ = STEP_JOIN;
+    }
+}
+
+/* Needs room for 2 * count steps and count hidden hashes. Returns the number of steps. */
+size_t merkle_prune(uint8_t *hashes, const uint8_t *chosen, size_t count, uint8_t *steps,
+                    uint8_t *hidden)
+{
+    struct proof proof = {steps, hidden};
+
+    prune(hashes, chosen, count, &proof);
+    return proof.step - steps;
+}
+
+/* Runs a peer's steps. Returns 1 if they use up all the hashes and leave just a root. */
+int merkle_fold(const uint8_t *steps, size_t step_count, const uint8_t *shown, size_t shown_count,
+                const uint8_t *hidden, size_t hidden_count, uint8_t *root)
+{
+    uint8_t stack[MAX_STACK * HASH_BYTES];
+    const uint8_t *next[] = {[STEP_LEAF] = shown, [STEP_HASH] = hidden};
+    size_t left[] = {[STEP_LEAF] = shown_count, [STEP_HASH] = hidden_count};
+    size_t depth = 0;
+
+    for (size_t i = 0; i < step_count; i++) {
+        uint8_t step = steps[i];
+
+        if (step == STEP_JOIN && depth >= 2) {
+            uint8_t *pair = stack + (--depth - 1) * HASH_BYTES;
+
+            sha256(&NODE_PREFIX, 1, pair, 2 * HASH_BYTES, pair);
+        } else if (step < STEP_JOIN && left[step] && depth < MAX_STACK) {
+            memcpy(stack + depth++ * HASH_BYTES, next[step], HASH_BYTES);
+            next[step] += HASH_BYTES;
+            left[step]--;
+        } else {
+            return 0;
+        }
+    }
+    if (depth != 1 || left[STEP_LEAF] || left[STEP_HASH])
+        return 0;
+    memcpy(root, stack, HASH_BYTES);
+    return 1;
+}

@@ -1,0 +1,83 @@
+"""The signed part of a batch: its place in the chain, its header and its Merkle root."""
+
+import hashlib
+import struct
+from dataclasses import dataclass
+
+import msgspec
+
+from vpm.protocol.batch import Header
+from vpm.store.codec import decode
+from vpm.store.errors import InvalidError
+from vpm.store.keys import SIGNATURE_BYTES, Signer, check_signature
+
+VERSION = 1
+MAX_ENVELOPE_BYTES = 1 << 20
+MAX_SEQUENCE = 1 << 62
+NO_PREVIOUS = bytes(32)
+
+_LABEL = b"VPM batch\0"
+_FIXED = struct.Struct(">B32sQ32s32s")
+_HEADER = msgspec.msgpack.Decoder(Header)
+
+
+@dataclass(frozen=True)
+class Envelope:
+    raw: bytes
+    key: bytes
+    sequence: int
+    previous: bytes
+    root: bytes
+    header: Header
+
+    @property
+    def hash(self) -> bytes:
+        return envelope_hash(self.raw)
+
+
+def envelope_hash(raw: bytes) -> bytes:
+    # Without the signature, so that two signatures of the same words are not two histories.
+    return hashlib.sha256(raw[:-SIGNATURE_BYTES]).digest()
+
+
+def sign_envelope(
+    signer: Signer, sequence: int, previous: bytes, root: bytes, header: Header
+) -> Envelope:
+    body = _FIXED.pack(VERSION, signer.public, sequence, previous, root)
+    body += msgspec.msgpack.encode(header)
+    raw = body + signer.sign(_LABEL, body)
+    return Envelope(raw, signer.public, sequence, previous, root, header)
+
+
+def open_envelope(raw: bytes, *, already_checked: bool = False) -> Envelope:
+    """Checks the signature against the key inside. Whose key that is, a Keyring says."""
+    if not _FIXED.size + SIGNATURE_BYTES < len(raw) <= MAX_ENVELOPE_BYTES:
+        raise InvalidError("its envelope has an impossible size")
+    version, key, sequence, previous, root = _FIXED.unpack_from(raw)
+    if version != VERSION:
+        raise InvalidError(f"it has format version {version}, and this release reads {VERSION}")
+    body = raw[:-SIGNATURE_BYTES]
+    if not already_checked:
+        check_signature(key, raw[-SIGNATURE_BYTES:], _LABEL, body)
+    if sequence > MAX_SEQUENCE:
+        raise InvalidError("its sequence number is out of range")
+    return Envelope(raw, key, sequence, previous, root, decode(_HEADER, body[_FIXED.size :]))
+
+
+def contradict(one: Envelope, other: Envelope) -> bool:
+    """Whether no honest HOP could have signed both.
+
+    A store that was wiped or restored from a backup uses sequence numbers again, but in a new run
+    and for a later period, so a shared number alone proves nothing.
+    """
+    first, second = sorted((one, other), key=lambda envelope: envelope.sequence)
+    a, b = first.header, second.header
+    if a.hop.hop_id != b.hop.hop_id or first.hash == second.hash:
+        return False
+    same_run = a.run_ns == b.run_ns
+    overlap = max(a.start_ns, b.start_ns) < min(a.end_ns, b.end_ns)
+    if first.sequence == second.sequence:
+        return same_run or overlap
+    if second.sequence == first.sequence + 1 and second.previous == first.hash:
+        return False
+    return same_run and (overlap or second.sequence == first.sequence + 1)

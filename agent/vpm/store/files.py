@@ -1,0 +1,40 @@
+"""Files that appear whole or not at all."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from vpm.protocol.errors import InputError
+
+
+@contextmanager
+def replacing(path: Path, mode: int = 0o666, *, inherit_owner: bool = False) -> Iterator[BinaryIO]:
+    """With `inherit_owner`, a file that root writes for a service stays the service's."""
+    draft = path.parent / f".vpm-{secrets.token_hex(8)}"
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is not a regular file; name a file to write")
+        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            if inherit_owner and os.geteuid() == 0:
+                owner = path.parent.stat()
+                with suppress(PermissionError):
+                    os.fchown(file.fileno(), owner.st_uid, -1)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+        directory = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(directory)
+        finally:
+            os.close(directory)
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path}: {error.strerror}; check the directory, its rights and free space"
+        ) from error
+    finally:
+        with suppress(OSError):
+            draft.unlink()

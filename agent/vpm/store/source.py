@@ -1,0 +1,230 @@
+"""Stores and exports as the verifier reads them: only authentic batches, and what was wrong."""
+
+import hashlib
+import io
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from vpm.protocol.batch import Batch, Header, Problem
+from vpm.protocol.errors import InputError
+from vpm.store.cards import Keyring
+from vpm.store.database import DATABASE_FILE, StoreReader
+from vpm.store.envelope import MAX_SEQUENCE, Envelope, contradict, open_envelope
+from vpm.store.errors import InvalidError
+from vpm.store.keys import fingerprint
+from vpm.store.record import Part, Record, open_content, to_batch
+from vpm.store.stream import check_stream, decode_stream
+
+MAX_PROBLEMS = 1000
+_MAX_REMEMBERED = 1 << 17
+
+# The sequence number that a record is filed under, if any, and the record or why it is unreadable.
+_Row = tuple[int | None, Record | InvalidError]
+
+
+class SignedSource(ABC):
+    """A `vpm.protocol.batch.Source`. It holds no open file between passes."""
+
+    def __init__(self, name: str, keyring: Keyring | None) -> None:
+        self.name = name
+        self._keyring = keyring or Keyring()
+        self._problems: dict[Problem, None] = {}
+        self._forks: dict[int, tuple[Envelope, Envelope]] = {}
+        # Spares later passes the signatures, which are most of the cost of a small batch.
+        self._checked: set[bytes] = set()
+
+    @abstractmethod
+    def _rows(self, content: bool) -> Iterator[_Row]: ...
+
+    @abstractmethod
+    def _damaged(self, sequence: int | None, error: InvalidError) -> None: ...
+
+    def headers(self) -> Iterator[Header]:
+        """A batch whose leaves are damaged is listed here, though `batches` leaves it out."""
+        return (envelope.header for envelope in self.envelopes())
+
+    def envelopes(self) -> Iterator[Envelope]:
+        return (envelope for envelope, _ in self._chain(content=False))
+
+    def batches(self) -> Iterator[Batch]:
+        return (batch for _, batch in self.records())
+
+    def records(self) -> Iterator[tuple[Record, Batch]]:
+        for envelope, record in self._chain(content=True):
+            try:
+                content = open_content(envelope, record.content)
+                if isinstance(content, Part):
+                    self._keyring.check_scope_key(envelope.header.hop.hop_id, content.key)
+                yield record, to_batch(envelope, content)
+            except InvalidError as error:
+                self._damaged(envelope.sequence, error)
+
+    def problems(self) -> Sequence[Problem]:
+        return list(self._problems)
+
+    def forks(self) -> list[tuple[Envelope, Envelope]]:
+        """The envelopes behind each fork among the problems."""
+        return list(self._forks.values())
+
+    def _report(self, problem: Problem) -> None:
+        if len(self._problems) < MAX_PROBLEMS or problem.kind == "fork":
+            self._problems[problem] = None
+        else:
+            self._problems[Problem("damaged", f"over {MAX_PROBLEMS} problems; no more listed")] = (
+                None
+            )
+
+    def _open(self, raw: bytes) -> Envelope:
+        mark = hashlib.sha256(raw).digest()
+        envelope = open_envelope(raw, already_checked=mark in self._checked)
+        if len(self._checked) < _MAX_REMEMBERED:
+            self._checked.add(mark)
+        return envelope
+
+    def _admit(self, envelope: Envelope) -> bool:
+        hop_id = envelope.header.hop.hop_id
+        try:
+            if not self._keyring.pins(envelope):
+                key = fingerprint(envelope.key)
+                self._report(Problem("unpinned-key", f"no card pins HOP {hop_id}'s key {key}"))
+        except InvalidError as error:
+            message = f"left out each batch for which {error}; check that the card is the latest"
+            self._report(Problem("unpinned-key", message))
+            return False
+        return True
+
+    def _note_fork(self, one: Envelope, other: Envelope) -> bool:
+        # Without a card, nothing says that two keys are the same HOP's.
+        same_signer = one.key == other.key or self._keyring.owner(one.header.hop.hop_id)
+        if not (same_signer and contradict(one, other)):
+            return False
+        if len(self._forks) < MAX_PROBLEMS:
+            self._forks[other.sequence] = one, other
+            message = f"HOP {one.header.hop.hop_id} signed two histories at batch {other.sequence}"
+            self._report(Problem("fork", message, other.sequence))
+        return True
+
+    def _chain(self, content: bool) -> Iterator[tuple[Envelope, Record]]:
+        last: Envelope | None = None
+        accounted = -1
+        for filed, record in self._rows(content):
+            try:
+                if isinstance(record, InvalidError):
+                    raise record
+                envelope = self._open(record.envelope)
+                if filed not in (None, envelope.sequence):
+                    raise InvalidError(f"it is a copy of batch {envelope.sequence}")
+                if not self._admit(envelope):
+                    accounted = accounted if filed is None else filed
+                    continue
+                if last and not self._follows(last, envelope, accounted):
+                    continue
+            except InvalidError as error:
+                self._damaged(filed, error)
+                accounted = accounted if filed is None else filed
+                continue
+            last, accounted = envelope, envelope.sequence
+            yield envelope, record
+
+    def _follows(self, last: Envelope, envelope: Envelope, accounted: int) -> bool:
+        sequence = envelope.sequence
+        if envelope.header.hop.hop_id != last.header.hop.hop_id:
+            raise InvalidError(f"it belongs to HOP {envelope.header.hop.hop_id}")
+        if sequence == last.sequence + 1 and envelope.previous == last.hash:
+            return True
+        if sequence <= last.sequence + 1 and self._note_fork(last, envelope):
+            return sequence > last.sequence
+        if sequence <= last.sequence:
+            raise InvalidError(f"batch {sequence} is repeated or out of order")
+        if sequence == last.sequence + 1:
+            message = f"the chain breaks before batch {sequence}, as when a store is restored"
+            self._report(Problem("missing", message, sequence))
+        elif sequence > accounted + 1:
+            first = accounted + 1
+            what = (
+                f"batch {first} is"
+                if first == sequence - 1
+                else (f"batches {first} to {sequence - 1} are")
+            )
+            self._report(Problem("missing", f"{what} missing", first))
+        return True
+
+
+class StoreSource(SignedSource):
+    """The batches that a store held when it was opened, so that every pass sees the same."""
+
+    def __init__(
+        self,
+        directory: Path,
+        keyring: Keyring | None = None,
+        first: int = 0,
+        last: int = MAX_SEQUENCE,
+    ) -> None:
+        super().__init__(str(directory), keyring)
+        self._directory = directory.absolute()
+        with StoreReader(directory) as reader:
+            newest = reader.last()
+            self._range = first, -1 if newest is None else min(last, newest)
+            for pair in reader.forks():
+                with suppress(InvalidError):
+                    held, other = map(open_envelope, pair)
+                    if first <= other.sequence and self._admit(held) and self._admit(other):
+                        self._note_fork(held, other)
+
+    def _rows(self, content: bool) -> Iterator[_Row]:
+        with StoreReader(self._directory) as reader:
+            yield from reader.rows(*self._range, content=content)
+
+    def _damaged(self, sequence: int | None, error: InvalidError) -> None:
+        self._report(Problem("damaged", f"batch {sequence} is left out: {error}", sequence))
+
+
+class ExportSource(SignedSource):
+    """An export, as a file or in memory. Exports hold no damaged batch, so one refuses it all."""
+
+    def __init__(self, name: str, data: Path | bytes, keyring: Keyring | None = None) -> None:
+        super().__init__(name, keyring)
+        self._data = data
+        try:
+            with self._file() as file:
+                check_stream(file)
+        except InvalidError as error:
+            self._damaged(None, error)
+
+    def _file(self) -> BinaryIO:
+        return io.BytesIO(self._data) if isinstance(self._data, bytes) else self._data.open("rb")
+
+    def _rows(self, content: bool) -> Iterator[_Row]:
+        try:
+            with self._file() as file:
+                for record in decode_stream(file, content=content):
+                    yield None, record
+        except InvalidError as error:
+            yield None, error
+
+    def _damaged(self, sequence: int | None, error: InvalidError) -> None:
+        where = "" if sequence is None else f" at batch {sequence}"
+        raise InputError(
+            f"refused {self.name}{where}: {error}; use a store, or a fresh copy from vpm export"
+        )
+
+
+def open_source(path: str | os.PathLike[str], keyring: Keyring | None = None) -> SignedSource:
+    """Opens an agent's store, a collected store or an export file."""
+    path = Path(path)
+    try:
+        if path.is_dir():
+            return StoreSource(path, keyring)
+        if path.is_file() and path.name == DATABASE_FILE:
+            return StoreSource(path.parent, keyring)
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} is a pipe or a device; save the export to a file first")
+        return ExportSource(str(path), path.absolute(), keyring)
+    except OSError as error:
+        raise InputError(
+            f"cannot read {path}: {error.strerror}; name a store or a file from vpm export"
+        ) from error

@@ -1,0 +1,137 @@
+"""Findings for other programs: JSON, and five flat tables as CSV or Parquet."""
+
+import csv
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import msgspec
+
+from vpm.protocol.errors import InputError
+from vpm.report import text
+from vpm.report.reading import Reading
+from vpm.text import printable
+from vpm.verify.findings import Figures, Findings, Segment
+
+Columns = dict[str, type]
+
+PLACE: Columns = {"from": int, "to": int, "kind": str, "domain": str, "standing": str}
+PERIOD: Columns = {"start_ns": int, "end_ns": int}
+PATH: Columns = {"src": str, "dst": str}
+COUNTS = ("packets", "lost", "unverifiable_packets", "loss_intervals", "samples")
+FIGURES: Columns = dict.fromkeys(COUNTS, int) | {
+    f"delay_{name}{bound}_ms": float
+    for name in ("p50", "p90", "p99")
+    for bound in ("", "_low", "_high")
+}
+SLA: Columns = dict.fromkeys(("domain", "term", "period", "state"), str) | {
+    "confidence": float,
+    "coverage": float,
+    "message": str,
+}
+
+
+@dataclass(frozen=True)
+class FlatTable:
+    name: str
+    columns: Columns
+    rows: list[tuple[Any, ...]]
+
+
+def to_json(findings: Findings) -> str:
+    """ASCII only, so that a peer's name cannot drive the terminal that it is printed on."""
+    return json.dumps(msgspec.json.decode(msgspec.json.encode(findings))).replace("\x7f", r"\u007f")
+
+
+def _figures(figures: Figures) -> Iterator[int | float | None]:
+    yield from (getattr(figures, name) for name in COUNTS)
+    for share in text.QUANTILES:
+        yield from msgspec.structs.astuple(text.delay(figures, share))
+
+
+def flat_tables(findings: Findings) -> list[FlatTable]:
+    reading = Reading(findings)
+    period = (findings.start_ns, findings.end_ns)
+
+    def place(segment: Segment) -> tuple[Any, ...]:
+        hops = (segment.from_hop, segment.to_hop)
+        return (*hops, segment.kind, segment.domain, reading.standing(segment))
+
+    segments, paths, intervals = [], [], []
+    for segment in findings.segments:
+        where = place(segment)
+        segments.append((*where, *period, *_figures(segment)))
+        if confirmed := segment.confirmed:
+            hops = (confirmed.from_hop, confirmed.to_hop)
+            row = (*hops, "confirmed", segment.domain, "by neighbours", *period)
+            segments.append((*row, *_figures(confirmed)))
+        paths += [(*where, each.path.src, each.path.dst, *_figures(each)) for each in segment.paths]
+        intervals += [
+            (*where, each.start_ns, each.end_ns, *_figures(each)) for each in segment.intervals
+        ]
+    inconsistencies = [
+        (
+            *(each.from_hop, each.to_hop, each.kind),
+            *((each.path.src, each.path.dst) if each.path else (None, None)),
+            *(each.start_ns, each.end_ns, each.message, each.likely_cause),
+            *(json.dumps(each.evidence), json.dumps(each.batches)),
+        )
+        for each in findings.inconsistencies
+    ]
+    words: Columns = dict.fromkeys(("message", "likely_cause", "evidence", "batches"), str)
+    return [
+        FlatTable("segments", PLACE | PERIOD | FIGURES, segments),
+        FlatTable("paths", PLACE | PATH | FIGURES, paths),
+        FlatTable("intervals", PLACE | PERIOD | FIGURES, intervals),
+        FlatTable(
+            "inconsistencies",
+            {"from": int, "to": int, "kind": str} | PATH | PERIOD | words,
+            inconsistencies,
+        ),
+        FlatTable("sla", SLA, [tuple(getattr(each, key) for key in SLA) for each in findings.sla]),
+    ]
+
+
+def _inert(value: object) -> object:
+    """A spreadsheet would run text that starts like a formula."""
+    if not isinstance(value, str):
+        return value
+    words = printable(value)
+    return f"'{words}" if words.lstrip().startswith(("=", "+", "-", "@")) else words
+
+
+def write_csv(findings: Findings, folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for table in flat_tables(findings):
+        with (folder / f"{table.name}.csv").open("w", encoding="utf-8", newline="") as file:
+            # Quoted throughout, so that a spreadsheet that splits at semicolons splits no name.
+            writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+            writer.writerow(table.columns)
+            writer.writerows(map(_inert, row) for row in table.rows)
+
+
+def load_arrow() -> ModuleType:
+    try:
+        import pyarrow.parquet
+    except ImportError as error:
+        raise InputError(
+            "Parquet needs pyarrow; install VPM with its parquet extra, or use --csv"
+        ) from error
+    arrow: ModuleType = pyarrow
+    return arrow
+
+
+def write_parquet(findings: Findings, folder: Path) -> None:
+    arrow = load_arrow()
+    types = {int: arrow.int64(), float: arrow.float64(), str: arrow.string()}
+    folder.mkdir(parents=True, exist_ok=True)
+    for table in flat_tables(findings):
+        columns = {
+            name: arrow.array([row[index] for row in table.rows], types[kind])
+            for index, (name, kind) in enumerate(table.columns.items())
+        }
+        with (folder / f"{table.name}.parquet").open("wb") as file:
+            arrow.parquet.write_table(arrow.table(columns), file)

@@ -1,0 +1,113 @@
+import os
+import re
+import subprocess
+from collections import Counter
+from html.parser import HTMLParser
+
+import pytest
+from msgspec.structs import replace
+from support.sample_findings import END, START, figures, honest, lying, segment
+from vpm.report.page import to_html
+from vpm.verify.findings import IntervalFigures, Quantile
+
+HOSTILE = "\"'></title></svg></style><script>document.title=1</script><img src=x>&amp;"
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.attributes, self.classes, self.words = Counter(), Counter(), Counter(), ""
+        self.feed(html)
+
+    def handle_starttag(self, name, attributes):
+        self.tags[name] += 1
+        self.attributes.update(key for key, _ in attributes)
+        self.classes.update(dict(attributes).get("class", "").split())
+
+    def handle_data(self, data):
+        self.words += data
+
+
+def chromium(folder, html, *flags):
+    (folder / "report.html").write_text(html, encoding="utf-8")
+    command = [
+        *("chromium", "--headless", "--disable-gpu", "--disable-quic", "--no-first-run"),
+        *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
+        *("--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={folder / 'profile'}"),
+        *(["--no-sandbox"] if os.geteuid() == 0 else []),
+        *flags,
+        (folder / "report.html").as_uri(),
+    ]
+    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=180).stdout
+
+
+def test_the_page_opens_with_the_answer():
+    answer = Page(to_html(lying())).words.split("The path")[0]
+    for words in (
+        "The link from X to N (HOP 5 to 6) is disputed. 1 SLA term is violated.",
+        "one of the two neighbours lies, or their link is faulty",
+        "X (HOP 4 to 5) reports that it lost none of 600,000 packets",
+        "This is not verified, as one of its links is disputed.",
+        "it and its two links lost 12,340 of 600,000 packets (2.06%)",
+        "✗ violatedX: loss under 0.1%",
+    ):
+        assert words in answer
+
+
+def test_the_page_needs_nothing_from_outside():
+    html = to_html(lying())
+    page = Page(html)
+    assert not {"script", "link", "img", "iframe"} & set(page.tags)
+    assert not {"src", "href"} & set(page.attributes)
+    assert re.findall(r"url\([^#]|@import", html) == []
+
+
+def test_a_browser_reads_a_peers_words_as_text(tmp_path):
+    hostile = Page(chromium(tmp_path, to_html(lying(HOSTILE, HOSTILE), HOSTILE), "--dump-dom"))
+    harmless = Page(to_html(lying("X", "words")))
+    assert hostile.tags == harmless.tags
+    assert hostile.attributes == harmless.attributes
+    assert f"The link from {HOSTILE} to N" in hostile.words
+
+
+def test_the_page_prints(tmp_path):
+    chromium(tmp_path, to_html(lying()), f"--print-to-pdf={tmp_path / 'report.pdf'}")
+    assert 2 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 5
+
+
+def test_bars_are_in_proportion_to_the_loss():
+    html = to_html(replace(honest(), segments=[honest().segments[3]]))
+    heights = [float(h) for h in re.findall(r'class="bar"[^>]*height="([\d.]+)"', html)]
+    assert [height / heights[-1] for height in heights] == pytest.approx([3, 9, 5, 2, 1], rel=0.01)
+
+
+def test_a_long_period_makes_a_small_page():
+    step = (END - START) // 20_000
+    intervals = [
+        IntervalFigures(start_ns=time, end_ns=time + step, **figures(100, 1))
+        for time in range(START, END, step)
+    ]
+    html = to_html(replace(honest(), segments=[segment(4, 5, "domain", "X", intervals=intervals)]))
+    assert Page(html).classes["bar"] == 120
+
+
+def test_a_long_route_wraps_and_loses_no_domain():
+    segments = [segment(n, n + 1, "link" if n % 2 else "domain", "Z") for n in range(1, 24)]
+    page = Page(to_html(replace(honest(), segments=segments)))
+    assert all(f"HOP {hop}{hop}" in page.words for hop in range(1, 25))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"distribution": [], "intervals": [], "paths": [], "delay_ms": {}, "packets": 0},
+        {"distribution": [(0.5, Quantile(0.0, None, None))]},
+        {"distribution": [(0.5, Quantile(-3.0, -4.0, -2.0))], "lost": -5},
+        {"distribution": [(0.5, Quantile(None, 1.0, None))], "kind": "span", "verified": None},
+    ],
+)
+def test_sparse_and_odd_figures_are_drawn(changes):
+    only = replace(segment(4, 5, "domain", "X"), **changes)
+    html = to_html(replace(honest(), segments=[only], end_ns=START))
+    assert "HOP 4 → 5" in html
+    assert not re.search(r"\b(nan|None|inf)\b", html)

@@ -1,0 +1,15 @@
+"""Records from a live interface. docs/kernel.md describes the whole path."""
+
+from vpm.capture.kernel.features import Feature, probe
+from vpm.capture.kernel.source import Counters, KernelSource, check
+from vpm.capture.kernel.tables import PreparedTable, prepare_table
+
+__all__ = [
+    "Counters",
+    "Feature",
+    "KernelSource",
+    "PreparedTable",
+    "check",
+    "prepare_table",
+    "probe",
+]

@@ -1,0 +1,128 @@
+"""The real programs with no interface, fed by BPF_PROG_TEST_RUN, and baselines that do nothing."""
+
+import struct
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import Self
+
+import numpy as np
+
+from vpm.capture.kernel import programs
+from vpm.capture.kernel.attachment import Attachment, Ingress
+from vpm.capture.kernel.datapath import SPILL_PATHS, Datapath
+from vpm.capture.kernel.layout import Symbol
+from vpm.capture.kernel.links import require_link
+from vpm.capture.kernel.rights import explained, require_rights
+from vpm.capture.kernel.syscall import Map, MapType, Memory, Program
+from vpm.capture.kernel.tables import PreparedTable, prepare_table
+from vpm.protocol.records import (
+    DEFAULT_DIGEST_KEY,
+    RECORD,
+    Array,
+    Event,
+    FixedLengths,
+    Packets,
+    PathTable,
+    Watermark,
+)
+
+XDP_PASS = 2
+
+_SKB_BYTES = 192
+_SKB_GSO_SEGS = 164
+_SKB_GSO_SIZE = 176
+_SPRAY_ROW_BYTES = 32
+
+
+class Rig:
+    """`xdp` and `tap` are the programs: call their `run`. Times are the monotonic clock's.
+
+    A test run hands the tap only what follows the Ethernet header, as a tun device would.
+    """
+
+    def __init__(
+        self,
+        table: PathTable | PreparedTable | None = None,
+        digest_key: bytes = DEFAULT_DIGEST_KEY,
+        *,
+        ring_bytes: int | None = None,
+        spill_paths: int = SPILL_PATHS,
+    ) -> None:
+        require_rights()
+        prepared = prepare_table(FixedLengths() if table is None else table)
+        with ExitStack() as undo, explained("load the kernel programs"):
+            datapath = undo.enter_context(closing(Datapath(digest_key, ring_bytes, spill_paths)))
+            self.datapath = datapath
+            self.xdp = undo.enter_context(datapath.load("vpm_xdp", prepared))
+            self.tap = undo.enter_context(
+                datapath.load("vpm_tap", prepared, ethernet=False, ingress=True)
+            )
+            self._undo = undo.pop_all()
+        datapath.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._undo.close()
+
+    def poll(self) -> Iterator[Event]:
+        watermark_ns = self.datapath.begin()
+        yield from self.datapath.read(0)
+        yield Watermark(watermark_ns)
+
+    def records(self) -> Array:
+        """The RECORDs since the last call, in order of time."""
+        parts = [event.records.copy() for event in self.poll() if isinstance(event, Packets)]
+        records = np.concatenate([np.zeros(0, RECORD), *parts])
+        return records[np.argsort(records["time_ns"], kind="stable")]
+
+
+def super_packet(size: int, segments: int = 0) -> bytes:
+    """The `context` with which the tap takes a frame for a super-packet of this segment size."""
+    skb = bytearray(_SKB_BYTES)
+    struct.pack_into("I", skb, _SKB_GSO_SEGS, segments)
+    struct.pack_into("I", skb, _SKB_GSO_SIZE, size)
+    return bytes(skb)
+
+
+def arriving_on(index: int, frame: bytes) -> bytes:
+    """The `context` of a live XDP run whose frames arrive on the interface with this index."""
+    return struct.pack("6I", 0, len(frame), 0, index, 0, 0)
+
+
+class EmptyPrograms:
+    def xdp(self) -> Program:
+        return programs.load("vpm_empty_xdp", {})
+
+    def tap(self, *, ethernet: bool = True, ingress: bool = False) -> Program:
+        return programs.load("vpm_empty_tap", {})
+
+
+def attach_empty(interface: str, ingress: Ingress = "auto") -> closing[Attachment]:
+    """Attaches an empty XDP program and an empty tap just as the agent would attach its own."""
+    require_rights()
+    with explained(f"attach to {interface}"):
+        return closing(Attachment(require_link(interface), EmptyPrograms(), ingress))
+
+
+@contextmanager
+def spraying(target: Program, addresses: Array) -> Iterator[Program]:
+    """An XDP program that gives an untagged frame the next row's addresses, then runs `target`.
+
+    A row is bytes: source, then destination; 8 in all for IPv4, and 32 for IPv6. The IPv4 header
+    checksum is left as it was.
+    """
+    with (
+        Memory("paths", 8 + len(addresses) * _SPRAY_ROW_BYTES) as paths,
+        Map("next", MapType.PROG_ARRAY, 4, 4, 1) as following,
+    ):
+        paths.view()[8:].reshape(len(addresses), -1)[:, : addresses.shape[1]] = addresses
+        following.hold(0, target)
+        symbols: programs.Symbols = {
+            Symbol.PATHS: paths,
+            Symbol.PATH_COUNT: len(addresses),
+            Symbol.NEXT: following,
+        }
+        with programs.load("vpm_spray", symbols) as spray:
+            yield spray

@@ -1,0 +1,39 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR Apache-2.0 */
+/* Gathers records into batches for the perf ring. A batch stays in its stage until the ring has
+ * taken it. The agent reads part-filled batches in place, and skips those records, by their
+ * numbers, when the batch reaches it again. */
+#pragma once
+
+#include "spill.h"
+
+#define VPM_RETRY_NS 250000
+
+VPM_INLINE int vpm_send(void *context, struct vpm_stage *stage)
+{
+    struct vpm_batch *batch = &stage->batch;
+
+    if (stage->time_ns < stage->retry_ns)
+        return 0;
+    if (bpf_perf_event_output(context, VPM_POINTER(RING), BPF_F_CURRENT_CPU, &batch->direction,
+                              sizeof *batch - sizeof batch->unsent)) {
+        stage->counters[VPM_COUNT_RING_FULL]++;
+        stage->retry_ns = stage->time_ns + VPM_RETRY_NS;
+        return 0;
+    }
+    vpm_publish(&batch->first, stage->recorded);
+    return 1;
+}
+
+VPM_INLINE void vpm_report(void *context, struct vpm_stage *stage, struct vpm_path path,
+                           __u64 digest)
+{
+    __u64 filled = stage->recorded - stage->batch.first;
+
+    if (vpm_unlikely(filled >= VPM_BATCH_RECORDS)) {
+        if (!vpm_send(context, stage))
+            return vpm_spill(stage, path, digest);
+        filled = 0;
+    }
+    stage->batch.records[filled] = (struct vpm_record){digest, stage->time_ns, path};
+    vpm_publish(&stage->recorded, stage->recorded + 1);
+}

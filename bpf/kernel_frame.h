@@ -1,0 +1,81 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR Apache-2.0 */
+/* frame.h for the kernel. `access` is a constant wherever these functions are inlined. */
+#pragma once
+
+#include "symbols.h"
+
+enum vpm_access {
+    VPM_XDP_DIRECT, /* the fastest, but reaches only the first buffer of a frame */
+    VPM_XDP_COPY,
+    VPM_SKB_COPY,
+};
+
+struct vpm_frame {
+    enum vpm_access access;
+    void *context;
+    __u8 *data, *data_end;
+    __u64 length;
+};
+
+VPM_INLINE int vpm_copy(const struct vpm_frame *frame, __u64 offset, __u64 *words, __u64 size)
+{
+    if (frame->access == VPM_SKB_COPY)
+        return !bpf_skb_load_bytes(frame->context, offset, words, size);
+    return !bpf_xdp_load_bytes(frame->context, offset, words, size);
+}
+
+VPM_INLINE __u8 *vpm_reach(const struct vpm_frame *frame, __u64 offset)
+{
+    vpm_opaque(offset);
+    __u8 *at = frame->data + offset;
+    vpm_opaque(at);
+    return at;
+}
+
+VPM_INLINE int vpm_load(const struct vpm_frame *frame, __u64 offset, __u64 *words, __u32 size)
+{
+    if (frame->access != VPM_XDP_DIRECT)
+        return vpm_copy(frame, offset, words, size);
+    __u8 *at = vpm_reach(frame, offset);
+    if (vpm_unlikely(at + size > frame->data_end))
+        return 0;
+#pragma unroll
+    for (int word = 0; word < size / 8; word++)
+        words[word] = ((__u64 *)at)[word];
+    if (size % 8)
+        words[size / 8] = size % 8 == 4 ? *(__u32 *)(at + size - 4) : *(__u16 *)(at + size - 2);
+    return 1;
+}
+
+VPM_INLINE int vpm_load_head(const struct vpm_frame *frame, __u64 offset, __u64 *head, __u64 size)
+{
+    head[0] = head[1] = head[2] = head[3] = 0;
+    vpm_opaque(size);
+    if (vpm_unlikely(size > VPM_HEAD_BYTES))
+        return 0;
+    if (vpm_unlikely(size < 1))
+        return 1;
+    if (frame->access != VPM_XDP_DIRECT) {
+        __u64 copy[VPM_HEAD_WORDS] = {};
+        if (!vpm_copy(frame, offset, copy, size))
+            return 0;
+        __builtin_memcpy(head, copy, sizeof copy);
+        return 1;
+    }
+    if (size == VPM_HEAD_BYTES)
+        return vpm_load(frame, offset, head, VPM_HEAD_BYTES);
+
+    /* Whole words, then the word that ends where the packet does, shifted into place. */
+    __u64 last;
+    if (!vpm_load(frame, offset + size - 8, &last, 8))
+        return 0;
+    last = last >> (63 - 8 * (size % 8)) >> 1;
+    if (size >= 24)
+        return head[3] = last, vpm_load(frame, offset, head, 24);
+    if (size >= 16)
+        return head[2] = last, vpm_load(frame, offset, head, 16);
+    if (size >= 8)
+        return head[1] = last, vpm_load(frame, offset, head, 8);
+    head[0] = last;
+    return 1;
+}

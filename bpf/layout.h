@@ -1,0 +1,74 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR Apache-2.0 */
+/* Memory that the programs share with the agent. vpm/capture/kernel/layout.py mirrors it. */
+#pragma once
+
+#include "parse.h"
+
+#define VPM_BATCH_RECORDS 256
+
+enum vpm_direction { VPM_IN, VPM_OUT, VPM_DIRECTIONS };
+
+enum vpm_counter {
+    VPM_COUNT_NOT_IP,
+    VPM_COUNT_MALFORMED,
+    VPM_COUNT_RING_FULL,
+    VPM_COUNT_SPILL_FULL,
+    VPM_COUNT_SUPER_PACKETS,
+    VPM_COUNT_UNSPLIT_SEGMENTS,
+    VPM_COUNTERS,
+};
+
+struct vpm_path {
+    __u64 src, dst;
+};
+
+struct vpm_record {
+    __u64 digest;
+    __u64 time_ns;
+    struct vpm_path path;
+};
+
+/* It goes on the ring from `direction` on, which aligns it behind perf's 12 bytes of header. */
+struct vpm_batch {
+    __u32 unsent;
+    __u32 direction;
+    __u64 first; /* the number of records that this stage wrote before records[0] */
+    struct vpm_record records[VPM_BATCH_RECORDS];
+};
+
+struct vpm_spill_key {
+    struct vpm_path path;
+    __u64 direction;
+};
+
+/* Packets that were counted and left no record. */
+struct vpm_tally {
+    __u64 packets, id_sum, first_ns, last_ns;
+};
+
+/* A super-packet's progress, kept across tail calls. */
+struct vpm_split {
+    struct vpm_packet whole;
+    struct vpm_path path;
+    __u64 header, size, next, count;
+};
+
+/* What one CPU knows of one direction. The programs run with softirqs off, so it has one writer. */
+struct vpm_stage {
+    __u64 turn;     /* odd while a packet is in hand */
+    __u64 time_ns;  /* of the latest packet */
+    __u64 recorded; /* records ever written */
+    __u64 spilled;  /* packets ever tallied instead */
+    __u64 retry_ns; /* the ring was full, and is left alone until then */
+    __u64 counters[VPM_COUNTERS];
+    struct vpm_tally overflow[2]; /* for each epoch, what found no room in the spill map */
+    struct vpm_split split;
+    struct vpm_batch batch;
+} __attribute__((aligned(64)));
+
+struct vpm_shared {
+    /* Only packets stamped in this period count, so both directions start and stop as one. */
+    __u64 start_ns, end_ns;
+    __u64 epoch; /* its low bit chooses the spill map; the agent empties the other */
+    struct vpm_stage stages[]; /* [cpu][direction] */
+};

@@ -1,0 +1,27 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR Apache-2.0 */
+/* What ingress and egress both do with a parsed frame. */
+#pragma once
+
+#include "batch.h"
+#include "classify.h"
+#include "digest.h"
+
+VPM_INLINE struct vpm_key vpm_digest_key(void)
+{
+    return (struct vpm_key){VPM_NUMBER(KEY0), VPM_NUMBER(KEY1)};
+}
+
+VPM_INLINE void vpm_observe(void *context, struct vpm_stage *stage, enum vpm_result result,
+                            struct vpm_packet *packet)
+{
+    if (vpm_likely(result == VPM_IP)) {
+        /* First, so that the table's cache misses overlap with the hashing. */
+        struct vpm_path path = vpm_classify(packet);
+        vpm_report(context, stage, path, vpm_digest(vpm_digest_key(), packet));
+    } else if (result == VPM_NOT_IP) {
+        stage->counters[VPM_COUNT_NOT_IP]++;
+    } else {
+        stage->counters[VPM_COUNT_MALFORMED]++;
+    }
+    vpm_leave(stage);
+}

@@ -1,0 +1,29 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR Apache-2.0 */
+/* For benchmarks. A test run repeats one frame; this gives it the next path's addresses each time,
+ * then calls the program under test. */
+#pragma once
+
+#include "parse.h"
+
+struct vpm_spray {
+    __u64 next;
+    __u64 addresses[][4]; /* as in struct vpm_packet */
+};
+
+VPM_INLINE void vpm_spray_frame(struct xdp_md *context)
+{
+    struct vpm_spray *spray = VPM_POINTER(PATHS);
+    __u8 *ip = (__u8 *)(long)context->data + VPM_ETHERNET_BYTES;
+    __u64 index = spray->next;
+
+    if (ip + VPM_IPV6_BYTES > (__u8 *)(long)context->data_end)
+        return;
+    if (index >= VPM_NUMBER(PATH_COUNT))
+        index = 0;
+    spray->next = index + 1;
+    if (*ip >> 4 == 4)
+        *(__u64 *)(ip + 12) = spray->addresses[index][0];
+    else
+        __builtin_memcpy((__u64 *)(ip + 8), spray->addresses[index], sizeof spray->addresses[0]);
+    ((long (*)(void *, void *, __u32))BPF_FUNC_tail_call)(context, VPM_POINTER(NEXT), 0);
+}

@@ -1,0 +1,40 @@
+/* SPDX-License-Identifier: GPL-2.0-only OR Apache-2.0 */
+/* What the loader fills in: each symbol is a 64-bit load that vpm/capture/kernel/programs.py
+ * replaces with a number, a map, or the address of a map's only value. The verifier sees constants,
+ * and removes the code that they switch off. One compilation thus serves every interface. */
+#pragma once
+
+#include "base.h"
+
+#define VPM_SYMBOL_BASE 0x76706d5f73796d00ULL
+
+enum vpm_symbol {
+    VPM_SYMBOL_KEY0,
+    VPM_SYMBOL_KEY1,
+    VPM_SYMBOL_CPUS,
+    VPM_SYMBOL_SHARED,
+    VPM_SYMBOL_RING,
+    VPM_SYMBOL_SPILL0,
+    VPM_SYMBOL_SPILL1,
+    VPM_SYMBOL_NEXT,
+    VPM_SYMBOL_HAS_TABLE,
+    VPM_SYMBOL_LENGTHS,
+    VPM_SYMBOL_TRIE4,
+    VPM_SYMBOL_TRIE6,
+    VPM_SYMBOL_HAS_ETHERNET,
+    VPM_SYMBOL_TAP_INGRESS,
+    VPM_SYMBOL_PATHS,
+    VPM_SYMBOL_PATH_COUNT,
+};
+
+#define VPM_SYMBOL(type, name)                                                                     \
+    ({                                                                                             \
+        type symbol;                                                                               \
+        asm volatile("%0 = %1 ll" : "=r"(symbol) : "i"(VPM_SYMBOL_BASE + VPM_SYMBOL_##name));      \
+        symbol;                                                                                    \
+    })
+#define VPM_NUMBER(name) VPM_SYMBOL(__u64, name)
+#define VPM_POINTER(name) VPM_SYMBOL(void *, name)
+
+/* Hides a value's origin from the compiler, which would else drop a check that the verifier needs. */
+#define vpm_opaque(value) asm volatile("" : "+r"(value))

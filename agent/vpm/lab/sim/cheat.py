@@ -1,0 +1,82 @@
+"""A congested domain that runs honest agents, and lets the packets that they sample jump its queue.
+
+The packets that are passed are not slowed in turn. With 1% sampled, that would add about 1%.
+"""
+
+import numpy as np
+
+from vpm.lab.sim.hops import observe
+from vpm.lab.sim.stream import MS, Stream
+from vpm.protocol.batch import Hop, Source
+from vpm.protocol.columns import decode_columns
+from vpm.protocol.receipts import SampleFlag
+from vpm.protocol.records import Array
+
+NEVER = 1 << 62
+
+# The marker rules, as agent/native/engine/rules.h has them.
+_MARKER_THRESHOLD = (1 << 48) - (1 << 38)
+_LANES = 64
+_WINDOW_NS = (100 * MS, 1100 * MS)
+
+
+def pull_forward(entered: Stream, left: Stream, known_ns: Array, base_ns: int = MS) -> Stream:
+    """`left`, had each packet of `entered` gone to the head of the queue at its `known_ns`.
+
+    From there it still takes `base_ns`. A packet that was dropped stays dropped.
+    """
+    soonest_ns = np.maximum(known_ns, entered.time_ns)[left.places_in(entered)] + base_ns
+    return left.at(np.minimum(left.time_ns, soonest_ns))
+
+
+def queue_cheat(entered: Stream, left: Stream, ingress: Hop, base_ns: int = MS) -> Stream:
+    """Pulls each sample of a single path forward at the moment that its marker enters.
+
+    Under the threshold rule the marker follows it, so that the egress samples the same packets.
+    Under the window rule this flatters the cheat, which cannot yet know that the marker will win.
+    """
+    if (entered.records[["src", "dst"]] != entered.records[["src", "dst"]][:1]).any():
+        raise ValueError("the queue cheat takes one path at a time")
+    ids = entered.digest >> 16
+    sampled = np.flatnonzero(np.isin(ids, _sampled_ids(observe(entered, ingress))))
+    known_ns = np.full(len(entered), NEVER)
+    if ingress.markers == "threshold":
+        markers = np.flatnonzero(ids >= _MARKER_THRESHOLD)
+        marker_ns = np.append(entered.time_ns[markers], NEVER)
+        known_ns[sampled] = marker_ns[np.searchsorted(markers, sampled)]
+        known_ns[markers] = marker_ns[:-1] + 1000
+    else:
+        known_ns[sampled] = _window_marker_times(ids, entered.time_ns.copy(), sampled)
+    return pull_forward(entered, left, known_ns, base_ns)
+
+
+def _sampled_ids(source: Source) -> Array:
+    samples = np.concatenate(
+        [decode_columns(batch.leaves, batch.header.start_ns).samples for batch in source.batches()]
+    )
+    return np.compress(samples["flags"] & int(SampleFlag.MARKER) == 0, samples["id"])
+
+
+def _window_marker_times(ids: Array, time_ns: Array, sampled: Array) -> Array:
+    lanes = (ids % _LANES).astype("u1")
+    found = np.full(len(sampled), -1)
+    for lane in range(_LANES):
+        asking = lanes[sampled] == lane
+        found[asking] = _highest(ids, time_ns, np.flatnonzero(lanes == lane), sampled[asking])
+    alone = found < 0
+    found[alone] = _highest(ids, time_ns, np.arange(len(ids)), sampled[alone])
+    return np.where(found < 0, NEVER, time_ns[found])
+
+
+def _highest(ids: Array, time_ns: Array, among: Array, packets: Array) -> Array:
+    """For each packet, the one `among` these with the highest id in its window, or -1."""
+    if not len(packets):
+        return packets
+    opens, closes = (
+        np.searchsorted(time_ns[among], time_ns[packets] + wait_ns, "right")
+        for wait_ns in _WINDOW_NS
+    )
+    by_rank = np.argsort(ids[among])
+    ranks = np.append(np.argsort(by_rank), 0)
+    best = np.maximum.reduceat(ranks, np.column_stack([opens, closes]).ravel())[::2]
+    return np.where(opens < closes, np.append(among[by_rank], -1)[best], -1)

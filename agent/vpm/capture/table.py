@@ -109,7 +109,7 @@ def _ipv6_codes(routes: Array) -> Array:
     """The twin of vpm_code6 in bpf/prefix.h."""
 
     def stir(word: Array) -> Array:
-        return (word ^ word >> np.uint64(32)) * _ODD
+        return np.asarray((word ^ word >> np.uint64(32)) * _ODD)
 
     hashes = stir(stir(stir(routes["high"] * _ODD) ^ routes["low"]))
     bits = np.where(routes["length"] > _CODE_BITS, hashes, routes["high"]) >> np.uint64(8)

@@ -35,13 +35,12 @@ class Settings:
     # None leaves it to the marks in the file.
     direction: Direction | None = None
     whole_stream: bool = False
+    mtu: int | None = None
     prefixes: Path | Literal["fib"] | None = None
     accept_partial_prefixes: bool = False
     digest_key_file: Path | None = None
     digest_key: bytes = field(default=DEFAULT_DIGEST_KEY, repr=False)
     listen: tuple[str, int] = ("127.0.0.1", DEFAULT_PORT)
-    # None leaves the place of the signing key to the store.
-    keys: Path | None = None
     max_paths: int = 262_144
     # For each store. 0 is no limit.
     retain_age_ns: int = 30 * 86_400 * 10**9
@@ -125,7 +124,7 @@ def load_settings(arguments: argparse.Namespace) -> Settings:
         shared.pop("pcap", None)
 
     values = shared | flags
-    for key in ("direction", "whole_stream"):
+    for key in ("direction", "whole_stream", "mtu"):
         if values.get(key) and not values.get("pcap"):
             message = "this applies only to capture files; remove it, or give --pcap"
             name = f"--{key.replace('_', '-')}"

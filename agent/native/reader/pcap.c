@@ -1,0 +1,74 @@
+/* The classic format: one file header, then a short header before each frame. */
+#include "packet.h"
+
+#define FILE_HEADER_BYTES 24
+#define MAGIC_MICROSECONDS 0xa1b2c3d4
+#define MAGIC_NANOSECONDS 0xa1b23c4d
+/* Some embedded routers still write this variant, with 8 more bytes before each frame. */
+#define MAGIC_MODIFIED 0xa1b2cd34
+
+static int is_magic(__u32 magic)
+{
+    return magic == MAGIC_MICROSECONDS || magic == MAGIC_NANOSECONDS || magic == MAGIC_MODIFIED;
+}
+
+int is_pcap(__u32 magic)
+{
+    return is_magic(magic) || is_magic(__builtin_bswap32(magic));
+}
+
+static void read_file_header(struct reader *reader, const __u8 *data)
+{
+    reader->swapped = !is_magic(load32(data, 0));
+    __u32 magic = load32(data, reader->swapped);
+    /* The upper half describes the frame check sequence. */
+    __u32 link_type = load32(data + 20, reader->swapped) & 0xffff;
+
+    reader->header_bytes = magic == MAGIC_MODIFIED ? 24 : 16;
+    reader->interfaces[0] = (struct interface){
+        .link_type = link_type, .ns_per_tick = magic == MAGIC_NANOSECONDS ? 1 : 1000};
+    reader->interface_count = 1;
+    if (!knows_link_type(link_type)) {
+        reader->other_link_type = link_type;
+        reader->status = STATUS_LINK_TYPE;
+    }
+}
+
+__u64 read_pcap(struct reader *restrict reader, const __u8 *data, __u64 size)
+{
+    /* Files that were joined with cat have a header in the middle too. As a time, each magic
+     * number lies in the 2010s to 2080s, so the version after it must fit as well. */
+    if (!reader->interface_count || (size >= 8 && is_pcap(load32(data, 0)) &&
+                                     load16(data + 4, !is_magic(load32(data, 0))) == 2 &&
+                                     load16(data + 6, !is_magic(load32(data, 0))) == 4)) {
+        if (size < FILE_HEADER_BYTES)
+            return 0;
+        read_file_header(reader, data);
+        return FILE_HEADER_BYTES;
+    }
+
+    const int swapped = reader->swapped;
+    const __u64 header = reader->header_bytes, ns_per_tick = reader->interfaces[0].ns_per_tick;
+    const __u32 link_type = reader->interfaces[0].link_type;
+    __u64 used = 0;
+
+    while (size - used >= header && reader->count < reader->limit) {
+        const __u8 *at = data + used;
+        __u32 seconds = load32(at, swapped), ticks = load32(at + 4, swapped);
+        __u32 captured = load32(at + 8, swapped), length = load32(at + 12, swapped);
+
+        /* Where a frame's header has its size, a file's has a time zone of 0. */
+        if (vpm_unlikely(!captured && used && is_pcap(seconds)))
+            break;
+        if (vpm_unlikely(captured > MAX_BLOCK_BYTES)) {
+            reader->status = STATUS_DAMAGED;
+            break;
+        }
+        if (size - used < header + captured)
+            break;
+        __s64 time_ns = seconds * NS_PER_SECOND + ticks * ns_per_tick;
+        add_frame_quickly(reader, link_type, at + header, captured, length, time_ns, 0);
+        used += header + captured;
+    }
+    return used;
+}

@@ -1,0 +1,108 @@
+"""Prefixes in text: plain lists, ipasn, pfx2as, and tables saved from a spreadsheet."""
+
+import codecs
+import io
+import re
+import unicodedata
+from collections.abc import Iterator
+from socket import AF_INET, AF_INET6, inet_pton
+
+from vpm.capture.prefixes.routes import Routes
+from vpm.capture.stream import Stream
+from vpm.protocol.errors import InputError
+from vpm.text import parse_prefix, quoted
+from vpm.text.files import encoding_of
+
+_READ_BYTES = 1 << 18
+_MAX_LINE = 1 << 16
+_MAX_BYTES = 1 << 30
+_MAX_HEADER_ROWS = 5
+
+# Nearly every line of a large table is like this. The rest take the slow way.
+_PLAIN = re.compile(r"([0-9a-f:.]+)[/\t](\d{1,3})(?:[\t ][\d_,]*)?", re.ASCII)
+_COMMENT = re.compile(r"(?:#|//|^!).*")
+_SEPARATORS = re.compile(r"""[\s,;|"'\ufeff\u200b\x1a\u2018\u2019\u201c\u201d]+""")
+_ADDRESS = re.compile(r"\d+\.\d+\.|[0-9a-f]{3,4}:[0-9a-f]*[:/]|[0-9a-f:]*::", re.IGNORECASE)
+_PREFIX = re.compile(r"[0-9a-f]*[.:][0-9a-f:.]*/.*", re.IGNORECASE)
+_LENGTH = re.compile(r"\d{1,3}|255\.[\d.]+", re.ASCII)
+# After a semicolon comes a comment, unless the line is a spreadsheet's row with an empty first cell.
+_EMPTY_CELLS = re.compile(r";+[0-9a-f\"]", re.IGNORECASE)
+
+
+def _lines(stream: Stream, data: bytes) -> Iterator[str]:
+    # Only ASCII matters here, so a comment may be in any code page.
+    characters = codecs.getincrementaldecoder(encoding_of(data))("replace")
+    decoder = io.IncrementalNewlineDecoder(characters, translate=True)
+    rest, size = "", 0
+    while data:
+        *lines, rest = (rest + decoder.decode(data)).split("\n")
+        yield from lines
+        size += len(data)
+        if len(rest) > _MAX_LINE or size > _MAX_BYTES:
+            raise _not_a_table(stream)
+        data = stream.read(_READ_BYTES)
+    # Where a file broke off, a last /24 may have become a /2.
+    if not stream.fault:
+        yield from (rest + decoder.decode(b"", final=True)).split("\n")
+
+
+def _not_a_table(stream: Stream) -> InputError:
+    return InputError(
+        f"{stream.name} is not a routing table; give an MRT RIB dump, or one prefix a line"
+    )
+
+
+def _fields(line: str) -> list[str]:
+    line = unicodedata.normalize("NFKC", line).strip().lstrip("\ufeff")
+    if _EMPTY_CELLS.match(line) and _PREFIX.fullmatch(_SEPARATORS.split(line)[1]):
+        raise InputError("this could be a row or a comment; remove the ; or comment it out with #")
+    if line.startswith(";"):
+        return []
+    line = re.sub(" ?/ ?", "/", _COMMENT.sub("", re.sub(r"\s;\s.*", "", line)))
+    return [field for field in _SEPARATORS.split(line) if field]
+
+
+def _prefix_text(fields: list[str]) -> str:
+    if _ADDRESS.match(fields[0]) and "/" not in fields[0]:
+        if len(fields) > 1 and _LENGTH.fullmatch(fields[1]):
+            return f"{fields[0]}/{fields[1]}"
+        if not any(map(_PREFIX.fullmatch, fields)):
+            raise InputError(f"{quoted(fields[0])} has no prefix length; add one, such as /24")
+    prefixes = [field for field in fields if _PREFIX.fullmatch(field)]
+    if len(prefixes) > 1:
+        raise InputError("this line has several prefixes; put each on a line of its own")
+    return prefixes[0] if prefixes else " ".join(fields)
+
+
+def _is_heading(fields: list[str]) -> bool:
+    if _ADDRESS.match(fields[0]) or re.fullmatch(r"\S*\d/\d{1,3}", fields[0]):
+        return False
+    return not any(map(_PREFIX.fullmatch, fields))
+
+
+def read_list(stream: Stream, start: bytes, routes: Routes) -> None:
+    headings, started = 0, False
+    for number, line in enumerate(_lines(stream, start), 1):
+        if plain := _PLAIN.fullmatch(line):
+            address, length = plain[1], int(plain[2])
+            family, bits = (AF_INET6, 128) if ":" in address else (AF_INET, 32)
+            try:
+                if length <= bits:
+                    routes.add(inet_pton(family, address), length, bits)
+                    started = True
+                    continue
+            except OSError:
+                pass
+        if "\0" in line:
+            raise _not_a_table(stream)
+        try:
+            if not line or not (fields := _fields(line)):
+                continue
+            if not started and headings < _MAX_HEADER_ROWS and _is_heading(fields):
+                headings += 1
+                continue
+            network = parse_prefix(_prefix_text(fields))
+        except InputError as error:
+            raise InputError(f"{stream.name}:{number}: {error}") from None
+        routes.add(network.network_address.packed, network.prefixlen, network.max_prefixlen)
+        started = True

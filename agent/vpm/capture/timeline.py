@@ -1,0 +1,149 @@
+"""Makes runs, watermarks and gaps out of the timestamps in a file. No packet is ever left out.
+
+Disorder of up to a second is absorbed. A timestamp that the packets after it contradict is a stray:
+its packet is counted where it stands, inside a gap. A jump that they confirm starts a new run, if
+it goes back or follows an hour of silence.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from vpm.capture.native import MARK_DIRECTION, Doubt, TimelineState, library
+from vpm.protocol.records import (
+    RECORD,
+    Array,
+    ClockStep,
+    Direction,
+    Event,
+    Gap,
+    Packets,
+    Watermark,
+)
+
+DISORDER_NS = 10**9
+SILENCE_NS = 3600 * 10**9
+
+# Every run and every 5 s of silence costs a signed batch. These bound what a small file can cost.
+_SILENCE_BUDGET_NS = 6 * SILENCE_NS
+_SHORT_SILENCE_NS = 60 * 10**9
+_FREE_JUMPS = 1000
+_PACKETS_PER_JUMP = 1000
+
+_MAX_WAITING_RECORDS = 1 << 20
+
+_REASONS = {
+    Doubt.BROKEN_FILE: "capture file broke off",
+    Doubt.DROPS: "capture dropped packets",
+    Doubt.SNAP_LENGTH: "snap length too short",
+    Doubt.SUPER_PACKET: "offloaded packets in the capture",
+    Doubt.DIRECTION: "direction marks missing",
+    Doubt.TIMESTAMP: "stray timestamps",
+}
+
+
+def _reason(doubts: int) -> str:
+    return next(reason for doubt, reason in _REASONS.items() if doubts & doubt)
+
+
+class Timeline:
+    def __init__(self) -> None:
+        # None takes each packet's direction from its mark.
+        self.direction: Direction | None = Direction.UNKNOWN
+        self.packets = 0
+        self.jumps_back = 0
+        self.silences = 0
+        self._state = TimelineState(disorder_ns=DISORDER_NS)
+        self._in_run = False
+        self._watermark_ns = 0
+        self._previous_end_ns: int | None = None
+        self._first_ns: int | None = None
+        # A run's first events wait here, until no earlier packet can follow them.
+        self._waiting: list[Event] | None = None
+        self._waiting_from = 0
+
+    @property
+    def strays(self) -> int:
+        return int(self._state.strays)
+
+    def feed(self, records: Array, marks: Array, limit: int) -> Iterator[Event]:
+        """Takes the first `limit` records. The others only show how time goes on."""
+        state, start = self._state, 0
+        while start < limit:
+            if not self._in_run:
+                self._in_run, self._waiting, self._waiting_from = True, [], self.packets
+                state.earliest_ns = state.newest_ns = int(records["time_ns"][start])
+            jumps = self.jumps_back + self.silences
+            state.may_jump = jumps < _FREE_JUMPS + self.packets // _PACKETS_PER_JUMP
+            spent = state.silent_ns > _SILENCE_BUDGET_NS
+            state.silence_ns = _SHORT_SILENCE_NS if spent else SILENCE_NS
+            end = start + library().vpm_follow(
+                state,
+                records.ctypes.data + start * RECORD.itemsize,
+                marks.ctypes.data + start,
+                limit - start,
+                len(records) - start,
+            )
+            self.packets += end - start
+            yield from self._stretch(records[start:end], marks[start:end])
+            if state.jumped:
+                back = int(records["time_ns"][end]) < state.newest_ns
+                self.jumps_back, self.silences = self.jumps_back + back, self.silences + (not back)
+                yield from self._end_run()
+            start = end
+
+    def close(self, doubts: int = 0, dropped: bool = False) -> Iterator[Event]:
+        """`doubts` are about the very end. `dropped` says that the capture missed some packets."""
+        if not self._in_run:
+            return
+        yield from self._start_run()
+        end_ns = self._state.newest_ns + 1
+        if dropped and self._first_ns is not None:
+            yield Gap(self._first_ns, end_ns, _REASONS[Doubt.DROPS])
+        if doubts:
+            yield Gap(end_ns - 1, end_ns, _reason(doubts))
+        yield from self._end_run()
+
+    def _packets(self, records: Array, marks: Array) -> Iterator[Packets]:
+        if self.direction is not None:
+            yield Packets(self.direction, records if self._waiting is None else records.copy())
+            return
+        directions = marks & MARK_DIRECTION
+        for direction in Direction:
+            yield Packets(direction, records.take(np.flatnonzero(directions == direction)))
+
+    def _stretch(self, records: Array, marks: Array) -> Iterator[Event]:
+        state = self._state
+        events: list[Event] = [p for p in self._packets(records, marks) if len(p.records)]
+        if state.doubts:
+            events.insert(
+                0, Gap(state.doubt_start_ns, state.doubt_end_ns + 1, _reason(state.doubts))
+            )
+        if self._waiting is None:
+            yield from events
+        else:
+            self._waiting += events
+            room = self.packets - self._waiting_from < _MAX_WAITING_RECORDS
+            if room and state.newest_ns - state.earliest_ns <= DISORDER_NS:
+                return
+            yield from self._start_run()
+        if state.newest_ns - DISORDER_NS > self._watermark_ns:
+            self._watermark_ns = state.newest_ns - DISORDER_NS
+            yield Watermark(self._watermark_ns)
+
+    def _start_run(self) -> Iterator[Event]:
+        if self._waiting is None:
+            return
+        waiting, self._waiting = self._waiting, None
+        start_ns = self._watermark_ns = self._state.earliest_ns
+        self._first_ns = start_ns if self._first_ns is None else min(self._first_ns, start_ns)
+        if self._previous_end_ns is not None:
+            yield ClockStep(self._previous_end_ns, start_ns - self._previous_end_ns)
+        yield Watermark(start_ns)
+        yield from waiting
+
+    def _end_run(self) -> Iterator[Event]:
+        yield from self._start_run()
+        self._in_run = False
+        self._previous_end_ns = self._state.newest_ns + 1
+        yield Watermark(self._state.newest_ns + 1)

@@ -1,1 +1,1 @@
-"""Verifiable network-performance measurements."""
+"""Verifiable network-performance measurements. `vpm.api` is the interface for other programs."""

@@ -1,0 +1,106 @@
+"""vpm receipts: what a store holds, for people or as JSON Lines."""
+
+import argparse
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from vpm.protocol.batch import Batch
+from vpm.protocol.receipts import PathReceipts, decode
+from vpm.protocol.records import Direction
+from vpm.report.text import counted, instant, period
+from vpm.store import open_source
+from vpm.text import printable
+
+EXAMPLES = """examples:
+  vpm receipts /var/lib/vpm/hop-5 | less
+  vpm receipts hop5.vpm --json | jq -s 'map(select(.type == "aggregate").packets) | add'"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", type=Path, metavar="STORE", help="a store or an exported file")
+    parser.add_argument("--json", action="store_true", help="print JSON Lines, with every sample")
+    parser.epilog = EXAMPLES
+
+
+def _direction(receipts: PathReceipts) -> str | None:
+    return None if receipts.direction is Direction.UNKNOWN else receipts.direction.name.lower()
+
+
+def _objects(batch: Batch) -> Iterator[dict[str, Any]]:
+    header = batch.header
+    yield {
+        "type": "batch",
+        "hop": header.hop.hop_id,
+        "domain": header.hop.domain,
+        "sequence": batch.sequence,
+        "start_ns": header.start_ns,
+        "end_ns": header.end_ns,
+        "gaps": header.gaps,
+    }
+    for leaf in batch.leaves:
+        receipts = decode(leaf, header)
+        where = {
+            "path": {"src": receipts.path.src, "dst": receipts.path.dst},
+            "direction": _direction(receipts),
+        }
+        for aggregate in receipts.aggregates:
+            yield {
+                "type": "aggregate",
+                **where,
+                "first": f"{aggregate.first:012x}",
+                "last": f"{aggregate.last:012x}",
+                "packets": aggregate.packets,
+                "first_ns": aggregate.first_ns,
+                "last_ns": aggregate.last_ns,
+                "end": aggregate.end.name.lower(),
+            }
+        if receipts.samples:
+            samples = [
+                {"id": f"{sample.id:012x}", "time_ns": sample.time_ns, "marker": sample.marker}
+                for sample in receipts.samples
+            ]
+            yield {"type": "samples", **where, "samples": samples}
+
+
+def _json_lines(batch: Batch) -> Iterator[str]:
+    for each in _objects(batch):
+        yield json.dumps(each, separators=(",", ":")).replace("\x7f", r"\u007f")
+
+
+def _readable_lines(batch: Batch) -> Iterator[str]:
+    header = batch.header
+    owner = f" of {printable(header.hop.domain)}" if header.hop.domain else ""
+    when = period(header.start_ns, header.end_ns)
+    yield f"batch {batch.sequence}, HOP {header.hop.hop_id}{owner}, {when}"
+    for start_ns, end_ns, reason in header.gaps:
+        yield f"  gap, {period(start_ns, end_ns)}: {printable(reason)}"
+    for leaf in batch.leaves:
+        receipts = decode(leaf, header)
+        way = f" ({direction})" if (direction := _direction(receipts)) else ""
+        yield f"  {receipts.path.src} -> {receipts.path.dst}{way}"
+        for each in receipts.aggregates:
+            first, last = (
+                f"{instant(ns):%H:%M:%S.%f}"[:-3] for ns in (each.first_ns, each.last_ns)
+            )
+            yield (
+                f"  {counted(each.packets, 'packet'):>19}  {first} to {last}"
+                f"  {each.first:012x} to {each.last:012x}  {each.end.name.lower()}"
+            )
+        if receipts.samples:
+            markers = sum(sample.marker for sample in receipts.samples)
+            samples = counted(len(receipts.samples) - markers, "sample")
+            yield f"  {samples:>19}  and {counted(markers, 'marker')}"
+
+
+def run(arguments: argparse.Namespace) -> int:
+    source = open_source(arguments.store)
+    lines = _json_lines if arguments.json else _readable_lines
+    for batch in source.batches():
+        sys.stdout.writelines(f"{line}\n" for line in lines(batch))
+    for problem in source.problems():
+        if problem.kind != "unpinned-key":
+            print(printable(f"vpm: {source.name}: {problem.message}"), file=sys.stderr)
+    return 0

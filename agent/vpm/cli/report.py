@@ -1,0 +1,42 @@
+"""vpm report: the findings as one HTML file."""
+
+import argparse
+from pathlib import Path
+
+from vpm.cli import verify_flags
+from vpm.protocol.errors import InputError
+from vpm.report.page import TITLE, to_html
+from vpm.report.reading import Reading
+from vpm.store.files import replacing
+from vpm.text import printable
+
+EXAMPLES = f"""examples:
+  vpm report hop3 hop4 hop5 hop6
+  vpm report stores/* --topology net.toml --sla terms.txt \\
+      --since 2030-01 --until 2030-02 --title "Transit, January" --out january.html
+
+{verify_flags.EXIT_STATUSES}"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    verify_flags.add_flags(parser)
+    group = parser.add_argument_group("what to write")
+    group.add_argument(
+        "--out", type=Path, default="vpm-report.html", metavar="FILE", help="(%(default)s)"
+    )
+    group.add_argument("--title", default=TITLE, help="(%(default)s)")
+    parser.epilog = EXAMPLES
+
+
+def run(arguments: argparse.Namespace) -> int:
+    out: Path = arguments.out
+    inputs = filter(None, (*arguments.stores, *arguments.cards, arguments.topology, arguments.sla))
+    read = {path.resolve() for path in inputs}
+    is_page = out.suffix.lower() in (".html", ".htm")
+    if out.resolve() in read or (out.exists() and out.resolve().parent in read and not is_page):
+        raise InputError(f"{printable(out)} is part of what is being read; name another file")
+    with replacing(out) as file:
+        findings = verify_flags.findings_from(arguments)
+        file.write(to_html(findings, arguments.title).encode())
+    print(f"{Reading(findings).headline()[1]}\nWrote {printable(out)}")
+    return findings.exit_status

@@ -1,0 +1,175 @@
+"""The flags that every command which verifies shares, and the run that they ask for."""
+
+import argparse
+import re
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from itertools import count
+from pathlib import Path
+
+from vpm import text
+from vpm.cli.common import progress
+from vpm.daemon.sla_file import load_sla
+from vpm.daemon.topology_file import load_topology
+from vpm.protocol.batch import Batch, Header, Problem, Source
+from vpm.protocol.errors import InputError
+from vpm.store import load_keyring, open_source
+from vpm.verify.findings import Findings
+from vpm.verify.options import Options
+
+MAX_TOP = 1_000_000
+EXIT_STATUSES = "exit status: 0 nothing wrong, 1 inconsistent, 2 bad input, 3 SLA violated"
+
+
+def parse_time(words: str) -> int:
+    """ISO 8601, in UTC unless it says otherwise; `@` and Unix seconds; or how long ago."""
+    words = words.strip()
+    try:
+        if words.startswith("@"):
+            time_ns = text.parse_duration(f"{words[1:]}s")
+        elif re.match(r"\d{4}-\d\d", words):
+            iso = re.sub(r" ?UTC$", "Z", words.upper())
+            moment = datetime.fromisoformat(f"{iso}-01" if len(iso) == 7 else iso)
+            since_epoch = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.fromtimestamp(
+                0, UTC
+            )
+            time_ns = since_epoch // timedelta(microseconds=1) * 1000
+        else:
+            time_ns = time.time_ns() - text.parse_duration(words.removesuffix("ago"))
+    except (InputError, ValueError):
+        time_ns = -1
+    if not 0 <= time_ns < 1 << 62:
+        raise InputError(
+            f"{text.quoted(words)} is not a time from 1970 to 2115; write 2030-01-31,"
+            " 2030-01-31T14:00Z, or 2h for two hours ago"
+        )
+    return time_ns
+
+
+def add_judging_flags(parser: argparse.ArgumentParser) -> None:
+    """What stays the same from one period to the next."""
+    group = parser.add_argument_group("how to judge")
+    group.add_argument(
+        "--topology", type=Path, metavar="FILE", help="domains, HOPs and links, in TOML"
+    )
+    group.add_argument("--sla", type=Path, metavar="FILE", help="terms to judge, in words")
+    group.add_argument(
+        "--as",
+        dest="as_domain",
+        type=text.flag(text.parse_name),
+        metavar="DOMAIN",
+        help="trust this domain's own receipts",
+    )
+    group.add_argument(
+        "--link-loss-tolerance",
+        type=text.flag(text.parse_rate),
+        default=0.0,
+        metavar="RATE",
+        help="the share of a path's packets that a link may lose (0)",
+    )
+
+
+def judging_options(arguments: argparse.Namespace) -> Options:
+    """Reads the files again at each call."""
+    return Options(
+        topology=load_topology(arguments.topology) if arguments.topology else None,
+        sla=load_sla(arguments.sla) if arguments.sla else (),
+        as_domain=arguments.as_domain,
+        link_loss_tolerance=arguments.link_loss_tolerance,
+    )
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "stores",
+        nargs="+",
+        type=Path,
+        metavar="STORE",
+        help="stores or exported files: in path order, or in any order with --topology",
+    )
+    add_judging_flags(parser)
+    group = parser.add_argument_group("what to read")
+    group.add_argument(
+        "--cards",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="PATH",
+        help="accept only the keys on this card, or on the cards in this folder; repeatable",
+    )
+    moment = text.flag(parse_time)
+    group.add_argument("--since", type=moment, metavar="TIME", help="2030-01-31T14:00Z, or 2h ago")
+    group.add_argument("--until", type=moment, metavar="TIME", help="the first instant left out")
+    group.add_argument(
+        "--prefix",
+        action="append",
+        default=[],
+        type=text.flag(text.parse_prefix),
+        help="only paths whose source or destination overlaps this; repeatable",
+    )
+    group.add_argument(
+        "--top",
+        type=text.flag(partial(text.parse_count, high=MAX_TOP)),
+        default=Options.max_paths,
+        metavar="N",
+        help="how many of each segment's worst paths to list (%(default)s)",
+    )
+    group.add_argument("--scheduler", metavar="ADDRESS", help="verify on this Dask cluster")
+
+
+def options_from(arguments: argparse.Namespace) -> Options:
+    if None not in (arguments.since, arguments.until) and arguments.since >= arguments.until:
+        raise InputError("--since is not before --until; swap them, or widen the period")
+    return replace(
+        judging_options(arguments),
+        start_ns=arguments.since,
+        end_ns=arguments.until,
+        prefixes=tuple(arguments.prefix),
+        max_paths=arguments.top,
+    )
+
+
+@dataclass(frozen=True)
+class _Watched:
+    """A source that tells when each of its batches is read."""
+
+    source: Source
+    tick: Callable[[], None]
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    def headers(self) -> Iterator[Header]:
+        return self.source.headers()
+
+    def batches(self) -> Iterator[Batch]:
+        for batch in self.source.batches():
+            yield batch
+            self.tick()
+
+    def problems(self) -> Sequence[Problem]:
+        return self.source.problems()
+
+
+def findings_from(arguments: argparse.Namespace) -> Findings:
+    from vpm.verify import verify
+
+    options = options_from(arguments)
+    keyring = load_keyring(arguments.cards)
+    sources: list[Source] = [open_source(path, keyring) for path in arguments.stores]
+    if arguments.scheduler:
+        from vpm.verify.cluster import verify_on
+
+        with progress("verifying on the cluster"):
+            return verify_on(arguments.scheduler, sources, options)
+    if not sys.stderr.isatty():
+        return verify(sources, options)
+    with progress("verifying") as show:
+        total, read = sum(1 for source in sources for _ in source.headers()), count(1)
+        watched = [_Watched(each, lambda: show(next(read) / max(1, total))) for each in sources]
+        return verify(watched, options)

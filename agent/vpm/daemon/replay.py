@@ -28,6 +28,9 @@ _WRITE_BATCHES = 512
 _WRITE_LEAVES = 20_000
 _WRITE_SECONDS = 2
 
+# A run starts on a whole microsecond, so the next rotated file's may reach back this far.
+_ROUNDING_NS = 1000
+
 
 class _Held:
     """The periods for which a store already has receipts."""
@@ -38,24 +41,21 @@ class _Held:
             start_ns, end_ns = runs.get(header.run_ns, (header.start_ns, header.end_ns))
             runs[header.run_ns] = min(start_ns, header.start_ns), max(end_ns, header.end_ns)
         periods = sorted(runs.values())
-        self._store = store
+        self._store, self._runs = store, set(runs)
         self._starts = [start_ns for start_ns, _ in periods]
         self._latest_ends = list(accumulate((end_ns for _, end_ns in periods), max))
 
     def refuse_overlap(self, batch: Batch) -> None:
-        before = bisect_left(self._starts, batch.header.end_ns)
-        # A run ends 1 ns after its last packet, and the next file may start at that packet's time.
-        if before and self._latest_ends[before - 1] > batch.header.start_ns + self._slack(batch):
-            time_ns = max(batch.header.start_ns, self._starts[before - 1])
+        header = batch.header
+        before = bisect_left(self._starts, header.end_ns)
+        overlaps = before and self._latest_ends[before - 1] > header.start_ns + _ROUNDING_NS
+        if overlaps or header.run_ns in self._runs:
+            time_ns = max(header.start_ns, self._starts[before - 1] if before else 0)
             when = datetime.fromtimestamp(time_ns // 10**9, UTC)
             raise InputError(
                 f"the store {self._store} already has receipts for {when:%Y-%m-%d %H:%M:%S} UTC, "
                 "and would count those packets twice; give another --store, or delete that one"
             )
-
-    @staticmethod
-    def _slack(batch: Batch) -> int:
-        return int(batch.header.end_ns - batch.header.start_ns > 1)
 
 
 class _Output:

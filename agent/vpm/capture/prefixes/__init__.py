@@ -52,6 +52,6 @@ def load_table(
     table = PrefixTable(*routes.arrays(), previous)
     if not len(table):
         raise InputError(
-            f"{routes.name} holds no prefixes; give an MRT RIB dump or a list with one prefix a line"
+            f"{routes.name} holds no prefixes; give an MRT RIB dump, or one prefix a line"
         )
     return table

@@ -25,7 +25,7 @@ _SEPARATORS = re.compile(r"""[\s,;|"'\ufeff\u200b\x1a\u2018\u2019\u201c\u201d]+"
 _ADDRESS = re.compile(r"\d+\.\d+\.|[0-9a-f]{3,4}:[0-9a-f]*[:/]|[0-9a-f:]*::", re.IGNORECASE)
 _PREFIX = re.compile(r"[0-9a-f]*[.:][0-9a-f:.]*/.*", re.IGNORECASE)
 _LENGTH = re.compile(r"\d{1,3}|255\.[\d.]+", re.ASCII)
-# After a semicolon comes a comment, unless the line is a spreadsheet's row with an empty first cell.
+# A semicolon starts a comment, but also a spreadsheet's row whose first cell is empty.
 _EMPTY_CELLS = re.compile(r";+[0-9a-f\"]", re.IGNORECASE)
 
 

@@ -49,6 +49,8 @@ class Header(msgspec.Struct, frozen=True, kw_only=True):
     # Every packet before this time is in an aggregate of this batch or an earlier one.
     settled_ns: Time
     final: bool = False
+    # No traffic came before or after this HOP's runs, so their edges hide nothing.
+    whole_stream: bool = False
     # How far the clock jumped just before this run.
     clock_step_ns: Time = 0
     gaps: Annotated[tuple[tuple[Time, Time, Name], ...], Meta(max_length=MAX_GAPS)] = ()

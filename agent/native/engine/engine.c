@@ -1,0 +1,144 @@
+// The engine's life, and the step that visits every path.
+#include "engine.h"
+
+struct engine *engine_new(const struct settings *settings) {
+    VECTOR(struct engine) one = {0};
+    RESERVE(one, 1);
+    *one.at = (struct engine){
+        .settings = *settings,
+        .totals = {.late_from_ns = NEVER, .overflow_from_ns = NEVER, .overflow_to_ns = INT64_MIN},
+        .next_second = settings->first_second};
+    paths_start(one.at);
+    return one.at;
+}
+
+void engine_free(struct engine *e) {
+    for (size_t i = e->first_stage; i < e->stages.size; i++)
+        free(e->stages.at[i].packets.at);
+    for (int i = 0; i < 3; i++) {
+        free(e->blocks[i].packets.at);
+        free(e->blocks[i].slices.at);
+    }
+    void *owned[] = {e->entries, e->paths.at, e->live.at, e->free_slots.at, e->stages.at,
+                     e->spare.packets.at, e->aggregates.at, e->samples.at, e->thinned.at,
+                     e->edges.at, e->ids.at, e->reporting.at, e->view_ids.at, e->markers.at,
+                     e->filter.at, e->view_times.at, e->choices.at, e->tall.at, e->tall_by_lane.at,
+                     e->tallies.at, e->merging.at, e->output.at, e};
+    for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
+        free(owned[i]);
+}
+
+struct totals *engine_totals(struct engine *e) { return &e->totals; }
+
+static void gather(struct engine *e, struct view *v) {
+    for (int part = 0; part < 3; part++) {
+        struct slice slice = e->blocks[part].slices.at[v->slot];
+        v->parts[part] = e->blocks[part].packets.at + slice.start;
+        v->size += v->part_sizes[part] = slice.size;
+    }
+    RESERVE(e->view_ids, v->size);
+    RESERVE(e->view_times, v->size);
+    u64 *restrict ids = v->ids = e->view_ids.at;
+    i32 *restrict times = v->times = e->view_times.at;
+    u32 from = 0, to = 0;
+    for (int part = 0; part < 3; part++) {
+        const struct packet *packets = v->parts[part];
+        for (u32 i = 0, size = v->part_sizes[part]; i < size; i++) {
+            i32 time = (i32)(packets[i].ns / 1000) + (part - 1) * SECOND;
+            *ids++ = packets[i].word % ID_LIMIT;
+            *times++ = time;
+            from += time < STEP_START;
+            to += time < STEP_END;
+        }
+    }
+    v->from = from;
+    v->to = to;
+}
+
+static struct tally *tally_of(struct engine *e, u64 id, u64 mask) {
+    for (u64 i = (id ^ e->settings.hash_seed) * 0x9E3779B97F4A7C15ULL >> 32;; i++) {
+        struct tally *tally = &e->tallies.at[i & mask];
+        if (!tally->id || tally->id == id)
+            return tally;
+    }
+}
+
+// Flags the new samples and cuts whose id the view holds twice: which copy another HOP saw cannot
+// be told. A bitmap spares nearly every packet the table.
+static void flag_repeats(struct engine *e, const struct view *v, size_t sample, size_t aggregate) {
+    size_t wanted = (e->samples.size - sample) + (e->aggregates.size - aggregate);
+    if (!wanted)
+        return;
+    u64 mask = (4ULL << (63 - __builtin_clzll(wanted))) - 1;
+    RESERVE(e->tallies, mask + 1);
+    RESERVE(e->filter, mask + 1);
+    memset(e->tallies.at, 0, (mask + 1) * sizeof *e->tallies.at);
+    u64 *filter = memset(e->filter.at, 0, (mask + 1) * sizeof *filter);
+    for (size_t i = 0, samples = e->samples.size - sample; i < wanted; i++) {
+        u64 id = i < samples ? e->samples.at[sample + i].id
+                             : e->aggregates.at[aggregate + i - samples].cut;
+        tally_of(e, id, mask)->id = id;
+        filter[id / 64 & mask] |= (u64)(id != 0) << id % 64;
+    }
+    for (u32 i = 0; i < v->size; i++)
+        if (filter[v->ids[i] / 64 & mask] >> v->ids[i] % 64 & 1)
+            tally_of(e, v->ids[i], mask)->copies++;
+    for (struct sample *s = e->samples.at + sample; s < e->samples.at + e->samples.size; s++)
+        if (tally_of(e, s->id, mask)->copies > 1)
+            s->flags |= SAMPLE_REPEATED;
+    for (; aggregate < e->aggregates.size; aggregate++) {
+        struct aggregate *a = &e->aggregates.at[aggregate];
+        if (a->cut && tally_of(e, a->cut, mask)->copies > 1)
+            a->flags |= AMBIGUOUS_CUT;
+    }
+}
+
+// Closes the next second. No records come after a call with `closing` set.
+void engine_step(struct engine *e, int closing) {
+    struct block oldest = e->blocks[0];
+    e->blocks[0] = e->blocks[1];
+    e->blocks[1] = e->blocks[2];
+    e->blocks[2] = oldest;
+    e->closing = closing;
+    sort_next_second(e, &e->blocks[2]);
+    for (size_t i = 0; i < e->live.size; i++) {
+        u32 slot = e->live.at[i];
+        struct view v = {slot, &e->paths.at[slot], .origin = (e->next_second - 2) * SECOND};
+        gather(e, &v);
+        if (v.from == v.to && !v.path->packets && !v.path->spill_packets)
+            continue;
+        size_t samples = e->samples.size, aggregates = e->aggregates.size;
+        if (slot != OVERFLOW_SLOT)
+            take_samples(e, &v);
+        list_edges(e, &v);
+        partition(e, &v);
+        flag_repeats(e, &v, samples, aggregates);
+    }
+    e->totals.pending_bytes = 8 * e->samples.size + 4 * e->ids.size + 60 * e->aggregates.size;
+}
+
+void engine_close_all(struct engine *e, int end) {
+    for (size_t i = 0; i < e->live.size; i++)
+        close_aggregate(e, e->live.at[i], end);
+}
+
+// The time of the first packet that is in an open aggregate, or NEVER.
+i64 engine_oldest_open(const struct engine *e) {
+    i64 oldest = NEVER;
+    for (size_t i = 0; i < e->live.size; i++) {
+        const struct path *path = &e->paths.at[e->live.at[i]];
+        if (path->packets)
+            oldest = MIN(oldest, path->first_time);
+    }
+    return oldest;
+}
+
+// Fills in each path's codes and recent packets a second. There is room for totals.paths + 1.
+void engine_rates(const struct engine *e, u64 *codes, float *rates) {
+    for (size_t i = 0; i < e->live.size; i++) {
+        const struct path *path = &e->paths.at[e->live.at[i]];
+        codes[2 * i] = path->src;
+        codes[2 * i + 1] = path->dst;
+        rates[i] = path->packets ? path->recent_packets / path->recent_seconds : 0;
+    }
+}

@@ -1,0 +1,179 @@
+// Turns the records of one HOP and direction into receipts.
+//
+// Records wait, unsorted, in one stage for each second. When the watermark passes a second, its
+// stage is sorted by path and time into a block. Three blocks are kept. A step then visits each
+// path once, and settles the packets from 0.2 s before the middle block to 0.8 s into it: all that
+// their windows reach is in the three blocks. Times are microseconds unless their name says not.
+#pragma once
+#include <stdbool.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "rules.h"
+
+#define STEP_START (-200000)
+#define STEP_END (STEP_START + SECOND)
+#define NS_PER_SECOND 1000000000LL
+#define NEVER INT64_MAX
+#define OVERFLOW_CODE (0xFFULL << 56)
+// The slot of the path that takes the packets whose own path found no room.
+#define OVERFLOW_SLOT 0
+
+// What one batch holds at most. Past that, samples and cuts are given up.
+#define MAX_BATCH_SAMPLES 4000000
+#define MAX_BATCH_IDS 4000000
+#define MAX_BATCH_CUTS 200000
+
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+
+#define VECTOR(type) struct { type *at; size_t size, room; }
+#define RESERVE(vector, wanted) \
+    ((wanted) > (vector).room ? grow((void **)&(vector).at, &(vector).room, (wanted), sizeof *(vector).at) : (void)0)
+#define PUSH(vector, ...) \
+    (RESERVE(vector, (vector).size + 1), (void)((vector).at[(vector).size++] = (__VA_ARGS__)))
+void grow(void **items, size_t *room, size_t wanted, size_t item_size);
+
+// These five are mirrored in vpm/protocol/records.py and engine.py.
+struct record { u64 digest; i64 time_ns; u64 src, dst; };
+struct count { u64 src, dst, packets, id_sum; i64 first_ns, last_ns; };
+struct prefix { u8 address[16]; u32 shape, length_code; };
+struct settings {
+    // A packet is a sample if its score is at least this.
+    i64 sample_threshold;
+    i64 aggregate_size, threshold_rule, reorder_window, firm_margin, max_paths, max_stage;
+    i64 direction, start, first_second, hash_seed;
+};
+struct totals {
+    i64 packets, paths, samples, aggregates, late, unrecorded, overflowed, thinned, pending_bytes;
+    // The periods of the late and the overflowed packets, until the caller resets them.
+    i64 late_from_ns, late_to_ns, overflow_from_ns, overflow_to_ns;
+};
+
+struct path {
+    u64 src, dst;
+    // The open aggregate, if it has packets.
+    u64 first, last;
+    i64 first_time, last_time, packets;
+    u32 id_sum, flags;
+    u16 sketch[SKETCH_BUCKETS];
+    // Packets and seconds seen, both fading, so that their ratio is the recent rate.
+    float recent_packets, recent_seconds;
+    // Packets counted without a record that no aggregate holds yet, and their period.
+    i64 spill_packets, spill_from, spill_to;
+    u32 spill_sum;
+    bool begun, reported;
+    // Until this time, not every packet has a record.
+    i64 incomplete_until;
+};
+
+struct entry { u64 src, dst; i64 last_second; u32 slot; };
+struct staged { u64 id; u32 ns, slot; };
+struct stage { i64 second; VECTOR(struct staged) packets; };
+
+// Set in `word`, above the id, once the packet has chosen a sample.
+#define CHOSE_A_SAMPLE (1ULL << 63)
+struct __attribute__((packed)) packet { u64 word; u32 ns; };
+struct slice { u32 start, size; };
+struct block { VECTOR(struct packet) packets; VECTOR(struct slice) slices; };
+
+// One path's packets in the three blocks. Times count from the middle block's start, `origin`.
+// The step settles those from `from` to `to`.
+struct view {
+    u32 slot;
+    struct path *path;
+    i64 origin;
+    struct packet *parts[3];
+    u32 part_sizes[3];
+    u64 *ids;
+    i32 *times;
+    u32 size, from, to;
+};
+
+struct choice { u64 marker; u32 index, flags; };
+struct edge { u32 owner, is_tail, start, size; };
+struct tally { u64 id; u64 copies; };
+
+struct engine {
+    struct settings settings;
+    struct totals totals;
+    // Seconds before this one are closed.
+    i64 next_second;
+    bool closing;
+
+    struct entry *entries;
+    u64 entry_mask;
+    VECTOR(struct path) paths;
+    VECTOR(u32) live, free_slots;
+
+    VECTOR(struct stage) stages;
+    size_t first_stage;
+    struct stage spare;
+    struct block blocks[3];
+
+    // Receipts that wait for the batch. Their owners are slots.
+    VECTOR(struct aggregate) aggregates;
+    VECTOR(struct sample) samples;
+    VECTOR(struct span) thinned;
+    VECTOR(struct edge) edges;
+    VECTOR(u32) ids, reporting;
+    size_t cuts;
+
+    // Scratch space.
+    VECTOR(u64) view_ids, markers, filter;
+    VECTOR(i32) view_times;
+    VECTOR(struct choice) choices;
+    VECTOR(u32) tall, tall_by_lane;
+    VECTOR(struct tally) tallies;
+    VECTOR(struct packet) merging;
+    VECTOR(u8) output;
+};
+
+static inline i64 floor_div(i64 value, i64 unit) { return value / unit - (value % unit < 0); }
+
+// The first index in [low, high) whose time is after `time`.
+static inline u32 first_after(const i32 *times, u32 low, u32 high, i64 time) {
+    while (low < high) {
+        u32 middle = low + (high - low) / 2;
+        if (times[middle] > time)
+            high = middle;
+        else
+            low = middle + 1;
+    }
+    return low;
+}
+
+static inline void will_report(struct engine *e, u32 slot) {
+    if (!e->paths.at[slot].reported) {
+        e->paths.at[slot].reported = true;
+        PUSH(e->reporting, slot);
+    }
+}
+
+static inline u64 path_hash(const struct engine *e, u64 src, u64 dst) {
+    // The seed is secret, so that nobody can craft paths that collide.
+    u64 seed = e->settings.hash_seed;
+    __uint128_t product = (__uint128_t)(src ^ seed) * (dst ^ (seed * 0x9E3779B97F4A7C15ULL >> 1));
+    return ((u64)product ^ (u64)(product >> 64)) * 0x9E3779B97F4A7C15ULL >> 32;
+}
+
+static inline struct entry *probe(const struct engine *e, u64 src, u64 dst, u64 hash) {
+    for (;; hash++) {
+        struct entry *entry = &e->entries[hash & e->entry_mask];
+        if ((entry->src == src && entry->dst == dst) || !entry->slot)
+            return entry;
+    }
+}
+
+// paths.c
+void paths_start(struct engine *e);
+struct entry *path_add(struct engine *e, u64 src, u64 dst);
+void paths_expire(struct engine *e);
+// stage.c
+void sort_next_second(struct engine *e, struct block *block);
+// sample.c
+void take_samples(struct engine *e, struct view *v);
+// partition.c
+void partition(struct engine *e, const struct view *v);
+void close_aggregate(struct engine *e, u32 slot, u32 end);
+void list_edges(struct engine *e, const struct view *v);

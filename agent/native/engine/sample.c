@@ -1,0 +1,187 @@
+// Marker-keyed sampling of one path, under either rule.
+#include "engine.h"
+
+// Set above an id that is from the packet's own lane, so that it beats any from another.
+#define SAME_LANE ID_LIMIT
+
+static struct packet *packet_at(const struct view *v, u32 index) {
+    int part = 0;
+    for (; index >= v->part_sizes[part]; part++)
+        index -= v->part_sizes[part];
+    return v->parts[part] + index;
+}
+
+// The most that honest traffic plausibly gives. Crafted traffic can get no more into a receipt.
+static size_t allowance(u32 packets, double share) { return 16 + 4 * packets * share; }
+
+// Every window of the step holds the pivot. So a window's highest id is the higher of a running
+// maximum taken back from the pivot and one taken forward from it.
+static void choose_by_window(struct engine *e, const struct view *v) {
+    const u64 *ids = v->ids;
+    const i32 *times = v->times;
+    const u32 from = v->from, to = v->to, size = v->size;
+    const u32 pivot = first_after(times, to, size, STEP_END + WINDOW_OPENS - 1);
+    const i64 threshold = e->settings.sample_threshold;
+    RESERVE(e->markers, to - from);
+    u64 *restrict markers = e->markers.at;
+    u64 best[LANES] = {0}, any = 0;
+    for (u32 i = to, j = pivot; i-- > from;) {
+        for (i32 opens = times[i] + WINDOW_OPENS; times[j - 1] > opens; j--) {
+            u64 id = ids[j - 1], own = id ? id | SAME_LANE : 0;
+            best[id % LANES] = MAX(best[id % LANES], own);
+            any = MAX(any, id);
+        }
+        markers[i - from] = MAX(best[ids[i] % LANES], any);
+    }
+    memset(best, 0, sizeof best);
+    any = 0;
+    for (u32 i = from, j = pivot; i < to; i++) {
+        for (i32 closes = times[i] + WINDOW_CLOSES; j < size && times[j] <= closes; j++) {
+            u64 id = ids[j], own = id ? id | SAME_LANE : 0;
+            best[id % LANES] = MAX(best[id % LANES], own);
+            any = MAX(any, id);
+        }
+        u64 later = MAX(best[ids[i] % LANES], any), marker = MAX(markers[i - from], later);
+        if (sample_score(ids[i], marker % ID_LIMIT) >= threshold && marker && ids[i])
+            PUSH(e->choices, (struct choice){marker, i, 0});
+    }
+}
+
+// Lists the few packets that are high enough to be a chosen marker or to rival one, in all and by
+// lane. Lane i of `tall_by_lane` ends at `ends[i]`.
+static void list_tall(struct engine *e, const struct view *v, u32 ends[LANES]) {
+    u64 floors[LANES], everywhere = ID_LIMIT;
+    memset(floors, 0xFF, sizeof floors);
+    for (size_t i = 0; i < e->choices.size; i++) {
+        u64 marker = e->choices.at[i].marker, *floor = &floors[v->ids[e->choices.at[i].index] % LANES];
+        *floor = marker & SAME_LANE ? MIN(*floor, marker % ID_LIMIT) : 1;
+        everywhere = MIN(everywhere, marker);
+    }
+    for (int lane = 0; lane < LANES; lane++) {
+        floors[lane] = MIN(floors[lane], everywhere);
+        ends[lane] = 0;
+    }
+    e->tall.size = 0;
+    for (u32 i = v->from; i < v->size; i++)
+        if (v->ids[i] >= floors[v->ids[i] % LANES]) {
+            PUSH(e->tall, i);
+            ends[v->ids[i] % LANES]++;
+        }
+    for (u32 lane = 0, start = 0; lane < LANES; lane++) {
+        start += ends[lane];
+        ends[lane] = start - ends[lane];
+    }
+    RESERVE(e->tall_by_lane, e->tall.size);
+    for (size_t i = 0; i < e->tall.size; i++)
+        e->tall_by_lane.at[ends[v->ids[e->tall.at[i]] % LANES]++] = e->tall.at[i];
+}
+
+// Flags each choice's marker, and the choice as firm if moving its window by the margin either
+// way would not change that marker. False if crafted ids make this too much work.
+static bool find_markers(struct engine *e, const struct view *v) {
+    u32 ends[LANES];
+    list_tall(e, v, ends);
+    i64 margin = e->settings.firm_margin, budget = 4096 + 64LL * v->size;
+    for (struct choice *c = e->choices.at; c < e->choices.at + e->choices.size; c++) {
+        u32 lane = v->ids[c->index] % LANES, start = lane ? ends[lane - 1] : 0;
+        const u32 *at = c->marker & SAME_LANE ? e->tall_by_lane.at + start : e->tall.at;
+        const u32 *end = at + (c->marker & SAME_LANE ? ends[lane] - start : e->tall.size);
+        if ((budget -= end - at) < 0)
+            return false;
+        bool found = false, firm = false, rivalled = false;
+        for (; at < end; at++) {
+            i32 wait = v->times[*at] - v->times[c->index];
+            if (wait <= WINDOW_OPENS - margin || wait > WINDOW_CLOSES + margin)
+                continue;
+            u64 rank = v->ids[*at] | (v->ids[*at] % LANES == lane ? SAME_LANE : 0);
+            rivalled |= rank > c->marker;
+            if (rank == c->marker && !found && wait > WINDOW_OPENS && wait <= WINDOW_CLOSES) {
+                found = true;
+                firm = wait > WINDOW_OPENS + margin && wait <= WINDOW_CLOSES - margin;
+                packet_at(v, *at)->word |= CHOSE_A_SAMPLE;
+            }
+        }
+        c->flags = firm && !rivalled ? SAMPLE_FIRM : 0;
+    }
+    return true;
+}
+
+static u32 next_marker(const struct view *v, u32 index) {
+    while (index < v->size && v->ids[index] < MARKER_THRESHOLD)
+        index++;
+    return index;
+}
+
+// Algorithm 1. Markers are choices too, flagged as such.
+static void choose_by_threshold(struct engine *e, const struct view *v) {
+    i64 margin = e->settings.firm_margin, previous_time = INT32_MIN;
+    for (u32 i = v->from; i-- && v->times[i] >= STEP_START - margin;)
+        if (v->ids[i] >= MARKER_THRESHOLD)
+            previous_time = MAX(previous_time, v->times[i]);
+    u32 marker = next_marker(v, v->from);
+    for (u32 i = v->from; i < v->to && marker < v->size; i = marker + 1, marker = next_marker(v, i)) {
+        u32 rival = next_marker(v, marker + 1);
+        bool alone = rival == v->size || v->times[rival] - v->times[marker] > margin;
+        for (; i < MIN(marker, v->to); i++) {
+            i32 wait = v->times[marker] - v->times[i];
+            if (sample_score(v->ids[i], v->ids[marker]) < e->settings.sample_threshold ||
+                wait > MARKER_WAIT || !v->ids[i])
+                continue;
+            bool firm = alone && wait > margin && wait <= MARKER_WAIT - margin &&
+                        v->times[i] - previous_time > margin;
+            PUSH(e->choices, (struct choice){v->ids[marker], i, firm ? SAMPLE_FIRM : 0});
+        }
+        if (marker < v->to)
+            PUSH(e->choices, (struct choice){0, marker, SAMPLE_MARKER | SAMPLE_FIRM});
+        previous_time = v->times[marker];
+    }
+}
+
+// False if sampling has to be given up for this step.
+static bool choose(struct engine *e, const struct view *v) {
+    const struct path *path = v->path;
+    u32 packets = v->to - v->from;
+    double rate = 1 - e->settings.sample_threshold / 0x1p32;
+    if (path->incomplete_until >= v->origin + STEP_START ||
+        (path->spill_packets && path->spill_from < v->origin + 2 * SECOND))
+        return false;
+    if (!packets)
+        return true;
+    if (!e->settings.sample_threshold) {
+        for (u32 i = v->from; i < v->to; i++)
+            if (v->ids[i])
+                PUSH(e->choices, (struct choice){0, i, SAMPLE_FIRM});
+    } else if (e->settings.threshold_rule) {
+        choose_by_threshold(e, v);
+        rate += 1 / 1024.0;
+    } else {
+        choose_by_window(e, v);
+    }
+    if (e->choices.size > allowance(packets, rate) ||
+        e->samples.size + e->choices.size > MAX_BATCH_SAMPLES)
+        return false;
+    bool by_window = e->settings.sample_threshold && !e->settings.threshold_rule;
+    return !by_window || !e->choices.size || find_markers(e, v);
+}
+
+void take_samples(struct engine *e, struct view *v) {
+    size_t listed = e->samples.size;
+    e->choices.size = 0;
+    if (!choose(e, v)) {
+        e->choices.size = 0;
+        e->totals.thinned++;
+        PUSH(e->thinned, (struct span){v->origin + STEP_START, v->origin + STEP_END, v->slot});
+        will_report(e, v->slot);
+    }
+    const struct choice *choice = e->choices.at, *last = choice + e->choices.size;
+    for (u32 part = 0, start = 0; part < 2; start += v->part_sizes[part++])
+        for (u32 i = MAX(start, v->from); i < MIN(start + v->part_sizes[part], v->to); i++) {
+            bool chosen = choice < last && choice->index == i;
+            if (chosen || v->parts[part][i - start].word & CHOSE_A_SAMPLE)
+                PUSH(e->samples, (struct sample){v->ids[i], v->origin + v->times[i], v->slot,
+                                                 chosen ? choice++->flags : SAMPLE_MARKER});
+        }
+    if (e->samples.size > listed)
+        will_report(e, v->slot);
+    e->totals.samples += e->samples.size - listed;
+}

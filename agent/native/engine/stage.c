@@ -1,0 +1,182 @@
+// Takes records in any order, and hands them on a second at a time, by path and by time.
+#include "engine.h"
+
+#define LOOK_AHEAD 16
+#define LONGEST_SPILL (3600LL * SECOND)
+
+static struct stage *stage_of(struct engine *e, i64 second) {
+    size_t low = e->first_stage, high = e->stages.size;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        if (e->stages.at[middle].second < second)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    if (low == e->stages.size || e->stages.at[low].second != second) {
+        RESERVE(e->stages, e->stages.size + 1);
+        struct stage *stage = &e->stages.at[low];
+        memmove(stage + 1, stage, (e->stages.size++ - low) * sizeof *stage);
+        *stage = e->spare;
+        stage->second = second;
+        e->spare = (struct stage){0};
+    }
+    return &e->stages.at[low];
+}
+
+// A packet of a second that is closed counts as the first of the open ones.
+static i64 not_late(struct engine *e, i64 time_ns, i64 packets) {
+    i64 open_ns = MAX(e->next_second * NS_PER_SECOND, e->settings.start * 1000);
+    if (time_ns >= open_ns)
+        return time_ns;
+    e->totals.late += packets;
+    e->totals.late_from_ns = MIN(e->totals.late_from_ns, time_ns);
+    e->totals.late_to_ns = open_ns;
+    return open_ns;
+}
+
+static inline u32 slot_of(struct engine *e, u64 src, u64 dst, u64 hash, i64 second) {
+    struct entry *entry = probe(e, src, dst, hash);
+    if (!entry->slot && !(entry = path_add(e, src, dst)))
+        return OVERFLOW_SLOT;
+    if (entry->last_second < second)
+        entry->last_second = second;
+    return entry->slot;
+}
+
+static void spill(struct engine *e, u32 slot, i64 packets, u32 id_sum, i64 first_ns, i64 last_ns) {
+    struct path *path = &e->paths.at[slot];
+    i64 from = floor_div(first_ns, 1000);
+    i64 to = MIN(MAX(from, floor_div(last_ns, 1000)), from + LONGEST_SPILL);
+    path->spill_from = path->spill_packets ? MIN(path->spill_from, from) : from;
+    path->spill_to = path->spill_packets ? MAX(path->spill_to, to) : to;
+    path->spill_packets += packets;
+    path->spill_sum += id_sum;
+    if (slot != OVERFLOW_SLOT) {
+        e->totals.unrecorded += packets;
+        return;
+    }
+    e->totals.overflowed += packets;
+    e->totals.overflow_from_ns = MIN(e->totals.overflow_from_ns, first_ns);
+    e->totals.overflow_to_ns = MAX(e->totals.overflow_to_ns, MAX(first_ns, last_ns));
+}
+
+void engine_add_records(struct engine *e, const struct record *records, i64 count) {
+    struct stage *stage = NULL;
+    i64 second = 0, from_ns = NEVER, to_ns = 0;
+    u64 hashes[LOOK_AHEAD];
+    for (i64 i = 0; i < MIN(count, LOOK_AHEAD); i++)
+        hashes[i] = path_hash(e, records[i].src, records[i].dst);
+    for (i64 i = 0; i < count; i++) {
+        const struct record *record = &records[i];
+        u64 hash = hashes[i % LOOK_AHEAD];
+        if (i + LOOK_AHEAD < count) {
+            u64 ahead = path_hash(e, record[LOOK_AHEAD].src, record[LOOK_AHEAD].dst);
+            __builtin_prefetch(&e->entries[ahead & e->entry_mask]);
+            hashes[i % LOOK_AHEAD] = ahead;
+        }
+        i64 time_ns = record->time_ns;
+        if (time_ns < from_ns || time_ns >= to_ns) {
+            time_ns = not_late(e, time_ns, 1);
+            second = floor_div(time_ns, NS_PER_SECOND);
+            from_ns = MAX(second * NS_PER_SECOND, e->settings.start * 1000);
+            to_ns = (second + 1) * NS_PER_SECOND;
+            stage = stage_of(e, second);
+        }
+        u32 slot = slot_of(e, record->src, record->dst, hash, second);
+        u64 id = record->digest >> 16;
+        if (slot == OVERFLOW_SLOT || (i64)stage->packets.size >= e->settings.max_stage)
+            spill(e, slot, 1, id, time_ns, time_ns);
+        else
+            PUSH(stage->packets, (struct staged){id, time_ns - second * NS_PER_SECOND, slot});
+    }
+    e->totals.packets += count;
+}
+
+void engine_add_counts(struct engine *e, const struct count *counts, i64 count) {
+    for (const struct count *c = counts; c < counts + count; c++) {
+        if (!c->packets)
+            continue;
+        i64 first_ns = not_late(e, c->first_ns, c->packets);
+        u32 slot = slot_of(e, c->src, c->dst, path_hash(e, c->src, c->dst),
+                           floor_div(first_ns, NS_PER_SECOND));
+        spill(e, slot, c->packets, c->id_sum, first_ns, c->last_ns);
+        e->totals.packets += c->packets;
+    }
+}
+
+// A stable merge sort that costs one pass over packets that are already in order.
+static void sort_by_time(struct packet *packets, size_t size, struct packet *scratch) {
+    if (size <= 16) {
+        for (size_t i = 1; i < size; i++) {
+            struct packet moving = packets[i];
+            size_t j = i;
+            for (; j && packets[j - 1].ns > moving.ns; j--)
+                packets[j] = packets[j - 1];
+            packets[j] = moving;
+        }
+        return;
+    }
+    size_t half = size / 2, start = half;
+    sort_by_time(packets, half, scratch);
+    sort_by_time(packets + half, size - half, scratch);
+    while (start && packets[start - 1].ns > packets[half].ns)
+        start--;
+    memcpy(scratch, packets + start, (half - start) * sizeof *packets);
+    const struct packet *left = scratch, *left_end = scratch + (half - start);
+    const struct packet *right = packets + half, *right_end = packets + size;
+    for (struct packet *out = packets + start; left < left_end; out++)
+        *out = right < right_end && right->ns < left->ns ? *right++ : *left++;
+}
+
+static void sort_stage(struct engine *e, const struct stage *stage, struct block *block) {
+    const struct staged *staged = stage->packets.at;
+    size_t size = stage->packets.size;
+    struct slice *slices = block->slices.at;
+    bool in_order = true;
+    for (size_t i = 0; i < size; i++) {
+        slices[staged[i].slot].size++;
+        in_order &= !i || staged[i - 1].ns <= staged[i].ns;
+    }
+    u32 start = 0;
+    for (size_t i = 0; i < e->live.size; i++) {
+        struct slice *slice = &slices[e->live.at[i]];
+        slice->start = start;
+        start += slice->size;
+        slice->size = 0;
+    }
+    RESERVE(block->packets, size);
+    struct packet *packets = block->packets.at;
+    for (size_t i = 0; i < size; i++) {
+        if (i + 2 * LOOK_AHEAD < size) {
+            const struct slice *ahead = &slices[staged[i + LOOK_AHEAD].slot];
+            __builtin_prefetch(&slices[staged[i + 2 * LOOK_AHEAD].slot]);
+            __builtin_prefetch(&packets[ahead->start + ahead->size], 1);
+        }
+        struct slice *slice = &slices[staged[i].slot];
+        packets[slice->start + slice->size++] = (struct packet){staged[i].id, staged[i].ns};
+    }
+    for (size_t i = 0; i < e->live.size && !in_order; i++) {
+        struct slice slice = slices[e->live.at[i]];
+        RESERVE(e->merging, slice.size / 2);
+        sort_by_time(packets + slice.start, slice.size, e->merging.at);
+    }
+}
+
+void sort_next_second(struct engine *e, struct block *block) {
+    for (size_t i = 0; i < e->live.size; i++)
+        block->slices.at[e->live.at[i]] = (struct slice){0};
+    struct stage *stage = e->stages.at + e->first_stage;
+    if (e->first_stage < e->stages.size && stage->second == e->next_second) {
+        sort_stage(e, stage, block);
+        free(e->spare.packets.at);
+        e->spare = *stage;
+        e->spare.packets.size = 0;
+        if (++e->first_stage * 2 >= e->stages.size) {
+            e->stages.size -= e->first_stage;
+            memmove(e->stages.at, stage + 1, e->stages.size * sizeof *stage);
+            e->first_stage = 0;
+        }
+    }
+    e->next_second++;
+}

@@ -1,0 +1,84 @@
+"""Decodes many leaves at once, into arrays. agent/native/engine/leaf.h has the same layouts."""
+
+import ctypes
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from vpm.protocol import native
+from vpm.protocol.errors import InputError
+from vpm.protocol.records import Array
+
+SKETCH_BUCKETS = 16
+
+# `head` and `tail` are places in `ids`. `key_size` counts the bytes that name the path.
+LEAF = np.dtype(
+    [(name, "u4") for name in ("key_size", "direction", "head", "head_size", "tail", "tail_size")]
+)
+# A cut's window is `before` ids, the cut's own, and `after` ids, from place `window` of `ids`.
+AGGREGATE = np.dtype(
+    [
+        ("first", "u8"),
+        ("last", "u8"),
+        ("first_ns", "i8"),
+        ("last_ns", "i8"),
+        ("packets", "i8"),
+        ("cut", "u8"),
+        ("cut_ns", "i8"),
+        ("id_sum", "u4"),
+        ("leaf", "u4"),
+        ("flags", "u4"),
+        ("window", "u4"),
+        ("before", "u4"),
+        ("after", "u4"),
+        ("sketch", "u2", SKETCH_BUCKETS),
+    ]
+)
+SAMPLE = np.dtype([("id", "u8"), ("time_ns", "i8"), ("leaf", "u4"), ("flags", "u4")])
+SPAN = np.dtype([("start_ns", "i8"), ("end_ns", "i8"), ("leaf", "u8")])
+
+
+class MalformedLeaf(InputError):
+    def __init__(self) -> None:
+        super().__init__("a receipt is malformed; ask its HOP's operator to check their agent")
+
+
+@dataclass(frozen=True)
+class Columns:
+    leaves: Array
+    aggregates: Array
+    samples: Array
+    thinned: Array
+    ids: Array
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    library = native.load("engine")
+    pointer = ctypes.c_void_p
+    library.leaves_decode.argtypes = [ctypes.c_char_p, pointer, *[ctypes.c_int64] * 2] + [
+        pointer
+    ] * 6
+    return library
+
+
+def decode_columns(leaves: Sequence[bytes], start_ns: int) -> Columns:
+    """`start_ns` is that of the leaves' batch."""
+    data = b"".join(leaves)
+    sizes = np.fromiter(map(len, leaves), "i8", len(leaves))
+    totals = np.zeros(4, "i8")
+    arguments = (data, sizes.ctypes.data, len(leaves), start_ns // 1000, totals.ctypes.data)
+    if _library().leaves_decode(*arguments, *[None] * 5):
+        raise MalformedLeaf
+    aggregates, samples, spans, ids = totals.tolist()
+    arrays = (
+        np.zeros(len(leaves), LEAF),
+        np.zeros(aggregates, AGGREGATE),
+        np.empty(samples, SAMPLE),
+        np.empty(spans, SPAN),
+        np.empty(ids, "u4"),
+    )
+    _library().leaves_decode(*arguments, *[array.ctypes.data for array in arrays])
+    return Columns(*arrays)

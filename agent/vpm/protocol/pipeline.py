@@ -1,0 +1,227 @@
+"""Turns one HOP's events into batches of receipts.
+
+A run starts at the first watermark and ends at the last, or at a step of the clock. Every packet
+that is fed is counted in exactly one aggregate, whatever its time.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from vpm.protocol.batch import MAX_BATCH_BYTES, MAX_GAPS, MAX_LEAVES, Batch, Header, Hop
+from vpm.protocol.engine import SECOND_NS, STEP_LAG_NS, Engine
+from vpm.protocol.receipts import End, PathKey, prefix_text
+from vpm.protocol.records import (
+    Array,
+    ClockStep,
+    Counts,
+    Direction,
+    Event,
+    Gap,
+    Packets,
+    PathTable,
+    TableSwap,
+    Watermark,
+)
+
+BATCH_NS = 5 * SECOND_NS
+SEAL_EARLY_BYTES = 8 << 20
+DEFAULT_MAX_PATHS = 262_144
+_COUNTERS = ("samples", "aggregates", "late", "unrecorded", "overflowed", "thinned")
+
+
+@dataclass(frozen=True)
+class Stats:
+    """Counts since the pipeline was made, but for `paths`, which is the number held now."""
+
+    packets: dict[Direction, int]
+    paths: int
+    samples: int
+    aggregates: int
+    # Packets that came after their second was closed.
+    late: int
+    # Packets that were counted on their path but left no record.
+    unrecorded: int
+    # Packets whose path found no room.
+    overflowed: int
+    # Seconds of one path in which sampling was given up.
+    thinned: int
+
+
+class Pipeline:
+    def __init__(
+        self,
+        hop: Hop,
+        table: PathTable,
+        *,
+        max_paths: int = DEFAULT_MAX_PATHS,
+        whole_stream: bool = False,
+    ) -> None:
+        self._hop, self._table = hop, table
+        self._max_paths, self._whole_stream = max_paths, whole_stream
+        self._engines: dict[Direction, Engine] = {}
+        self._earlier_runs: Counter[str | Direction] = Counter()
+        self._gaps: list[tuple[int, int, str]] = []
+        self._swaps: list[TableSwap] = []
+        self._running = False
+        self._run_ns = self._start_ns = self._settled_ns = self._closed_ns = 0
+        self._watermark_ns = self._latest_ns = self._clock_step_ns = self._part = 0
+
+    def feed(self, event: Event) -> list[Batch]:
+        match event:
+            case Packets(direction, records) if len(records):
+                self._engine(direction, records["time_ns"]).add_records(records)
+            case Counts(direction, counts) if len(counts):
+                times = np.concatenate([counts["first_ns"], counts["last_ns"]])
+                self._engine(direction, times).add_counts(counts)
+            case Watermark(time_ns):
+                self._begin(time_ns)
+                self._watermark_ns = max(self._watermark_ns, time_ns)
+                return list(self._advance(time_ns))
+            case Gap(start_ns, end_ns, reason):
+                self._gaps.append((start_ns, max(start_ns, end_ns), reason[:128]))
+                if len(self._gaps) > MAX_GAPS:
+                    self._gaps = _fewer(self._gaps)
+            case TableSwap():
+                self._swaps.append(event)
+            case ClockStep(time_ns, step_ns):
+                self._watermark_ns = max(self._watermark_ns, time_ns)
+                batches = self.close()
+                self._begin(time_ns + step_ns, step_ns)
+                return batches
+        return []
+
+    def close(self) -> list[Batch]:
+        """Ends the run, and reports all that is open."""
+        if not self._running:
+            return []
+        end_ns = max(self._watermark_ns, self._latest_ns + 1)
+        batches = list(self._advance(end_ns - SECOND_NS))
+        # Late records were moved to the first open second, which may lie past the end.
+        drained_ns = max(end_ns, self._closed_ns + 1) + STEP_LAG_NS
+        while self._closed_ns < drained_ns:
+            batches += self._swap_tables(end_ns)
+            self._step(closing=True)
+        for direction, engine in self._engines.items():
+            engine.close_all(End.STOP)
+            self._earlier_runs[direction] += engine.totals.packets
+            self._earlier_runs.update({name: getattr(engine.totals, name) for name in _COUNTERS})
+        batches += self._seal(end_ns, final=True)
+        self._engines.clear()
+        self._running = False
+        return batches
+
+    def stats(self) -> Stats:
+        packets = {direction: self._earlier_runs[direction] for direction in Direction}
+        for direction, engine in self._engines.items():
+            packets[direction] += engine.totals.packets
+        counts = {
+            name: self._earlier_runs[name]
+            + sum(getattr(engine.totals, name) for engine in self._engines.values())
+            for name in ("paths", *_COUNTERS)
+        }
+        return Stats(packets=packets, **counts)
+
+    def busiest(self, count: int) -> list[tuple[Direction, PathKey, float]]:
+        """The paths with the most packets a second lately, busiest first."""
+        found = []
+        for direction, engine in self._engines.items():
+            codes, rates = engine.rates()
+            for index in np.argsort(-rates)[:count]:
+                if rates[index]:
+                    src, dst = map(prefix_text, self._table.describe(codes[index]))
+                    found.append((direction, PathKey(src, dst), float(rates[index])))
+        return sorted(found, key=lambda entry: -entry[2])[:count]
+
+    def _begin(self, time_ns: int, clock_step_ns: int = 0) -> None:
+        if self._running:
+            return
+        self._running = True
+        self._run_ns = self._start_ns = self._settled_ns = time_ns - time_ns % 1000
+        self._watermark_ns, self._latest_ns = time_ns, time_ns - 1
+        self._closed_ns = time_ns - time_ns % SECOND_NS
+        self._clock_step_ns, self._part = clock_step_ns, 0
+
+    def _engine(self, direction: Direction, times: Array) -> Engine:
+        if not self._running:
+            self._begin(int(times.min()))
+        self._latest_ns = max(self._latest_ns, int(times.max()))
+        if direction not in self._engines:
+            engine = Engine(self._hop, direction, self._run_ns, self._closed_ns, self._max_paths)
+            self._engines[direction] = engine
+        return self._engines[direction]
+
+    def _advance(self, time_ns: int) -> Iterator[Batch]:
+        while self._closed_ns + SECOND_NS <= time_ns:
+            yield from self._swap_tables(time_ns)
+            self._step(closing=False)
+            done_ns = self._closed_ns - STEP_LAG_NS
+            pending = sum(engine.totals.pending_bytes for engine in self._engines.values())
+            if done_ns - self._start_ns >= BATCH_NS or pending > SEAL_EARLY_BYTES:
+                yield from self._seal(done_ns)
+
+    def _step(self, closing: bool) -> None:
+        for engine in self._engines.values():
+            engine.step(closing)
+        self._closed_ns += SECOND_NS
+
+    def _swap_tables(self, limit_ns: int) -> list[Batch]:
+        """A batch has one table, so it ends before the step that holds a swap."""
+        done_ns, batches = self._closed_ns - STEP_LAG_NS, []
+        while self._swaps and self._swaps[0].time_ns < done_ns + SECOND_NS:
+            table = self._swaps.pop(0).table
+            if table.table_id != self._table.table_id:
+                for engine in self._engines.values():
+                    engine.close_all(End.FORCED)
+                batches += self._seal(min(done_ns, limit_ns))
+            self._table = table
+        return batches
+
+    def _seal(self, end_ns: int, final: bool = False) -> list[Batch]:
+        end_ns = max(end_ns, self._start_ns)
+        engines = [self._engines[direction] for direction in sorted(self._engines)]
+        leaves = [leaf for engine in engines for leaf in engine.seal(self._table, self._start_ns)]
+        late = filter(None, [engine.take_late() for engine in engines])
+        gaps = self._gaps + [(*period, "packets came out of time order") for period in late]
+        overflows = tuple(filter(None, [engine.take_overflow() for engine in engines]))
+        settled_ns = min([end_ns, *(engine.oldest_open_ns() for engine in engines)])
+        shares = _split(leaves)
+        batches = []
+        for index, share in enumerate(shares, 1):
+            last = index == len(shares)
+            header = Header(
+                hop=self._hop,
+                table_id=self._table.table_id,
+                run_ns=self._run_ns,
+                part=self._part,
+                start_ns=self._start_ns,
+                end_ns=end_ns if last else self._start_ns,
+                settled_ns=settled_ns if last else self._settled_ns,
+                final=final and last,
+                whole_stream=self._whole_stream,
+                clock_step_ns=self._clock_step_ns if self._part == 0 else 0,
+                gaps=tuple(gaps if len(gaps) <= MAX_GAPS else _fewer(gaps)) if last else (),
+                overflows=overflows if last else (),
+            )
+            batches.append(Batch(header, share))
+            self._part += 1
+        self._start_ns, self._settled_ns, self._gaps = end_ns, settled_ns, []
+        return batches
+
+
+def _fewer(gaps: list[tuple[int, int, str]]) -> list[tuple[int, int, str]]:
+    """Half as many gaps, which cover all that these do."""
+    gaps = sorted(gaps)
+    pairs = (gaps[index : index + 2] for index in range(0, len(gaps), 2))
+    return [(pair[0][0], max(pair[0][1], pair[-1][1]), pair[0][2]) for pair in pairs]
+
+
+def _split(leaves: list[bytes]) -> list[list[bytes]]:
+    """The leaves in as many batches as their limits need."""
+    if len(leaves) < 2 or (
+        len(leaves) <= MAX_LEAVES // 2 and sum(map(len, leaves)) <= MAX_BATCH_BYTES // 2
+    ):
+        return [leaves]
+    return _split(leaves[: len(leaves) // 2]) + _split(leaves[len(leaves) // 2 :])

@@ -146,9 +146,9 @@ class Node:
 
     def bridge(self, name: str, *ports: str) -> None:
         # Snooping would make the bridge send IGMP reports of its own.
-        self.ip("link", "add", name, "up", "type", "bridge", "mcast_snooping", 0)
+        self.ip("link", "add", "name", name, "up", "type", "bridge", "mcast_snooping", 0)
         for port in ports:
-            self.ip("link", "set", port, "master", name)
+            self.ip("link", "set", "dev", port, "master", name)
 
     def tbf(self, interface: str, rate: str, latency: str = "40ms", burst: str = "4kb") -> None:
         """Puts a drop-tail queue, drained at `rate`, on the interface's egress."""

@@ -1,0 +1,50 @@
+# Runs under systemd in the guest of `clean-root.sh services`, with the units installed.
+set -euo pipefail
+units=(vpm-agent vpm-server vpm-collector)
+trap '(($? == 0)) || journalctl --no-pager --lines 80 "${units[@]/#/--unit=}"' EXIT
+property() { systemctl show --value --property "$2" "$1"; }
+as_vpm() { runuser -u vpm -- env VPM_DIR=/var/lib/vpm/domain /opt/vpm/bin/vpm "$@"; }
+eventually() {
+    for _ in {1..240}; do
+        eval "$1" && return
+        sleep 1
+    done
+    echo "never true: $1"
+    return 1
+}
+
+echo "Linux $(uname -r), $(systemctl --version | head -n 1)"
+echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6
+ip link add eth1 up type veth peer name eth2
+ip link set eth2 up
+ip address add 198.18.0.1/24 dev eth1
+ip neighbour add 198.18.0.2 lladdr 02:00:00:00:00:02 dev eth1
+
+systemctl start vpm-agent
+as_vpm keygen --domain X --url https://127.0.0.1:9478 \
+    --hop 4=/var/lib/vpm/hop-4 --hop 5=/var/lib/vpm/hop-5
+systemctl start vpm-server vpm-collector
+echo "all three are ready"
+grep -E '^(Uid|CapEff|Seccomp):' "/proc/$(property vpm-agent MainPID)/status"
+
+for n in {1..100}; do echo "$n" >/dev/udp/198.18.0.2/9; done
+eventually "curl -s 127.0.0.1:9477/metrics | grep -E '^vpm_packets_total.*\"in\".* 100(\.0)?$'"
+
+for unit in "${units[@]}"; do
+    process=$(property "$unit" MainPID)
+    systemctl reload "$unit"
+    petted=$(property "$unit" WatchdogTimestampMonotonic)
+    eventually "((\$(property $unit WatchdogTimestampMonotonic) > petted))"
+    [[ $(property "$unit" MainPID) == "$process" && $(property "$unit" NRestarts) == 0 ]]
+    echo "$unit reloaded, and pets its watchdog"
+done
+
+echo 'sample_rat = "1%"' >>/etc/vpm/agent.toml
+if systemctl reload vpm-agent 2>/dev/null; then exit 1; fi
+systemctl is-active --quiet vpm-agent
+echo "a reload with bad settings fails, and the agent goes on"
+
+systemctl stop "${units[@]}"
+for unit in "${units[@]}"; do [[ $(property "$unit" Result) == success ]]; done
+as_vpm receipts /var/lib/vpm/hop-5 | grep ' packets '
+journalctl --no-pager --output cat "${units[@]/#/--unit=}"

@@ -50,11 +50,12 @@ VPM_INLINE int vpm_load(const struct vpm_frame *frame, __u64 offset, __u64 *word
 VPM_INLINE int vpm_load_head(const struct vpm_frame *frame, __u64 offset, __u64 *head, __u64 size)
 {
     head[0] = head[1] = head[2] = head[3] = 0;
+    /* Linux 6.1 learns nothing from a test for 0, so the size is bounded while it is one less. */
+    size--;
     vpm_opaque(size);
-    if (vpm_unlikely(size > VPM_HEAD_BYTES))
-        return 0;
-    if (vpm_unlikely(size < 1))
+    if (vpm_unlikely(size >= VPM_HEAD_BYTES))
         return 1;
+    size++;
     if (frame->access != VPM_XDP_DIRECT) {
         __u64 copy[VPM_HEAD_WORDS] = {};
         if (!vpm_copy(frame, offset, copy, size))

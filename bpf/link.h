@@ -5,6 +5,7 @@
 #include "frame.h"
 
 #define VPM_ETHERNET_BYTES 14
+#define VPM_CONTROL_WORD_BYTES 4
 #define VPM_MAX_TAGS 4
 #define VPM_MAX_LABELS 12
 
@@ -30,15 +31,20 @@ VPM_INLINE __u32 vpm_ethertype_of_ethernet(const struct vpm_frame *frame)
     return vpm_field16(word, 0);
 }
 
+VPM_INLINE __u32 vpm_ethertype_of_first_byte(__u8 byte)
+{
+    if (byte >> 4 == 4)
+        return VPM_ETHERTYPE_IPV4;
+    return byte >> 4 == 6 ? VPM_ETHERTYPE_IPV6 : VPM_ETHERTYPE_OTHER;
+}
+
 /* Where no header names the protocol, IP's version field does. */
 VPM_INLINE __u32 vpm_ethertype_of_version(const struct vpm_frame *frame, __u64 offset)
 {
     __u64 word = 0;
     if (!vpm_load(frame, offset, &word, 2))
         return VPM_ETHERTYPE_BROKEN;
-    if ((word & 0xf0) == 0x40)
-        return VPM_ETHERTYPE_IPV4;
-    return (word & 0xf0) == 0x60 ? VPM_ETHERTYPE_IPV6 : VPM_ETHERTYPE_OTHER;
+    return vpm_ethertype_of_first_byte(word);
 }
 
 VPM_INLINE __u32 vpm_ethertype_of_ppp(__u32 protocol)
@@ -56,17 +62,40 @@ VPM_INLINE int vpm_is_tag(__u32 ethertype)
            ethertype == VPM_ETHERTYPE_OLD_QINQ;
 }
 
-/* Moves `offset` past every header that a router may add or strip; returns what follows them. */
-VPM_INLINE __u32 vpm_skip_link(const struct vpm_frame *frame, __u64 *offset, __u32 ethertype)
+VPM_INLINE __u32 vpm_skip_tags(const struct vpm_frame *frame, __u64 *offset, __u32 ethertype)
 {
-    __u64 word = 0;
-
     for (int tags = 0; tags < VPM_MAX_TAGS && vpm_is_tag(ethertype); tags++) {
+        __u64 word = 0;
         if (!vpm_load(frame, *offset, &word, 4))
             return VPM_ETHERTYPE_BROKEN;
         ethertype = vpm_field16(word, 2);
         *offset += 4;
     }
+    return ethertype;
+}
+
+/* MPLS does not name its payload, so the first four bits decide: IP's version, or 0 for the control
+ * word of an Ethernet pseudowire (RFC 4385). */
+VPM_INLINE __u32 vpm_skip_pseudowire(const struct vpm_frame *frame, __u64 *offset)
+{
+    __u64 word = 0;
+
+    if (!vpm_load(frame, *offset, &word, 2))
+        return VPM_ETHERTYPE_BROKEN;
+    if (word & 0xf0)
+        return vpm_ethertype_of_first_byte(word);
+    *offset += VPM_CONTROL_WORD_BYTES + VPM_ETHERNET_BYTES;
+    if (!vpm_load(frame, *offset - 2, &word, 2))
+        return VPM_ETHERTYPE_BROKEN;
+    return vpm_skip_tags(frame, offset, vpm_field16(word, 0));
+}
+
+/* Moves `offset` past every header that a router may add or strip; returns what follows them. */
+VPM_INLINE __u32 vpm_skip_link(const struct vpm_frame *frame, __u64 *offset, __u32 ethertype)
+{
+    __u64 word = 0;
+
+    ethertype = vpm_skip_tags(frame, offset, ethertype);
     if (ethertype == VPM_ETHERTYPE_PPPOE) {
         if (!vpm_load(frame, *offset, &word, 8))
             return VPM_ETHERTYPE_BROKEN;
@@ -83,7 +112,7 @@ VPM_INLINE __u32 vpm_skip_link(const struct vpm_frame *frame, __u64 *offset, __u
         *offset += 4;
         int bottom_of_stack = word >> 16 & 1;
         if (bottom_of_stack)
-            return vpm_ethertype_of_version(frame, *offset);
+            return vpm_skip_pseudowire(frame, offset);
     }
     return VPM_ETHERTYPE_OTHER;
 }

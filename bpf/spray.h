@@ -14,16 +14,17 @@ VPM_INLINE void vpm_spray_frame(struct xdp_md *context)
 {
     struct vpm_spray *spray = VPM_POINTER(PATHS);
     __u8 *ip = (__u8 *)(long)context->data + VPM_ETHERNET_BYTES;
+    __u8 *end = (__u8 *)(long)context->data_end;
     __u64 index = spray->next;
 
-    if (ip + VPM_IPV6_BYTES > (__u8 *)(long)context->data_end)
+    if (ip + VPM_IPV4_BYTES > end)
         return;
     if (index >= VPM_NUMBER(PATH_COUNT))
         index = 0;
     spray->next = index + 1;
     if (*ip >> 4 == 4)
         *(__u64 *)(ip + 12) = spray->addresses[index][0];
-    else
+    else if (ip + VPM_IPV6_BYTES <= end)
         __builtin_memcpy((__u64 *)(ip + 8), spray->addresses[index], sizeof spray->addresses[0]);
     ((long (*)(void *, void *, __u32))BPF_FUNC_tail_call)(context, VPM_POINTER(NEXT), 0);
 }

@@ -32,11 +32,9 @@ class Attachment:
 
     def __init__(self, link: Link, programs: Programs, ingress: Ingress = "auto") -> None:
         self.link = link
-        self.fallback: str | None = None
+        self.fallback = objection(link) if ingress == "auto" else None
         self._xdp: XdpLink | None = None
         with ExitStack() as undo:
-            if ingress != "tap":
-                self.fallback = _objection(link) if ingress == "auto" else None
             if ingress != "tap" and not self.fallback:
                 program = programs.xdp()
                 try:
@@ -79,7 +77,8 @@ class Attachment:
         self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, program.fileno())
 
 
-def _objection(link: Link) -> str | None:
+def objection(link: Link) -> str | None:
+    """Why XDP should not even be tried on this link."""
     if not link.ethernet:
         return "the interface has no Ethernet header"
     if link.kind == "tun":

@@ -45,6 +45,7 @@ class Counters:
     unmeasured: dict[str, int]
     events: dict[str, int]
     attached: bool
+    link_up: bool  # False while the interface is down or gone
     mode: str  # of ingress: "xdp" or "tap"
     fallback: str | None  # why ingress has the tap
 
@@ -184,6 +185,7 @@ class KernelSource:
             unmeasured={name: events.pop(name) for name in _UNMEASURED},
             events=events,
             attached=self._attachment is not None,
+            link_up=self._outage is None,
             mode=self._mode,
             fallback=self._fallback,
         )

@@ -1,0 +1,186 @@
+"""A super-packet counts and hashes as the segments that the kernel really cuts from it."""
+
+import socket
+import threading
+from collections import Counter
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from support import packets
+from support.kernel import IN, OUT, Log, Watched, waiting_frames, wire
+from support.packets import TCP, UDP, digest, ethernet, filler, ipv4, ipv6, tcp, udp
+from vpm.capture.kernel.bench import super_packet
+from vpm.lab.netns import wait_until
+from vpm.protocol.records import OVERFLOW_CODE, Gap
+
+pytestmark = pytest.mark.kernel
+
+UDP_SEGMENT = 103
+ADDRESSES = {4: ("198.18.0.1/24", "198.18.0.2/24"), 6: ("2001:db8::1/64", "2001:db8::2/64")}
+FIN, PSH, ACK, CWR = 0x01, 0x08, 0x10, 0x80
+
+
+def build(version, protocol, body, ident):
+    return ipv4(protocol, body, ident=ident % 65536) if version == 4 else ipv6(protocol, body)
+
+
+@given(
+    version=st.sampled_from([4, 6]),
+    options=st.none() | st.sampled_from([0, 4, 8, 12, 40]),
+    size=st.integers(3, 40) | st.integers(3, 1500),
+    total=st.integers(1, 3000),
+    start=st.sampled_from([0, 2**32 - 2]),
+    counted=st.booleans(),
+)
+def test_splitting_matches_a_plain_segmenter(rig, version, options, size, total, start, counted):
+    def packet(payload, index, flags):
+        if options is None:
+            return build(version, UDP, udp(payload), start + index)
+        body = tcp(payload, sequence=start + index * size, flags=flags, options=filler(options))
+        return build(version, TCP, body, start + index)
+
+    data = filler(total)
+    parts = [data[at : at + size] for at in range(0, total, size)]
+    last = len(parts) - 1
+    segments = [
+        packet(part, index, ACK | CWR * (index == 0) | (FIN | PSH) * (index == last))
+        for index, part in enumerate(parts)
+    ]
+    whole = ethernet(packet(data, 0, ACK | CWR | FIN | PSH))
+    rig.tap.run(whole, context=super_packet(size, len(parts) * counted))
+    assert rig.records()["digest"].tolist() == list(map(digest, segments))
+
+
+def test_an_unknown_encapsulation_keeps_the_kernels_count_and_has_no_digests(rig):
+    whole = ipv4(packets.GRE, bytes(4) + ipv4(TCP, tcp(filler(3000))))
+    before = rig.datapath.counters()["unsplit_segments"]
+    rig.tap.run(ethernet(whole), context=super_packet(1000, 3))
+    assert rig.records()["digest"].tolist() == [0, 0, 0]
+    assert rig.datapath.counters()["unsplit_segments"] - before == 3
+
+
+def test_segments_beyond_the_last_tail_call_are_counted_with_a_gap(rig):
+    rig.tap.run(ethernet(ipv4(UDP, udp(filler(3000)))), context=super_packet(1))
+    log = Log().take(rig.poll())
+    assert log.total() == 3000
+    assert len(log.records()) >= 1024
+    assert log.counts()["src"].tolist() == [OVERFLOW_CODE]
+    assert len(log.of(Gap)) == 1
+
+
+def bridged(lab, version):
+    """a -- bridge -- b. Super-packets leave a whole, and the bridge's far port cuts them up."""
+    a, middle, b = (lab.node(name, ipv6=version == 6 and name != "m") for name in "amb")
+    lab.veth(a, "e", middle, "near")
+    lab.veth(middle, "far", b, "e")
+    middle.bridge("bridge", "near", "far")
+    middle.run("ethtool", "-K", "far", "tx", "off")
+    join(a, b, "e", version)
+    return a, middle, b
+
+
+def join(a, b, interface, version, addresses=None):
+    ours, theirs = addresses or ADDRESSES[version]
+    a.address(interface, ours)
+    b.address(interface, theirs)
+    a.neighbour(interface, theirs.split("/")[0], b.mac(interface))
+    b.neighbour(interface, ours.split("/")[0], a.mac(interface))
+
+
+def transfer(a, b, address, protocol):
+    """Returns when everything sent has been received."""
+    address = (address.split("/")[0], 5001)
+    family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+    kind = socket.SOCK_STREAM if protocol == TCP else socket.SOCK_DGRAM
+    with (
+        a.call(socket.socket, family, kind) as client,
+        b.call(socket.socket, family, kind) as server,
+    ):
+        server.settimeout(60)
+        server.bind(address)
+        if protocol == UDP:
+            for size, total in [(1200, 60_000), (1000, 12_001), (5, 300), (24, 49)] * 3:
+                client.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, size)
+                client.sendto(filler(total), address)
+                for _ in range(0, total, size):
+                    server.recv(2000)
+            return
+        server.listen()
+        client.connect(address)
+        sending = threading.Thread(target=client.sendall, args=(filler(10_000) * 300,))
+        sending.start()
+        with server.accept()[0] as connection:
+            assert len(connection.recv(3_000_000, socket.MSG_WAITALL)) == 3_000_000
+            sending.join()
+            client.close()
+            assert connection.recv(1) == b""
+    command = ("ss", "-Htn", "exclude", "time-wait")
+    wait_until(lambda: not a.run(*command) and not b.run(*command), "TCP to close")
+
+
+def check_against_the_wire(port, sender_mac, *hops):
+    """`port` sits where the segments are real."""
+    frames = [f for f in waiting_frames(port) if f[6:12].hex(":") == sender_mac]
+    assert max(map(len, frames)) <= 1514
+    real = Counter(digest(frame[14:]) for frame in frames if frame[12:14] != b"\x08\x06")
+    for hop, direction in hops:
+        assert hop.finish().digests(direction) == real
+        events = hop.source.counters().events
+        assert events["super_packets"] > 0
+        assert events["unsplit_segments"] == 0
+
+
+def quiet(*nodes):
+    """IPv6 routers announce their multicast groups for a while."""
+    for node in nodes:
+        node.nft(
+            "table ip6 t { chain c { type filter hook output priority 0; meta l4proto icmpv6 drop; }; }"
+        )
+
+
+@pytest.mark.parametrize("version", [4, 6])
+@pytest.mark.parametrize("protocol", [TCP, UDP], ids=["tcp", "udp"])
+@pytest.mark.parametrize("tunnel", [False, True], ids=["plain", "vxlan"])
+def test_segmentation_offload_through_a_bridge(lab, version, protocol, tunnel):
+    a, middle, b = bridged(lab, version)
+    quiet(a, b)
+    target = ADDRESSES[version][1]
+    if tunnel:
+        for node, remote in zip((b, a), ADDRESSES[version], strict=True):
+            vxlan = ("type", "vxlan", "id", 1, "dstport", 4789, "remote", remote.split("/")[0])
+            node.ip("link", "add", "v", "up", "mtu", 1400, *vxlan)
+        target = "198.19.0.2/24"
+        join(a, b, "v", 4, ("198.19.0.1/24", target))
+    offloads = a.run("ethtool", "-k", "e")
+    left, near = Watched(a, "e"), Watched(middle, "near", ingress="tap")
+    port = wire(b, "e")
+    transfer(a, b, target, protocol)
+    assert a.run("ethtool", "-k", "e") == offloads
+    check_against_the_wire(port, a.mac("e"), (left, OUT), (near, IN))
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_big_tcp_and_no_timestamps(lab, version):
+    a, _, b = bridged(lab, version)
+    quiet(a, b)
+    a.sysctl("ipv4/tcp_timestamps", 0)
+    a.ip("link", "set", "e", "gso_max_size", 500_000)
+    left, port = Watched(a, "e"), wire(b, "e")
+    transfer(a, b, ADDRESSES[version][1], TCP)
+    check_against_the_wire(port, a.mac("e"), (left, OUT))
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_packets_that_gro_merged_count_as_they_arrived(lab, version):
+    a, b = lab.node("a", ipv6=version == 6), lab.node("b", ipv6=version == 6)
+    quiet(a, b)
+    lab.veth(a, "e", b, "e")
+    join(a, b, "e", version)
+    a.run("ethtool", "-K", "e", "tx", "off")
+    b.run("ethtool", "-K", "e", "gro", "on")
+    right, port = Watched(b, "e", ingress="tap"), wire(a, "e")
+    transfer(a, b, ADDRESSES[version][1], TCP)
+    assert a.link("e")["stats64"]["tx"]["dropped"] == 0
+    check_against_the_wire(port, a.mac("e"), (right, IN))

@@ -1,0 +1,94 @@
+"""Prefix lookup in the kernel, against a plain search."""
+
+import random
+from ipaddress import ip_address, ip_network
+
+import pytest
+
+from support.kernel import IN, OUT, Watched, rows
+from support.packets import UDP, code, ethernet, ipv4, ipv6, udp, write_pcap
+from vpm.capture.kernel import prepare_table
+from vpm.capture.kernel.bench import Rig
+from vpm.capture.prefixes import load_table
+from vpm.capture.reader import read_records
+from vpm.capture.table import PrefixTable
+from vpm.lab.traffic import Sender, sink, steady
+from vpm.protocol.records import FixedLengths, TableSwap
+
+pytestmark = pytest.mark.kernel
+
+
+def frame(source, destination):
+    build = ipv4 if source.version == 4 else ipv6
+    return ethernet(build(UDP, udp(), ends=(source, destination)))
+
+
+def named(table, codes):
+    for address, _, length_code in table.describe(codes).tolist():
+        packed = bytes(address)
+        yield ip_network(
+            (packed[:4], length_code) if length_code < 64 else (packed, length_code - 64)
+        )
+
+
+@pytest.mark.parametrize("root", ["198.18.0.0/15", "2001:db8::/32"])
+def test_the_longest_prefix_wins_at_every_length(root):
+    chance, root = random.Random(1), ip_network(root)
+    networks = {root}
+    for _ in range(12):
+        inside = root[chance.randrange(root.num_addresses)]
+        lengths = chance.sample(range(root.prefixlen, root.max_prefixlen + 1), 8)
+        networks |= {ip_network((inside, n), strict=False) for n in [*lengths, root.max_prefixlen]}
+    ends = [end for n in sorted(networks) for end in (n[0] - 1, n[0], n[-1], n[-1] + 1)]
+    default = root.supernet(new_prefix=0)
+    longest = [
+        max((n for n in networks if end in n), key=lambda n: n.prefixlen, default=default)
+        for end in ends
+    ]
+    table = PrefixTable.of(networks)
+    with Rig(table) as rig:
+        for pair in zip(ends, reversed(ends), strict=True):
+            rig.xdp.run(frame(*pair))
+            rig.tap.run(frame(*pair))
+        records = rig.records()
+    assert rows(records[::2]) == rows(records[1::2])
+    assert list(named(table, records["src"][::2])) == longest
+    assert list(named(table, records["dst"][::2])) == longest[::-1]
+
+
+def test_kernel_and_reader_agree_under_a_full_table(data, tmp_path):
+    table = load_table(data / "prefixes" / "ipasn6_20151101.dat.gz")
+    chance = random.Random(2)
+    ends = [ip_address(chance.getrandbits(32)) for _ in range(10_000)]
+    for network in named(table, table.codes[::32]):
+        ends.append(network[chance.randrange(network.num_addresses)])
+    frames = [frame(end, end) for end in ends]
+    with Rig(table) as rig:
+        for each in frames:
+            rig.xdp.run(each)
+        seen = rows(rig.records())
+    assert seen == rows(read_records(write_pcap(tmp_path / "all.pcap", frames), table))
+    assert len({src for _, src, _ in seen}) > 15_000
+
+
+@pytest.mark.parametrize("ingress", ["xdp", "tap"])
+def test_swapping_tables_under_traffic_loses_no_packet(pair, ingress):
+    a, b = pair
+    sink(b)
+    hops = {OUT: Watched(a, "e"), IN: Watched(b, "e", ingress=ingress)}
+    prefixes = ["198.18.0.0/16", "198.18.0.0/30", "198.18.0.0/24"]
+    tables = [PrefixTable.of([ip_network(prefix)]) for prefix in prefixes[:2]] + [FixedLengths()]
+    sender = Sender(a, "198.18.0.2", steady(3_000_000, 5000))
+    for table in tables:
+        prepared = prepare_table(table)
+        for direction, hop in hops.items():
+            hop.source.swap_table(prepared)
+            hop.wait_for(hop.catch_up().total(direction) + 100, direction)
+    sent = len(sender.stop())
+    for direction, hop in hops.items():
+        records = hop.wait_for(sent, direction).finish().records(direction)
+        assert len(records) == sent
+        assert [swap.table for swap in hop.others] == tables
+        for swap, prefix in zip(hop.of(TableSwap), prefixes, strict=True):
+            assert records["dst"][records["time_ns"] > swap.time_ns][50] == code(prefix)
+    assert hops[OUT].digests(OUT) == hops[IN].digests(IN)

@@ -1,0 +1,124 @@
+"""What the kernel tests share: a log of a source's events, and ways to put frames on a link."""
+
+import socket
+import time
+from collections import Counter
+
+import numpy as np
+
+from vpm.capture.kernel import KernelSource
+from vpm.lab.netns import wait_until
+from vpm.protocol.records import (
+    COUNT,
+    RECORD,
+    ClockStep,
+    Counts,
+    Direction,
+    FixedLengths,
+    Packets,
+    Watermark,
+)
+
+IN, OUT = Direction.IN, Direction.OUT
+_SO_RCVBUFFORCE = 33
+
+
+def rows(records):
+    return records[["digest", "src", "dst"]].tolist()
+
+
+class Log:
+    """Keeps events, and fails if one comes behind a watermark."""
+
+    def __init__(self):
+        self.watermark_ns = None
+        self.others = []
+        self._records = {IN: [np.zeros(0, RECORD)], OUT: [np.zeros(0, RECORD)]}
+        self._counts = {IN: [np.zeros(0, COUNT)], OUT: [np.zeros(0, COUNT)]}
+
+    def take(self, events):
+        for event in events:
+            floor_ns = self.watermark_ns or 0
+            if isinstance(event, Packets):
+                assert event.records["time_ns"].min() >= floor_ns
+                self._records[event.direction].append(event.records.copy())
+            elif isinstance(event, Counts):
+                assert event.counts["first_ns"].min() >= floor_ns
+                assert (event.counts["last_ns"] >= event.counts["first_ns"]).all()
+                self._counts[event.direction].append(event.counts.copy())
+            elif isinstance(event, Watermark):
+                assert event.time_ns >= floor_ns
+                self.watermark_ns = event.time_ns
+            else:
+                if isinstance(event, ClockStep):
+                    self.watermark_ns += event.step_ns
+                assert getattr(event, "start_ns", floor_ns) >= floor_ns
+                self.others.append(event)
+        return self
+
+    def records(self, direction=IN):
+        records = np.concatenate(self._records[direction])
+        return records[np.argsort(records["time_ns"], kind="stable")]
+
+    def counts(self, direction=IN):
+        return np.concatenate(self._counts[direction])
+
+    def total(self, direction=IN):
+        return sum(map(len, self._records[direction])) + int(
+            self.counts(direction)["packets"].sum()
+        )
+
+    def digests(self, direction=IN):
+        return Counter(self.records(direction)["digest"].tolist())
+
+    def of(self, kind):
+        return [event for event in self.others if isinstance(event, kind)]
+
+
+class Watched(Log):
+    """A KernelSource on a lab's interface, with its log."""
+
+    def __init__(self, node, interface, table=None, **options):
+        super().__init__()
+        table = FixedLengths() if table is None else table
+        self.source = node.call(KernelSource, interface, table, **options)
+        node.lab.defer(self.source.close)
+        self.poll()
+
+    def poll(self):
+        return self.take(self.source.poll())
+
+    def until(self, condition, what):
+        wait_until(lambda: self.poll() and condition(), what)
+
+    def catch_up(self):
+        now_ns = time.time_ns()
+        self.until(lambda: self.watermark_ns > now_ns, "the watermark")
+        return self
+
+    def wait_for(self, packets, direction=IN):
+        self.until(lambda: self.total(direction) >= packets, f"{packets} packets")
+        return self
+
+    def finish(self):
+        return self.take(self.source.finish())
+
+
+def wire(node, interface):
+    """A packet socket: `send` puts a frame on the link, and `recv` takes one that has arrived."""
+    port = node.call(socket.socket, socket.AF_PACKET, socket.SOCK_RAW)
+    node.lab.defer(port.close)
+    port.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 256 << 20)
+    port.bind((interface, 3))
+    port.settimeout(60)
+    return port
+
+
+def waiting_frames(port):
+    port.setblocking(False)
+    frames = []
+    while True:
+        try:
+            frames.append(port.recv(1 << 17))
+        except BlockingIOError:
+            return frames

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from vpm.protocol.errors import InputError
-from vpm.store.envelope import MAX_SEQUENCE
+from vpm.store.envelope import MAX_SEQUENCE, Envelope, open_envelope
 from vpm.store.errors import InvalidError
 from vpm.store.record import MAX_CONTENT_BYTES, Record
 
@@ -143,10 +143,20 @@ class StoreReader:
             return sequence, Record(*(blob if isinstance(blob, bytes) else b"" for blob in blobs))
         return None
 
-    def envelope(self, sequence: int) -> bytes | None:
+    def envelope(self, sequence: int) -> Envelope | None:
+        """None if it is absent or damaged."""
         for _, row in self.rows(sequence, sequence, content=False):
             if isinstance(row, Record):
-                return row.envelope
+                with suppress(InvalidError):
+                    return open_envelope(row.envelope)
+        return None
+
+    def newest(self) -> Envelope | None:
+        """The last envelope that is sound, among the last few."""
+        with suppress(sqlite3.Error):
+            for (sequence,) in self._query("SELECT sequence FROM batches ORDER BY 1 DESC LIMIT 8"):
+                if envelope := self.envelope(sequence):
+                    return envelope
         return None
 
     def forks(self) -> list[tuple[bytes, bytes]]:

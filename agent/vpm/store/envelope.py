@@ -2,6 +2,7 @@
 
 import hashlib
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import msgspec
@@ -81,3 +82,18 @@ def contradict(one: Envelope, other: Envelope) -> bool:
     if second.sequence == first.sequence + 1 and second.previous == first.hash:
         return False
     return same_run and (overlap or second.sequence == first.sequence + 1)
+
+
+def first_contradiction(
+    ones: Iterator[Envelope], others: Iterator[Envelope]
+) -> tuple[Envelope, Envelope] | None:
+    """Walks two histories side by side in time."""
+    one, other = next(ones, None), next(others, None)
+    while one and other:
+        if contradict(one, other):
+            return one, other
+        if one.header.end_ns < other.header.end_ns:
+            one = next(ones, None)
+        else:
+            other = next(others, None)
+    return None

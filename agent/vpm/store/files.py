@@ -38,3 +38,14 @@ def replacing(path: Path, mode: int = 0o666, *, inherit_owner: bool = False) -> 
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def make_directory(path: Path, mode: int = 0o777) -> None:
+    """Makes a directory and its parents. Those that root makes go to the owner of the one above."""
+    if path.is_dir():
+        return
+    make_directory(path.parent)
+    path.mkdir(mode, exist_ok=True)
+    if os.geteuid() == 0:
+        with suppress(PermissionError):
+            os.chown(path, path.parent.stat().st_uid, -1, follow_symlinks=False)

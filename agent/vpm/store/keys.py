@@ -14,6 +14,7 @@ from vpm.store.files import replacing
 KEY_BYTES = 32
 SIGNATURE_BYTES = 64
 HOP_KEY_FILE = "hop.key"
+HOP_PUBLIC_FILE = "hop.pub"
 
 
 class Signer:
@@ -57,7 +58,20 @@ def hop_signer(store: Path, *, rotate: bool = False) -> Signer:
     path = store / HOP_KEY_FILE
     if rotate or not path.exists():
         Signer().save(path)
-    return Signer.load(path)
+    signer = Signer.load(path)
+    if published_key(store) != signer.public:
+        with replacing(store / HOP_PUBLIC_FILE, inherit_owner=True) as file:
+            file.write(signer.public.hex().encode() + b"\n")
+    return signer
+
+
+def published_key(store: Path) -> bytes | None:
+    """The public half of a store's key, for those who may not read the private one."""
+    try:
+        key = bytes.fromhex((store / HOP_PUBLIC_FILE).read_text())
+    except (OSError, ValueError):
+        return None
+    return key if len(key) == KEY_BYTES else None
 
 
 def check_signature(public: bytes, signature: bytes, label: bytes, message: bytes) -> None:

@@ -1,5 +1,6 @@
 """Stores and exports as the verifier reads them: only authentic batches, and what was wrong."""
 
+import copy
 import hashlib
 import io
 import os
@@ -7,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, Self
 
 from vpm.protocol.batch import Batch, Header, Problem
 from vpm.protocol.errors import InputError
@@ -36,6 +37,7 @@ class SignedSource(ABC):
         self._forks: dict[int, tuple[Envelope, Envelope]] = {}
         # Spares later passes the signatures, which are most of the cost of a small batch.
         self._checked: set[bytes] = set()
+        self._range = 0, MAX_SEQUENCE
 
     @abstractmethod
     def _rows(self, content: bool) -> Iterator[_Row]: ...
@@ -62,6 +64,13 @@ class SignedSource(ABC):
                 yield record, to_batch(envelope, content)
             except InvalidError as error:
                 self._damaged(envelope.sequence, error)
+
+    def between(self, first: int, last: int) -> Self:
+        """The batches with these sequence numbers, and only their problems."""
+        part = copy.copy(self)
+        part._range = max(first, self._range[0]), min(last, self._range[1])
+        part._problems, part._forks = {}, {}
+        return part
 
     def problems(self) -> Sequence[Problem]:
         return list(self._problems)
@@ -118,6 +127,8 @@ class SignedSource(ABC):
                 envelope = self._open(record.envelope)
                 if filed not in (None, envelope.sequence):
                     raise InvalidError(f"it is a copy of batch {envelope.sequence}")
+                if not self._range[0] <= envelope.sequence <= self._range[1]:
+                    continue
                 if not self._admit(envelope):
                     accounted = accounted if filed is None else filed
                     continue

@@ -3,7 +3,7 @@
 import hashlib
 import io
 from collections.abc import Iterable, Iterator
-from typing import BinaryIO
+from typing import IO
 
 from vpm.store.envelope import MAX_ENVELOPE_BYTES
 from vpm.store.errors import InvalidError
@@ -25,7 +25,7 @@ def encode_stream(records: Iterable[Record]) -> Iterator[bytes]:
     yield _END + checksum.digest()
 
 
-def check_stream(file: BinaryIO) -> None:
+def check_stream(file: IO[bytes]) -> None:
     """Catches accidents before any record is used. Signatures catch the rest."""
     left = file.seek(0, io.SEEK_END) - _CHECKSUM_BYTES
     file.seek(0)
@@ -46,21 +46,21 @@ def check_stream(file: BinaryIO) -> None:
         raise InvalidError("it was changed or cut short")
 
 
-def _read(file: BinaryIO, size: int) -> bytes:
+def _read(file: IO[bytes], size: int) -> bytes:
     data = file.read(size)
     if len(data) != size:
         raise InvalidError("it was cut short")
     return data
 
 
-def _length(file: BinaryIO, limit: int) -> int:
+def _length(file: IO[bytes], limit: int) -> int:
     length = int.from_bytes(_read(file, 4))
     if length > limit:
         raise InvalidError(f"it has a field of {length} bytes, over the limit of {limit}")
     return length
 
 
-def decode_stream(file: BinaryIO, *, content: bool = True) -> Iterator[Record]:
+def decode_stream(file: IO[bytes], *, content: bool = True) -> Iterator[Record]:
     """The records of a stream that `check_stream` passed."""
     file.seek(len(MAGIC))
     while length := _length(file, MAX_ENVELOPE_BYTES):

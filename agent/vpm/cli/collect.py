@@ -1,0 +1,100 @@
+"""vpm collect: pulls peers' receipts, verifies them and sends notices."""
+
+import argparse
+import asyncio
+import re
+from dataclasses import replace
+
+from vpm.cli import verify_flags
+from vpm.cli.common import BAD_INPUT
+from vpm.cli.exchange_options import add_directory, add_service, home_of, parse_hop
+from vpm.daemon import logs, serve_common
+from vpm.daemon.collect import METRICS_PORT, Collector, Settings, collector
+from vpm.protocol.errors import InputError
+from vpm.report.data import to_json
+from vpm.text import flag, parse_duration, parse_size, quoted
+
+EXAMPLES = f"""examples:
+  vpm collect --once
+  vpm collect --path 3,4,5,6 --sla terms.txt
+
+With --once, a HOP that could not be collected also counts as bad input.
+{verify_flags.EXIT_STATUSES}"""
+
+
+def _path(text: str) -> list[int]:
+    hops = [parse_hop(word) for word in re.split(r"[,\s]+", text.strip())]
+    if len(set(hops)) < max(len(hops), 2):
+        raise InputError(f"{quoted(text)} is not a path; list two or more HOPs, each once")
+    return hops
+
+
+def _pause(text: str) -> int:
+    if not 10**7 <= (duration_ns := parse_duration(text)) <= 86400 * 10**9:
+        raise InputError(f"{quoted(text)} is out of range; give from 10ms to 1d")
+    return duration_ns
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--once", action="store_true", help="pull, print the findings and exit")
+    add("--json", action="store_true", help="with --once, print JSON in place of the table")
+    add(
+        "--since",
+        type=flag(verify_flags.parse_time),
+        metavar="TIME",
+        help="with --once, verify only from this time, or from this long ago",
+    )
+    add(
+        "--path",
+        type=flag(_path),
+        default=[],
+        metavar="N,N,...",
+        help="HOPs in path order (every HOP on a card, joined by its --peer-hop)",
+    )
+    for name, parse, default, metavar, summary in (
+        ("--interval", _pause, "5s", "TIME", "between two pulls from a HOP"),
+        ("--window", _pause, "5min", "TIME", "the period that the metrics describe"),
+        ("--wait", _pause, "5min", "TIME", "how long to wait for a late HOP"),
+        ("--retain-age", parse_duration, "30d", "TIME", "drop older batches; 0 keeps all"),
+        ("--retain-size", parse_size, "10GiB", "SIZE", "the most to keep of each HOP; 0 keeps all"),
+    ):
+        add(name, type=flag(parse), default=default, metavar=metavar, help=f"{summary} ({default})")
+    add_directory(parser)
+    add_service(parser, METRICS_PORT)
+    verify_flags.add_judging_flags(parser)
+    parser.epilog = EXAMPLES
+
+
+def _once(running: Collector, as_json: bool) -> int:
+    judgement = asyncio.run(running.once())
+    if judgement and as_json:
+        print(to_json(judgement.findings))
+    elif judgement:
+        from vpm.report.table import print_table
+
+        print_table(judgement.findings)
+    status = judgement.findings.exit_status if judgement else 0
+    return status or (0 if all(puller.up for puller in running.pullers.values()) else BAD_INPUT)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if not arguments.once and (arguments.json or arguments.since is not None):
+        raise InputError("--json and --since describe one run; add --once")
+    logs.configure(arguments.log_format)
+    settings = Settings(
+        home=home_of(arguments),
+        path=arguments.path,
+        options=lambda: replace(verify_flags.judging_options(arguments), start_ns=arguments.since),
+        interval_ns=arguments.interval,
+        window_ns=arguments.window,
+        wait_ns=arguments.wait,
+        retain_age_ns=arguments.retain_age,
+        retain_size=arguments.retain_size,
+    )
+    with collector(settings) as running:
+        if arguments.once:
+            return _once(running, arguments.json)
+        with serve_common.metrics_server(arguments.metrics, running.metrics):
+            asyncio.run(running.forever())
+    return 0

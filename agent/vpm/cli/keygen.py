@@ -1,0 +1,77 @@
+"""vpm keygen: a domain's keys, and the card that it hands to peers."""
+
+import argparse
+from pathlib import Path
+
+from vpm.cli.exchange_options import add_directory, home_of, parse_hop
+from vpm.exchange import tls
+from vpm.exchange.home import parse_url
+from vpm.exchange.keygen import DEFAULT_DAYS, keygen
+from vpm.protocol.errors import InputError
+from vpm.text import flag, parse_count, parse_name, printable, quoted
+
+
+def _hop_and_store(text: str) -> tuple[int, Path]:
+    number, _, store = text.partition("=")
+    if not store:
+        raise InputError(f"{quoted(text)} names no store; write it as 5=/var/lib/vpm/hop5")
+    return parse_hop(number), Path(store).expanduser()
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--domain", type=flag(parse_name), metavar="NAME", help="your network's name, at first run")
+    add(
+        "--hop",
+        type=flag(_hop_and_store),
+        action="append",
+        default=[],
+        metavar="N=STORE",
+        help="a HOP on this machine and its agent's store; repeat for each",
+    )
+    add("--url", type=flag(parse_url), help="where peers reach vpm serve on this machine")
+    add("--rotate", action="store_true", help="replace the keys; the old ones stay on the card")
+    add(
+        "--days",
+        type=flag(lambda text: parse_count(text, 1, 36500)),
+        metavar="N",
+        help=f"issue a new TLS certificate for this long ({DEFAULT_DAYS})",
+    )
+    add(
+        "--remove-hop",
+        type=flag(parse_hop),
+        action="append",
+        default=[],
+        metavar="N",
+        help="take a HOP off the card",
+    )
+    add_directory(parser)
+    parser.epilog = (
+        "Run it again to add HOPs or change the address: keys are kept unless you --rotate.\n\n"
+        "example:\n  vpm keygen --domain X --url https://vpm.x.example:9478 \\\n"
+        "      --hop 4=/var/lib/vpm/hop4 --hop 5=/var/lib/vpm/hop5"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    home, stores = home_of(arguments), dict(arguments.hop)
+    if len(stores) < len(arguments.hop):
+        raise InputError("a HOP is given twice; give each --hop once")
+    card = keygen(
+        home,
+        arguments.domain,
+        stores,
+        arguments.url,
+        rotate=arguments.rotate,
+        days=arguments.days,
+        remove=arguments.remove_hop,
+    )
+    print(f"Domain:      {card.domain}")
+    for hop in card.hops:
+        print(f"{f'HOP {hop.hop}:':<12} {hop.url}")
+    print(f"Valid until: {tls.expiry(card):%Y-%m-%d}")
+    print(f"Fingerprint: {card.fingerprint}")
+    print(f"Send {printable(home.card_file(card.domain))} to your peers. It holds no secret.")
+    if arguments.rotate:
+        print("Peers are locked out until they add it. Restart the agents to use their new keys.")
+    return 0

@@ -1,0 +1,1 @@
+"""Receipts, notices and evidence between domains. docs/store-format.md specifies the wire."""

@@ -1,0 +1,192 @@
+"""What one peer may see of one HOP. Whatever no rule here allows is withheld."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from vpm.exchange.grants import Grant
+from vpm.exchange.home import Identity
+from vpm.exchange.limits import PAGE_BYTES, PAGE_RECORDS
+from vpm.exchange.prefixes import Pair, PairSet, path_of
+from vpm.protocol.batch import Header
+from vpm.protocol.errors import InputError
+from vpm.store.cards import Card
+from vpm.store.database import StoreReader
+from vpm.store.envelope import MAX_SEQUENCE, Envelope, open_envelope
+from vpm.store.errors import InvalidError
+from vpm.store.record import MAX_SCOPE, Record, Whole, disclose, open_content
+
+log = logging.getLogger(__name__)
+
+_SECOND = 10**9
+# A path belongs to a link from this long before it is seen there until this long after.
+LINK_MEMORY_NS = 600 * _SECOND
+# How long a batch waits to learn which of its paths went on to cross the link.
+_MAX_HOLD_NS = 300 * _SECOND
+_STOPPED_NS = 30 * _SECOND
+_PAGE_S = 2
+
+
+@dataclass(frozen=True)
+class Query:
+    """Batches after `after`, whose envelope the peer holds under `hash`, up to `until`."""
+
+    after: int = -1
+    hash: bytes | None = None
+    until: int = MAX_SEQUENCE
+    path: Pair | None = None
+
+
+def _sound(
+    reader: StoreReader, first: int, last: int = MAX_SEQUENCE
+) -> Iterator[tuple[Envelope, Whole, Record]]:
+    for sequence, record in reader.rows(first, last):
+        try:
+            if isinstance(record, InvalidError):
+                raise record
+            envelope = open_envelope(record.envelope)
+            content = open_content(envelope, record.content)
+            if envelope.sequence != sequence or not isinstance(content, Whole):
+                raise InvalidError("it is not the agent's own record")
+        except InvalidError as error:
+            log.warning("batch %d of %s is left out: %s", sequence, reader.directory, error)
+        else:
+            yield envelope, content, record
+
+
+class View:
+    """Remembers the paths seen near the batch last served, so a peer that keeps up costs little."""
+
+    def __init__(self, identity: Identity, peer: Card, hop_id: int, grant: Grant | None) -> None:
+        self._identity, self._hop_id, self._grant = identity, hop_id, grant
+        self._peer_hops = {hop.hop for hop in peer.hops}
+        self._everything = peer == identity.card or bool(grant and grant.everything)
+        self._links: dict[Path, Header] = {}
+        self._cursors: dict[Path, int] = {}
+        self._crossed: dict[Pair, int] = {}
+        self._granted: dict[Pair, int] = {}
+        self._served_ns = self._swept_ns = 0
+
+    def page(self, query: Query) -> tuple[list[Record], bool] | None:
+        """Some records and whether more are ready, or None if the peer may see nothing here."""
+        self._find_links()
+        if not (self._everything or self._grant or self._links):
+            return None
+        records: list[Record] = []
+        size, deadline = 0, time.monotonic() + _PAGE_S
+        with StoreReader(self._identity.store(self._hop_id)) as reader:
+            first, last = self._range(reader, query)
+            for envelope, whole, record in _sound(reader, first, last):
+                content = self._content(envelope, whole, record, query.path)
+                if content is None:
+                    break
+                records.append(Record(record.envelope, content))
+                size += len(record.envelope) + len(content)
+                if size > PAGE_BYTES or len(records) == PAGE_RECORDS or time.monotonic() > deadline:
+                    return records, envelope.sequence < last
+        return records, False
+
+    def _range(self, reader: StoreReader, query: Query) -> tuple[int, int]:
+        last = reader.last()
+        if last is None:
+            return 0, -1
+        if query.hash is not None:
+            ours = reader.envelope(min(query.after, last))
+            if ours and ours.hash != query.hash:
+                # The peer holds another history. It gets the one batch that shows this.
+                return ours.sequence, ours.sequence
+        return query.after + 1, min(query.until, last)
+
+    def _find_links(self) -> None:
+        self._links = {}
+        for hop in self._identity.card.hops if self._peer_hops else ():
+            store = self._identity.store(hop.hop)
+            with suppress(InputError), StoreReader(store) as reader:
+                newest = reader.newest()
+                if newest and newest.header.hop.peer_hop in self._peer_hops:
+                    self._links[store] = newest.header
+
+    def _content(
+        self, envelope: Envelope, whole: Whole, record: Record, only: Pair | None
+    ) -> bytes | None:
+        """None if it is too early to tell."""
+        header = envelope.header
+        entire = self._everything or header.hop.peer_hop in self._peer_hops
+        if not whole.leaves or (entire and not only):
+            return record.content
+        paths = list(map(path_of, whole.leaves))
+        if entire:
+            chosen = [path is not None for path in paths]
+        else:
+            self._follow_links(header)
+            chosen = [path is not None and self._allows(path, header.end_ns) for path in paths]
+            if not all(chosen) and self._link_is_behind(header):
+                return None
+        if only:
+            wanted = PairSet([only])
+            chosen = [
+                bool(c and p and wanted.around(p)) for c, p in zip(chosen, paths, strict=True)
+            ]
+        if all(chosen):
+            return record.content
+        scope = PairSet([only] if only else self._scope())
+        # A withheld path may lie inside a pair that the peer may see, which then is not complete.
+        incomplete = {
+            pair
+            for path, shown in zip(paths, chosen, strict=True)
+            if path and not shown
+            for pair in scope.around(path)
+        }
+        known = entire or not only or self._allows(only, header.end_ns)
+        complete = tuple(sorted(scope.pairs - incomplete)) if known else ()
+        return disclose(self._identity.signer, envelope, whole, chosen, complete)
+
+    def _allows(self, path: Pair, time_ns: int) -> bool:
+        if self._grant and self._grant.allows(path):
+            if path in self._granted or len(self._granted) < MAX_SCOPE:
+                self._granted[path] = time_ns
+            return True
+        return path in self._crossed
+
+    def _scope(self) -> Iterator[Pair]:
+        fixed = PairSet(self._grant.scope if self._grant else ())
+        seen = (path for path in self._crossed | self._granted if not fixed.around(path))
+        return islice((*fixed.pairs, *seen), MAX_SCOPE)
+
+    def _link_is_behind(self, header: Header) -> bool:
+        now_ns = time.time_ns()
+        return now_ns < header.end_ns + _MAX_HOLD_NS and any(
+            link.settled_ns < header.end_ns + _SECOND
+            and not link.final
+            and link.end_ns > now_ns - _STOPPED_NS
+            for link in self._links.values()
+        )
+
+    def _follow_links(self, header: Header) -> None:
+        oldest_ns = header.start_ns - LINK_MEMORY_NS
+        if not oldest_ns <= self._served_ns <= header.end_ns:
+            self._cursors, self._crossed, self._granted, self._swept_ns = {}, {}, {}, oldest_ns
+        elif oldest_ns > self._swept_ns + LINK_MEMORY_NS // 10:
+            self._crossed = {p: t for p, t in self._crossed.items() if t >= oldest_ns}
+            self._granted = {p: t for p, t in self._granted.items() if t >= oldest_ns}
+            self._swept_ns = oldest_ns
+        self._served_ns = header.end_ns
+        for store in self._links:
+            with StoreReader(store) as reader:
+                if store not in self._cursors:
+                    self._cursors[store] = reader.sequence_at(oldest_ns)
+                for envelope, whole, _ in _sound(reader, self._cursors[store]):
+                    if envelope.header.start_ns > header.end_ns + LINK_MEMORY_NS:
+                        break
+                    self._cursors[store] = envelope.sequence + 1
+                    if envelope.header.hop.peer_hop in self._peer_hops:
+                        self._note_crossed(whole, envelope.header.end_ns)
+
+    def _note_crossed(self, whole: Whole, time_ns: int) -> None:
+        for path in map(path_of, whole.leaves):
+            if path and (path in self._crossed or len(self._crossed) < MAX_SCOPE):
+                self._crossed[path] = time_ns

@@ -63,7 +63,7 @@ class Observer:
             domain=self.hop.domain,
             iface=self.source.interface,
             attached=counters.attached,
-            link_up=counters.attached,
+            link_up=counters.link_up,
             mode=counters.mode,
             fallback=counters.fallback,
             packets={

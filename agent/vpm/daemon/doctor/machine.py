@@ -11,7 +11,7 @@ from pyroute2.netlink import NLM_F_REQUEST, genlmsg
 from pyroute2.netlink.generic import GenericNetlinkSocket
 
 from vpm.capture import kernel
-from vpm.capture.kernel.attachment import _objection as objection
+from vpm.capture.kernel.attachment import objection
 from vpm.capture.kernel.links import Link, require_link
 from vpm.daemon.doctor.check import Check
 from vpm.daemon.status import HopStatus

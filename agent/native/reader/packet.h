@@ -45,6 +45,24 @@ VPM_INLINE void add_record(struct reader *reader, const struct vpm_packet *packe
     reader->doubt = 0;
 }
 
+VPM_INLINE void add_unhashed(struct reader *reader, struct vpm_packet *packet, __s64 time_ns,
+                             __u32 mark)
+{
+    struct unhashed *unhashed = reader->unhashed;
+    __u64 slot = unhashed->count++;
+
+    vpm_blank_mutable(packet);
+    unhashed->addresses[slot] = packet->addresses[0];
+    unhashed->tail[slot] = __builtin_bswap16((__u16)packet->length) |
+                           (__u64)packet->protocol << 16 | packet->fragment << 24;
+    for (int word = 0; word < VPM_HEAD_WORDS; word++)
+        unhashed->head[word][slot] = packet->head[word];
+    unhashed->record[slot] = reader->count;
+    add_record(reader, packet, 0, time_ns, mark);
+    if (slot == UNHASHED - 1)
+        hash_unhashed(reader);
+}
+
 /* add_frame, inlined for whole IP packets of a plain size on the two commonest links. */
 VPM_INLINE void add_frame_quickly(struct reader *reader, __u32 link_type, const __u8 *data,
                                   __u32 captured, __u32 length, __s64 time_ns, __u32 mark)
@@ -63,7 +81,7 @@ VPM_INLINE void add_frame_quickly(struct reader *reader, __u32 link_type, const 
     reader->counters.frames++;
     if (vpm_likely(frame.length - offset <= (reader->mtu ? reader->mtu : PLAIN_MTU))) {
         if (ethertype == VPM_ETHERTYPE_IPV4 && vpm_parse_ipv4(&frame, offset, &packet) == VPM_IP)
-            return add_record(reader, &packet, vpm_digest(reader->key, &packet), time_ns, mark);
+            return add_unhashed(reader, &packet, time_ns, mark);
         if (ethertype == VPM_ETHERTYPE_IPV6 && vpm_parse_ipv6(&frame, offset, &packet) == VPM_IP)
             return add_record(reader, &packet, vpm_digest(reader->key, &packet), time_ns, mark);
     }

@@ -34,41 +34,55 @@ static void read_file_header(struct reader *reader, const __u8 *data)
     }
 }
 
-__u64 read_pcap(struct reader *restrict reader, const __u8 *data, __u64 size)
+/* Files that were joined with cat have a header in the middle too. Read as a time, a magic number
+ * is a possible one, so the version after it must fit as well. */
+static int is_file_header(const __u8 *at)
 {
-    /* Files that were joined with cat have a header in the middle too. As a time, each magic
-     * number lies in the 2010s to 2080s, so the version after it must fit as well. */
-    if (!reader->interface_count || (size >= 8 && is_pcap(load32(data, 0)) &&
-                                     load16(data + 4, !is_magic(load32(data, 0))) == 2 &&
-                                     load16(data + 6, !is_magic(load32(data, 0))) == 4)) {
+    int swapped = !is_magic(load32(at, 0));
+    return is_pcap(load32(at, 0)) && load16(at + 4, swapped) == 2 && load16(at + 6, swapped) == 4;
+}
+
+VPM_INLINE __u64 read_frames(struct reader *restrict reader, const __u8 *data, __u64 size,
+                             int swapped, __u64 header, __u32 link_type)
+{
+    const __u64 ns_per_tick = reader->interfaces[0].ns_per_tick;
+    const __u8 *at = data, *end = data + size;
+
+    while ((__u64)(end - at) >= header && reader->count < reader->limit) {
+        __u32 seconds = load32(at, swapped), ticks = load32(at + 4, swapped);
+        __u32 captured = load32(at + 8, swapped), length = load32(at + 12, swapped);
+
+        if (vpm_unlikely(!captured || captured > MAX_BLOCK_BYTES)) {
+            /* Where a frame's header has its size, a file's has a time zone of 0. */
+            if (is_file_header(at))
+                break;
+            /* A crash can leave a file with a tail of zeros. */
+            if (captured || !(length | seconds)) {
+                reader->status = STATUS_DAMAGED;
+                break;
+            }
+        }
+        if ((__u64)(end - at) < header + captured)
+            break;
+        __s64 time_ns = seconds * NS_PER_SECOND + ticks * ns_per_tick;
+        add_frame_quickly(reader, link_type, at + header, captured, length, time_ns, 0);
+        at += header + captured;
+    }
+    return at - data;
+}
+
+__u64 read_pcap(struct reader *reader, const __u8 *data, __u64 size)
+{
+    __u32 link_type = reader->interfaces[0].link_type;
+
+    if (!reader->interface_count || (size >= 8 && is_file_header(data))) {
         if (size < FILE_HEADER_BYTES)
             return 0;
         read_file_header(reader, data);
         return FILE_HEADER_BYTES;
     }
-
-    const int swapped = reader->swapped;
-    const __u64 header = reader->header_bytes, ns_per_tick = reader->interfaces[0].ns_per_tick;
-    const __u32 link_type = reader->interfaces[0].link_type;
-    __u64 used = 0;
-
-    while (size - used >= header && reader->count < reader->limit) {
-        const __u8 *at = data + used;
-        __u32 seconds = load32(at, swapped), ticks = load32(at + 4, swapped);
-        __u32 captured = load32(at + 8, swapped), length = load32(at + 12, swapped);
-
-        /* Where a frame's header has its size, a file's has a time zone of 0. */
-        if (vpm_unlikely(!captured && used && is_pcap(seconds)))
-            break;
-        if (vpm_unlikely(captured > MAX_BLOCK_BYTES)) {
-            reader->status = STATUS_DAMAGED;
-            break;
-        }
-        if (size - used < header + captured)
-            break;
-        __s64 time_ns = seconds * NS_PER_SECOND + ticks * ns_per_tick;
-        add_frame_quickly(reader, link_type, at + header, captured, length, time_ns, 0);
-        used += header + captured;
-    }
-    return used;
+    /* With constants, the commonest kind of file gets a loop of its own. */
+    if (!reader->swapped && reader->header_bytes == 16 && link_type == LINK_ETHERNET)
+        return read_frames(reader, data, size, 0, 16, LINK_ETHERNET);
+    return read_frames(reader, data, size, reader->swapped, reader->header_bytes, link_type);
 }

@@ -5,6 +5,39 @@
 
 const __u64 vpm_reader_bytes = sizeof(struct reader);
 
+#if defined(__x86_64__) && defined(__GLIBC__)
+#define FOR_EACH_PROCESSOR __attribute__((target_clones("avx512f", "avx2", "default")))
+#else
+#define FOR_EACH_PROCESSOR
+#endif
+
+/* The IPv4 arm of vpm_digest, without the branches that keep it from becoming vector
+ * instructions. A test holds the two equal. */
+FOR_EACH_PROCESSOR static void digest_all(struct vpm_key key, const struct unhashed *restrict from,
+                                          __u64 *restrict digests)
+{
+    for (int slot = 0; slot < UNHASHED; slot++) {
+        struct vpm_siphash hash = vpm_siphash_start(key);
+        vpm_siphash_add(&hash, from->addresses[slot]);
+        for (int word = 0; word < VPM_HEAD_WORDS; word++)
+            vpm_siphash_add(&hash, from->head[word][slot]);
+        __u64 digest = vpm_siphash_finish(&hash, from->tail[slot], 47);
+        digests[slot] = digest + !digest;
+    }
+}
+
+void hash_unhashed(struct reader *reader)
+{
+    struct unhashed *unhashed = reader->unhashed;
+    struct record *records = reader->records;
+    __u64 digests[UNHASHED], count = unhashed->count;
+
+    digest_all(reader->key, unhashed, digests);
+    for (__u64 slot = 0; slot < count; slot++)
+        records[unhashed->record[slot]].digest = digests[slot];
+    unhashed->count = 0;
+}
+
 VPM_INLINE __u64 ipv4_code(const struct reader *reader, __u32 address)
 {
     __u64 length = reader->ipv4_lengths[address >> 8];
@@ -49,13 +82,17 @@ static __u64 read_some(struct reader *reader, const __u8 *data, __u64 size)
 __u64 vpm_read(struct reader *reader, const __u8 *data, __u64 size)
 {
     __u64 first = reader->count, used = 0;
+    struct unhashed unhashed __attribute__((aligned(64))) = {0};
 
+    reader->unhashed = &unhashed;
     while (used < size && !reader->status && reader->count < reader->limit) {
         __u64 step = read_some(reader, data + used, size - used);
         if (!step && !reader->skip)
             break;
         used += step;
     }
+    hash_unhashed(reader);
+    reader->unhashed = NULL;
     if (reader->ipv4_lengths)
         classify_ipv4(reader, first);
     return used;

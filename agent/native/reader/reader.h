@@ -10,6 +10,7 @@
 #define MAX_BLOCK_BYTES (1 << 20)
 /* One frame adds at most this many records, which the output must have room for past `limit`. */
 #define MAX_SEGMENTS 2048
+#define UNHASHED 64
 #define NS_PER_SECOND 1000000000LL
 /* Receipts hold times up to 2^62, and a run goes on a little after its last packet. */
 #define MAX_TIME_NS ((1LL << 62) - (1LL << 50))
@@ -64,6 +65,13 @@ struct counters {
     __u64 drops; /* that the capturing program reported in its statistics */
 };
 
+/* IPv4 packets whose records still lack a digest, by field, so that many are hashed at once. */
+struct unhashed {
+    __u64 addresses[UNHASHED], head[4][UNHASHED], tail[UNHASHED];
+    __u64 record[UNHASHED];
+    __u64 count;
+};
+
 struct reader {
     struct vpm_key key;
     const __u8 *ipv4_lengths; /* NULL without a prefix table */
@@ -74,6 +82,7 @@ struct reader {
     __u8 *marks;
     __u64 count, limit;
     __u64 doubt; /* for the next record */
+    struct unhashed *unhashed;
 
     struct counters counters;
     __u64 other_link_type;
@@ -111,6 +120,8 @@ VPM_INLINE __u64 load64(const __u8 *at, int swapped)
 /* Each takes whole records or blocks from `data`, and returns how many bytes it used. */
 __u64 read_pcap(struct reader *reader, const __u8 *data, __u64 size);
 __u64 read_pcapng(struct reader *reader, const __u8 *data, __u64 size);
+
+void hash_unhashed(struct reader *reader);
 
 int is_pcap(__u32 magic);
 int is_pcapng(__u32 magic);

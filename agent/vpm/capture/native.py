@@ -54,6 +54,7 @@ class ReaderState(Structure):
         ("mtu", c_uint64),
         *_fields("records marks", c_void_p),
         *_fields("count limit doubt"),
+        ("unhashed", c_void_p),
         ("counters", Counters),
         *_fields("other_link_type coarsest_tick_ns last_time_ns"),
         *_fields("status format swapped skip header_bytes interface_count"),

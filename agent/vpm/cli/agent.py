@@ -2,10 +2,11 @@
 
 import sys
 from collections.abc import Sequence
-from importlib import import_module
 
+from vpm.capture.prefixes import load_table
+from vpm.capture.table import PrefixTable
 from vpm.cli.common import Parser, guarded
-from vpm.daemon.settings import format_settings, load_settings
+from vpm.daemon.settings import Settings, format_settings, load_settings
 from vpm.daemon.settings_options import add_flags
 
 EXAMPLES = """\
@@ -34,15 +35,28 @@ def make_parser() -> Parser:
     return parser
 
 
+def _check(settings: Settings) -> int:
+    table = load_table(settings.prefixes, accept_partial=settings.accept_partial_prefixes)
+    if isinstance(table, PrefixTable):
+        counts = f"{table.ipv4_prefixes:,} IPv4 and {table.ipv6_prefixes:,} IPv6 prefixes"
+        print(f"# table {table.table_id}: {counts}")
+    print(format_settings(settings), end="")
+    return 0
+
+
 def _run(argv: Sequence[str]) -> int:
     arguments = make_parser().parse_args(argv)
     settings = load_settings(arguments)
     if arguments.check:
-        print(format_settings(settings), end="")
-        return 0
+        return _check(settings)
+    # Neither kind of agent pays for the other's dependencies.
     if settings.pcap:
-        return int(import_module("vpm.daemon.replay").run(settings))
-    return int(import_module("vpm.daemon.live").run(settings, lambda: load_settings(arguments)))
+        from vpm.daemon import replay
+
+        return replay.run(settings)
+    from vpm.daemon import live
+
+    return live.run(settings, lambda: load_settings(arguments))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

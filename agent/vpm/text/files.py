@@ -1,6 +1,7 @@
 """Turns a text file into a string with plain line ends, however an editor saved it."""
 
 import codecs
+import re
 from pathlib import Path
 
 from vpm.protocol.errors import InputError
@@ -13,6 +14,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _QUOTED_LENGTH = 60
+# Nothing depends on a comment, so it may be in any code page.
+_COMMENT_LINE = re.compile(rb"^[\t !$-&(-~]*(?:\"[ -!#-~]*\"[ \t]*)?#[^\r\n]*", re.MULTILINE)
 
 
 def printable(text: object) -> str:
@@ -43,6 +46,8 @@ def encoding_of(start: bytes) -> str:
 
 def decode(data: bytes, name: str) -> str:
     encoding = encoding_of(data)
+    if encoding == "utf-8-sig" and not data.isascii():
+        data = _COMMENT_LINE.sub(lambda line: line[0].decode(errors="replace").encode(), data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:

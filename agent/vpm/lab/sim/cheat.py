@@ -35,10 +35,10 @@ def queue_cheat(entered: Stream, left: Stream, ingress: Hop, base_ns: int = MS) 
     Under the threshold rule the marker follows it, so that the egress samples the same packets.
     Under the window rule this flatters the cheat, which cannot yet know that the marker will win.
     """
-    if (entered.records[["src", "dst"]] != entered.records[["src", "dst"]][:1]).any():
+    if any(np.ptp(entered.records[end]) for end in ("src", "dst")):
         raise ValueError("the queue cheat takes one path at a time")
     ids = entered.digest >> 16
-    sampled = np.flatnonzero(np.isin(ids, _sampled_ids(observe(entered, ingress))))
+    sampled = _places_of(_sampled_ids(observe(entered, ingress)), ids)
     known_ns = np.full(len(entered), NEVER)
     if ingress.markers == "threshold":
         markers = np.flatnonzero(ids >= _MARKER_THRESHOLD)
@@ -57,6 +57,14 @@ def _sampled_ids(source: Source) -> Array:
     return np.compress(samples["flags"] & int(SampleFlag.MARKER) == 0, samples["id"])
 
 
+def _places_of(few: Array, ids: Array) -> Array:
+    """A table of the ids' top bits spares `isin` most of its sorting."""
+    possible = np.zeros(1 << 22, bool)
+    possible[few >> 26] = True
+    places = np.flatnonzero(possible[ids >> 26])
+    return places[np.isin(ids[places], few)]
+
+
 def _window_marker_times(ids: Array, time_ns: Array, sampled: Array) -> Array:
     lanes = (ids % _LANES).astype("u1")
     found = np.full(len(sampled), -1)
@@ -72,6 +80,7 @@ def _highest(ids: Array, time_ns: Array, among: Array, packets: Array) -> Array:
     """For each packet, the one `among` these with the highest id in its window, or -1."""
     if not len(packets):
         return packets
+    among = among[np.searchsorted(among, packets[0]) :]
     opens, closes = (
         np.searchsorted(time_ns[among], time_ns[packets] + wait_ns, "right")
         for wait_ns in _WINDOW_NS

@@ -45,6 +45,11 @@ class Stream:
 
     def at(self, time_ns: Array) -> "Stream":
         """The same packets at other times, put in order again."""
+        if (time_ns[1:] >= time_ns[:-1]).all():
+            # As plain words, since NumPy copies a structured array field by field.
+            records = np.ascontiguousarray(self.records).view("u8").copy().view(RECORD)
+            records["time_ns"] = time_ns
+            return Stream(records, self.serial)
         order = np.argsort(time_ns, kind="stable")
         records = self.records.take(order)
         records["time_ns"] = time_ns[order]
@@ -52,9 +57,7 @@ class Stream:
 
     def shift(self, offset_ns: int) -> "Stream":
         """After a constant delay, or as read by a clock that is this far ahead."""
-        records = self.records.copy()
-        records["time_ns"] += offset_ns
-        return Stream(records, self.serial)
+        return self.at(self.time_ns + offset_ns)
 
     def places_in(self, earlier: "Stream") -> Array:
         """Where each of these packets stands in a stream that holds them all."""

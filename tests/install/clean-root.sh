@@ -100,8 +100,8 @@ check_image() {
     local container rights
     export BUILDAH_ISOLATION=chroot
     container=$("${buildah[@]}" from scratch)
-    "${buildah[@]}" add --quiet "$container" "$base" /
-    "${buildah[@]}" commit --quiet "$container" localhost/base
+    "${buildah[@]}" add --quiet "$container" "$base" / >/dev/null
+    "${buildah[@]}" commit --quiet "$container" localhost/base >/dev/null
     sed -E 's|^FROM debian:\S+|FROM localhost/base|' "$scratch/clone/Dockerfile" >"$scratch/Dockerfile"
     "${buildah[@]}" build --quiet --pull-never --network host --tag localhost/vpm \
         --file "$scratch/Dockerfile" "$scratch/clone" >/dev/null

@@ -10,6 +10,11 @@ stores=$1 packets=500 agents=()
 shift
 trap 'kill "${agents[@]}" 2>/dev/null || true; wait' EXIT
 
+answers() (
+    exec 3<>"/dev/tcp/127.0.0.1/$1" && printf 'GET /metrics HTTP/1.0\r\n\r\n' >&3 &&
+        grep -q ^vpm_packets_total <&3
+)
+
 [[ ! -d /proc/sys/net/ipv6 ]] || echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6
 ip link set lo up
 ip link add hop1 up type veth peer name hop2
@@ -22,7 +27,7 @@ for hop in 1 2; do
         --store "$stores/$hop" --listen 127.0.0.1:900$hop &
     agents+=($!)
     for _ in {1..1200}; do
-        curl --silent --fail --noproxy '*' --output /dev/null 127.0.0.1:900$hop/metrics && break
+        answers 900$hop 2>/dev/null && break
         kill -0 $!
         sleep 0.1
     done

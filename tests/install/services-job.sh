@@ -23,12 +23,19 @@ ip neighbour add 198.18.0.2 lladdr 02:00:00:00:00:02 dev eth1
 systemctl start vpm-agent
 as_vpm keygen --domain X --url https://127.0.0.1:9478 \
     --hop 4=/var/lib/vpm/hop-4 --hop 5=/var/lib/vpm/hop-5
+as_vpm keygen --dir /tmp/n --domain N --url https://127.0.0.1:9488 --hop 6=/tmp/n/hop-6
+as_vpm peer add /tmp/n/N.card
+printf 'VPM_SERVE_FLAGS=--listen [::]:9478\nVPM_COLLECT_FLAGS=--window 1min\n' >/etc/vpm/services.env
 systemctl start vpm-server vpm-collector
 echo "all three are ready"
 grep -E '^(Uid|CapEff|Seccomp):' "/proc/$(property vpm-agent MainPID)/status"
 
 for n in {1..100}; do echo "$n" >/dev/udp/198.18.0.2/9; done
 eventually "curl -s 127.0.0.1:9477/metrics | grep -E '^vpm_packets_total.*\"in\".* 100(\.0)?$'"
+as_vpm peer add --dir /tmp/n /var/lib/vpm/domain/X.card
+eventually "as_vpm collect --dir /tmp/n --once &>/dev/null; as_vpm receipts /tmp/n/collected/hop5 | grep ^batch >/dev/null"
+echo "a peer pulled batches from the server"
+eventually "curl -s 127.0.0.1:9480/metrics | grep '^vpm_collect_lag_seconds{hop=\"5\"}'"
 
 for unit in "${units[@]}"; do
     process=$(property "$unit" MainPID)

@@ -113,7 +113,7 @@ SAVED = {
     "comments": "; a\n\n# b\n" + CLEAN.replace("\n", "  # see 192.0.2.0/24\n\n"),
     "csv": "Our routes\nprefix,asn\n" + CLEAN.replace("\n", ",64500\n") + ",\n",
     "second column": "AS;Prefix\n" + "".join(f'64500;"{text}"\n' for text in TEXTS),
-    "ipasn": "; IP-ASN32-DAT file\n; \n" + CLEAN.replace("\n", "\t64500\n"),
+    "ipasn": "; IP-ASN32-DAT file\n;192.0.2.0/24\t1\n" + CLEAN.replace("\n", "\t64500\n"),
     "pfx2as": CLEAN.replace("/", "\t").replace("\n", "\t64500_64501,64502\n"),
     "upper case": CLEAN.upper().rstrip(),
     "host bits": CLEAN.replace("0.0/15", "3.4/15").replace("b::/64", "b::1/64"),
@@ -145,7 +145,6 @@ def test_lists_as_people_save_them(save, name):
         "2001:db8:/32",
         "2001:db8::/129",
         "198.18.0.0/24, 198.19.0.0/24",
-        ";198.18.0.0/24",
     ],
 )
 def test_a_doubtful_line_is_named(save, bad, line):
@@ -160,6 +159,7 @@ def test_a_doubtful_line_is_named(save, bad, line):
         ("", "no prefixes"),
         ("prefix\n# none\n", "no prefixes"),
         (CLEAN + "oops\n", ":5: 'oops' is not a prefix"),
+        ("name;prefix\na;198.18.0.0/24\n;198.19.0.0/24", ":3: this could be a row or a comment"),
         (bytes(range(256)), "not a routing table"),
         ("x" * 1_000_000, "not a routing table"),
         (record(16, 4, bytes(40)), "BGP updates"),
@@ -167,7 +167,7 @@ def test_a_doubtful_line_is_named(save, bad, line):
         (PEERS + record(13, 2, bytes(4) + b"\x21" + b"\x01" * 9), "damaged at byte 33"),
         (gzip.compress(CLEAN.encode())[:-9], "ends early"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_what_is_no_table_is_refused(save, content, cause):
     with pytest.raises(InputError, match=cause):

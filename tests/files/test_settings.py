@@ -50,11 +50,12 @@ def test_an_interface_and_a_number_are_enough():
         "\ufeff# ours\n\n" + ONE.replace("\n", " # why\n"),
         ONE.replace('"2ms"', "2 ms").replace("0.02", "2%").replace("5", '"5"'),
         ONE.replace("hop_id", "Hop-ID").replace("max_diff", "max-diff"),
+        ONE.replace(" ", "\xa0"),
         "[hop]\n" + ONE,
         "[[hop]]\n" + ONE,
         b"# Z\xfcrich\n" + ONE.encode(),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_file_holds_what_flags_do(save, content):
     flags = ["--iface=eth1", "--hop-id=5", "--domain=X", "--max-diff=2ms", "--sample-rate=2%"]

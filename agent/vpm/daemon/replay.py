@@ -108,7 +108,11 @@ def run(settings: Settings) -> int:
         stopped=stop.is_set,
     )
     pipeline = Pipeline(
-        own.hop, table, max_paths=settings.max_paths, whole_stream=settings.whole_stream
+        own.hop,
+        table,
+        max_paths=settings.max_paths,
+        whole_stream=settings.whole_stream,
+        replayed=True,
     )
     with (
         _stopping_on_signals(stop),

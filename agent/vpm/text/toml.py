@@ -27,6 +27,7 @@ _TOKEN = re.compile(
     r"|#[^\n]*|[\[\]{}\n]",
     re.DOTALL,
 )
+_BEFORE_QUOTES = re.compile(r"""^[^"']*""")
 _BARE_QUANTITY = re.compile(
     r"^([ \t]*[\w.-]+[ \t]*=[ \t]*)"
     r"(?!0x)(\d+(?:\.\d+)?[^\S\n]?(?:%|[^\W\d_]{1,12}))(?=[ \t]*(?:#.*)?$)",
@@ -45,6 +46,12 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
     yield line, text[start:]
 
 
+def _mended(statement: str) -> str:
+    """Pasted no-break spaces and `max_diff = 5ms` are not TOML, but can mean only one thing."""
+    statement = _BEFORE_QUOTES.sub(lambda start: start[0].replace("\xa0", " "), statement)
+    return _BARE_QUANTITY.sub(r'\1"\2"', statement)
+
+
 def _places(value: Any, place: Place) -> Iterator[Place]:
     yield place
     if isinstance(value, dict | list):
@@ -59,8 +66,7 @@ def _fold(key: str) -> str:
 class _Document:
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
-        # `max_diff = 5ms` is not TOML, but can mean only one thing.
-        self.text = "".join(_BARE_QUANTITY.sub(r'\1"\2"', s) for _, s in _statements(text + "\n"))
+        self.text = "".join(_mended(statement) for _, statement in _statements(text + "\n"))
 
     def parse(self) -> dict[str, Any]:
         name = printable(self.path)

@@ -52,9 +52,9 @@ def _not_a_table(stream: Stream) -> InputError:
     )
 
 
-def _fields(line: str) -> list[str]:
+def _fields(line: str, semicolons: bool) -> list[str]:
     line = unicodedata.normalize("NFKC", line).strip().lstrip("\ufeff")
-    if _EMPTY_CELLS.match(line) and _PREFIX.fullmatch(_SEPARATORS.split(line)[1]):
+    if semicolons and _EMPTY_CELLS.match(line) and _PREFIX.fullmatch(_SEPARATORS.split(line)[1]):
         raise InputError("this could be a row or a comment; remove the ; or comment it out with #")
     if line.startswith(";"):
         return []
@@ -81,7 +81,7 @@ def _is_heading(fields: list[str]) -> bool:
 
 
 def read_list(stream: Stream, start: bytes, routes: Routes) -> None:
-    headings, started = 0, False
+    headings, started, semicolons = 0, False, False
     for number, line in enumerate(_lines(stream, start), 1):
         if plain := _PLAIN.fullmatch(line):
             address, length = plain[1], int(plain[2])
@@ -96,8 +96,9 @@ def read_list(stream: Stream, start: bytes, routes: Routes) -> None:
         if "\0" in line:
             raise _not_a_table(stream)
         try:
-            if not line or not (fields := _fields(line)):
+            if not line or not (fields := _fields(line, semicolons)):
                 continue
+            semicolons = semicolons or ";" in line
             if not started and headings < _MAX_HEADER_ROWS and _is_heading(fields):
                 headings += 1
                 continue

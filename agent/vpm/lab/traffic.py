@@ -88,7 +88,8 @@ class Sender:
         targets = [targets] if isinstance(targets, str) else targets
         self._targets = [_socket_address(target) for target in targets]
         self._schedule = np.ascontiguousarray(schedule, "i8")
-        self._log = np.zeros(len(schedule), SIGHTING)
+        self.planned = len(schedule)
+        self._log = np.zeros(self.planned, SIGHTING)
         self._sent, self._stop, self._errno = ctypes.c_int64(), ctypes.c_int(), 0
         self._send_paced = load("traffic").send_paced
         family = socket.AF_INET6 if ":" in targets[0] else socket.AF_INET

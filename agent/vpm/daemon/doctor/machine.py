@@ -90,7 +90,8 @@ def check_interface(name: str, running: HopStatus | None) -> Iterator[Check]:
         yield Check("interface", "warning", f"{name} has no carrier; check the cable and its peer")
     else:
         yield Check("interface", "ok", f"{name} is up, with MTU {details.get('mtu')}")
-    yield _check_mode(link, details.get(("xdp", "attached")) not in (None, 0), running)
+    xdp = details.get("xdp")
+    yield _check_mode(link, bool(xdp and xdp.get_attr("IFLA_XDP_ATTACHED")), running)
     yield _check_offloads(link)
 
 

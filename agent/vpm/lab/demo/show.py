@@ -1,0 +1,82 @@
+"""What the demo prints."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from vpm.lab.demo.judge import Truths
+from vpm.lab.demo.network import Truth
+from vpm.report import text
+from vpm.report.reading import Reading
+from vpm.report.table import COLOURS
+from vpm.text import printable
+from vpm.verify.findings import Figures, Findings
+
+PATH = """\
+    S 1 ----- 2 L 3 ----- 4 X 5 ----- 6 N 7 ----- 8 D
+                       (congested)"""
+
+
+def _measured(figures: Figures) -> list[str]:
+    counts = [
+        f"{n:,}" if figures.packets else text.NOTHING for n in (figures.packets, figures.lost)
+    ]
+    delays = [text.milliseconds(text.delay(figures, share).estimate) for share in text.QUANTILES]
+    return [*counts, *delays]
+
+
+def _true(truth: Truth) -> list[str]:
+    delays = np.quantile(truth.delays_ms, [float(share) for share in text.QUANTILES])
+    return [f"{truth.packets:,}", f"{truth.lost:,}", *map(text.milliseconds, delays.tolist())]
+
+
+class Show:
+    def __init__(self) -> None:
+        self._console = Console(markup=False, highlight=False, emoji=False)
+
+    def say(self, words: str = "", style: str = "") -> None:
+        self._console.print(words, style=style, soft_wrap=not self._console.is_terminal)
+
+    def heading(self, words: str) -> None:
+        self.say()
+        self.say(words, "bold")
+
+    def figures(self, findings: Findings, truths: Truths, pairs: Sequence[tuple[int, int]]) -> None:
+        """Each of these segments as VPM sees it, over what really happened."""
+        reading = Reading(findings)
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1))
+        for head in ("segment", "HOPs", "standing", ""):
+            table.add_column(head, no_wrap=True)
+        for head in ("packets", "lost", "p50 ms", "p90 ms", "p99 ms"):
+            table.add_column(head, justify="right", no_wrap=True)
+        for segment in findings.segments:
+            pair = segment.from_hop, segment.to_hop
+            if pair not in pairs:
+                continue
+            standing = reading.standing(segment)
+            table.add_row(
+                Text(reading.name(segment), "bold" if segment.kind == "domain" else ""),
+                f"{pair[0]}-{pair[1]}",
+                Text(standing.upper() if standing == "disputed" else standing, COLOURS[standing]),
+                "VPM",
+                *_measured(segment),
+            )
+            table.add_row("", "", "", "truth", *_true(truths[pair]), style="dim")
+        self.say()
+        # At its own width, because a narrow terminal would otherwise cut numbers short.
+        options = self._console.options.update(width=200)
+        for line in self._console.render_lines(table, options, pad=False):
+            row = Text.assemble(*((part.text, part.style or "") for part in line))
+            self._console.print(row, soft_wrap=True)
+        self.say()
+
+    def disputes(self, findings: Findings) -> None:
+        reading = Reading(findings)
+        for pair in reading.disputes:
+            self.say(f"Caught. {reading.dispute(pair)}", "bold red")
+            for found in reading.examples(pair, 1):
+                self.say(f"  {found.kind}: {printable(found.message)}")

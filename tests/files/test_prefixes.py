@@ -205,12 +205,14 @@ def test_mutated_tables_are_read_or_refused(tmp_path_factory, seed, random):
 
 
 @pytest.mark.kernel
-def test_the_kernels_table():
+def test_the_kernels_table(save):
+    many = [f"198.19.{n >> 8}.{n & 255}/32" for n in range(3000)]
+    many += [f"2001:db8:{n:x}::/48" for n in range(1, 3000)]
     with Lab() as lab:
         node = lab.node("fib", ipv6=True)
-        for text in TEXTS[1:]:
-            node.ip("route", "add", "blackhole", text)
+        batch = save("".join(f"route add blackhole {text}\n" for text in TEXTS[1:] + many))
+        node.ip("-batch", str(batch))
         node.ip("route", "add", TEXTS[0], "dev", "lo")
         node.ip("route", "add", "198.19.9.0/24", "dev", "lo", "table", "7")
         node.ip("route", "add", "198.19.8.0/24", "dev", "lo", "table", "1000")
-        assert node.call(load_table, "fib").table_id == table_id(TEXTS)
+        assert node.call(load_table, "fib").table_id == table_id(TEXTS + many)

@@ -109,3 +109,20 @@ def test_a_signal_ends_a_silent_pipe_with_receipts(tmp_path, capsys, number):
         os.close(near)
         os.close(far)
     assert counted(tmp_path / "vpm-hop-1", capsys) == 100
+
+
+def test_a_named_pipe_is_read_once_its_writer_comes(tmp_path, capsys):
+    os.mkfifo(tmp_path / "pipe")
+    with subprocess.Popen([*AGENT, "--pcap=pipe"], cwd=tmp_path) as process:
+        (tmp_path / "pipe").write_bytes(pcap(timed(5000)))
+    assert process.returncode == 0
+    assert counted(tmp_path / "vpm-hop-1", capsys) == 5000
+
+
+def test_replay_needs_nothing_of_the_kernel_side(save, tmp_path):
+    script = (
+        "import sys; sys.modules.update(dict.fromkeys(['bcc', 'pyroute2', 'prometheus_client']));"
+        "from vpm.cli.agent import main; sys.exit(main())"
+    )
+    command = [sys.executable, "-c", script, "--hop-id=1", "--pcap", save(pcap(timed(3)))]
+    assert subprocess.run(command, cwd=tmp_path).returncode == 0

@@ -95,6 +95,11 @@ def _decompressing(raw: _Raw) -> Callable[[memoryview], int]:
     return raw.readinto
 
 
+def _open(path: str, flags: int) -> int:
+    # Or a named pipe with no writer yet would hold the agent, deaf to signals.
+    return os.open(path, flags | os.O_NONBLOCK)
+
+
 class Stream:
     """Reads `path`, or standard input for "-". Damage ends the stream early and sets `fault`."""
 
@@ -102,7 +107,9 @@ class Stream:
         self.name = "standard input" if path == "-" else printable(path)
         self.fault: str | None = None
         try:
-            self._file = io.FileIO(0 if path == "-" else path, closefd=path != "-")
+            self._file = (
+                io.FileIO(0, closefd=False) if path == "-" else io.FileIO(path, opener=_open)
+            )
         except OSError as error:
             raise self._unreadable(error) from None
         try:

@@ -1,5 +1,6 @@
 """Loads a routing table from an MRT dump, a text list or the kernel."""
 
+import ctypes
 import logging
 import os
 
@@ -31,6 +32,11 @@ def _read_file(path: str, accept_partial: bool) -> Routes:
     return routes
 
 
+def _release_free_memory() -> None:
+    """glibc would keep what sorting the table took, which is several times its size."""
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+
+
 def load_table(
     source: str | os.PathLike[str] | None,
     *,
@@ -54,4 +60,6 @@ def load_table(
         raise InputError(
             f"{routes.name} holds no prefixes; give an MRT RIB dump, or one prefix a line"
         )
+    del routes
+    _release_free_memory()
     return table

@@ -1,6 +1,7 @@
 """What every command shares: one-line errors, exit statuses and progress bars."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -31,6 +32,9 @@ class Parser(argparse.ArgumentParser):
 
 def guarded(program: str, job: Callable[[], int]) -> int:
     """Runs a command, and turns what users can cause into one line and an exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A peer's name may hold letters that this terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = job()
         sys.stdout.flush()

@@ -51,6 +51,8 @@ class Header(msgspec.Struct, frozen=True, kw_only=True):
     final: bool = False
     # No traffic came before or after this HOP's runs, so their edges hide nothing.
     whole_stream: bool = False
+    # The packets came from a file, which may have been captured in one direction only.
+    replayed: bool = False
     # How far the clock jumped just before this run.
     clock_step_ns: Time = 0
     gaps: Annotated[tuple[tuple[Time, Time, Name], ...], Meta(max_length=MAX_GAPS)] = ()

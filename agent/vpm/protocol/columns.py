@@ -57,10 +57,8 @@ class Columns:
 @cache
 def _library() -> ctypes.CDLL:
     library = native.load("engine")
-    pointer = ctypes.c_void_p
-    library.leaves_decode.argtypes = [ctypes.c_char_p, pointer, *[ctypes.c_int64] * 2] + [
-        pointer
-    ] * 6
+    pointer, number = ctypes.c_void_p, ctypes.c_int64
+    library.leaves_decode.argtypes = (ctypes.c_char_p, pointer, number, number) + (pointer,) * 6
     return library
 
 

@@ -58,9 +58,10 @@ class Pipeline:
         *,
         max_paths: int = DEFAULT_MAX_PATHS,
         whole_stream: bool = False,
+        replayed: bool = False,
     ) -> None:
         self._hop, self._table = hop, table
-        self._max_paths, self._whole_stream = max_paths, whole_stream
+        self._max_paths, self._whole_stream, self._replayed = max_paths, whole_stream, replayed
         self._engines: dict[Direction, Engine] = {}
         self._earlier_runs: Counter[str | Direction] = Counter()
         self._gaps: list[tuple[int, int, str]] = []
@@ -81,7 +82,11 @@ class Pipeline:
                 self._watermark_ns = max(self._watermark_ns, time_ns)
                 return list(self._advance(time_ns))
             case Gap(start_ns, end_ns, reason):
-                self._gaps.append((start_ns, max(start_ns, end_ns), reason[:128]))
+                gap = start_ns, max(start_ns, end_ns), reason[:128]
+                last = self._gaps[-1] if self._gaps else None
+                if last and last[2] == gap[2] and last[0] <= start_ns <= last[1]:
+                    gap = last[0], max(self._gaps.pop()[1], end_ns), gap[2]
+                self._gaps.append(gap)
                 if len(self._gaps) > MAX_GAPS:
                     self._gaps = _fewer(self._gaps)
             case TableSwap():
@@ -201,6 +206,7 @@ class Pipeline:
                 settled_ns=settled_ns if last else self._settled_ns,
                 final=final and last,
                 whole_stream=self._whole_stream,
+                replayed=self._replayed,
                 clock_step_ns=self._clock_step_ns if self._part == 0 else 0,
                 gaps=tuple(gaps if len(gaps) <= MAX_GAPS else _fewer(gaps)) if last else (),
                 overflows=overflows if last else (),

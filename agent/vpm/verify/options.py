@@ -40,7 +40,7 @@ class Options:
     sla: tuple[SlaTerm, ...] = ()
     # The domain whose own receipts are trusted.
     as_domain: str | None = None
-    # The share of a path's packets that a link may lose.
+    # The share of its packets that a link may lose.
     link_loss_tolerance: float = 0.0
     # A sample counts if its time is in [start, end), and a loss interval if its end is, so
     # periods that abut count everything once.

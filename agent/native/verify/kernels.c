@@ -1,0 +1,140 @@
+// The verifier's loops over samples and ids. Samples are sorted by path, then by time.
+#include <stdlib.h>
+#include <string.h>
+
+#include "../engine/rules.h"
+
+enum { NONE = -1, AMBIGUOUS = -2 };
+// The most copies of one id that are looked at. With more, none is matched.
+enum { LONGEST_CHAIN = 64 };
+
+static inline u64 bucket(const struct sample *s, u64 seed, int bits) {
+    return ((s->id ^ s->owner * 0xD6E8FEB86659FD93ULL) * (seed | 1)) >> (64 - bits);
+}
+
+// Pairs the samples of one path and id that are at most `reach` apart, where only one pairing is
+// possible. `scratch` has room for 2**bits + b_size numbers.
+void match_samples(const struct sample *a, i64 a_size, const struct sample *b, i64 b_size,
+                   i64 reach, u64 seed, int bits, i32 *scratch, i32 *of_a, i32 *of_b) {
+    i32 *heads = memset(scratch, 0xFF, sizeof *scratch << bits), *next = scratch + (1LL << bits);
+    for (i32 j = 0; j < b_size; j++) {
+        i32 *head = &heads[bucket(&b[j], seed, bits)];
+        next[j] = *head;
+        *head = j;
+        of_b[j] = NONE;
+    }
+    for (i32 i = 0; i < a_size; i++) {
+        i32 steps = 0, j = heads[bucket(&a[i], seed, bits)];
+        for (of_a[i] = NONE; j != NONE && steps++ < LONGEST_CHAIN; j = next[j])
+            if (a[i].id == b[j].id && a[i].owner == b[j].owner &&
+                llabs(a[i].time - b[j].time) <= reach) {
+                of_a[i] = of_a[i] == NONE ? j : AMBIGUOUS;
+                of_b[j] = of_b[j] == NONE ? i : AMBIGUOUS;
+            }
+        if (j != NONE) {
+            of_a[i] = AMBIGUOUS;
+            // The copies past the limit were not looked at, so they must not seem unmatched.
+            for (; j != NONE && of_b[j] != AMBIGUOUS; j = next[j])
+                of_b[j] = AMBIGUOUS;
+        }
+    }
+    for (i32 i = 0; i < a_size; i++)
+        if (of_a[i] >= 0 && of_b[of_a[i]] != i)
+            of_a[i] = AMBIGUOUS;
+    for (i32 j = 0; j < b_size; j++)
+        if (of_b[j] >= 0 && of_a[of_b[j]] != j)
+            of_b[j] = AMBIGUOUS;
+}
+
+// Candidates in order of time, each with a lower id than the one before.
+struct queue { i32 *front, *back; };
+
+static inline void enqueue(struct queue *q, const struct sample *s, i32 index) {
+    while (q->back > q->front && s[q->back[-1]].id < s[index].id)
+        q->back--;
+    *q->back++ = index;
+}
+
+static inline i32 highest_after(struct queue *q, const struct sample *s, i64 time) {
+    while (q->front < q->back && s[*q->front].time <= time)
+        q->front++;
+    return q->front < q->back ? *q->front : NONE;
+}
+
+static void window_markers(const struct sample *s, i32 from, i32 to, i32 *scratch, i32 *markers) {
+    i32 sizes[LANES] = {0};
+    for (i32 i = from; i < to; i++)
+        sizes[s[i].id % LANES]++;
+    struct queue lanes[LANES];
+    for (int lane = 0; lane < LANES; scratch += sizes[lane++])
+        lanes[lane] = (struct queue){scratch, scratch};
+    struct queue any = {scratch, scratch};
+    for (i32 i = from, j = from; i < to; i++) {
+        for (; j < to && s[j].time <= s[i].time + WINDOW_CLOSES * 1000LL; j++) {
+            enqueue(&lanes[s[j].id % LANES], s, j);
+            enqueue(&any, s, j);
+        }
+        i64 opens = s[i].time + WINDOW_OPENS * 1000LL;
+        i32 marker = highest_after(&lanes[s[i].id % LANES], s, opens);
+        markers[i] = marker != NONE ? marker : highest_after(&any, s, opens);
+    }
+}
+
+static void threshold_markers(const struct sample *s, i32 from, i32 to, i32 *markers) {
+    for (i32 i = to, next = NONE; i-- > from;) {
+        markers[i] = next != NONE && s[next].time - s[i].time <= MARKER_WAIT * 1000LL ? next : NONE;
+        next = s[i].id >= MARKER_THRESHOLD ? i : next;
+    }
+}
+
+// Repeats each sampling decision. A sample's marker is listed and beats every packet that could be
+// its marker, so it also beats every listed one. `scratch` has room for 2 * size numbers.
+void find_markers(const struct sample *s, i64 size, int threshold_rule, i32 *scratch, i32 *markers,
+                  i64 *scores) {
+    for (i32 from = 0, to = 0; from < size; from = to) {
+        while (to < size && s[to].owner == s[from].owner)
+            to++;
+        if (threshold_rule)
+            threshold_markers(s, from, to, markers);
+        else
+            window_markers(s, from, to, scratch, markers);
+    }
+    for (i32 i = 0; i < size; i++)
+        scores[i] = markers[i] == NONE ? -1 : (i64)sample_score(s[i].id, s[markers[i]].id);
+}
+
+struct window { const u32 *ids; i64 before, after; };
+struct copies { u32 id; i32 before, after, used; };
+
+// Finds the short ids that crossed a cut between two HOPs. Copies of one packet cannot be told
+// apart, so as few as possible are taken to have crossed. `moved` gets the ids that are before the
+// cut at A alone from its start, and those before it at B alone from its end.
+void migrate(const u32 *a, i64 a_before, i64 a_after, const u32 *b, i64 b_before, i64 b_after,
+             u64 seed, int bits, struct copies *table, u32 *moved, i64 room, i64 counts[2]) {
+    counts[0] = counts[1] = 0;
+    i64 shared_before = a_before < b_before ? a_before : b_before;
+    i64 shared_after = a_after < b_after ? a_after : b_after;
+    if (a_before == b_before && a_after == b_after &&
+        !memcmp(a, b, (shared_before + 1 + shared_after) * sizeof *a))
+        return;
+    u64 mask = (1ULL << bits) - 1;
+    memset(table, 0, sizeof *table << bits);
+    struct window windows[] = {{a, a_before, a_after}, {b, b_before, b_after}};
+    for (int side = 0; side < 2; side++) {
+        struct window w = windows[side];
+        for (i64 i = 0; i < w.before + 1 + w.after; i++) {
+            u64 at = w.ids[i] * (seed | 1) >> (64 - bits);
+            while (table[at].used && table[at].id != w.ids[i])
+                at = (at + 1) & mask;
+            table[at].id = w.ids[i];
+            table[at].used = 1;
+            *(i < w.before ? &table[at].before : &table[at].after) += side ? -1 : 1;
+        }
+    }
+    for (struct copies *c = table; c <= table + mask; c++) {
+        for (; c->before > 0 && c->after < 0; c->before--, c->after++)
+            moved[counts[0]++] = c->id;
+        for (; c->before < 0 && c->after > 0; c->before++, c->after--)
+            moved[room - ++counts[1]] = c->id;
+    }
+}

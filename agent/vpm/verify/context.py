@@ -1,0 +1,49 @@
+"""What the parts that compare two HOPs share. Times are the first HOP's steady time."""
+
+from dataclasses import dataclass, field
+
+from vpm.protocol.batch import Hop
+from vpm.verify.accusations import Accusations, Discards
+from vpm.verify.feed import Feed
+from vpm.verify.options import Options
+from vpm.verify.paths import Paths
+from vpm.verify.plan import Pair
+from vpm.verify.routes import Routes
+from vpm.verify.spans import FOREVER, HORIZON, Spans
+from vpm.verify.survey import Survey
+from vpm.verify.tally import Tally
+
+
+@dataclass
+class Context:
+    pair: Pair
+    options: Options
+    survey: Survey
+    feeds: tuple[Feed, Feed]
+    paths: Paths
+    # By way: forward, then backward.
+    tallies: tuple[Tally, Tally]
+    accusations: Accusations
+    # What the two HOPs' links discredit, each with what to add to a time to look it up there.
+    discards: list[tuple[Discards, int]]
+    routes: Routes | None
+    # The least and most by which side 1 has seen a packet later than side 0.
+    lowest: int = FOREVER
+    highest: int = -FOREVER
+    # By side, then by path: when that HOP gave up sampling.
+    thinned: tuple[dict[int, Spans], dict[int, Spans]] = field(default_factory=lambda: ({}, {}))
+    notes: dict[str, None] = field(default_factory=dict)
+
+    def hop(self, side: int, time: int) -> Hop:
+        feed = self.feeds[side]
+        return feed.timeline.run_at(time + feed.offset).hop
+
+    def reorder_window(self, time: int) -> int:
+        return min(self.hop(side, time).reorder_window_ns for side in (0, 1))
+
+    def lag_bounds(self, time: int) -> tuple[int, int]:
+        """Generous bounds on how much later side 1 sees a packet than side 0."""
+        if self.lowest > self.highest:
+            return -HORIZON, HORIZON
+        margin = self.highest - self.lowest + self.reorder_window(time)
+        return self.lowest - margin, self.highest + margin

@@ -1,0 +1,52 @@
+"""Sets of periods."""
+
+from bisect import bisect_left, bisect_right
+
+import numpy as np
+
+from vpm.protocol.records import Array
+
+SECOND = 10**9
+FOREVER = 2**63 - 1
+# The verifier takes no packet to spend longer than this between two HOPs, once the offset of their
+# clocks is taken out. So a silence this long is a boundary that both agree on.
+HORIZON = 2 * SECOND
+
+
+class Spans:
+    """Disjoint periods in order. Past its limit it joins the nearest, so it only ever grows."""
+
+    __slots__ = ("ends", "limit", "starts")
+
+    def __init__(self, limit: int = 65_536) -> None:
+        self.starts: list[int] = []
+        self.ends: list[int] = []
+        self.limit = limit
+
+    def __bool__(self) -> bool:
+        return bool(self.starts)
+
+    def add(self, start: int, end: int) -> None:
+        low, high = bisect_left(self.ends, start), bisect_right(self.starts, end)
+        if low < high:
+            start, end = min(start, self.starts[low]), max(end, self.ends[high - 1])
+        self.starts[low:high], self.ends[low:high] = [start], [end]
+        if len(self.starts) > self.limit:
+            holes = np.subtract(self.starts[1:], self.ends[:-1], dtype="f8")
+            kept = np.sort(np.argsort(holes, kind="stable")[len(holes) // 2 :]).tolist()
+            self.starts = [self.starts[0], *(self.starts[index + 1] for index in kept)]
+            self.ends = [*(self.ends[index] for index in kept), self.ends[-1]]
+
+    def overlaps(self, start: int, end: int) -> bool:
+        return bisect_left(self.ends, start) < bisect_right(self.starts, end)
+
+    def covers(self, times: Array, margin: int = 0) -> Array:
+        """Which of the times are in a period, or within `margin` of one."""
+        ended = np.searchsorted(np.array(self.ends, "i8"), times - margin)
+        begun = np.searchsorted(np.array(self.starts, "i8"), times + margin, "right")
+        return np.asarray(ended < begun)
+
+    def within(self, start: int, end: int) -> int:
+        """How much of a period is covered."""
+        pairs = zip(self.starts, self.ends, strict=True)
+        return sum(max(0, min(end, last) - max(start, first)) for first, last in pairs)

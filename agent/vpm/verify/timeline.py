@@ -1,0 +1,160 @@
+"""When one HOP was observing, and how it was tuned, from its headers.
+
+Steps of the HOP's clock are undone, so that its times never go back and its offset from another
+HOP stays the same. Such times are called steady; `Run.shift` turns them back.
+"""
+
+from bisect import bisect_right
+from collections import defaultdict
+from copy import copy, deepcopy
+from dataclasses import dataclass
+from typing import Self
+
+from vpm.protocol.batch import Header, Hop, Source
+from vpm.protocol.errors import InputError
+from vpm.verify.spans import FOREVER, HORIZON, SECOND, Spans
+
+# A capture file marks a silence longer than this as a step, though its clock may be right.
+LONGEST_UNDONE_STEP = 3601 * SECOND
+LARGE_STEP = SECOND // 4
+# For this long around a step the clock was, or is, off by that step.
+STEP_SHADOW = 900 * SECOND
+MAX_LISTED_GAPS = 100
+# Keeps every sum of times inside 64 bits.
+MAX_SHIFT = 2**61
+
+
+@dataclass
+class Run:
+    hop: Hop
+    name: int
+    start: int
+    end: int
+    # Steady time is the HOP's own less this.
+    shift: int
+
+
+class Timeline:
+    def __init__(self, source: Source) -> None:
+        self.source_name = source.name
+        self.runs: list[Run] = []
+        # Where packets may be missing from the receipts, by the reason's name.
+        self.unknown: defaultdict[str, Spans] = defaultdict(Spans)
+        self.overflows, self.step_shadows = Spans(), Spans()
+        self.gaps: list[tuple[int, int, str]] = []
+        self.large_step = False
+        self.steps = self.batches = 0
+        self._table_times: list[int] = []
+        self._table_ids: list[str] = []
+        previous = None
+        for header in source.headers():
+            self._add(header, previous)
+            previous = header
+            self.batches += 1
+        if previous is None:
+            raise InputError(
+                f"{source.name} holds no receipts; let its agent run for ten seconds, or stop it"
+            )
+        self.hop, self.replayed = previous.hop, previous.replayed
+        self.start, self.end = self.runs[0].start, self.runs[-1].end
+        broke_off = self.unknown["gap"].overlaps(self.end - 1, self.end)
+        self.whole_end = previous.whole_stream and previous.final and not broke_off
+        self.run_starts = [run.start for run in self.runs]
+
+    def _add(self, header: Header, previous: Header | None) -> None:
+        if previous is None:
+            self.whole_start = header.whole_stream and header.part == 0
+            self.runs.append(Run(header.hop, header.run_ns, header.start_ns, header.start_ns, 0))
+        elif header.hop.hop_id != previous.hop.hop_id:
+            raise InputError(
+                f"{self.source_name} holds receipts of HOPs {previous.hop.hop_id} and "
+                f"{header.hop.hop_id}; give each HOP its own store"
+            )
+        elif begins_run(header, previous):
+            self._begin_run(header, previous)
+        run = self.runs[-1]
+        run.end = max(run.end, header.end_ns - run.shift)
+        for start, end, reason in header.gaps:
+            self.add_gap(start - run.shift, max(start, end) - run.shift, "gap", reason)
+        for start, end in header.overflows:
+            self.overflows.add(start - run.shift, max(start, end) - run.shift)
+        if self._table_ids[-1:] != [header.table_id]:
+            start = max(header.start_ns - run.shift, run.start, *self._table_times[-1:])
+            if self._table_ids:
+                self.unknown["prefix-tables"].add(start, start + SECOND)
+            self._table_times.append(start)
+            self._table_ids.append(header.table_id)
+
+    def _begin_run(self, header: Header, previous: Header) -> None:
+        last = self.runs[-1]
+        step = header.clock_step_ns
+        shift = last.shift + (step if step <= LONGEST_UNDONE_STEP else 0)
+        overlap = max(0, last.end - (header.start_ns - shift))
+        shift -= overlap
+        if abs(shift) > MAX_SHIFT:
+            raise InputError(
+                f"{self.source_name} has a clock that jumps by centuries; leave it out"
+            )
+        start = header.start_ns - shift
+        if step or overlap:
+            self.steps += 1
+            self.large_step |= max(abs(step), overlap) > LARGE_STEP
+            self.step_shadows.add(last.end - STEP_SHADOW, start + STEP_SHADOW)
+            self.add_gap(
+                last.end, start, "gap", f"the clock stepped by {(step - overlap) / 1e9:g} s"
+            )
+        elif previous.final:
+            self.add_gap(last.end, start, "gap", "the agent was stopped")
+        if not previous.final:
+            settled = min(previous.settled_ns - last.shift, start)
+            self.add_gap(settled, start, "gap", "the agent ended without closing its aggregates")
+        self.runs.append(Run(header.hop, header.run_ns, start, start, shift))
+
+    def add_gap(self, start: int, end: int, reason: str, words: str) -> None:
+        self.unknown[reason].add(start, end)
+        if (
+            self.gaps
+            and self.gaps[-1][2] == words
+            and self.gaps[-1][0] <= start <= self.gaps[-1][1]
+        ):
+            start, end = self.gaps[-1][0], max(end, self.gaps.pop()[1])
+        if len(self.gaps) < MAX_LISTED_GAPS:
+            self.gaps.append((start, end, words))
+
+    def copy(self) -> Self:
+        """One to which a reader may add the gaps that it finds."""
+        twin = copy(self)
+        twin.unknown, twin.gaps = deepcopy(self.unknown), list(self.gaps)
+        return twin
+
+    def run_at(self, time: int) -> Run:
+        return self.runs[max(0, bisect_right(self.run_starts, time) - 1)]
+
+    def table_at(self, time: int) -> str:
+        return self._table_ids[max(0, bisect_right(self._table_times, time) - 1)]
+
+    def why_unknown(self, start: int, end: int) -> str | None:
+        """Why packets of this period, between the first run's start and the last one's end, may be
+        missing from the receipts."""
+        for reason, spans in self.unknown.items():
+            if spans.overlaps(start - HORIZON, end + HORIZON):
+                return reason
+        return None
+
+    def unobserved(self) -> Spans:
+        spans = Spans()
+        spans.add(-FOREVER, self.start)
+        spans.add(self.end, FOREVER)
+        for reason in "gap", "missing":
+            for span in zip(self.unknown[reason].starts, self.unknown[reason].ends, strict=True):
+                spans.add(*span)
+        return spans
+
+
+def begins_run(header: Header, previous: Header) -> bool:
+    return (
+        header.run_ns != previous.run_ns
+        or header.part <= previous.part
+        or header.hop != previous.hop
+        or header.start_ns < previous.end_ns
+    )

@@ -17,7 +17,7 @@ from vpm.exchange.evidence import Claim, Evidence, decode_evidence, encode_evide
 from vpm.exchange.home import Home
 from vpm.exchange.limits import MAX_EVIDENCE_BYTES
 from vpm.protocol.errors import InputError
-from vpm.report.text import period
+from vpm.report.text import counted, period
 from vpm.store import load_keyring, open_source
 from vpm.store.envelope import first_contradiction
 from vpm.store.errors import InvalidError
@@ -53,7 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     verify_flags.add_flags(write)
     check = actions.add_parser("check", help="test an evidence file or a notice, offline")
-    check.add_argument("file", type=Path, metavar="FILE")
+    check.add_argument("files", type=Path, nargs="+", metavar="FILE")
     check.add_argument(
         "--cards",
         type=Path,
@@ -132,7 +132,7 @@ def _write(arguments: argparse.Namespace) -> int:
     _describe(claim)
     if count := len(paths_shown(evidence) - {claim.path}):
         remedy = "" if arguments.dir else "; give --dir to have the peers leave them out"
-        print(f"vpm: the file also shows {count} other paths{remedy}", file=sys.stderr)
+        print(f"vpm: the file also shows {counted(count, 'other path')}{remedy}", file=sys.stderr)
     return 0
 
 
@@ -155,11 +155,15 @@ def _check(arguments: argparse.Namespace) -> int:
         topology=load_topology(arguments.topology) if arguments.topology else None,
         link_loss_tolerance=arguments.link_loss_tolerance,
     )
+    return max(_check_file(file, keyring, options) for file in arguments.files)
+
+
+def _check_file(file: Path, keyring: Keyring, options: Options) -> int:
     try:
-        evidence = _read(arguments.file)
+        evidence = _read(file)
         found = confirm(evidence, keyring, options)
     except InvalidError as error:
-        raise InputError(f"refused {arguments.file}: {error}; ask for a fresh copy") from None
+        raise InputError(f"refused {file}: {error}; ask for a fresh copy") from None
     claim = evidence.claim
     if found is None:
         print(f"Not confirmed: the enclosed receipts do not show {claim.kind} {claim.where}.")

@@ -71,6 +71,8 @@ class PairSet:
 
     def around(self, path: Pair) -> list[Pair]:
         """The pairs that contain a path."""
+        if not self.pairs:
+            return []
         return [
             (src, dst)
             for src in self._sources.around(path[0])

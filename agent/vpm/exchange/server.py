@@ -86,7 +86,9 @@ class Server:
         self._logged: dict[str, float] = {}
 
     async def run(self, listener: socket.socket) -> None:
-        http = web.Server(self._handle, access_log=None, logger=_http_log, auto_decompress=False)
+        http = web.Server(
+            self._handle, access_log=None, logger=_http_log, auto_decompress=False, lingering_time=0
+        )
 
         def identify(certificate: bytes) -> str | None:
             card = self._peer(certificate)

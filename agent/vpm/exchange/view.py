@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -50,12 +50,18 @@ def _sound(
                 raise record
             envelope = open_envelope(record.envelope)
             content = open_content(envelope, record.content)
-            if envelope.sequence != sequence or not isinstance(content, Whole):
+            if not isinstance(content, Whole):
                 raise InvalidError("it is not the agent's own record")
         except InvalidError as error:
             log.warning("batch %d of %s is left out: %s", sequence, reader.directory, error)
         else:
             yield envelope, content, record
+
+
+def _complete(pairs: Iterable[Pair], withheld: Iterable[Pair]) -> set[Pair]:
+    """The pairs that have no withheld path inside them."""
+    candidates = PairSet(pairs)
+    return candidates.pairs - {pair for path in withheld for pair in candidates.around(path)}
 
 
 class View:
@@ -133,17 +139,13 @@ class View:
             ]
         if all(chosen):
             return record.content
-        scope = PairSet([only] if only else self._scope())
-        # A withheld path may lie inside a pair that the peer may see, which then is not complete.
-        incomplete = {
-            pair
-            for path, shown in zip(paths, chosen, strict=True)
-            if path and not shown
-            for pair in scope.around(path)
-        }
-        known = entire or not only or self._allows(only, header.end_ns)
-        complete = tuple(sorted(scope.pairs - incomplete)) if known else ()
-        return disclose(self._identity.signer, envelope, whole, chosen, complete)
+        withheld = [path for path, shown in zip(paths, chosen, strict=True) if path and not shown]
+        if only:
+            known = entire or self._allows(only, header.end_ns)
+            scope = _complete([only] if known else [], withheld)
+        else:
+            scope = self._scope(withheld)
+        return disclose(self._identity.signer, envelope, whole, chosen, tuple(sorted(scope)))
 
     def _allows(self, path: Pair, time_ns: int) -> bool:
         if self._grant and self._grant.allows(path):
@@ -152,10 +154,10 @@ class View:
             return True
         return path in self._crossed
 
-    def _scope(self) -> Iterator[Pair]:
-        fixed = PairSet(self._grant.scope if self._grant else ())
-        seen = (path for path in self._crossed | self._granted if not fixed.around(path))
-        return islice((*fixed.pairs, *seen), MAX_SCOPE)
+    def _scope(self, withheld: list[Pair]) -> set[Pair]:
+        wide = PairSet(_complete(self._grant.scope if self._grant else (), withheld))
+        seen = (path for path in self._crossed | self._granted if not wide.around(path))
+        return set(islice((*wide.pairs, *_complete(seen, withheld)), MAX_SCOPE))
 
     def _link_is_behind(self, header: Header) -> bool:
         now_ns = time.time_ns()

@@ -1,5 +1,6 @@
 """A card is what a domain hands to its peers. A keyring says whose keys are whose."""
 
+import json
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -60,8 +61,8 @@ def read_card(path: Path) -> Card:
         raise InputError(f"{path} is over a card's limit of 1 MiB; {remedy}")
     try:
         # Cards travel by mail and through editors, which add byte-order marks.
-        wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")
-        return msgspec.json.decode(data.decode("utf-16" if wide else "utf-8-sig"), type=Card)
+        encoding = json.detect_encoding(data)
+        return msgspec.json.decode(data.decode(encoding), type=Card)
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
         raise InputError(f"{path} is not a VPM card ({printable(error)}); {remedy}") from None
 

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from vpm.protocol.errors import InputError
-from vpm.store.envelope import MAX_SEQUENCE, Envelope, open_envelope
+from vpm.store.codec import printable
+from vpm.store.envelope import MAX_SEQUENCE, Envelope, claimed_sequence, open_envelope
 from vpm.store.errors import InvalidError
 from vpm.store.record import MAX_CONTENT_BYTES, Record
 
@@ -120,26 +121,32 @@ class StoreReader:
         failures = 0
         while first <= last and failures < _MAX_UNREADABLE:
             try:
-                found = self._next(first, last, content)
-            except sqlite3.Error as error:
-                if not failures:
-                    yield first, InvalidError(f"the database is damaged there ({error})")
-                failures += 1
-                first += 1
-                continue
-            if found is None:
-                return
-            yield found
-            first, failures = max(first, found[0]) + 1, 0
+                found = self._next(first, content)
+                if found is None:
+                    return
+                sequence, record = found
+                if sequence >= first and sequence == claimed_sequence(record.envelope):
+                    if sequence > last:
+                        return
+                    yield found
+                    first, failures = sequence + 1, 0
+                    continue
+                # Either number may be the damaged one, so the search goes on from the nearer.
+                cause = "its envelope is not the one that belongs there"
+                numbers = sequence, claimed_sequence(record.envelope)
+                first = min((number for number in numbers if number >= first), default=first)
+                if first > last:
+                    return
+            except (sqlite3.Error, UnicodeError) as error:
+                cause = f"the database is damaged there ({printable(error)})"
+            if not failures:
+                yield first, InvalidError(cause)
+            first, failures = first + 1, failures + 1
 
-    def _next(self, first: int, last: int, content: bool) -> tuple[int, Record] | None:
+    def _next(self, first: int, content: bool) -> tuple[int, Record] | None:
         wanted = "content" if content else "x''"
-        for sequence, *blobs in self._query(
-            f"SELECT sequence, envelope, {wanted} FROM batches "
-            "WHERE sequence BETWEEN ? AND ? ORDER BY sequence LIMIT 1",
-            first,
-            last,
-        ):
+        sql = f"SELECT sequence, envelope, {wanted} FROM batches WHERE sequence >= ? ORDER BY 1"
+        for sequence, *blobs in self._query(f"{sql} LIMIT 1", first):
             return sequence, Record(*(blob if isinstance(blob, bytes) else b"" for blob in blobs))
         return None
 

@@ -41,6 +41,11 @@ def envelope_hash(raw: bytes) -> bytes:
     return hashlib.sha256(raw[:-SIGNATURE_BYTES]).digest()
 
 
+def claimed_sequence(raw: bytes) -> int:
+    """Unchecked, and -1 if there is none."""
+    return int(_FIXED.unpack_from(raw)[2]) if len(raw) >= _FIXED.size else -1
+
+
 def sign_envelope(
     signer: Signer, sequence: int, previous: bytes, root: bytes, header: Header
 ) -> Envelope:

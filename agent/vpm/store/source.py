@@ -125,8 +125,6 @@ class SignedSource(ABC):
                 if isinstance(record, InvalidError):
                     raise record
                 envelope = self._open(record.envelope)
-                if filed not in (None, envelope.sequence):
-                    raise InvalidError(f"it is a copy of batch {envelope.sequence}")
                 if not self._range[0] <= envelope.sequence <= self._range[1]:
                     continue
                 if not self._admit(envelope):

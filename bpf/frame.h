@@ -18,6 +18,20 @@ struct vpm_frame {
     __u32 length;   /* bytes on the wire, at least `captured` */
 };
 
+/* Whether the caller will parse again if this fails, so that rare packets may be refused. */
+VPM_INLINE int vpm_only_plain(const struct vpm_frame *frame)
+{
+    (void)frame;
+    return 0;
+}
+
+/* In the kernel, lets the verifier merge the paths through a loop. */
+VPM_INLINE __u64 vpm_blur(const struct vpm_frame *frame, __u64 value)
+{
+    (void)frame;
+    return value;
+}
+
 /* Copies a constant number of bytes. False if they were not all captured. */
 VPM_INLINE int vpm_load(const struct vpm_frame *frame, __u64 offset, __u64 *words, __u32 size)
 {

@@ -24,8 +24,23 @@ VPM_INLINE int vpm_copy(const struct vpm_frame *frame, __u64 offset, __u64 *word
     return !bpf_xdp_load_bytes(frame->context, offset, words, size);
 }
 
+VPM_INLINE int vpm_only_plain(const struct vpm_frame *frame)
+{
+    return frame->access == VPM_XDP_DIRECT;
+}
+
+/* The verifier cannot know that a length's sign bit is 0, so it forgets what it knew of `value`. */
+VPM_INLINE __u64 vpm_blur(const struct vpm_frame *frame, __u64 value)
+{
+    __s64 zero = frame->length << 32;
+    vpm_opaque(zero);
+    return value ^ zero >> 63;
+}
+
 VPM_INLINE __u8 *vpm_reach(const struct vpm_frame *frame, __u64 offset)
 {
+    if (__builtin_constant_p(offset))
+        return frame->data + offset;
     vpm_opaque(offset);
     __u8 *at = frame->data + offset;
     vpm_opaque(at);
@@ -39,9 +54,7 @@ VPM_INLINE int vpm_load(const struct vpm_frame *frame, __u64 offset, __u64 *word
     __u8 *at = vpm_reach(frame, offset);
     if (vpm_unlikely(at + size > frame->data_end))
         return 0;
-#pragma unroll
-    for (int word = 0; word < size / 8; word++)
-        words[word] = ((__u64 *)at)[word];
+    __builtin_memcpy(words, __builtin_assume_aligned(at, 8), size / 8 * 8);
     if (size % 8)
         words[size / 8] = size % 8 == 4 ? *(__u32 *)(at + size - 4) : *(__u16 *)(at + size - 2);
     return 1;
@@ -50,12 +63,11 @@ VPM_INLINE int vpm_load(const struct vpm_frame *frame, __u64 offset, __u64 *word
 VPM_INLINE int vpm_load_head(const struct vpm_frame *frame, __u64 offset, __u64 *head, __u64 size)
 {
     head[0] = head[1] = head[2] = head[3] = 0;
-    /* Linux 6.1 learns nothing from a test for 0, so the size is bounded while it is one less. */
-    size--;
-    vpm_opaque(size);
-    if (vpm_unlikely(size >= VPM_HEAD_BYTES))
+    if (vpm_unlikely(!size))
         return 1;
-    size++;
+    /* No change, but Linux 6.1 learns the bounds from a mask and not from a test for 0. */
+    vpm_opaque(size);
+    size = (size - 1) % VPM_HEAD_BYTES + 1;
     if (frame->access != VPM_XDP_DIRECT) {
         __u64 copy[VPM_HEAD_WORDS] = {};
         if (!vpm_copy(frame, offset, copy, size))
@@ -63,8 +75,6 @@ VPM_INLINE int vpm_load_head(const struct vpm_frame *frame, __u64 offset, __u64 
         __builtin_memcpy(head, copy, sizeof copy);
         return 1;
     }
-    if (size == VPM_HEAD_BYTES)
-        return vpm_load(frame, offset, head, VPM_HEAD_BYTES);
 
     /* Whole words, then the word that ends where the packet does, shifted into place. */
     __u64 last;

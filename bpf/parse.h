@@ -53,8 +53,10 @@ VPM_INLINE int vpm_is_later_fragment(const struct vpm_packet *packet)
 
 VPM_INLINE enum vpm_result vpm_parse_head(const struct vpm_frame *frame, struct vpm_packet *packet)
 {
-    __u64 size = packet->length < VPM_HEAD_BYTES ? packet->length : VPM_HEAD_BYTES;
-    return vpm_load_head(frame, packet->offset, packet->head, size) ? VPM_IP : VPM_IP_SHORT;
+    int loaded = packet->length >= VPM_HEAD_BYTES
+                     ? vpm_load(frame, packet->offset, packet->head, VPM_HEAD_BYTES)
+                     : vpm_load_head(frame, packet->offset, packet->head, packet->length);
+    return loaded ? VPM_IP : VPM_IP_SHORT;
 }
 
 VPM_INLINE enum vpm_result vpm_parse_ipv4(const struct vpm_frame *frame, __u64 offset,
@@ -70,11 +72,15 @@ VPM_INLINE enum vpm_result vpm_parse_ipv4(const struct vpm_frame *frame, __u64 o
     packet->protocol = words[1] >> 8 & 0xff;
     packet->fragment = words[0] >> 32;
     packet->addresses[0] = words[1] >> 32 | (__u64) * (__u32 *)&words[2] << 32;
+    if (vpm_likely((words[0] & 0xff) == 0x45))
+        header = VPM_IPV4_BYTES;
+    else if (vpm_only_plain(frame) || (words[0] & 0xf0) != 0x40 || header < VPM_IPV4_BYTES)
+        return VPM_MALFORMED;
     /* A TCP super-packet may leave its length for the segmenter to fill in. */
-    if (vpm_unlikely(!total) && packet->protocol == VPM_TCP && room > header + VPM_HEAD_BYTES)
+    if (!vpm_only_plain(frame) && vpm_unlikely(!total) && packet->protocol == VPM_TCP &&
+        room > header + VPM_HEAD_BYTES)
         total = room;
-    if (vpm_unlikely((words[0] & 0xf0) != 0x40 || header < VPM_IPV4_BYTES || total < header ||
-                     total > room))
+    if (vpm_unlikely(total < header || total > room))
         return VPM_MALFORMED;
     packet->offset = offset + header;
     packet->length = total - header;
@@ -104,21 +110,23 @@ VPM_INLINE int vpm_skip_extensions(const struct vpm_frame *frame, struct vpm_pac
         }
         if (size > packet->length)
             break;
-        packet->protocol = word & 0xff;
-        packet->offset += size;
-        packet->length -= size;
+        packet->protocol = vpm_blur(frame, word & 0xff);
+        packet->offset = vpm_blur(frame, packet->offset + size);
+        packet->length = vpm_blur(frame, packet->length - size);
+        packet->fragment = vpm_blur(frame, packet->fragment);
         if (vpm_is_later_fragment(packet))
             break;
     }
     return 1;
 }
 
-VPM_INLINE enum vpm_result vpm_parse_ipv6(const struct vpm_frame *frame, __u64 offset,
-                                          struct vpm_packet *packet)
+/* False if it is malformed. */
+VPM_INLINE int vpm_parse_ipv6_header(const struct vpm_frame *frame, __u64 offset,
+                                     struct vpm_packet *packet)
 {
     __u64 words[5];
     if (!vpm_load(frame, offset, words, VPM_IPV6_BYTES))
-        return VPM_MALFORMED;
+        return 0;
     __u64 room = frame->length - offset - VPM_IPV6_BYTES;
 
     packet->version = 6;
@@ -132,7 +140,13 @@ VPM_INLINE enum vpm_result vpm_parse_ipv6(const struct vpm_frame *frame, __u64 o
     if (vpm_unlikely(!packet->length) && room > VPM_HEAD_BYTES &&
         (packet->protocol == VPM_TCP || packet->protocol == VPM_HOP_BY_HOP))
         packet->length = room;
-    if (vpm_unlikely((words[0] & 0xf0) != 0x60 || packet->length > room))
+    return (words[0] & 0xf0) == 0x60 && packet->length <= room;
+}
+
+VPM_INLINE enum vpm_result vpm_parse_ipv6(const struct vpm_frame *frame, __u64 offset,
+                                          struct vpm_packet *packet)
+{
+    if (vpm_unlikely(!vpm_parse_ipv6_header(frame, offset, packet)))
         return VPM_MALFORMED;
     if (!vpm_skip_extensions(frame, packet))
         return VPM_IP_SHORT;

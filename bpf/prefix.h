@@ -32,25 +32,10 @@ VPM_INLINE __u64 vpm_code4(__u32 address, __u64 length)
     return length << VPM_CODE_BITS | (address & ~(0xffffffffULL >> length));
 }
 
-VPM_INLINE __u64 vpm_first_bits(__u64 word, __u64 bits)
+/* Only up to /56. The code of a longer prefix is a hash, which its table supplies. */
+VPM_INLINE __u64 vpm_code6(__u64 high, __u64 length)
 {
-    return bits >= 64 ? word : word & ~(~0ULL >> bits);
-}
-
-/* Beyond /56 the address does not fit, and the top 56 bits of a multiplicative hash stand in. */
-VPM_INLINE __u64 vpm_code6(__u64 high, __u64 low, __u64 length)
-{
-    __u64 bits = vpm_first_bits(high, length);
-
-    if (vpm_unlikely(length > VPM_CODE_BITS)) {
-        const __u64 odd = 0x9e3779b97f4a7c15ULL;
-        bits *= odd;
-        bits = (bits ^ bits >> 32) * odd;
-        bits ^= length > 64 ? vpm_first_bits(low, length - 64) : 0;
-        bits = (bits ^ bits >> 32) * odd;
-        bits = (bits ^ bits >> 32) * odd;
-    }
-    return (VPM_IPV6_LENGTH_BASE + length) << VPM_CODE_BITS | bits >> 8;
+    return (VPM_IPV6_LENGTH_BASE + length) << VPM_CODE_BITS | (high & ~(~0ULL >> length)) >> 8;
 }
 
 /* The code of one end of the packet's path when there is no prefix table. */
@@ -58,5 +43,5 @@ VPM_INLINE __u64 vpm_default_code(const struct vpm_packet *packet, enum vpm_end 
 {
     if (packet->version == 4)
         return vpm_code4(vpm_address4(packet, end), VPM_DEFAULT_LENGTH4);
-    return vpm_code6(vpm_address6_high(packet, end), 0, VPM_DEFAULT_LENGTH6);
+    return vpm_code6(vpm_address6_high(packet, end), VPM_DEFAULT_LENGTH6);
 }

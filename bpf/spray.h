@@ -7,7 +7,7 @@
 
 struct vpm_spray {
     __u64 next;
-    __u64 addresses[][4]; /* as in struct vpm_packet */
+    __u64 addresses[]; /* for each path, as in struct vpm_packet */
 };
 
 VPM_INLINE void vpm_spray_frame(struct xdp_md *context)
@@ -23,8 +23,8 @@ VPM_INLINE void vpm_spray_frame(struct xdp_md *context)
         index = 0;
     spray->next = index + 1;
     if (*ip >> 4 == 4)
-        *(__u64 *)(ip + 12) = spray->addresses[index][0];
+        *(__u64 *)(ip + 12) = spray->addresses[index];
     else if (ip + VPM_IPV6_BYTES <= end)
-        __builtin_memcpy((__u64 *)(ip + 8), spray->addresses[index], sizeof spray->addresses[0]);
+        __builtin_memcpy((__u64 *)(ip + 8), &spray->addresses[4 * index], 32);
     ((long (*)(void *, void *, __u32))BPF_FUNC_tail_call)(context, VPM_POINTER(NEXT), 0);
 }

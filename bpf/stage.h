@@ -20,14 +20,17 @@ VPM_INLINE void vpm_publish(__u64 *word, __u64 value)
 
 VPM_INLINE struct vpm_stage *vpm_stage(enum vpm_direction direction)
 {
-    struct vpm_shared *shared;
     __u64 cpu = bpf_get_smp_processor_id();
 
     vpm_opaque(cpu);
     if (vpm_unlikely(cpu >= VPM_NUMBER(CPUS)))
         return 0;
-    shared = VPM_POINTER(SHARED);
-    return &shared->stages[cpu * VPM_DIRECTIONS + direction];
+    struct vpm_shared *shared = VPM_POINTER(SHARED);
+    struct vpm_stage *stage = &shared->stages[cpu * VPM_DIRECTIONS + direction];
+    /* Or the compiler would work it out again at each use. */
+    vpm_opaque(stage);
+    __builtin_assume(stage != 0);
+    return stage;
 }
 
 VPM_INLINE void vpm_leave(struct vpm_stage *stage)

@@ -1,5 +1,4 @@
 import pytest
-
 from vpm.capture.kernel.bench import Rig
 from vpm.lab.netns import Lab
 

@@ -3,7 +3,6 @@
 import subprocess
 
 import pytest
-
 from support.packets import siphash13
 from vpm.capture.kernel import layout
 from vpm.capture.kernel.compiler import SOURCES

@@ -13,7 +13,6 @@ import time
 from functools import partial
 
 import pytest
-
 from support.kernel import IN, OUT, Watched, rows, wire
 from support.packets import UDP, ethernet, expected, ipv4, ipv6, udp
 from vpm.capture.kernel import KernelSource

@@ -7,7 +7,6 @@ from collections import Counter
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-
 from support import packets
 from support.kernel import IN, OUT, Log, Watched, waiting_frames, wire
 from support.packets import TCP, UDP, digest, ethernet, filler, ipv4, ipv6, tcp, udp
@@ -134,10 +133,9 @@ def check_against_the_wire(port, sender_mac, *hops):
 
 def quiet(*nodes):
     """IPv6 routers announce their multicast groups for a while."""
+    chain = "chain c { type filter hook output priority 0; meta l4proto icmpv6 drop; }"
     for node in nodes:
-        node.nft(
-            "table ip6 t { chain c { type filter hook output priority 0; meta l4proto icmpv6 drop; }; }"
-        )
+        node.nft(f"table ip6 t {{ {chain}; }}")
 
 
 @pytest.mark.parametrize("version", [4, 6])

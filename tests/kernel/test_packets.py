@@ -1,4 +1,4 @@
-"""One table of packets through XDP, the tap and the file reader, against the digest's plain twin."""
+"""One table of packets through XDP, the tap and the file reader, against a plain digest."""
 
 import struct
 import subprocess
@@ -6,7 +6,6 @@ import subprocess
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-
 from support import packets
 from support.kernel import IN, OUT, Watched, rows, wire
 from support.packets import CASES, MALFORMED, NOT_IP, ethernet, expected, filler, write_pcap

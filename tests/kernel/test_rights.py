@@ -6,7 +6,6 @@ import sys
 from pathlib import Path
 
 import pytest
-
 from vpm.capture.kernel import check, probe
 from vpm.protocol.errors import InputError
 

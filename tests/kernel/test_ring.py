@@ -7,7 +7,6 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
-
 from support.kernel import Log
 from support.packets import UDP, code, digest, ethernet, ipv4, udp
 from vpm.capture.kernel.bench import Rig, spraying

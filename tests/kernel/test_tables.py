@@ -4,7 +4,6 @@ import random
 from ipaddress import ip_address, ip_network
 
 import pytest
-
 from support.kernel import IN, OUT, Watched, rows
 from support.packets import UDP, code, ethernet, ipv4, ipv6, udp, write_pcap
 from vpm.capture.kernel import prepare_table

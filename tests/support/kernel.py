@@ -5,7 +5,6 @@ import time
 from collections import Counter
 
 import numpy as np
-
 from vpm.capture.kernel import KernelSource
 from vpm.lab.netns import wait_until
 from vpm.protocol.records import (

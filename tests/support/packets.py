@@ -156,7 +156,7 @@ def expected(packet):
 
 @dataclass(frozen=True)
 class Case:
-    """`outcome` is NOT_IP, MALFORMED, or an IP packet that must have the frame's digest and path."""
+    """`outcome` is NOT_IP, MALFORMED, or an IP packet with the frame's digest and path."""
 
     name: str
     frame: bytes

@@ -117,7 +117,7 @@ def spraying(target: Program, addresses: Array) -> Iterator[Program]:
         Memory("paths", 8 + len(addresses) * _SPRAY_ROW_BYTES) as paths,
         Map("next", MapType.PROG_ARRAY, 4, 4, 1) as following,
     ):
-        paths.view()[8:].reshape(len(addresses), -1)[:, : addresses.shape[1]] = addresses
+        paths.view()[8 : 8 + addresses.size] = addresses.ravel()
         following.hold(0, target)
         symbols: programs.Symbols = {
             Symbol.PATHS: paths,

@@ -31,7 +31,6 @@ class _Command(IntEnum):
     PROG_LOAD = 5
     PROG_TEST_RUN = 10
     MAP_LOOKUP_AND_DELETE_BATCH = 25
-    MAP_UPDATE_BATCH = 26
     LINK_CREATE = 28
     LINK_UPDATE = 29
 
@@ -41,7 +40,6 @@ class MapType(IntEnum):
     ARRAY = 2
     PROG_ARRAY = 3
     PERF_EVENT_ARRAY = 4
-    LPM_TRIE = 11
 
 
 class ProgramType(IntEnum):
@@ -127,11 +125,6 @@ class Map(Descriptor):
         key, value = np.array([index], "u4"), np.array([descriptor.fileno()], "u4")
         fields = (self.fileno(), key.ctypes.data, value.ctypes.data, 0)
         _bpf(_Command.MAP_UPDATE_ELEM, _attributes("I4x3Q", *fields))
-
-    def update(self, keys: Array, values: Array) -> None:
-        keys, values = np.ascontiguousarray(keys), np.ascontiguousarray(values)
-        fields = (keys.ctypes.data, values.ctypes.data, len(keys), self.fileno())
-        _bpf(_Command.MAP_UPDATE_BATCH, _attributes("16x2Q2I16x", *fields))
 
     def take(self, keys: Array, values: Array, cursor: Array) -> tuple[int, bool]:
         """Moves entries out of a hash map. Returns their number, and whether it is now empty.

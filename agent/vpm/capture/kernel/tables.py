@@ -7,9 +7,20 @@ import numpy as np
 from vpm.capture.kernel.layout import Symbol
 from vpm.capture.kernel.programs import Symbols
 from vpm.capture.kernel.rights import explained, require_rights
-from vpm.capture.kernel.syscall import NO_PREALLOC, Map, MapType, Memory
+from vpm.capture.kernel.syscall import Memory
 from vpm.capture.table import PrefixTable
-from vpm.protocol.records import IPV6_LENGTH_BASE, Array, FixedLengths, PathTable
+from vpm.protocol.records import Array, FixedLengths, PathTable
+
+_BLOCK_BYTES = 256
+_SYMBOLS = (
+    Symbol.HAS_TABLE,
+    Symbol.LENGTHS,
+    Symbol.LENGTH_BLOCKS,
+    Symbol.TREE4,
+    Symbol.DEPTH4,
+    Symbol.TREE6,
+    Symbol.DEPTH6,
+)
 
 
 @dataclass(frozen=True)
@@ -25,28 +36,41 @@ def prepare_table(table: PathTable | PreparedTable) -> PreparedTable:
     if isinstance(table, PreparedTable):
         return table
     if isinstance(table, FixedLengths):
-        unused = (Symbol.HAS_TABLE, Symbol.LENGTHS, Symbol.TRIE4, Symbol.TRIE6)
-        return PreparedTable(table, dict.fromkeys(unused, 0))
+        return PreparedTable(table, dict.fromkeys(_SYMBOLS, 0))
     if not isinstance(table, PrefixTable):
         raise TypeError(f"the kernel cannot classify by a {type(table).__name__}")
     require_rights()
     with explained("load the prefix table into the kernel"):
-        lengths = Memory("lengths", 1 << 24)
-        lengths.view()[:] = table.ipv4_lengths()
-        return PreparedTable(
-            table,
-            {
-                Symbol.HAS_TABLE: 1,
-                Symbol.LENGTHS: lengths,
-                Symbol.TRIE4: _trie("trie4", table.long_ipv4(), 0),
-                Symbol.TRIE6: _trie("trie6", table.ipv6(), IPV6_LENGTH_BASE),
-            },
+        values = (
+            1,
+            *_lengths(table.ipv4_lengths()),
+            *_tree(table.long_ipv4_ranges()),
+            *_tree(table.ipv6_ranges()),
         )
+    return PreparedTable(table, dict(zip(_SYMBOLS, values, strict=True)))
 
 
-def _trie(name: str, entries: Array, length_base: int) -> Map:
-    key_size = entries.itemsize - entries["code"].itemsize
-    trie = Map(name, MapType.LPM_TRIE, key_size, 1, max(len(entries), 1), NO_PREALLOC)
-    keys = entries.view("u1").reshape(-1, entries.itemsize)[:, :key_size]
-    trie.update(keys, (entries["code"] >> np.uint64(56)).astype("u1") - length_base)
-    return trie
+def _lengths(flat: Array) -> tuple[Memory, int]:
+    """A struct vpm_lengths, and its number of blocks: a power of two, so that a mask bounds it."""
+    numbers: dict[bytes, int] = {}
+    blocks = flat.reshape(-1, _BLOCK_BYTES)
+    block_of = np.array([numbers.setdefault(b.tobytes(), len(numbers)) for b in blocks], "u2")
+    count = 1 << (len(numbers) - 1).bit_length()
+    memory = Memory("lengths", block_of.nbytes + count * _BLOCK_BYTES)
+    content = np.frombuffer(b"".join([block_of.tobytes(), *numbers]), "u1")
+    memory.view()[: len(content)] = content
+    return memory, count
+
+
+def _tree(ranges: Array) -> tuple[Memory, int]:
+    """The tree that vpm_search reads, and its depth. Copies of the last range fill it up."""
+    depth = max(1, (len(ranges) - 1).bit_length())
+    memory = Memory("tree", ranges.itemsize << depth)
+    high, low, codes = memory.view().view("u8").reshape(3, -1)
+    ranks = np.minimum(np.arange(1 << depth), len(ranges) - 1)
+    codes[:] = ranges["code"][ranks]
+    for level in range(depth):
+        stride = 1 << depth - level
+        nodes, starts = slice(1 << level, 2 << level), ranges[ranks[stride // 2 :: stride]]
+        high[nodes], low[nodes] = starts["high"], starts["low"]
+    return memory, depth

@@ -19,7 +19,7 @@ setup(
         Extension(
             f"vpm.lib{folder.name}",
             sources=sorted(map(str, folder.glob("*.c"))),
-            depends=sorted(map(str, [*folder.glob("*.h"), *Path("bpf").glob("*.h")])),
+            depends=sorted(map(str, [*folder.parent.glob("*/*.[ch]"), *Path("bpf").glob("*.h")])),
             include_dirs=["bpf"],
             extra_compile_args=["-O3", "-std=gnu11", "-Wall", "-fno-strict-aliasing"],
         )

@@ -1,11 +1,15 @@
 """The `vpm` command. Each subcommand is a module with `configure(parser)` and `run(arguments)`."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
 from vpm.cli.common import Parser, guarded
+
+# VPM does no linear algebra, and NumPy's idle threads for it would spin on the router's cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 COMMANDS = {
     "verify": "work out each domain's loss and delay, and check the links",

@@ -82,7 +82,9 @@ def test_loss_is_exact_however_each_hop_is_tuned(path, markers, paths, whole):
     path.observe(5, out, sent, "--sample-rate=2%", "--aggregate-size=3000", *common)
     path.observe(6, out + MS // 10, sent, *common)
     segments = path.verify_honest()
-    assert counts(segments[4, 5]) == (len(times), (~kept).sum(), 0)
+    # The first and last packets are lost, which HOP 5's capture can prove only if it is whole.
+    edges = 0 if whole else 2
+    assert counts(segments[4, 5]) == (len(times) - edges, (~kept).sum() - edges, edges)
     assert segments[4, 5]["loss_intervals"] > 30
     assert counts(segments[5, 6]) == (kept.sum(), 0, 0)
     assert segments[5, 6]["verdict"] == "consistent"
@@ -152,7 +154,7 @@ def test_a_capture_of_one_direction_accuses_nobody_of_the_other(path):
     assert counts(path.verify_honest()[5, 6]) == (len(times), 0, 0)
 
 
-@pytest.mark.parametrize("snaps", [(54, None), (None, 54), (54, 54), (None, 30)])
+@pytest.mark.parametrize("snaps", [(54, None), (None, 54), (54, 54)])
 def test_a_short_snap_length_accuses_nobody(path, snaps):
     times, frames = traffic(50_000)
     flags = ["--aggregate-size=1000", "--whole-stream"]
@@ -161,6 +163,15 @@ def test_a_short_snap_length_accuses_nobody(path, snaps):
     assert "cut too short" in path.capsys.readouterr().err
     for segment in path.verify_honest().values():
         assert (segment["lost"], segment["samples"]) == (0, 0)
+
+
+def test_a_capture_cut_before_the_addresses_gives_no_receipts(path):
+    times, frames = traffic(1000)
+    path.observe(5, times, frames)
+    path.observe(6, times + MS, frames, snap=30)
+    assert "1,000 frames cut too short to count" in path.capsys.readouterr().err
+    assert cli.main(["verify", *path.stores]) == 2
+    assert "holds no receipts" in path.capsys.readouterr().err
 
 
 def _stray(times, frames):
@@ -236,9 +247,10 @@ def test_nat_is_named(path, public):
     translated[:, SOURCE : SOURCE + 4] = list(address(public).to_bytes(4))
     path.observe(4, times, frames, "--aggregate-size=1000", "--whole-stream")
     path.observe(5, times + MS, forwarded(translated), "--aggregate-size=1000", "--whole-stream")
-    segments = path.verify_honest()
+    segments = path.verify()
     assert "NAT" in json.dumps(path.findings)
-    assert {segment["samples"] for segment in segments.values()} == {0}
+    assert all("NAT" in found["likely_cause"] for found in path.findings["inconsistencies"])
+    assert {(segment["lost"], segment["samples"]) for segment in segments.values()} == {(0, 0)}
 
 
 def test_mss_clamping_is_named(path, save):
@@ -249,5 +261,6 @@ def test_mss_clamping_is_named(path, save):
 
     path.replay(4, capture(1460, 0), "--aggregate-size=1000", "--whole-stream")
     path.replay(5, capture(1400, MS), "--aggregate-size=1000", "--whole-stream")
-    assert counts(path.verify_honest()[4, 5]) == (20_000, 0, 0)
-    assert "MSS" in json.dumps(path.findings)
+    assert path.verify()[4, 5]["lost"] == 0
+    [found] = path.findings["inconsistencies"]
+    assert (found["kind"], "MSS clamping" in found["likely_cause"]) == ("content", True)

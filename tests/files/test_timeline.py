@@ -66,6 +66,15 @@ def test_a_jump_that_lasts_starts_a_new_run(save, jump):
     assert result.runs == [[START, times[599] + 1], [times[600], times[-1] + 1]]
 
 
+def test_a_period_that_comes_twice_is_a_gap_in_both_runs(save):
+    times = steady()
+    result = read(save(at(np.append(times[:800], times[400:]))))
+    assert [(gap.start_ns, gap.end_ns) for gap in result.gaps] == [
+        (times[300], times[799] + 1),
+        (times[400], times[799] + 1),
+    ]
+
+
 def test_a_stray_first_packet_does_not_stretch_the_run(save):
     times = steady()
     times[0] = 0

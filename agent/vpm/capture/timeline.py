@@ -32,6 +32,7 @@ _PACKETS_PER_JUMP = 1000
 
 _MAX_WAITING_RECORDS = 1 << 20
 
+_REPEAT = "the capture covers this period twice"
 _REASONS = {
     Doubt.BROKEN_FILE: "capture file broke off",
     Doubt.DROPS: "capture dropped packets",
@@ -55,7 +56,7 @@ class Timeline:
         self.silences = 0
         self._state = TimelineState(disorder_ns=DISORDER_NS)
         self._in_run = False
-        self._watermark_ns = 0
+        self._watermark_ns = self._repeated_until_ns = 0
         self._previous_end_ns: int | None = None
         self._first_ns: int | None = None
         # A run's first events wait here, until no earlier packet can follow them.
@@ -87,9 +88,7 @@ class Timeline:
             self.packets += end - start
             yield from self._stretch(records[start:end], marks[start:end])
             if state.jumped:
-                back = int(records["time_ns"][end]) < state.newest_ns
-                self.jumps_back, self.silences = self.jumps_back + back, self.silences + (not back)
-                yield from self._end_run()
+                yield from self._jump(int(records["time_ns"][end]))
             start = end
 
     def close(self, doubts: int = 0, dropped: bool = False) -> Iterator[Event]:
@@ -102,6 +101,21 @@ class Timeline:
             yield Gap(self._first_ns, end_ns, _REASONS[Doubt.DROPS])
         if doubts:
             yield Gap(end_ns - 1, end_ns, _reason(doubts))
+        yield from self._end_run()
+
+    def _jump(self, to_ns: int) -> Iterator[Event]:
+        state = self._state
+        yield from self._start_run()
+        if to_ns > state.newest_ns:
+            self.silences += 1
+        else:
+            self.jumps_back += 1
+            # Two captures of one period, joined end to end, each hold only some of its packets.
+            if to_ns > state.earliest_ns - SILENCE_NS:
+                self._repeated_until_ns = max(self._repeated_until_ns, state.newest_ns + 1)
+                yield Gap(max(to_ns - DISORDER_NS, state.earliest_ns), state.newest_ns + 1, _REPEAT)
+            else:
+                self._repeated_until_ns = 0
         yield from self._end_run()
 
     def _packets(self, records: Array, marks: Array) -> Iterator[Packets]:
@@ -140,6 +154,8 @@ class Timeline:
         if self._previous_end_ns is not None:
             yield ClockStep(self._previous_end_ns, start_ns - self._previous_end_ns)
         yield Watermark(start_ns)
+        if start_ns < self._repeated_until_ns:
+            yield Gap(start_ns, self._repeated_until_ns, _REPEAT)
         yield from waiting
 
     def _end_run(self) -> Iterator[Event]:

@@ -48,7 +48,7 @@ def test_a_liars_figures_are_not_verified_and_its_neighbours_stand_beside_them()
 def test_reasons_gaps_warnings_and_terms_are_all_shown():
     output = shown(lying())
     for words in (
-        "50,000 packets not compared (gap): HOP 7 was not observing",
+        "gap: HOP 7 was not observing\n    50,000 at 6>7",
         "covers 92.3%",
         "HOP 7 observed 91.7% of the period; gaps: stopped",
         "no card is pinned for HOP 8",

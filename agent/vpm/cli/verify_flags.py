@@ -2,22 +2,20 @@
 
 import argparse
 import re
-import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from functools import partial
-from itertools import count
 from pathlib import Path
 
 from vpm import text
 from vpm.cli.common import progress
+from vpm.cli.verify_progress import verify_with_progress
 from vpm.daemon.sla_file import load_sla
 from vpm.daemon.topology_file import load_topology
-from vpm.protocol.batch import Batch, Header, Problem, Source
 from vpm.protocol.errors import InputError
 from vpm.store import load_keyring, open_source
+from vpm.verify.cluster import verify_on
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options
 
@@ -133,43 +131,11 @@ def options_from(arguments: argparse.Namespace) -> Options:
     )
 
 
-@dataclass(frozen=True)
-class _Watched:
-    """A source that tells when each of its batches is read."""
-
-    source: Source
-    tick: Callable[[], None]
-
-    @property
-    def name(self) -> str:
-        return self.source.name
-
-    def headers(self) -> Iterator[Header]:
-        return self.source.headers()
-
-    def batches(self) -> Iterator[Batch]:
-        for batch in self.source.batches():
-            yield batch
-            self.tick()
-
-    def problems(self) -> Sequence[Problem]:
-        return self.source.problems()
-
-
 def findings_from(arguments: argparse.Namespace) -> Findings:
-    from vpm.verify import verify
-
     options = options_from(arguments)
     keyring = load_keyring(arguments.cards)
-    sources: list[Source] = [open_source(path, keyring) for path in arguments.stores]
-    if arguments.scheduler:
-        from vpm.verify.cluster import verify_on
-
-        with progress("verifying on the cluster"):
-            return verify_on(arguments.scheduler, sources, options)
-    if not sys.stderr.isatty():
-        return verify(sources, options)
-    with progress("verifying") as show:
-        total, read = sum(1 for source in sources for _ in source.headers()), count(1)
-        watched = [_Watched(each, lambda: show(next(read) / max(1, total))) for each in sources]
-        return verify(watched, options)
+    sources = [open_source(path, keyring) for path in arguments.stores]
+    if not arguments.scheduler:
+        return verify_with_progress(sources, options)
+    with progress("verifying on the cluster"):
+        return verify_on(arguments.scheduler, sources, options)

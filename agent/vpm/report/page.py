@@ -121,7 +121,12 @@ def _answer(reading: Reading) -> Iterator[Element]:
                 tag("td", _badge(result.state)),
                 tag("td", f"{result.domain}: {result.term}", tag("small", result.message)),
                 tag("td", result.period),
-                tag("td.number", text.percent(result.confidence)),
+                tag(
+                    "td.number",
+                    text.NOTHING
+                    if result.state == "undecided"
+                    else text.percent(result.confidence),
+                ),
                 tag("td.number", text.percent(result.coverage)),
             )
             for result in reading.findings.sla
@@ -154,7 +159,7 @@ def _routes(reading: Reading) -> Iterator[Element]:
 
 def _charts(reading: Reading) -> Iterator[Element]:
     findings = reading.findings
-    notable = [each for each in _notable(reading) if each.intervals or each.distribution]
+    notable = [each for each in _notable(reading) if each.packets or each.samples]
     for segment in notable[:MAX_CHARTS]:
         hatched = any(each.unverifiable_packets for each in segment.intervals)
         key = "UTC; hatched: the share not compared" if hatched else "UTC"
@@ -208,13 +213,22 @@ def _coverage(reading: Reading) -> Iterator[Element]:
         tag(
             "tr",
             tag("td", _label(reading, segment)),
-            tag("td", (tag("p", remark) for remark in remarks(segment))),
+            tag(
+                "td",
+                (
+                    tag("p", f"{text.counted(each.packets, 'packet')} not compared: {each.reason}")
+                    for each in segment.reasons
+                ),
+                (tag("p", remark) for remark in remarks(segment)),
+            ),
             tag("td.number", text.percent(segment.coverage)),
         )
         for segment in qualified
     ]
     if rows:
         yield _table(("Segment", "What qualifies its figures"), ("Compared",), rows)
+        for reason, message in reading.reasons():
+            yield tag("p.aside", tag("strong", f"{reason}: "), message)
     elif findings.segments and all(segment.packets for segment in findings.segments):
         yield tag("p", "Every packet that entered a segment was compared.")
     rows = [

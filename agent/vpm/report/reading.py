@@ -118,6 +118,14 @@ class Reading:
         start, end = self.owner(route[0].from_hop), self.owner(route[-1].to_hop)
         return f"Traffic through {start}" if start == end else f"Traffic from {start} to {end}"
 
+    def reasons(self) -> dict[tuple[str, str], list[tuple[Segment, int]]]:
+        """Each reason and its message, with the packets that it kept out of each segment."""
+        reasons = defaultdict(list)
+        for segment in self.findings.segments:
+            for each in segment.reasons:
+                reasons[each.reason, each.message].append((segment, each.packets))
+        return reasons
+
     def headline(self) -> tuple[Literal["bad", "unsure", "good"], str]:
         findings = self.findings
         violated = sum(result.state == "violated" for result in findings.sla)
@@ -148,7 +156,9 @@ class Reading:
         name = self.name(segment) if segment.kind == "domain" else f"The {self.name(segment)}"
         subject = f"{name} (HOP {segment.from_hop} to {segment.to_hop})"
         if not segment.packets:
-            story = f"{subject} has no receipts left that can be compared."
+            story = f"{subject} has no receipts that can be compared."
+            if self.beside_dispute(segment):
+                story = f"{subject} has no figures of its own, as one of its links is disputed."
         elif standing in ("verified", "measured", "consistent"):
             story = f"{subject} {performance(segment)}."
         else:
@@ -161,6 +171,8 @@ class Reading:
                 " By its neighbours' receipts alone, it and its two links"
                 f" {performance(segment.confirmed)}."
             )
+            if self.beside_dispute(segment):
+                story += " That includes the disputed link, so it may be the other side's doing."
         return story
 
 
@@ -181,11 +193,8 @@ def performance(figures: Figures) -> str:
 
 
 def remarks(segment: Segment) -> list[str]:
-    """All that qualifies a segment's figures."""
-    lines = [
-        f"{text.counted(each.packets, 'packet')} not compared ({each.reason}): {each.message}"
-        for each in segment.reasons
-    ]
+    """What qualifies a segment's figures, besides the packets that were not compared."""
+    lines = []
     if segment.altered_packets:
         altered = text.counted(segment.altered_packets, "packet")
         lines.append(f"about {altered} left in another form than they entered")

@@ -38,6 +38,7 @@ def print_table(
     printer.legend()
     for breakdown in dict.fromkeys(by):
         printer.breakdown(breakdown, top)
+    printer.reasons()
     printer.remarks()
     printer.sla()
     printer.disputes()
@@ -148,6 +149,8 @@ class _Printer:
         ]
         if any(segment.confirmed and segment.confirmed.packets for segment in segments):
             notes.append("by neighbours: the domain and its two links, without its own receipts.")
+            if self.reading.disputes:
+                notes.append("A disputed link counts in that figure for the domains on both sides.")
         if any(segment.samples for segment in segments if segment.kind != "link"):
             notes.append("Under a delay stand its 95% bounds.")
         if notes:
@@ -175,6 +178,14 @@ class _Printer:
             ]
             self.table([by], ["not compared", *COUNT_HEADS], cells)
 
+    def reasons(self) -> None:
+        if reasons := self.reading.reasons():
+            self.heading("Packets not compared")
+        for (reason, message), counts in reasons.items():
+            self.line((f"{printable(reason)}: ", "bold"), printable(message), indent=2)
+            places = (f"{n:,} at {each.from_hop}>{each.to_hop}" for each, n in counts)
+            self.line(("; ".join(places), "dim"), indent=4)
+
     def remarks(self) -> None:
         lines = [
             f"{self.label(segment)}: {remark}"
@@ -201,10 +212,9 @@ class _Printer:
         for result in self.findings.sla:
             term = printable(f"{result.domain}: {result.term} ({result.period})")
             self.line(_word(result.state), " " * (11 - len(result.state)), term, indent=2)
-            basis = (
-                f"{text.percent(result.confidence)} confidence,"
-                f" on {text.percent(result.coverage)} of the traffic"
-            )
+            basis = f"on {text.percent(result.coverage)} of the traffic"
+            if result.state != "undecided":
+                basis = f"{text.percent(result.confidence)} confidence, {basis}"
             self.line((f"{printable(result.message)} [{basis}]", "dim"), indent=13)
 
     def disputes(self) -> None:

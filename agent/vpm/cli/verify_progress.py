@@ -1,0 +1,67 @@
+"""Verifies with a progress bar for each of the verifier's stages."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from vpm.cli.common import progress
+from vpm.protocol.batch import Batch, Header, Problem, Source
+from vpm.verify.findings import Findings
+from vpm.verify.options import Options
+from vpm.verify.verifier import Verification
+
+T = TypeVar("T")
+
+
+class _Meter:
+    """A job reads at most two sources, so the batches read tell how far along it is."""
+
+    def __init__(self, sources: int) -> None:
+        self._sources = sources
+        self._show: Callable[[float], None] = lambda share: None
+        self._stage = self._jobs = self._done = self._read = self.headers = 0
+
+    def tick(self) -> None:
+        self._read += 1
+        within = min(1, self._read * self._sources / max(1, 2 * self.headers))
+        self._show((self._done + within) / self._jobs)
+
+    def __call__(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
+        if not jobs:
+            return []
+        self._stage, self._jobs = self._stage + 1, len(jobs)
+        results: list[T] = []
+        with progress(f"verifying, stage {self._stage}") as self._show:
+            for job in jobs:
+                self._done, self._read = len(results), 0
+                results.append(job())
+                self._show(len(results) / len(jobs))
+        return results
+
+
+@dataclass(frozen=True)
+class _Watched:
+    source: Source
+    meter: _Meter
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    def headers(self) -> Iterator[Header]:
+        for header in self.source.headers():
+            self.meter.headers += 1
+            yield header
+
+    def batches(self) -> Iterator[Batch]:
+        for batch in self.source.batches():
+            yield batch
+            self.meter.tick()
+
+    def problems(self) -> Sequence[Problem]:
+        return self.source.problems()
+
+
+def verify_with_progress(sources: Sequence[Source], options: Options) -> Findings:
+    meter = _Meter(len(sources))
+    return Verification([_Watched(each, meter) for each in sources], options, meter).findings()

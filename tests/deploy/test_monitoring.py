@@ -57,7 +57,13 @@ def build_path(lab):
 
 
 def start_services(host, folder):
-    tuning = ("--aggregate-size", 200, "--sample-rate", 0.5, "--max-diff", "2s")
+    # Wide, so that a stalled CPU is no fault of the link.
+    tuning = (
+        "--aggregate-size=1000",
+        "--max-diff=200ms",
+        "--reorder-window=400ms",
+        "--sample-rate=0.5",
+    )
     (folder / "x.toml").write_text(
         '[[hop]]\niface = "hop2"\nhop_id = 2\npeer_hop = 1\n[[hop]]\niface = "hop3"\nhop_id = 3\n'
     )

@@ -76,6 +76,12 @@ def test_a_domain_alone_is_never_called_verified():
     assert output.startswith("No link could be checked, so no figure is verified.")
 
 
+def test_agreement_on_a_sliver_of_the_traffic_is_not_good_news():
+    thin = segment(1, 2, "link", unverifiable_packets=2_400_000, coverage=0.2)
+    output = shown(replace(honest(), segments=[thin]))
+    assert output.startswith("No dispute, but only 20% of one link's traffic was compared.")
+
+
 def test_breakdowns_keep_the_worst_and_name_the_standing():
     output = shown(lying(), by=["interval", "path"], top=2)
     block = output.split("link X-N (HOP 5 to 6), disputed: worst 2 of 12 intervals")[1]

@@ -20,6 +20,7 @@ STANDINGS: dict[Standing, str] = {
     "unverifiable": "the receipts could not be compared",
 }
 LINK_DISPUTE = "one of the two neighbours lies, or their link is faulty"
+GOOD_COVERAGE = 0.9
 
 Pair = tuple[int, int]
 
@@ -148,6 +149,10 @@ class Reading:
                 "unsure",
                 f"No dispute, but {text.counted(unchecked, 'link')} could not be checked.",
             )
+        thinnest = min(segment.coverage for segment in findings.segments if segment.kind == "link")
+        if thinnest < GOOD_COVERAGE:
+            share = text.percent(thinnest)
+            return "unsure", f"No dispute, but only {share} of one link's traffic was compared."
         return "good", "Neighbours' receipts agree wherever they could be compared."
 
     def account(self, segment: Segment) -> str:

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-
 from vpm.lab import sim
 from vpm.lab.baselines import DifferenceAggregator, Strawman, TrajectorySampling, Views
 from vpm.lab.sim import MS

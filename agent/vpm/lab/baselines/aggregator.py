@@ -62,7 +62,8 @@ class DifferenceAggregator:
         """A cut whose digest repeats is passed over, since it cannot be told from its copies."""
         places = np.flatnonzero(stream.digest >> 32 >= 2**32 * (1 - 1 / self.aggregate_size))
         _, first, copies = np.unique(stream.digest[places], return_index=True, return_counts=True)
-        return np.take(places, first[copies == 1])
+        cuts: Array = places[first[copies == 1]]
+        return cuts
 
 
 def _totals(stream: Stream, cuts: Array, origin_ns: int) -> tuple[Array, Array]:

@@ -35,6 +35,8 @@ class Outcome:
     alarm: bool
     # Of X's ingress HOP.
     receipt_bytes: int
+    # The share of the samples that the scheme itself says could have been favoured.
+    exposed: float = 0.0
 
 
 class Scheme(Protocol):

@@ -1,0 +1,1 @@
+"""Reruns section 7 of the paper through the agent's pipeline and the verifier."""

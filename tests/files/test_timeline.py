@@ -92,7 +92,7 @@ def test_a_small_file_cannot_ask_for_endless_batches(save):
     result = read(save(at(steady(5000, 3500 * SECOND))))
     assert len(result.records) == 5000
     assert len(result.runs) < 1010
-    assert sum(end - start for start, end in result.runs) < 8 * 3600 * SECOND
+    assert sum(end - start for start, end in result.runs) < 26 * 3600 * SECOND
 
 
 def test_two_clocks_in_one_file_make_one_run(save):

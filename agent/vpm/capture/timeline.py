@@ -25,7 +25,7 @@ DISORDER_NS = 10**9
 SILENCE_NS = 3600 * 10**9
 
 # Every run and every 5 s of silence costs a signed batch. These bound what a small file can cost.
-_SILENCE_BUDGET_NS = 6 * SILENCE_NS
+_SILENCE_BUDGET_NS = 24 * SILENCE_NS
 _SHORT_SILENCE_NS = 60 * 10**9
 _FREE_JUMPS = 1000
 _PACKETS_PER_JUMP = 1000

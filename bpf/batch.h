@@ -34,6 +34,9 @@ VPM_INLINE void vpm_report(void *context, struct vpm_stage *stage, struct vpm_pa
             return vpm_spill(stage, path, digest);
         filled = 0;
     }
-    stage->batch.records[filled] = (struct vpm_record){digest, stage->time_ns, path};
+    /* No change, but older verifiers lose track of the test above. */
+    vpm_opaque(filled);
+    stage->batch.records[filled % VPM_BATCH_RECORDS] =
+        (struct vpm_record){digest, stage->time_ns, path};
     vpm_publish(&stage->recorded, stage->recorded + 1);
 }

@@ -20,13 +20,13 @@ VPM_INLINE void vpm_publish(__u64 *word, __u64 value)
 
 VPM_INLINE struct vpm_stage *vpm_stage(enum vpm_direction direction)
 {
-    __u64 cpu = bpf_get_smp_processor_id();
+    __u64 index = (__u64)bpf_get_smp_processor_id() * VPM_DIRECTIONS + direction;
 
-    vpm_opaque(cpu);
-    if (vpm_unlikely(cpu >= VPM_NUMBER(CPUS)))
+    vpm_opaque(index);
+    if (vpm_unlikely(index >= VPM_NUMBER(STAGES)))
         return 0;
     struct vpm_shared *shared = VPM_POINTER(SHARED);
-    struct vpm_stage *stage = &shared->stages[cpu * VPM_DIRECTIONS + direction];
+    struct vpm_stage *stage = &shared->stages[index];
     /* Or the compiler would work it out again at each use. */
     vpm_opaque(stage);
     __builtin_assume(stage != 0);

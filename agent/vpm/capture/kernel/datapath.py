@@ -93,7 +93,7 @@ class Datapath:
         symbols: programs.Symbols = {
             Symbol.KEY0: self._key[0],
             Symbol.KEY1: self._key[1],
-            Symbol.CPUS: self._cpus,
+            Symbol.STAGES: self._stages.size,
             Symbol.SHARED: self._shared,
             Symbol.RING: self._ring,
             Symbol.SPILL0: self._spills[0],

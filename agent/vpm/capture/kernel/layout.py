@@ -29,7 +29,7 @@ SYMBOL_BASE = 0x76706D5F73796D00
 class Symbol(IntEnum):
     KEY0 = 0
     KEY1 = 1
-    CPUS = 2
+    STAGES = 2
     SHARED = 3
     RING = 4
     SPILL0 = 5

@@ -9,11 +9,13 @@ from vpm.capture.kernel.compiler import compiled
 from vpm.capture.kernel.layout import SYMBOL_BASE, Symbol
 from vpm.capture.kernel.syscall import Map, Memory, Program, ProgramType, RejectedError
 from vpm.protocol.errors import InputError
+from vpm.protocol.records import Array
 
 Symbols = Mapping[Symbol, int | Map]
 
 _INSTRUCTION = np.dtype([("code", "u1"), ("registers", "u1"), ("offset", "i2"), ("value", "u4")])
-_LOAD_64 = 0x18
+_LOAD_64, _GOTO, _CALL, _EXIT = 0x18, 0x05, 0x85, 0x95
+_CLASS_BITS, _JUMP_CLASSES = 0x07, (0x05, 0x06)
 _IS_MAP = 1 << 4
 _IS_MAP_VALUE = 2 << 4
 _XDP_PROGRAMS = ("vpm_xdp", "vpm_empty_xdp", "vpm_spray")
@@ -35,7 +37,7 @@ def load(name: str, symbols: Symbols) -> Program:
         values[at + 1], values[at] = divmod(value, 1 << 32)
     kind = ProgramType.XDP if name in _XDP_PROGRAMS else ProgramType.SOCKET_FILTER
     try:
-        return Program(name, kind, code)
+        return Program(name, kind, _with_explicit_jumps(code))
     except RejectedError as error:
         _log.debug("the verifier's log for %s:\n%s", name, error.log)
         lines = [line for line in error.log.splitlines() if not line.startswith("processed ")]
@@ -43,3 +45,22 @@ def load(name: str, symbols: Symbols) -> Program:
             f"the kernel refused the program {name} ({lines[-1] if lines else error.strerror});"
             " VPM needs Linux 6.1 or later, and CAP_PERFMON if not run as root"
         ) from error
+
+
+def _with_explicit_jumps(code: Array) -> Array:
+    """Puts `goto +0` wherever control falls through into a jump's target.
+
+    Linux 6.1 refuses a loop that closes by falling through, and the compiler is free to lay one out
+    so. The kernel removes these instructions again once it has checked the program.
+    """
+    opcodes = code["code"]
+    ends_block = np.isin(opcodes & _CLASS_BITS, _JUMP_CLASSES) & (opcodes != _CALL)
+    jumps = np.flatnonzero(ends_block & (opcodes != _EXIT))
+    targets = jumps + code["offset"][jumps] + 1
+    places = np.unique(targets[~ends_block[targets - 1]])
+    moved = np.arange(len(code)) + np.searchsorted(places, np.arange(len(code)), side="right")
+    result = np.zeros(len(code) + len(places), _INSTRUCTION)
+    result["code"] = _GOTO
+    result[moved] = code
+    result["offset"][moved[jumps]] = moved[targets] - moved[jumps] - 1
+    return result

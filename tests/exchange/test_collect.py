@@ -1,21 +1,28 @@
 """Collecting, judging, notices and evidence, through the commands."""
 
 import json
+import os
 import shutil
 import signal
+import subprocess
+import tempfile
 import time
+from dataclasses import replace
+from pathlib import Path
 
 import msgspec
+import numpy as np
 import pytest
 from support.batches import EPOCH, SECOND, batch, write_store
-from support.domains import PRIVATE, SHARED, Service, wait_for
+from support.domains import PRIVATE, SHARED, SOURCE, Service, later, receipts, traffic, wait_for
 from vpm.cli import main
-from vpm.daemon.collect_judge import Schedule
+from vpm.daemon.collect_judge import Schedule, judge
 from vpm.daemon.collect_pull import MAX_BACKOFF_S, backoff_s
 from vpm.exchange.evidence import Evidence, decode_evidence, encode_evidence, paths_shown
 from vpm.exchange.notices import Inbox, Outbox
 from vpm.store import open_source
 from vpm.store.stream import encode_stream
+from vpm.verify.options import Options
 
 X_SEGMENT = {"from": "4", "to": "5", "domain": "X"}
 
@@ -53,12 +60,73 @@ def test_a_neighbour_measures_exact_loss_from_its_own_paths(network, vpm, path):
     assert notices_of(network.x) == notices_of(network.n) == []
 
 
+def test_abutting_windows_over_a_partial_view_count_every_packet_once(network):
+    seconds = 1000
+    slow = [traffic((SOURCE, f"198.19.{i}.0/24"), seconds=seconds, rate_pps=i) for i in (1, 2, 20)]
+    late = traffic(SHARED, seconds=200, rate_pps=50, start_ns=EPOCH + 700 * SECOND)
+    entered = np.concatenate([*slow[1:], late])
+    left = later(np.delete(entered, np.s_[7::100]), 2_000_000)
+    for hop_id, records, hop in (
+        (4, np.concatenate([entered, slow[0]]), {"domain": "X"}),
+        (5, left, {"domain": "X", "peer_hop": 6}),
+        (6, later(left, 100_000), {"domain": "N", "peer_hop": 5}),
+    ):
+        write_store(network.stores[hop_id], receipts(hop_id, records, seconds=seconds, **hop))
+    with network.x.serving():
+        network.n.pull(4), network.n.pull(5)
+    packets = lost = 0
+    for start_ns in range(EPOCH, EPOCH + 1200 * SECOND, 200 * SECOND):
+        window = Options(start_ns=start_ns, end_ns=start_ns + 200 * SECOND)
+        findings = judge(network.n.home.load(), [4, 5, 6], False, window).findings
+        assert findings.inconsistencies == []
+        packets += sum(each.packets for each in findings.segments if each.kind == "domain")
+        lost += sum(each.lost for each in findings.segments)
+    assert (packets, lost) == (len(entered), len(entered) - len(left))
+
+
+@pytest.mark.kernel
+def test_server_and_collector_run_unprivileged_beside_roots_agents(network, vpm):
+    with tempfile.TemporaryDirectory() as name:
+        os.chmod(name, 0o755)
+        own = type(network)(Path(name))
+        own.run(lie=True)
+        subprocess.run(
+            ["chown", "-R", "65534", own.x.home.directory, own.n.home.directory], check=True
+        )
+        # It may read the checkout wherever that is, but can write only its own directory.
+        nobody = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
+        nobody += ["--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search"]
+        with Service(own.x, "serve", wrapper=nobody), Service(own.n, "collect", wrapper=nobody):
+            wait_for(lambda: notices_of(own.x))
+        assert "as that user" in vpm("collect", "--once", *own.n.flags, status=2).err
+
+
 def test_a_peer_that_is_down_is_named_and_the_rest_is_verified(network, vpm):
     network.run()
     output = vpm("collect", "--once", "--json", *network.n.flags, status=2)
     assert list(segments(output)) == [(6, 7)]
     assert "check that vpm serve runs there" in output.err
     assert "collusion can hide" in output.err
+
+
+def test_a_peer_that_signs_nonsense_or_is_silent_blinds_no_other_segment(network, vpm):
+    batches = network.batches()
+    for hop_id in 6, 7:
+        write_store(network.stores[hop_id], batches[hop_id])
+    (network.root / "terms").write_text("X: loss under 1%\n")
+    flags = "--once", "--json", "--sla", network.root / "terms", *network.n.flags
+    for path in [], ["--path=4,5,6,7"]:
+        assert segments(vpm("collect", *flags, *path, status=2))[6, 7]["packets"] == 9_800
+    write_store(network.stores[4], batches[4])
+    write_store(network.stores[5], (replace(each, leaves=[b"\xff"]) for each in batches[5]))
+    with network.x.serving():
+        assert segments(vpm("collect", *flags))[6, 7]["packets"] == 9_800
+        last = batch(0, [], run_ns=EPOCH + 99 * SECOND, hop_id=4)
+        header = msgspec.structs.replace(last.header, clock_step_ns=-(1 << 62))
+        write_store(network.stores[4], [replace(last, header=header)])
+        output = vpm("collect", *flags)
+    assert "HOP 4 is left out" in output.err
+    assert segments(output)[6, 7]["packets"] == 9_800
 
 
 def test_both_neighbours_get_one_notice_with_receipts_of_one_path(network, vpm):
@@ -115,7 +183,7 @@ def test_continuous_collecting_waits_for_late_receipts_then_exports_and_notifies
     flags = ["--interval=50ms", "--window=30s", "--wait=1h", "--sla", network.root / "terms"]
     with Service(x, "serve") as serve, Service(n, "collect", *flags) as collect:
         judged = "vpm_collect_judged_timestamp_seconds"
-        assert wait_for(lambda: collect.metric(judged)) == batches[5][0].header.settled_ns / 1e9
+        assert wait_for(lambda: collect.metric(judged)) == batches[5][0].header.settled_ns / 1e9 - 3
         write_store(network.stores[5], batches[5][1:])
         wait_for(lambda: collect.metric("vpm_segment_packets", X_SEGMENT) == 10_000)
         assert collect.metric("vpm_segment_lost_packets", X_SEGMENT) == 200

@@ -29,10 +29,11 @@ def test_200_kills_lose_no_committed_batch(network, monkeypatch):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([crash_roles.__name__])
     days, chance, quiet = count(), random.Random(5), ["--metrics", "off"]
+    eager = ["--interval=10ms", "--retain-age=0"]
     jobs = {
         "agent": lambda: (crash_roles.agent, store, journal, EPOCH + next(days) * 86400 * SECOND),
         "server": lambda: (crash_roles.command, "serve", *x.flags, *quiet),
-        "collector": lambda: (crash_roles.command, "collect", "--interval=10ms", *n.flags, *quiet),
+        "collector": lambda: (crash_roles.command, "collect", *eager, *n.flags, *quiet),
     }
 
     def start(role):

@@ -1,6 +1,8 @@
 """Who gets what from a server."""
 
+import copy
 import ipaddress
+import shutil
 import ssl
 import time
 from dataclasses import replace
@@ -11,11 +13,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support.batches import EPOCH, SECOND, batch, write_store
-from support.domains import PRIVATE, SHARED, SOURCE, Domain, paths_in
+from support.domains import PRIVATE, SHARED, SOURCE, Domain, free_port, paths_in
 from vpm.cli import main
 from vpm.exchange import tls
 from vpm.exchange.client import PeerError
 from vpm.exchange.grants import load_grants
+from vpm.exchange.home import Home
+from vpm.exchange.keygen import keygen
 from vpm.exchange.prefixes import PairSet
 from vpm.protocol.errors import InputError
 from vpm.protocol.receipts import PathKey, PathReceipts, encode
@@ -178,8 +182,8 @@ def test_pages_resume_with_nothing_lost_or_doubled(network):
         assert network.n.pull(5) == 1
         write_store(network.stores[5], many(range(1100, 1103)))
         network.n.pull(5)
-    copy = open_source(network.n.home.collected(5))
-    assert list(copy.batches()) == list(open_source(network.stores[5]).batches())
+    held = open_source(network.n.home.collected(5))
+    assert list(held.batches()) == list(open_source(network.stores[5]).batches())
 
 
 def test_batches_that_expired_first_are_reported_missing(network, caplog):
@@ -188,9 +192,9 @@ def test_batches_that_expired_first_are_reported_missing(network, caplog):
         network.n.pull(5)
         write_store(network.stores[5], (batch(p, peer_hop=6) for p in range(1, 9)), max_bytes=1)
         network.n.pull(5)
-    copy = open_source(network.n.home.collected(5), network.n.home.load().keyring)
-    assert [each.sequence for each in copy.batches()] == [0, 8]
-    assert [problem.message for problem in copy.problems()] == ["batches 1 to 7 are missing"]
+    held = open_source(network.n.home.collected(5), network.n.home.load().keyring)
+    assert [each.sequence for each in held.batches()] == [0, 8]
+    assert [problem.message for problem in held.problems()] == ["batches 1 to 7 are missing"]
     assert "batches 1 to 7" in caplog.text
 
 
@@ -205,16 +209,42 @@ def test_a_rewritten_history_is_a_fork_and_a_wiped_store_is_not(network, length,
         again = [batch(part, [b"other"], run_ns=run_ns, peer_hop=6) for part in range(length)]
         write_store(network.stores[5], again)
         network.n.pull(5)
-    copy = open_source(network.n.home.collected(5), network.n.home.load().keyring)
-    batches = list(copy.batches())
+    held = open_source(network.n.home.collected(5), network.n.home.load().keyring)
+    batches = list(held.batches())
     if same_period:
-        assert {problem.kind for problem in copy.problems()} == {"fork"}
+        assert {problem.kind for problem in held.problems()} == {"fork"}
         assert len(batches) == max(4, length)
     else:
-        assert ([b.header for b in batches], copy.problems()) == ([b.header for b in again], [])
+        assert ([b.header for b in batches], held.problems()) == ([b.header for b in again], [])
         assert (
             len(list(open_source(network.n.home.collected(5).with_suffix(".old")).batches())) == 4
         )
+
+
+def test_a_new_chain_that_tells_an_old_period_again_is_a_fork(network):
+    write_store(network.stores[5], (batch(part, peer_hop=6) for part in range(4)))
+    with network.x.serving():
+        network.n.pull(5)
+        (network.stores[5] / "receipts.db").unlink()
+        retold = batch(3, [b"other"], peer_hop=6)
+        write_store(network.stores[5], [retold, batch(0, run_ns=EPOCH + 99 * SECOND, peer_hop=6)])
+        network.n.pull(5)
+    assert len(open_source(network.n.home.collected(5)).forks()) == 1
+
+
+def test_a_domain_on_two_machines_serves_by_its_copy_of_the_link(network):
+    network.run()
+    x, far = network.x, copy.copy(network.x)
+    keygen(x.home, remove=[5])
+    far.home, far.port = Home(network.root / "far"), free_port()
+    shutil.copytree(x.home.directory, far.home.directory)
+    far.home.local_file.unlink()
+    card = keygen(far.home, "X", {5: x.stores[5]}, f"https://127.0.0.1:{far.port}")
+    x.home.card_file("X").write_bytes(card.encode())
+    network.n.home.add_peer(card)
+    with x.serving(), far.serving():
+        x.pull(5)
+        assert paths_in(seen_by(network.n, 4)) == paths_in(seen_by(network.n, 5)) == {SHARED}
 
 
 ROUTES = """\

@@ -1,6 +1,7 @@
 /* SHA-256 (FIPS 180-4) for many short messages, where a library's set-up outweighs the hashing. */
 #pragma once
 
+#include <endian.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
@@ -100,12 +101,12 @@ __attribute__((constructor)) static void choose_compress(void)
 #endif
 
 /* Hashes head || tail. The head is shorter than a block. `out` may overlap either. */
-static inline void sha256(const uint8_t *head, size_t head_bytes, const uint8_t *tail,
-                          size_t tail_bytes, uint8_t *out)
+__attribute__((always_inline)) static inline void
+sha256(const uint8_t *head, size_t head_bytes, const uint8_t *tail, size_t tail_bytes, uint8_t *out)
 {
     uint32_t state[8] = {0x6a09e667, 0xbb67ae85, 0x3c6ef372, 0xa54ff53a,
                          0x510e527f, 0x9b05688c, 0x1f83d9ab, 0x5be0cd19};
-    uint64_t bits = 8 * (uint64_t)(head_bytes + tail_bytes);
+    uint64_t bits = htobe64(8 * (uint64_t)(head_bytes + tail_bytes));
     uint8_t block[BLOCK_BYTES] = {0};
     size_t filled = head_bytes;
 
@@ -124,9 +125,9 @@ static inline void sha256(const uint8_t *head, size_t head_bytes, const uint8_t 
         compress(state, block);
         memset(block, 0, BLOCK_BYTES);
     }
-    for (int i = 0; i < 8; i++)
-        block[BLOCK_BYTES - 1 - i] = bits >> 8 * i;
+    memcpy(block + BLOCK_BYTES - sizeof(bits), &bits, sizeof(bits));
     compress(state, block);
-    for (int i = 0; i < HASH_BYTES; i++)
-        out[i] = state[i / 4] >> (24 - 8 * (i % 4));
+    for (int i = 0; i < 8; i++)
+        state[i] = htobe32(state[i]);
+    memcpy(out, state, HASH_BYTES);
 }

@@ -18,7 +18,7 @@ from vpm.exchange.home import Home
 from vpm.exchange.limits import MAX_EVIDENCE_BYTES
 from vpm.protocol.errors import InputError
 from vpm.report.text import counted, period
-from vpm.store import load_keyring, open_source
+from vpm.store import Keyring, load_keyring, open_source
 from vpm.store.envelope import first_contradiction
 from vpm.store.errors import InvalidError
 from vpm.store.files import replacing

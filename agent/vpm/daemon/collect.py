@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from prometheus_client.core import Metric
 
 from vpm.daemon import serve_common
-from vpm.daemon.collect_judge import Judgement, Schedule, judge, newest_headers
+from vpm.daemon.collect_judge import Judgement, Schedule, judge, judgeable_ns, newest_headers
 from vpm.daemon.collect_metrics import notice_metrics, pull_metrics, round_metrics
 from vpm.daemon.collect_notify import Notifier
 from vpm.daemon.collect_pull import Puller, backoff_s
@@ -147,7 +147,7 @@ class Collector:
         """Returns whether an older period is still to be judged."""
         hops = self._hops()
         self._headers = await asyncio.to_thread(newest_headers, self._client.identity, hops)
-        settled = [self._headers[h].settled_ns if h in self._headers else None for h in hops]
+        settled = [judgeable_ns(self._headers[h]) if h in self._headers else None for h in hops]
         schedule = replace(self._schedule)
         periods = schedule.periods(settled, time.time_ns())
         # A month's term cannot be judged on minutes, so each is held to the window alone.
@@ -247,5 +247,10 @@ def _coverage_warnings(judgement: Judgement | None) -> list[str]:
 @contextmanager
 def collector(settings: Settings) -> Iterator[Collector]:
     settings.home.local()
+    if os.geteuid() == 0 and settings.home.directory.stat().st_uid != 0:
+        raise InputError(
+            f"root would leave files in {settings.home.directory} that its owner cannot write; "
+            "run vpm collect as that user"
+        )
     with _only_collector(settings.home), closing(Collector(settings)) as opened:
         yield opened

@@ -1,7 +1,7 @@
 """Decides which period to verify next, and verifies it."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from vpm.exchange.home import Identity
@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 _SECOND = 10**9
 # Read on either side of a period, for the aggregates that straddle its ends.
 _LEAD_NS = 300 * _SECOND
+# The verifier judges a packet once every HOP has settled a little past it.
+_SLACK_NS = 3 * _SECOND
 MAX_BACKLOG_NS = 86400 * _SECOND
 
 
@@ -45,6 +47,11 @@ def newest_headers(identity: Identity, hops: Sequence[int]) -> dict[int, Header]
     return headers
 
 
+def judgeable_ns(header: Header) -> int:
+    """The time up to which a HOP's receipts can be judged, if this is its newest batch."""
+    return header.settled_ns - (0 if header.final else _SLACK_NS)
+
+
 @dataclass
 class Schedule:
     """Judges the latest window, and goes back for periods that were missed or judged in haste."""
@@ -55,7 +62,7 @@ class Schedule:
     complete_ns: int | None = None
 
     def periods(self, settled: Sequence[int | None], now_ns: int) -> list[tuple[int, int]]:
-        """Takes each HOP's `settled_ns`. The last period is the latest window."""
+        """Takes each HOP's `judgeable_ns`. The last period is the latest window."""
         known = [time_ns for time_ns in settled if time_ns is not None]
         if len(known) < 2:
             return []
@@ -74,22 +81,18 @@ class Schedule:
         return [*periods, (start_ns, end_ns)]
 
 
-def _topology(identity: Identity, headers: Mapping[int, Header]) -> Topology:
-    """Domains from the cards, and each link that one end names and the other does not deny."""
-    links = {
-        (min(hop_id, peer), max(hop_id, peer))
-        for hop_id, header in headers.items()
-        if (peer := header.hop.peer_hop) is not None
-        and peer in headers
-        and identity.keyring.owner(peer) != identity.keyring.owner(hop_id)
-        and headers[peer].hop.peer_hop in (hop_id, None)
-    }
-    ends = [hop_id for link in links for hop_id in link]
-    # Two HOPs that both name a silent one cannot both be right.
-    sure = (link for link in sorted(links) if all(ends.count(hop_id) == 1 for hop_id in link))
+def _fitted(identity: Identity, heard: Iterable[int], in_order: bool, options: Options) -> Options:
+    """Takes the domains from the cards, and lets no silent one make the settings look wrong."""
     cards = identity.keyring.cards.values()
-    domains = {card.domain: tuple(hop.hop for hop in card.hops) for card in cards if card.hops}
-    return Topology(domains, tuple(sure))
+    if options.topology is None and not in_order:
+        domains = {card.domain: tuple(hop.hop for hop in card.hops) for card in cards if card.hops}
+        return replace(options, topology=Topology(domains))
+    silent = {card.domain for card in cards} - {identity.locate(h)[0].domain for h in heard}
+    return replace(
+        options,
+        sla=tuple(term for term in options.sla if term.domain not in silent),
+        as_domain=None if options.as_domain in silent else options.as_domain,
+    )
 
 
 def _blind_spots(
@@ -121,12 +124,22 @@ def judge(
     identity: Identity, hops: Sequence[int], in_order: bool, options: Options
 ) -> Judgement | None:
     """None until two HOPs have been heard."""
-    headers = newest_headers(identity, hops)
-    if len(headers) < 2:
-        return None
-    if not in_order and options.topology is None:
-        options = replace(options, topology=_topology(identity, headers))
+    headers = newest_headers(identity, [h for h in hops if identity.keyring.owner(h)])
     sources = {hop_id: _source(identity, hop_id, options) for hop_id in headers}
-    findings = verify(list(sources.values()), options)
-    spots = _blind_spots(hops, headers, findings, options.end_ns)
-    return Judgement(findings, sources, headers, spots)
+    while len(sources) >= 2:
+        try:
+            findings = verify(list(sources.values()), _fitted(identity, sources, in_order, options))
+        except InputError as error:
+            # One HOP's unusable receipts must not hide the other segments.
+            unusable = [h for h, each in sources.items() if str(error).startswith(f"{each.name} ")]
+            if not unusable:
+                raise
+            problems = sources.pop(unusable[0]).problems()
+            log.warning(
+                "HOP %d is left out: %s", unusable[0], problems[0].message if problems else error
+            )
+            del headers[unusable[0]]
+        else:
+            spots = _blind_spots(hops, headers, findings, options.end_ns)
+            return Judgement(findings, sources, headers, spots)
+    return None

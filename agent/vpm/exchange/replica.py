@@ -4,22 +4,35 @@ import asyncio
 import logging
 import shutil
 import tempfile
+import threading
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import chain
 from typing import IO
 
 from vpm.exchange.client import Client
 from vpm.exchange.limits import PAGE_BYTES, PAGE_RECORDS
+from vpm.protocol.errors import InputError
 from vpm.store.cards import Keyring
 from vpm.store.database import StoreReader
-from vpm.store.envelope import Envelope, contradict, envelope_hash, open_envelope
+from vpm.store.envelope import (
+    Envelope,
+    contradict,
+    envelope_hash,
+    first_contradiction,
+    open_envelope,
+)
 from vpm.store.errors import InvalidError
 from vpm.store.record import Part, open_content, to_batch
+from vpm.store.source import StoreSource
 from vpm.store.stream import check_stream, decode_stream
 from vpm.store.writer import Appender
 
 log = logging.getLogger(__name__)
+
+# A larger page waits on disk, and is checked alone, so that memory does not grow with the peers.
+_SPOOL_BYTES = 2 * PAGE_BYTES
+_LARGE_PAGE = threading.Lock()
 
 
 def checked_page(
@@ -56,6 +69,7 @@ class Replica:
         self._client, self.hop_id = client, hop_id
         self.directory = client.identity.home.collected(hop_id)
         self._store = Appender(self.directory, max_age_ns=max_age_ns, max_bytes=max_bytes)
+        self._kept = self.directory.with_suffix(".old")
         self.batches = 0
         # The tip at which the peer's history was found to differ from ours.
         self._diverged: tuple[int, bytes] | None = None
@@ -70,7 +84,7 @@ class Replica:
             query["after"] = tip[0]
             if tip != self._diverged:
                 query["hash"] = envelope_hash(tip[1]).hex()
-        with tempfile.SpooledTemporaryFile(2 * PAGE_BYTES, dir=str(self.directory)) as page:
+        with tempfile.SpooledTemporaryFile(_SPOOL_BYTES, dir=str(self.directory)) as page:
             more = await self._client.fetch(self.hop_id, query, page)
             job = asyncio.ensure_future(asyncio.to_thread(self._take, page, more))
             try:
@@ -82,6 +96,10 @@ class Replica:
                 raise
 
     def _take(self, page: IO[bytes], more: bool) -> bool:
+        with _LARGE_PAGE if page.tell() > _SPOOL_BYTES else nullcontext():
+            return self._check_and_store(page, more)
+
+    def _check_and_store(self, page: IO[bytes], more: bool) -> bool:
         records = checked_page(page, self.hop_id, self._client.identity.keyring)
         first = next(records, None)
         if first is None:
@@ -104,6 +122,7 @@ class Replica:
 
         self._store.add(watched())
         self.batches += taken
+        self._compare_with_last_chain(first[0])
         if notes:
             log.warning("HOP %d no longer has, or withholds, %s", self.hop_id, ", ".join(notes[:5]))
         return more
@@ -115,8 +134,7 @@ class Replica:
         if self._diverged == self._store.tip or (ours and ours.hash == theirs.hash):
             raise InvalidError(f"it replays batch {theirs.sequence}")
         if held := next((e for e in (ours, newest) if e and contradict(e, theirs)), None):
-            self._store.add_fork(held, theirs)
-            log.error("HOP %d signed two histories at batch %d", self.hop_id, theirs.sequence)
+            self._fork(held, theirs)
             self._diverged = self._store.tip
         elif newest is None or theirs.header.end_ns > newest.header.end_ns:
             self._start_again()
@@ -125,9 +143,33 @@ class Replica:
 
     def _start_again(self) -> None:
         """The peer's store was wiped or restored. Ours is kept beside the new one."""
-        old, kept = self._store, self.directory.with_suffix(".old")
-        shutil.rmtree(kept, ignore_errors=True)
-        self.directory.rename(kept)
-        self._store = Appender(self.directory, max_age_ns=old.max_age_ns, max_bytes=old.max_bytes)
+        old = self._store
+        shutil.rmtree(self._kept, ignore_errors=True)
+        self.directory.rename(self._kept)
+        try:
+            self._store = Appender(
+                self.directory, max_age_ns=old.max_age_ns, max_bytes=old.max_bytes
+            )
+        except InputError:
+            shutil.rmtree(self.directory, ignore_errors=True)
+            self._kept.rename(self.directory)
+            raise
         old.close()
-        log.warning("HOP %d began a new chain; the last one is now in %s", self.hop_id, kept)
+        log.warning("HOP %d began a new chain; the last one is now in %s", self.hop_id, self._kept)
+
+    def _compare_with_last_chain(self, first: Envelope) -> None:
+        """A new chain is no way to tell an old period differently."""
+        if not self._kept.is_dir():
+            return
+        keyring = self._client.identity.keyring
+        with suppress(InputError):
+            with StoreReader(self._kept) as reader:
+                start = reader.sequence_at(first.header.start_ns)
+            old = StoreSource(self._kept, keyring, start)
+            new = StoreSource(self.directory, keyring, first.sequence)
+            if pair := first_contradiction(old.envelopes(), new.envelopes()):
+                self._fork(*pair)
+
+    def _fork(self, held: Envelope, other: Envelope) -> None:
+        self._store.add_fork(held, other)
+        log.error("HOP %d signed two histories at batch %d", self.hop_id, other.sequence)

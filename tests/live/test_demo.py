@@ -33,7 +33,8 @@ def test_the_demo_matches_the_truth_catches_x_and_tells_both_neighbours(tmp_path
     assert re.search(rf"X +4-5 +verified +VPM +{sent} +{dropped} ", honest)
     assert len(re.findall(r"[LXN] +\d-\d +verified", honest)) == 3
     assert len(re.findall(r"link \S+ +\d-\d +consistent", honest)) == 4
-    assert re.search(rf"X +4-5 +self-reported +VPM +{sent} +0 ", lying)
+    assert re.search(rf"X +4-5 +unverifiable +X says +{sent} +0 +0.300 ", lying)
+    assert re.search(rf"3-6 +by L and N +VPM +{sent} +{dropped} ", lying)
     assert re.search(r"link X-N +5-6 +DISPUTED", lying)
     assert "disputed" in (tmp_path / "vpm-demo-report.html").read_text()
     for domain in "XN":

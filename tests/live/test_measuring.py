@@ -108,14 +108,6 @@ def transfer(line, address, size):
         sending.result()
 
 
-def tcp_segments_sent(node):
-    names, values = (
-        row.split() for row in node.run("grep", "^Tcp:", "/proc/net/snmp").splitlines()
-    )
-    counters = dict(zip(names, values, strict=True))
-    return int(counters["OutSegs"]) + int(counters["RetransSegs"])
-
-
 def test_bulk_tcp_with_default_offloads_counts_wire_segments_on_a_consistent_link(lab, tmp_path):
     # The sender's HOP is a bridge, which keeps TSO; the receiver's XDP sees only wire segments.
     line = Line(lab, tmp_path, ipv6=True)
@@ -133,6 +125,14 @@ def test_bulk_tcp_with_default_offloads_counts_wire_segments_on_a_consistent_lin
         west.address("hop3", own)
         west.neighbour("hop3", gateway, line.router.mac("hop4"))
         west.route(far, via=gateway)
+    line.router.nft("""
+        table inet lab {
+            counter segments {}
+            chain forward {
+                type filter hook forward priority 0
+                iifname hop4 meta l4proto tcp counter name segments
+            }
+        }""")
     # First, because a veth withdraws TSO from its peer while it has any XDP program.
     [receiver] = line.agents(4)
     offloads = west.run("ethtool", "-k", "hop3")
@@ -151,7 +151,7 @@ def test_bulk_tcp_with_default_offloads_counts_wire_segments_on_a_consistent_lin
     stop_together(sender, receiver)
 
     totals = counted(sender.store)
-    wire = tcp_segments_sent(west)
+    wire = line.router.counters()["segments"]
     assert totals["198.19.0.0/24"] + totals["2001:db8:b::/48"] == wire > 28_000
     segments = verify(sender.store, receiver.store)
     assert {segment["verdict"] for segment in segments.values()} == {"consistent"}

@@ -4,7 +4,7 @@ import asyncio
 from contextlib import closing
 
 import pytest
-from support.live import EAST, counted, json_lines, vpm, wait_for_metric
+from support.live import EAST, counted, headers, json_lines, vpm, wait_for_metric
 from vpm.exchange.client import Client
 from vpm.exchange.home import Home
 from vpm.exchange.keygen import keygen
@@ -53,6 +53,7 @@ def test_twenty_peers_collect_at_once_and_no_record_is_dropped(line):
     line.east.call(asyncio.run, all_collect(lambda replica: True))
 
     assert counted(agent.store).total() == counted(peers[0].collected(4)).total() == sent
+    assert all(each.end_ns - each.start_ns <= 10 * 10**9 for each in headers(agent.store))
     original = [batch.leaves for batch in open_source(agent.store).batches()]
     for peer in peers:
         assert [batch.leaves for batch in open_source(peer.collected(4)).batches()] == original

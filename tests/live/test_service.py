@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import socket
 import subprocess
@@ -9,7 +10,7 @@ from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
-from support.live import WEST, counted, headers, json_lines, verify, wait_for_metric
+from support.live import EAST, WEST, counted, headers, json_lines, verify, wait_for_metric
 from vpm.lab import traffic
 from vpm.lab.agents import VPM_AGENT, stop_together
 from vpm.lab.netns import wait_until
@@ -102,11 +103,8 @@ def test_metrics_answer_only_once_attached_and_do_not_grow_with_traffic(line):
 
 
 def test_paths_are_shown_only_over_loopback(line):
-    agent = line.start(4)
-    agent.wait_ready()
-    agent.stop()
-    line.router.start(*VPM_AGENT, "--iface", "hop4", "--hop-id", 4, "--store", agent.store,
-                      "--listen", "0.0.0.0:9477")  # fmt: skip
+    flags = ("--iface", "hop4", "--hop-id", 4, "--store", line.folder, "--listen", "0.0.0.0:9477")
+    line.router.start(*VPM_AGENT, *flags)
 
     def get(node, host, route, **request_headers):
         connection = HTTPConnection(host, 9477, timeout=60)
@@ -172,6 +170,32 @@ def test_a_reload_that_hangs_holds_up_neither_receipts_nor_stopping(line):
     assert counted(agent.store).total() == sent
 
 
+def test_sigterm_cuts_the_first_reading_of_a_table_short(line):
+    table = line.folder / "prefixes.txt"
+    os.mkfifo(table)
+    agent = line.start(4, "--prefixes", table)
+    with table.open("w"):
+        agent.stop()
+    assert headers(agent.store) == []
+
+
+def test_reloads_leave_no_descriptor_behind(line):
+    table = line.folder / "prefixes.txt"
+    table.write_text("198.18.0.0/16\n")
+    [agent] = line.agents(4, flags=("--prefixes", table))
+
+    def bpf_descriptors():
+        names = [os.path.realpath(fd) for fd in Path(f"/proc/{agent.process.pid}/fd").iterdir()]
+        return sum("bpf" in name for name in names)
+
+    before = bpf_descriptors()
+    for count in range(1, 4):
+        table.write_text(f"198.18.0.0/{16 + count}\n")
+        agent.process.send_signal(signal.SIGHUP)
+        wait_for_metric(agent, "vpm_table_reloads_total", count, result="ok")
+    wait_until(lambda: bpf_descriptors() == before > 0, "the old tables' maps to close")
+
+
 def test_it_leaves_another_xdp_program_alone_and_falls_back(line, tmp_path):
     [first] = line.agents(4)
     program = line.router.link("hop4")["xdp"]
@@ -182,3 +206,19 @@ def test_it_leaves_another_xdp_program_alone_and_falls_back(line, tmp_path):
     second.stop()
     assert line.router.link("hop4")["xdp"] == program
     assert counted(tmp_path / "second").total() == sent
+
+
+def test_the_full_table_loads_under_traffic_with_no_record_dropped(line, data):
+    table = line.folder / "prefixes"
+    table.write_text("198.18.0.0/15\n")
+    [agent] = line.agents(4, flags=("--prefixes", table, "--sample-rate", "0.01"))
+    sender = traffic.Sender(line.west, EAST, traffic.steady(5_000_000, 50_000))
+    shutil.copyfile(data / "prefixes/ipasn6_20151101.dat.gz", table)
+    agent.process.send_signal(signal.SIGHUP)
+    wait_for_metric(agent, "vpm_table_reloads_total", result="ok")
+    wait_for_metric(agent, "vpm_packets_total", sender.sent + 5000, direction="in")
+    sent = len(sender.stop())
+    assert agent.metric("vpm_records_dropped_total") == 0
+    agent.stop()
+    totals = counted(agent.store)
+    assert (len(totals), totals.total()) == (2, sent)

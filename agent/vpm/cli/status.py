@@ -21,7 +21,7 @@ SHOWN_PATHS = 10
 EXAMPLES = """\
 examples:
   vpm status
-  vpm status --listen 127.0.0.1:9478 --json
+  vpm status --listen 127.0.0.1:9500 --json
   vpm status --config /etc/vpm/agent.toml
 
 exit status: 0 healthy, 1 something is wrong, 2 no agent answers

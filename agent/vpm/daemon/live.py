@@ -6,11 +6,12 @@ Disks, table loads and scrapes each have threads of their own.
 import gc
 import logging
 import os
+import resource
 import select
 import signal
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
 
 import msgspec
@@ -34,17 +35,35 @@ LAST_WRITE_S = 30
 log = logging.getLogger(__name__)
 
 
+class _Abandoned(BaseException):
+    """The agent was told to stop before it had anything to write."""
+
+
 class _Signals:
     """Handlers only take note, so that a signal never lands in the middle of a step."""
 
     def __init__(self) -> None:
-        self.stop = self.hang_up = False
+        self.stop = self.hang_up = self._abandon = False
 
     def _note(self, number: int, frame: object) -> None:
         if number == signal.SIGHUP:
             self.hang_up = True
         else:
             self.stop = True
+            if self._abandon:
+                self._abandon = False
+                raise _Abandoned
+
+    @contextmanager
+    def abandoning(self) -> Iterator[None]:
+        """For slow work that a signal to stop may cut short."""
+        self._abandon = True
+        try:
+            if self.stop:
+                raise _Abandoned
+            yield
+        finally:
+            self._abandon = False
 
     @contextmanager
     def noted(self, *numbers: int) -> Iterator[None]:
@@ -115,9 +134,8 @@ def _open_spools(settings: Settings, stack: ExitStack) -> list[Spool]:
 
 
 def _attach(
-    settings: Settings, reload: Callable[[], Settings], spools: list[Spool], stack: ExitStack
-) -> _Agent:
-    table = kernel.prepare_table(read_table(settings))
+    settings: Settings, table: kernel.PreparedTable, spools: list[Spool], stack: ExitStack
+) -> list[Observer]:
     observers = []
     for own, spool in zip(settings.hops, spools, strict=True):
         observers.append(observer := Observer(own, settings, table, spool))
@@ -126,7 +144,7 @@ def _attach(
         message = "HOP %d observes %s with %s; receipts go to %s"
         hop_id = own.hop.hop_id
         log.info(message, hop_id, own.iface, mode, own.store, extra={"hop": hop_id})
-    return _Agent(observers, Reloader(settings, reload, table.table))
+    return observers
 
 
 def _farewell(status: Status) -> None:
@@ -142,6 +160,10 @@ def _farewell(status: Status) -> None:
 def run(settings: Settings, reload: Callable[[], Settings]) -> int:
     """Observes until SIGTERM or SIGINT. `reload` reads the settings anew, on SIGHUP."""
     logs.configure(settings.log_format)
+    # Each HOP takes a descriptor for each CPU.
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     signals = _Signals()
     with signals.noted(signal.SIGHUP, signal.SIGTERM, signal.SIGINT), ExitStack() as stack:
         # Whatever can be refused at once comes before the table and the compiler.
@@ -149,7 +171,15 @@ def run(settings: Settings, reload: Callable[[], Settings]) -> int:
             kernel.check(str(own.iface))
         endpoint = stack.enter_context(Endpoint(*settings.listen))
         spools = _open_spools(settings, stack)
-        agent = _attach(settings, reload, spools, stack)
+        try:
+            with signals.abandoning():
+                table = kernel.prepare_table(read_table(settings))
+        except _Abandoned:
+            return 0
+        observers = _attach(settings, table, spools, stack)
+        agent = _Agent(observers, Reloader(settings, reload, table.table))
+        # Or its maps would outlive a reload.
+        del table
         endpoint.serve(
             lambda: metrics.render(agent.status()),
             lambda: msgspec.json.encode(agent.status(BUSIEST_PATHS)),

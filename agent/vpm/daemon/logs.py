@@ -6,13 +6,10 @@ import os
 import sys
 from datetime import UTC, datetime
 
+from vpm.text import printable
+
 _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 _SYSLOG_PRIORITIES = {"DEBUG": 7, "INFO": 6, "WARNING": 4, "ERROR": 3, "CRITICAL": 2}
-
-
-def printable(text: str) -> str:
-    """Escapes what could forge a log line or drive a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def _time(record: logging.LogRecord) -> str:

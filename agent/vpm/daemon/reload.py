@@ -62,7 +62,8 @@ class Reloader:
             if set(changed).difference(_RELOADABLE):
                 log.warning("a reload changes only the prefix table; restart for the other changes")
             table = read_table(settings, self.table)
-            same = table.table_id == self.table.table_id
+            # A swap that failed may have reached some of the HOPs.
+            same = table.table_id == self.table.table_id and not self.failure
             result.set_result(None if same else prepare_table(table))
         except Exception as error:
             result.set_exception(error)

@@ -111,6 +111,7 @@ class Spool:
         header = mark_gap(batch.header, self._stored)
         try:
             written = self._writer.append(replace(batch, header=header))
+            size_bytes = self._writer.size_bytes()
         except Exception as error:
             if not isinstance(error, InputError | OSError) and not self._status.failure:
                 log.exception("the store failed", extra=self._about)
@@ -119,7 +120,6 @@ class Spool:
                 self._lose(str(error) or type(error).__name__)
             return
         self._stored = header
-        size_bytes = self._writer.size_bytes()
         with self._changed:
             status = self._status
             if status.failure:

@@ -47,10 +47,10 @@ def sink(node: Node, *prefixes: str) -> None:
     for prefix in prefixes:
         node.ip("route", "add", "local", prefix, "dev", "lo")
     # An open port that nobody reads: a closed one would answer with ICMP.
-    listener = node.call(socket.socket, socket.AF_INET6, socket.SOCK_DGRAM)
+    family = socket.AF_INET6 if os.path.exists("/proc/sys/net/ipv6") else socket.AF_INET
+    listener = node.call(socket.socket, family, socket.SOCK_DGRAM)
     node.lab.defer(listener.close)
-    listener.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
-    listener.bind(("::", PORT))
+    listener.bind(("", PORT))
 
 
 def _socket_address(text: str) -> bytes:

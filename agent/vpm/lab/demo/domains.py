@@ -14,7 +14,9 @@ from vpm.lab.agents import VPM, Agent, Service
 from vpm.lab.demo import network
 from vpm.lab.demo.network import DOMAIN_OF, HOPS, Network
 from vpm.lab.netns import LabError
-from vpm.verify.findings import Findings
+from vpm.store import open_source
+from vpm.verify import verify
+from vpm.verify.findings import Figures, Findings
 
 # Above the defaults, so that seconds of traffic give what minutes would. A busy machine can hold a
 # packet on a veth link for milliseconds, so MaxDiff is wider too.
@@ -85,6 +87,11 @@ class Domains:
             last = log.strip().rpartition("\n")[2]
             raise LabError(f"{domain} could not collect the receipts: {last}")
         return msgspec.json.decode(output, type=Findings)
+
+    def claim(self, domain: str, collector: str) -> Figures:
+        """What a domain's receipts say by themselves, in the collector's copies."""
+        home = Home(self.home(collector))
+        return verify([open_source(home.collected(hop)) for hop in HOPS[domain]]).segments[0]
 
     def notices(self, domain: str) -> list[dict[str, Any]]:
         listed = self._net.nodes[domain].run(*VPM, "notices", "--json", "--dir", self.home(domain))

@@ -71,5 +71,11 @@ def judge_lie(findings: Findings, truths: Truths, told: set[str]) -> Iterator[st
         yield f"X and N should have the notice, but it is at {', '.join(sorted(told)) or 'nobody'}"
     yield from _compare(findings, {p: t for p, t in truths.items() if not {5, 6} & set(p)})
     for segment in findings.segments:
-        if segment.domain == "X" and segment.verified:
+        if (pair := (segment.from_hop, segment.to_hop)) != (4, 5):
+            continue
+        if segment.verified:
             yield "X's false figures passed as verified"
+        if not segment.confirmed:
+            yield "L's and N's receipts give no figures for X"
+        elif pair in truths:
+            yield from _differences("X, by L and N", segment.confirmed, truths[pair])

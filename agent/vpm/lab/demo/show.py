@@ -1,7 +1,5 @@
 """What the demo prints."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from rich import box
 from rich.console import Console
@@ -14,7 +12,7 @@ from vpm.report import text
 from vpm.report.reading import Reading
 from vpm.report.table import COLOURS
 from vpm.text import printable
-from vpm.verify.findings import Figures, Findings
+from vpm.verify.findings import Figures, Findings, Segment
 
 PATH = """\
     S 1 ----- 2 L 3 ----- 4 X 5 ----- 6 N 7 ----- 8 D
@@ -34,6 +32,24 @@ def _true(truth: Truth) -> list[str]:
     return [f"{truth.packets:,}", f"{truth.lost:,}", *map(text.milliseconds, delays.tolist())]
 
 
+def _table() -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1))
+    for head in ("segment", "HOPs", "standing", ""):
+        table.add_column(head, no_wrap=True)
+    for head in ("packets", "lost", "p50 ms", "p90 ms", "p99 ms"):
+        table.add_column(head, justify="right", no_wrap=True)
+    return table
+
+
+def _labels(reading: Reading, segment: Segment) -> list[Text]:
+    standing = reading.standing(segment)
+    return [
+        Text(reading.name(segment), "bold" if segment.kind == "domain" else ""),
+        Text(f"{segment.from_hop}-{segment.to_hop}"),
+        Text(standing.upper() if standing == "disputed" else standing, COLOURS[standing]),
+    ]
+
+
 class Show:
     def __init__(self) -> None:
         self._console = Console(markup=False, highlight=False, emoji=False)
@@ -45,27 +61,30 @@ class Show:
         self.say()
         self.say(words, "bold")
 
-    def figures(self, findings: Findings, truths: Truths, pairs: Sequence[tuple[int, int]]) -> None:
-        """Each of these segments as VPM sees it, over what really happened."""
-        reading = Reading(findings)
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1))
-        for head in ("segment", "HOPs", "standing", ""):
-            table.add_column(head, no_wrap=True)
-        for head in ("packets", "lost", "p50 ms", "p90 ms", "p99 ms"):
-            table.add_column(head, justify="right", no_wrap=True)
+    def comparison(self, findings: Findings, truths: Truths) -> None:
+        """Each segment as VPM sees it, over what really happened."""
+        reading, table = Reading(findings), _table()
         for segment in findings.segments:
-            pair = segment.from_hop, segment.to_hop
-            if pair not in pairs:
-                continue
-            standing = reading.standing(segment)
-            table.add_row(
-                Text(reading.name(segment), "bold" if segment.kind == "domain" else ""),
-                f"{pair[0]}-{pair[1]}",
-                Text(standing.upper() if standing == "disputed" else standing, COLOURS[standing]),
-                "VPM",
-                *_measured(segment),
-            )
-            table.add_row("", "", "", "truth", *_true(truths[pair]), style="dim")
+            table.add_row(*_labels(reading, segment), "VPM", *_measured(segment))
+            if truth := truths.get((segment.from_hop, segment.to_hop)):
+                table.add_row("", "", "", "truth", *_true(truth), style="dim")
+        self._print(table)
+
+    def lie(self, findings: Findings, claim: Figures, truth: Truth) -> None:
+        """X's claim, and what its neighbours' receipts make of it."""
+        reading, table = Reading(findings), _table()
+        for segment in findings.segments:
+            labels = _labels(reading, segment)
+            if segment.from_hop in (3, 5):
+                table.add_row(*labels, "VPM", *_measured(segment))
+            elif segment.from_hop == 4:
+                table.add_row(*labels, "X says", *_measured(claim))
+                if segment.confirmed:
+                    table.add_row("", "3-6", "by L and N", "VPM", *_measured(segment.confirmed))
+                table.add_row("", "", "", "truth", *_true(truth), style="dim")
+        self._print(table)
+
+    def _print(self, table: Table) -> None:
         self.say()
         # At its own width, because a narrow terminal would otherwise cut numbers short.
         options = self._console.options.update(width=200)

@@ -55,9 +55,8 @@ class _Story:
 
     def verify_honest(self, truths: Truths) -> None:
         self._show.heading("3. S collects everyone's signed receipts over mutual TLS")
-        with self._progress("collecting and verifying"):
-            findings = self._domains.collect("S")
-        self._show.figures(findings, truths, list(truths))
+        findings = self._domains.collect("S")
+        self._show.comparison(findings, truths)
         self._show.say("VPM has only the receipts. The truth is from a capture at each HOP.", "dim")
         self._show.say("S and D have one HOP each, so nothing crosses them.", "dim")
         self.faults += judge.judge_honest(findings, truths)
@@ -67,13 +66,15 @@ class _Story:
         show.heading("4. Before its customer L collects, X rewrites HOP 5's receipts")
         claim = f"no loss and {lie.CLAIMED_DELAY_NS / 1e6:g} ms of delay"
         show.say(f"It claims {claim}, and signs with its own valid key.")
-        with self._progress("lying, collecting and verifying"):
+        with self._progress("lying, collecting and verifying") as advance:
             self._servers["X"].stop()
             lie.forge(domains.store(4), domains.store(5))
             domains.start_server("X").wait_ready()
+            advance(1 / 3)
             findings = domains.collect("L")
+            advance(2 / 3)
             notices = {domain: domains.notices(domain) for domain in HOPS}
-        show.figures(findings, truths, [(3, 4), (4, 5), (5, 6)])
+        show.lie(findings, domains.claim("X", "L"), truths[4, 5])
         show.disputes(findings)
         told = set()
         for domain, held in notices.items():
@@ -81,7 +82,7 @@ class _Story:
                 told.add(domain)
                 sender = held[0]["sender"]
                 show.say(f"{domain} has {sender}'s signed notice, with both HOPs' receipts.")
-        show.say("N knows what it received, so it knows that X is the one who lied.")
+        show.say("X could only move its loss onto the link, where N can see it.")
         self.faults += judge.judge_lie(findings, truths, told)
         return findings
 

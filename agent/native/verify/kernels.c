@@ -104,37 +104,59 @@ void find_markers(const struct sample *s, i64 size, int threshold_rule, i32 *scr
 }
 
 struct window { const u32 *ids; i64 before, after; };
-struct copies { u32 id; i32 before, after, used; };
+// Each count is A's less B's. `sides` has a bit for each window that holds the id.
+struct copies { u32 id; i32 before, after, sides; };
+struct table { struct copies *at; u64 seed; int bits; };
+
+static inline struct copies *copies_of(struct table t, u32 id) {
+    u64 at = id * (t.seed | 1) >> (64 - t.bits);
+    while (t.at[at].sides && t.at[at].id != id)
+        at = (at + 1) % (1ULL << t.bits);
+    return &t.at[at];
+}
+
+// Whether the middle half of what two windows share holds an id that only this one has.
+static int has_intruder(struct table t, struct window w) {
+    i64 first = 0, last = w.before + w.after;
+    while (first < last && copies_of(t, w.ids[first])->sides != 3)
+        first++;
+    while (first < last && copies_of(t, w.ids[last])->sides != 3)
+        last--;
+    for (i64 i = first + (last - first) / 4; i < last - (last - first) / 4; i++)
+        if (copies_of(t, w.ids[i])->sides != 3)
+            return 1;
+    return 0;
+}
 
 // Finds the short ids that crossed a cut between two HOPs. Copies of one packet cannot be told
 // apart, so as few as possible are taken to have crossed. `moved` gets the ids that are before the
-// cut at A alone from its start, and those before it at B alone from its end.
-void migrate(const u32 *a, i64 a_before, i64 a_after, const u32 *b, i64 b_before, i64 b_after,
-             u64 seed, int bits, struct copies *table, u32 *moved, i64 room, i64 counts[2]) {
+// cut at A alone from its start, and those before it at B alone from its end. Returns a bit for
+// each window that has an intruder.
+int migrate(const u32 *a, i64 a_before, i64 a_after, const u32 *b, i64 b_before, i64 b_after,
+            u64 seed, int bits, struct copies *scratch, u32 *moved, i64 room, i64 counts[2]) {
     counts[0] = counts[1] = 0;
-    i64 shared_before = a_before < b_before ? a_before : b_before;
-    i64 shared_after = a_after < b_after ? a_after : b_after;
-    if (a_before == b_before && a_after == b_after &&
-        !memcmp(a, b, (shared_before + 1 + shared_after) * sizeof *a))
-        return;
-    u64 mask = (1ULL << bits) - 1;
-    memset(table, 0, sizeof *table << bits);
+    i64 before = a_before < b_before ? a_before : b_before;
+    i64 after = a_after < b_after ? a_after : b_after;
+    // A packet that crossed is in the part before the cut of one window and after it of the other.
+    if (!(a_before > before && b_after > after) && !(b_before > before && a_after > after) &&
+        !memcmp(a + a_before - before, b + b_before - before, (before + 1 + after) * sizeof *a))
+        return 0;
+    struct table table = {memset(scratch, 0, sizeof *scratch << bits), seed, bits};
     struct window windows[] = {{a, a_before, a_after}, {b, b_before, b_after}};
     for (int side = 0; side < 2; side++) {
         struct window w = windows[side];
         for (i64 i = 0; i < w.before + 1 + w.after; i++) {
-            u64 at = w.ids[i] * (seed | 1) >> (64 - bits);
-            while (table[at].used && table[at].id != w.ids[i])
-                at = (at + 1) & mask;
-            table[at].id = w.ids[i];
-            table[at].used = 1;
-            *(i < w.before ? &table[at].before : &table[at].after) += side ? -1 : 1;
+            struct copies *copies = copies_of(table, w.ids[i]);
+            copies->id = w.ids[i];
+            copies->sides |= 1 << side;
+            *(i < w.before ? &copies->before : &copies->after) += side ? -1 : 1;
         }
     }
-    for (struct copies *c = table; c <= table + mask; c++) {
+    for (struct copies *c = scratch; c < scratch + (1ULL << bits); c++) {
         for (; c->before > 0 && c->after < 0; c->before--, c->after++)
             moved[counts[0]++] = c->id;
         for (; c->before < 0 && c->after > 0; c->before++, c->after--)
             moved[room - ++counts[1]] = c->id;
     }
+    return has_intruder(table, windows[0]) | has_intruder(table, windows[1]) << 1;
 }

@@ -13,6 +13,7 @@ from vpm.verify.paths import OVERFLOW_PATH, PathState
 from vpm.verify.spans import HORIZON
 
 START, END = 0, 1
+SLACK = HORIZON // 8
 _UNDIGESTED = AggregateFlag.UNDIGESTED.value
 
 
@@ -53,7 +54,10 @@ class Blindness:
         self, path: PathState, way: int, interval: Interval, side: int
     ) -> str | None:
         feed, forward = self._context.feeds[side], self._context.survey.forward
-        line, start, end = feed.timeline, interval.start + feed.offset, interval.end + feed.offset
+        # The packets near a gap may be slower than any sample was.
+        margin = min(HORIZON, SLACK + max(map(abs, self._context.lag_bounds(interval.start))))
+        line = feed.timeline
+        start, end = interval.start + feed.offset - margin, interval.end + feed.offset + margin
         if reason := line.why_unknown(start, end):
             return reason
         if feed.partial and feed.withheld(path.key, interval.start, interval.end):
@@ -62,7 +66,7 @@ class Blindness:
         busy = (
             interval.opens is interval.closes is Boundary.CUT and not interval.flags & INTERRUPTED
         )
-        if not busy and line.overflows.overlaps(start - HORIZON, end + HORIZON):
+        if not busy and line.overflows.overlaps(start, end):
             return "overflow"
         if line.replayed and forward and feed.directions:
             direction = Direction(3 - forward[side]) if way else forward[side]

@@ -30,8 +30,12 @@ class Context:
     # The least and most by which side 1 has seen a packet later than side 0.
     lowest: int = FOREVER
     highest: int = -FOREVER
+    # The most that the delay of any one path has varied.
+    spread: int = 0
     # By side, then by path: when that HOP gave up sampling.
     thinned: tuple[dict[int, Spans], dict[int, Spans]] = field(default_factory=lambda: ({}, {}))
+    # When there were signs, on any path, of reordering by more than J.
+    reordering: Spans = field(default_factory=lambda: Spans(1024))
     notes: dict[str, None] = field(default_factory=dict)
 
     def hop(self, side: int, time: int) -> Hop:

@@ -24,6 +24,11 @@ LONGEST_INTERVAL = 3600 * SECOND
 MAX_WAITING = 8192
 # Marks an interval in which a side's path went idle or its agent stopped before the interval's end.
 INTERRUPTED = 1 << 8
+# Shifted left by a side: near the closing cut, that side saw a packet that the other did not see
+# within J of the cut. Downstream, such a packet came from afar.
+INTRUDER = 1 << 9
+# A slow path waits this long for a cut that no packet can have crossed.
+PATIENCE = 300 * SECOND
 
 _CUT_KIND = END_MASK | AggregateFlag.AMBIGUOUS_CUT.value
 _IDLE, _STOP = End.IDLE.value, End.STOP.value
@@ -180,6 +185,13 @@ def _common_cuts(
                     break
 
 
+def _better_to_wait(a: Piece, b: Piece, lateness: int) -> bool:
+    """No packet crossed a cut if, on both sides, the one before it is more than `lateness` earlier.
+    A path too slow to show reordering in its samples and windows has plenty of such cuts."""
+    slow = a.packets * lateness < a.cut_ns - a.first_ns
+    return slow and min(a.cut_ns - a.last_ns, b.cut_ns - b.last_ns) <= lateness
+
+
 class Join:
     __slots__ = ("_carried", "_density", "_opens", "waiting")
 
@@ -193,8 +205,9 @@ class Join:
     def add(self, side: int, piece: Piece) -> None:
         self.waiting[side].append(piece)
 
-    def advance(self, frontier: int) -> list[Interval]:
-        """The intervals that end before `frontier`. FOREVER ends the last one too."""
+    def advance(self, frontier: int, lateness: int = 0) -> list[Interval]:
+        """The intervals that end before `frontier`. FOREVER ends the last one too. `lateness` is
+        how far packets may be reordered, if that is more than J."""
         a, b = self.waiting
         boundaries = dict.fromkeys(_silences(a, b, frontier), Boundary.SILENCE)
         if len(a) + len(b) > 2 or frontier != FOREVER:
@@ -204,6 +217,10 @@ class Join:
             boundaries.setdefault((len(a), len(b)), Boundary.SILENCE)
         intervals, done = [], (0, 0)
         for (i, j), closes in sorted(boundaries.items()):
+            if lateness and closes is Boundary.CUT and i > done[0]:
+                waited = a[i - 1].cut_ns - a[done[0]].first_ns
+                if waited < PATIENCE and _better_to_wait(a[i - 1], b[j - 1], lateness):
+                    continue
             # Of two cuts that swapped places, the second is passed over.
             if (j > done[1] and i > done[0]) or (j >= done[1] and closes is Boundary.SILENCE):
                 intervals.append(self._close(a[done[0] : i], b[done[1] : j], closes))
@@ -225,7 +242,10 @@ class Join:
             interval.shift(1, self._carried[1], 1)
         self._opens, self._carried, self._density = closes, None, 0
         if closes is Boundary.CUT:
-            late, early = kernels.migrate(a[-1].window, a[-1].before, b[-1].window, b[-1].before)
+            late, early, intruders = kernels.migrate(
+                a[-1].window, a[-1].before, b[-1].window, b[-1].before
+            )
+            interval.flags |= intruders * INTRUDER
             if len(late) or len(early):
                 interval.shift(1, late, 1)
                 interval.shift(1, early, -1)

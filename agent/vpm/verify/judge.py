@@ -7,7 +7,7 @@ from vpm.verify import settling
 from vpm.verify.accusations import Accusation
 from vpm.verify.blindness import Blindness
 from vpm.verify.context import Context
-from vpm.verify.join import LONGEST_INTERVAL, Boundary, Interval
+from vpm.verify.join import INTRUDER, LONGEST_INTERVAL, Boundary, Interval
 from vpm.verify.paths import BACKWARD, FORWARD, PathState
 from vpm.verify.reasons import BLIND, FRAGMENTATION, REWRITING
 from vpm.verify.spans import FOREVER, SECOND, Spans
@@ -27,15 +27,20 @@ class Judge:
     def __init__(self, context: Context) -> None:
         self._context = context
         self.blindness = Blindness(context)
+        self._frontier, self._lateness = -FOREVER, 0
         # By way: the packets that different tables kept apart, by time, and their net difference.
         self._leftovers: tuple[Counter[int], Counter[int]] = Counter(), Counter()
         self._leftover_differences = [[0, 0], [0, 0]]
 
     def advance(self, path: PathState, frontier: int) -> None:
         context = self._context
-        for interval in path.join.advance(frontier):
+        if frontier != self._frontier:
+            self._read_signs(frontier)
+        for interval in path.join.advance(frontier, self._lateness):
             way = self._way(path, interval)
             silent = interval.closes is Boundary.SILENCE
+            if self._lateness and interval.flags & INTRUDER << 1 - way:
+                context.reordering.add(interval.start, interval.end)
             interval.reason = self.blindness.explain(path, way, interval)
             path.begun = True
             path.held.append(interval)
@@ -47,6 +52,20 @@ class Judge:
             way = self._way(path, path.held[-1])
             for settled in settling.settle(context, path, way, closed=frontier == FOREVER):
                 self._judge(path, way, settled)
+
+    def _read_signs(self, frontier: int) -> None:
+        """Takes in what the samples have shown since the last round."""
+        context, signs = self._context, self._context.paths.signs
+        since = max(
+            self._frontier, min(feed.timeline.start - feed.offset for feed in context.feeds)
+        )
+        if signs["reordered"].any():
+            context.reordering.add(since, max(since, *(feed.end for feed in context.feeds)))
+            signs["reordered"] = False
+        sampled = signs[signs["lowest"] < signs["highest"]]
+        context.spread = int((sampled["highest"] - sampled["lowest"]).max(initial=0))
+        wide = context.spread > context.reorder_window(since)
+        self._frontier, self._lateness = frontier, context.spread if wide else 0
 
     def _way(self, path: PathState, interval: Interval) -> int:
         if path.way is not None:
@@ -111,7 +130,11 @@ class Judge:
             self._leftover_differences[way][0] += lost
             self._leftover_differences[way][1] += interval.id_sum
         elif reason:
-            unseen = interval.packets[1 - way] if reason in BLIND or reason == "inconsistent" else 0
+            # Under another table the same packets may be counted on another path already.
+            same_path = (
+                len(context.feeds[0].timeline.tables | context.feeds[1].timeline.tables) == 1
+            )
+            unseen = interval.packets[1 - way] * (same_path and reason in (*BLIND, "inconsistent"))
             tally.add(path, end, entered or unseen, reason=reason)
         else:
             tally.add(path, end, entered, lost)

@@ -51,14 +51,15 @@ def find_markers(samples: Array, rule: str) -> tuple[Array, Array]:
     return markers, scores
 
 
-def migrate(a: Array, a_before: int, b: Array, b_before: int) -> tuple[Array, Array]:
-    """From two windows around one cut: the short ids before it at A alone, and at B alone."""
+def migrate(a: Array, a_before: int, b: Array, b_before: int) -> tuple[Array, Array, int]:
+    """From two windows around one cut: the short ids before it at A alone, those before it at B
+    alone, and a bit for each window whose middle holds a packet that the other window lacks."""
     room = len(a) + len(b)
     bits = (room + room // 2).bit_length()
     table, moved, counts = np.empty(4 << bits, "i4"), np.empty(room, "u4"), (c_int64 * 2)()
-    _library().migrate(
+    intruders = _library().migrate(
         *(a.ctypes.data, a_before, len(a) - a_before - 1),
         *(b.ctypes.data, b_before, len(b) - b_before - 1),
         *(_SEED, bits, table.ctypes.data, moved.ctypes.data, room, counts),
     )
-    return moved[: counts[0]], moved[room - counts[1] :]
+    return moved[: counts[0]], moved[room - counts[1] :], intruders

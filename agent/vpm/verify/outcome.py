@@ -229,8 +229,4 @@ def _notes(context: Context, tally: Tally, delays: Distribution) -> list[str]:
             f"No common sample shows the delay of {delays.evidence.unmatched:.1%} of the packets, "
             f"because {why}. The bounds allow for that; the estimates cannot."
         )
-    if tally.exposed and pair.kind != "link":
-        notes.append(
-            f"{tally.exposed:,} samples could be recognised while still inside, and so favoured."
-        )
     return notes

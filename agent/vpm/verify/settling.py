@@ -18,6 +18,10 @@ from vpm.verify.spans import HORIZON
 
 # How long an interval waits for signs of reordering in the ones after it.
 HOLD = 5 * HORIZON
+# Fewer changed packets than this, between cuts that are not anchored, may be late ones.
+SURELY_ALTERED = 8
+# How long around a sign of wide reordering no cut is trusted.
+SUSPICION = 300 * HORIZON
 
 
 def loss(interval: Interval, way: int) -> int:
@@ -82,17 +86,18 @@ def settle(context: Context, path: PathState, way: int, closed: bool) -> Iterato
     """Releases the path's held intervals that nothing can change any more. All of them if `closed`,
     which means that nothing was in flight after the last."""
     held = _heal(path.held) if len(path.held) > 1 else path.held
+    if len(held) < len(path.held) and context.spread > context.reorder_window(held[0].start):
+        context.reordering.add(held[0].start, held[-1].end)
     path.held = []
     dirty = [interval for interval in held if not interval.clean and not interval.reason]
     if closed and not dirty:
         yield from held
         return
-    signs, link = context.paths.signs[path.index], context.pair.kind == "link"
+    link = context.pair.kind == "link"
     window = context.reorder_window(held[0].start)
-    spread = max(0, int(signs["highest"]) - int(signs["lowest"]))
-    reach = max(spread, 2 * context.hop(0, held[0].start).max_diff_ns if link else 0)
+    reach = max(context.spread, 2 * context.hop(0, held[0].start).max_diff_ns if link else 0)
     doubtful = (
-        signs["reordered"]
+        _reordered(context, held[0].start, held[-1].end)
         or (link and 2 * context.hop(0, held[0].start).max_diff_ns > window)
         or any(Boundary.FORCED in (interval.opens, interval.closes) for interval in dirty)
         or (not link and any(has_surplus(interval, way) for interval in dirty))
@@ -106,6 +111,10 @@ def settle(context: Context, path: PathState, way: int, closed: bool) -> Iterato
             return
         path.anchored = interval.reason is None
         yield interval
+
+
+def _reordered(context: Context, start: int, end: int) -> bool:
+    return context.reordering.overlaps(start - SUSPICION, end + SUSPICION)
 
 
 def _between_anchors(
@@ -148,7 +157,8 @@ def _release(
 ) -> list[Interval]:
     if not group:
         return []
-    merged, signs = _merge(group), context.paths.signs[path.index]
+    merged = _merge(group)
+    reordered = _reordered(context, merged.start, merged.end)
     window = context.reorder_window(merged.start)
     forced = Boundary.FORCED in (merged.opens, merged.closes)
     if context.pair.kind == "link":
@@ -160,15 +170,14 @@ def _release(
         reach <= window and any(has_surplus(each, way) for each in group)
     ):
         # Reordering does not explain it, but may have blurred it.
-        if (
-            anchored
-            and path.anchored
-            and (signs["reordered"] or merged.packets[0] == merged.packets[1])
-        ):
+        if anchored and path.anchored and (reordered or merged.packets[0] == merged.packets[1]):
             return [merged]
-        if not signs["reordered"] and not forced:
+        if not reordered and not forced:
             if any(has_surplus(each, way) and loss(each, way) for each in group):
                 path.surplus_ns = merged.end
+            for each in group:
+                if not each.clean and not loss(each, way) and altered(each, way) < SURELY_ALTERED:
+                    each.reason = "surplus"
             return group
     elif anchored and path.anchored:
         return [merged]

@@ -12,7 +12,7 @@ from typing import Self
 
 from vpm.protocol.batch import Header, Hop, Source
 from vpm.protocol.errors import InputError
-from vpm.verify.spans import FOREVER, HORIZON, SECOND, Spans
+from vpm.verify.spans import FOREVER, SECOND, Spans
 
 # A capture file marks a silence longer than this as a step, though its clock may be right.
 LONGEST_UNDONE_STEP = 3601 * SECOND
@@ -59,6 +59,7 @@ class Timeline:
         self.start, self.end = self.runs[0].start, self.runs[-1].end
         broke_off = self.unknown["gap"].overlaps(self.end - 1, self.end)
         self.whole_end = previous.whole_stream and previous.final and not broke_off
+        self.tables = set(self._table_ids)
         self.run_starts = [run.start for run in self.runs]
 
     def _add(self, header: Header, previous: Header | None) -> None:
@@ -81,7 +82,7 @@ class Timeline:
         if self._table_ids[-1:] != [header.table_id]:
             start = max(header.start_ns - run.shift, run.start, *self._table_times[-1:])
             if self._table_ids:
-                self.unknown["prefix-tables"].add(start, start + SECOND)
+                self.unknown["prefix-tables"].add(start - SECOND, start + 2 * SECOND)
             self._table_times.append(start)
             self._table_ids.append(header.table_id)
 
@@ -137,7 +138,7 @@ class Timeline:
         """Why packets of this period, between the first run's start and the last one's end, may be
         missing from the receipts."""
         for reason, spans in self.unknown.items():
-            if spans.overlaps(start - HORIZON, end + HORIZON):
+            if spans.overlaps(start, end):
                 return reason
         return None
 

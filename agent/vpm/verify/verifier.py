@@ -73,6 +73,10 @@ class Verification:
         routes = None
         if pair.siblings:
             blind = _union(self._lines[hop].unobserved() for hop in pair.siblings)
+            own_tables = lines[0].tables | lines[1].tables
+            if any(len(own_tables | self._lines[hop].tables) > 1 for hop in pair.siblings):
+                # Under another table a path has another name, so a sibling may have seen any.
+                blind.add(-FOREVER, FOREVER)
             routes = Routes({hop: self._sightings[hop] for hop in pair.siblings}, blind)
         discards = None
         # The neighbours' receipts are what is left to go by when a domain's own are in dispute.

@@ -1,0 +1,92 @@
+"""Plain twins of the engine's fast loops. A packet is (time in microseconds, id)."""
+
+import numpy as np
+from vpm.protocol.pipeline import Pipeline
+from vpm.protocol.receipts import decode
+from vpm.protocol.records import RECORD, Direction, FixedLengths, Packets, Watermark
+
+START_US = 1_700_000_000_000_000
+IDS = 1 << 48
+SOURCE, DESTINATION = 24 << 56 | 198 << 24 | 18 << 16, 24 << 56 | 198 << 24 | 19 << 16
+
+
+def sample_function(packet, marker):
+    x = packet ^ marker * 0x9E3779B97F4A7C15 % 2**64
+    x = (x ^ x >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    x = (x ^ x >> 27) * 0x94D049BB133111EB % 2**64
+    return x >> 32
+
+
+def chosen(packet, marker, rate):
+    return sample_function(packet, marker) >= 2**32 - round(rate * 2**32)
+
+
+def algorithm_1(packets, rate):
+    """The samples and the markers."""
+    buffer, samples, markers = [], set(), set()
+    for time, packet in packets:
+        if packet >= IDS - IDS // 1024:
+            samples |= {(t, q) for t, q in buffer if time - t <= 1e6 and chosen(q, packet, rate)}
+            buffer = []
+            markers.add((time, packet))
+        else:
+            buffer.append((time, packet))
+    return samples, markers
+
+
+def window_rule(packets, rate):
+    samples, markers = set(), set()
+    for time, packet in packets:
+        window = [(t, q) for t, q in packets if time + 100_000 < t <= time + 1_100_000]
+        lane = [(t, q) for t, q in window if q % 64 == packet % 64]
+        marker = max(lane or window, key=lambda each: each[1], default=None)
+        if marker and chosen(packet, marker[1], rate):
+            samples.add((time, packet))
+            markers.add(marker)
+    return samples, markers - samples
+
+
+def algorithm_2(packets, size):
+    aggregates = []
+    for _, packet in packets:
+        if not aggregates or packet >= IDS - int(IDS * (1 / size)):
+            aggregates.append([])
+        aggregates[-1].append(packet)
+    return aggregates
+
+
+def records(packets, destination=DESTINATION):
+    rows = [
+        (packet << 16, (START_US + time) * 1000, SOURCE, destination) for time, packet in packets
+    ]
+    return np.array(rows, RECORD)
+
+
+def run(hop, events, **options):
+    """The batches of a pipeline that begins 3 s before time 0."""
+    pipeline = Pipeline(hop, FixedLengths(), **options)
+    batches = pipeline.feed(Watermark((START_US - 3_000_000) * 1000))
+    for event in events:
+        batches += pipeline.feed(event)
+    return batches + pipeline.close()
+
+
+def receipts(batches):
+    return [decode(leaf, batch.header) for batch in batches for leaf in batch.leaves]
+
+
+def in_chunks(all_records, rng, chunks):
+    """Each chunk is shuffled, as records from several CPUs are."""
+    for chunk in np.split(all_records, np.sort(rng.integers(0, len(all_records) + 1, chunks))):
+        if len(chunk):
+            yield Packets(Direction.IN, rng.permutation(chunk))
+            yield Watermark(int(chunk["time_ns"][-1]))
+
+
+def listed(batches):
+    """The samples, and those listed only as markers."""
+    found = [sample for each in receipts(batches) for sample in each.samples]
+    return tuple(
+        {(s.time_ns // 1000 - START_US, s.id) for s in found if s.marker == marker}
+        for marker in (False, True)
+    )

@@ -82,6 +82,8 @@ class Problem:
     kind: Literal["damaged", "missing", "fork", "unpinned-key"]
     message: str
     sequence: int | None = None
+    # The fingerprint of a key whose batches were used though no card pins it.
+    key: str | None = None
 
 
 class Source(Protocol):

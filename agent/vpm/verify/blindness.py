@@ -39,12 +39,12 @@ class Blindness:
         for side in 0, 1:
             if reason := self._while_observing(path, way, interval, side):
                 return reason
+        if interval.flags & _UNDIGESTED and not interval.clean:
+            return "short-capture"
         if self._large_step and Boundary.CUT not in (interval.opens, interval.closes):
             return "clock"
         if reason := self._at_edges(path, way, interval):
             return reason
-        if interval.flags & _UNDIGESTED and not interval.clean:
-            return "short-capture"
         if not all(interval.packets):
             tables = {feed.timeline.table_at(start + feed.offset) for feed in context.feeds}
             return "prefix-tables" if len(tables) > 1 else None
@@ -68,10 +68,14 @@ class Blindness:
         )
         if not busy and line.overflows.overlaps(start, end):
             return "overflow"
-        if line.replayed and forward and feed.directions:
+        if not line.replayed or not feed.directions or Direction.UNKNOWN in feed.directions:
+            return None
+        if forward:
             direction = Direction(3 - forward[side]) if way else forward[side]
             return None if direction in feed.directions else "not-watched"
-        return None
+        # The other HOP does not say which way the path went.
+        unseen = not self._context.paths.signs["seen"][path.index, side]
+        return "not-watched" if unseen and len(feed.directions) == 1 else None
 
     def _at_edges(self, path: PathState, way: int, interval: Interval) -> str | None:
         low, high = self._context.lag_bounds(interval.start)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from vpm.protocol.batch import Hop
 from vpm.verify.accusations import Accusations, Discards
 from vpm.verify.feed import Feed
+from vpm.verify.join import Interval
 from vpm.verify.options import Options
 from vpm.verify.paths import Paths
 from vpm.verify.plan import Pair
@@ -36,6 +37,8 @@ class Context:
     thinned: tuple[dict[int, Spans], dict[int, Spans]] = field(default_factory=lambda: ({}, {}))
     # When there were signs, on any path, of reordering by more than J.
     reordering: Spans = field(default_factory=lambda: Spans(1024))
+    # This round's intervals, each with its path's number, its way and why it was not compared.
+    judged: list[tuple[int, int, Interval, str | None]] = field(default_factory=list)
     notes: dict[str, None] = field(default_factory=dict)
 
     def hop(self, side: int, time: int) -> Hop:

@@ -10,8 +10,17 @@ from vpm.verify.findings import Segment
 
 # How much lower than its neighbours' a domain's own loss rate may be, if it covers other periods.
 LOSS_SLACK = 1.1
-# A link needs this many common samples, or half the domain's, to have checked the domain's times.
+# A link needs this many common samples to have checked the times of a domain with twice as many.
 ENOUGH_SAMPLES = 10
+# A domain can make any lossy period unverifiable for everyone, by adding packets to it.
+MAX_UNSEEN = 0.01
+# These are no domain's doing, or are of traffic that is not this segment's.
+_EXCUSED = frozenset({"edge", "open", "not-crossing", "not-disclosed", "not-watched"})
+
+
+def _unseen(segment: Segment) -> float:
+    packets = sum(each.packets for each in segment.reasons if each.reason not in _EXCUSED)
+    return packets / max(1, segment.packets + packets)
 
 
 def doubts(own: Segment, links: Sequence[Segment], outer: Segment | None) -> list[str]:
@@ -22,6 +31,12 @@ def doubts(own: Segment, links: Sequence[Segment], outer: Segment | None) -> lis
         for link in links
         if own.samples >= 2 * ENOUGH_SAMPLES and link.samples < ENOUGH_SAMPLES
     ]
+    unseen = min(_unseen(segment) for segment in (own, outer or own))
+    if own.packets and unseen > MAX_UNSEEN:
+        found.append(
+            f"At least {unseen:.0%} of its traffic could not be compared, by its own receipts or "
+            "by its neighbours', and may hide any loss."
+        )
     if outer is None or len(links) < 2 or any(link.verdict == "inconsistent" for link in links):
         return found
     lost = outer.lost - sum(link.lost for link in links)

@@ -123,6 +123,7 @@ class Judge:
             reason = "discarded"
         elif not reason and not interval.clean:
             reason = self._disagreement(path, way, interval)
+        context.judged.append((path.index, way, interval, reason))
         if reason == "prefix-tables":
             self._leftovers[way][end - end % min(tally.width, 3600 * SECOND)] += (
                 entered * tally.includes(end)

@@ -36,6 +36,7 @@ class Outcome:
     pair: Pair
     # By way. One that carried nothing is None, but there is always one.
     segments: list[Segment | None]
+    doubted: list[bool]
     hours: list[dict[int, Hour]]
     inconsistencies: list[Inconsistency]
     inconsistency_count: int
@@ -66,6 +67,10 @@ def conclude(context: Context, sources: tuple[Source, Source]) -> Outcome:
     return Outcome(
         context.pair,
         segments,
+        [
+            bool(tally.doubts) or _has_holes(tally.delays.distribution(0))
+            for tally in context.tallies
+        ],
         [dict(tally.hours) for tally in context.tallies],
         [_inconsistency(context, each) for each in worst_of_each_kind(standing, MAX_LISTED)],
         len(standing),
@@ -80,6 +85,10 @@ def _carried(tally: Tally) -> bool:
     return bool(
         tally.total.packets or tally.total.unverifiable or len(tally.delays.distribution(0).bins)
     )
+
+
+def _has_holes(delays: Distribution) -> bool:
+    return bool(delays.evidence.samples) and delays.evidence.unmatched > 0.005
 
 
 def _stands(context: Context, accusation: Accusation) -> bool:
@@ -157,7 +166,7 @@ def _segment(context: Context, way: int, accused: bool) -> Segment:
             for name, packets in tally.reasons.most_common()
             if packets
         ],
-        notes=[*context.notes, *_notes(context, tally, delays)],
+        notes=[*context.notes, *tally.doubts, *_notes(context, tally, delays)],
         confirmed=None,
         altered_packets=tally.altered,
         exposed_samples=tally.exposed if pair.kind != "link" else 0,
@@ -223,7 +232,7 @@ def _notes(context: Context, tally: Tally, delays: Distribution) -> list[str]:
         notes.append(
             f"{tally.shadowed_samples:,} samples within 15 minutes of a clock step were left out."
         )
-    if delays.evidence.samples and delays.evidence.unmatched > 0.005:
+    if _has_holes(delays):
         why = "a HOP gave up sampling" if any(context.thinned) else "their markers were lost"
         notes.append(
             f"No common sample shows the delay of {delays.evidence.unmatched:.1%} of the packets, "

@@ -32,7 +32,7 @@ REASONS = {
 }
 
 # One HOP saw these packets while the other may not have been looking.
-BLIND = frozenset({"edge", "open", "gap", "missing", "not-disclosed", "not-watched", "clock"})
+BLIND = frozenset({"edge", "open", "gap", "missing", "not-disclosed"})
 
 REWRITING = "MSS clamping, NAT or another device that rewrites packets"
 FRAGMENTATION = "fragmentation, duplication or a third sender on the link"

@@ -20,6 +20,8 @@ from vpm.verify.spans import HORIZON
 HOLD = 5 * HORIZON
 # Fewer changed packets than this, between cuts that are not anchored, may be late ones.
 SURELY_ALTERED = 8
+# The natural logarithm of a billion to one.
+UNSAMPLED_ODDS = 21
 # How long around a sign of wide reordering no cut is trusted.
 SUSPICION = 300 * HORIZON
 
@@ -152,6 +154,18 @@ def _between_anchors(
     path.anchored &= not group
 
 
+def _most_in_flight(context: Context, interval: Interval, reach: int) -> float:
+    """The most packets that reordering can have moved across an interval's two ends."""
+    window = context.reorder_window(interval.start)
+    # Four times what its windows suggest, since traffic comes in bursts.
+    per_ns = 4 * (interval.density + 8) / window
+    rate = min(context.hop(side, interval.start).sample_rate for side in (0, 1))
+    if not rate or context.lowest > context.highest:
+        return per_ns * reach
+    # Of this many packets that were later than any sample, all but surely one was a sample.
+    return min(per_ns * reach, per_ns * max(context.spread, window) + UNSAMPLED_ODDS / rate)
+
+
 def _release(
     context: Context, path: PathState, way: int, group: list[Interval], anchored: bool, reach: int
 ) -> list[Interval]:
@@ -162,8 +176,7 @@ def _release(
     window = context.reorder_window(merged.start)
     forced = Boundary.FORCED in (merged.opens, merged.closes)
     if context.pair.kind == "link":
-        # Four times the packets that can be in flight at the two ends.
-        in_flight = 4 * (merged.density + 8) * reach // window
+        in_flight = _most_in_flight(context, merged, reach)
         if (anchored and path.anchored) or (not forced and abs(loss(merged, way)) > in_flight):
             return [merged]
     elif has_surplus(merged, way) or (

@@ -74,7 +74,7 @@ def _judge(term: SlaTerm, hours: list[Hour], blind: float) -> tuple[State, float
             least + unseen < term.share or not least + unseen,
             least > 0 and least >= term.share,
         )
-        words = f"lost {lost:,} of {packets:,} packets ({lost / packets:.3%})"
+        words = f"lost {lost:,} of {packets:,} packets ({100 * lost / packets:.3g}%)"
     else:
         sums = sum((hour.sums for hour in hours[1:]), hours[0].sums)
         evidence = Evidence.of(sums, sum(hour.unmatched for hour in hours))
@@ -88,11 +88,13 @@ def _judge(term: SlaTerm, hours: list[Hour], blind: float) -> tuple[State, float
             unseen < 1
             and within < evidence.shares((term.share - unseen) / (1 - unseen), both_sides)[0]
         )
-        words = f"{within:.2%} of {evidence.samples:,} samples took at most {term.within_ms:g} ms"
+        words = f"{100 * within:.6g}% of {evidence.samples:,} samples took at most {term.within_ms:g} ms"
     if met or violated:
         return "met" if met else "violated", coverage, words
     doubt = (
-        f"{unseen:.2%} of the traffic could not be checked" if unseen else "too few samples to tell"
+        f"{100 * unseen:.3g}% of the traffic could not be checked"
+        if unseen
+        else "too few samples to tell"
     )
     return "undecided", coverage, f"{words}; {doubt}"
 
@@ -108,7 +110,7 @@ def judge(term: SlaTerm, own: Record, confirmed: Record | None) -> Iterator[SlaR
                 term, periods[label], _blind_share(own, term.period, label)
             )
         if state == "met" and own.discarded:
-            state, words = "undecided", f"{words}, but some of its receipts are disputed"
+            state, words = "undecided", f"{words}, but its receipts are disputed or in doubt"
         if confirmed and label in outside and state != "violated":
             blind = _blind_share(confirmed, term.period, label)
             theirs, their_coverage, their_words = _judge(term, outside[label], blind)

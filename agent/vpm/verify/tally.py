@@ -57,6 +57,8 @@ class Tally:
         self.hours: defaultdict[int, Hour] = defaultdict(Hour)
         self._sla = bool(options.sla)
         self._limits = {term.within_ms for term in options.sla if term.within_ms is not None}
+        # Why these figures cannot be called verified, though nobody is accused.
+        self.doubts: dict[str, None] = {}
         self.altered = self.exposed = self.dark = self.entered_elsewhere = 0
         self.discarded_samples = self.shadowed_samples = self.thinned_samples = 0
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 from msgspec.structs import replace
 
-from vpm.protocol.batch import Source
-from vpm.verify import sla
+from vpm.protocol.batch import Problem, Source
+from vpm.verify import corroboration, sla
 from vpm.verify.accusations import Discards
 from vpm.verify.compare import Task, compare
 from vpm.verify.findings import (
@@ -50,6 +50,7 @@ class Verification:
         self._hops = [line.hop for line in self._lines]
         self._domains = domains_of(self._hops, options.topology)
         self._pairs = plan(self._hops, [source.name for source in sources], options)
+        self._disputed: set[str | None] = set()
         self._outcomes: dict[Pair, Outcome] = {}
         self._compare([pair for pair in self._pairs if pair.kind == "link"])
         crowded = sorted({hop for pair in self._pairs for hop in pair.siblings})
@@ -108,7 +109,7 @@ class Verification:
         end = max(line.end for line in self._lines)
         start = max(start, -FOREVER if options.start_ns is None else options.start_ns)
         end = max(start, min(end, FOREVER if options.end_ns is None else options.end_ns))
-        problems: dict[int, Any] = {}
+        problems: dict[int, Sequence[Problem]] = {}
         for outcome in self._outcomes.values():
             for hop, line, found in zip(
                 (outcome.pair.a, outcome.pair.b), outcome.timelines, outcome.problems, strict=True
@@ -139,11 +140,6 @@ class Verification:
             for outcome in ordered
             if (segment := outcome.segments[way])
         ]
-        warnings = [
-            f"HOP {self._hops[hop].hop_id}: {problem.message}"
-            for hop, found in sorted(problems.items())
-            for problem in [each for each in found if each.kind != "fork"][:MAX_WARNINGS_PER_HOP]
-        ]
         return Findings(
             start_ns=start,
             end_ns=end,
@@ -152,8 +148,8 @@ class Verification:
             inconsistencies=[each for outcome in shown for each in outcome.inconsistencies]
             + forks[:100],
             inconsistency_count=sum(outcome.inconsistency_count for outcome in shown) + len(forks),
-            sla=self._judge_terms(start, end, segments),
-            warnings=warnings + self._warnings(),
+            sla=self._judge_terms(start, end),
+            warnings=self._problem_warnings(problems) + self._warnings(),
         )
 
     def _finish(self, outcome: Outcome, way: int, segment: Segment, forked: set[int]) -> Segment:
@@ -163,26 +159,32 @@ class Verification:
             segment = replace(segment, verdict="unverifiable")
         if pair.kind != "domain":
             return replace(segment, notes=notes)
-        checked = []
+        checked, links = [], []
         for hop, entrance in ((pair.a, way == 0), (pair.b, way == 1)):
-            link, hop_id = self._link(hop), self._hops[hop].hop_id
-            found = [each for each in (link.segments if link else ()) if each]
-            going = [
-                each for each in found if (each.to_hop if entrance else each.from_hop) == hop_id
-            ]
-            checked.append(bool(going) and going[0].verdict == "consistent")
+            link = self._link(hop)
             if link is None:
+                hop_id = self._hops[hop].hop_id
                 notes.append(f"No neighbour's receipts check HOP {hop_id}: it is self-reported.")
+                checked.append(False)
+                continue
+            link_way = int((hop == link.pair.a) == entrance)
+            going = link.segments[link_way]
+            links += [going] if going else []
+            sound = going is not None and going.verdict == "consistent"
+            checked.append(sound and not link.doubted[link_way])
         if pair.domain == self._options.as_domain and not all(checked):
             notes.append(f"Taken on trust, as the view of {pair.domain}.")
-        confirmed = None
-        if span := self._outcomes.get(self._confirming.get(pair, pair)):
-            outer = span.segments[way] if span is not outcome else None
-            if outer:
-                figures = {name: getattr(outer, name) for name in Figures.__struct_fields__}
-                confirmed = Confirmed(**figures, from_hop=outer.from_hop, to_hop=outer.to_hop)
-        verified = all(checked) and segment.verdict == "consistent"
-        return replace(segment, notes=notes, verified=verified, confirmed=confirmed)
+        span = self._confirming.get(pair)
+        outer, confirmed = self._outcomes[span].segments[way] if span else None, None
+        if outer:
+            figures = {name: getattr(outer, name) for name in Figures.__struct_fields__}
+            confirmed = Confirmed(**figures, from_hop=outer.from_hop, to_hop=outer.to_hop)
+        doubts = corroboration.doubts(segment, links, outer)
+        doubted = bool(doubts) or outcome.doubted[way]
+        if doubted or (segment.packets and segment.verdict != "consistent"):
+            self._disputed.add(pair.domain)
+        verified = all(checked) and segment.verdict == "consistent" and not doubted
+        return replace(segment, notes=[*notes, *doubts], verified=verified, confirmed=confirmed)
 
     def _summary(self, hop: int, start: int, end: int) -> HopSummary:
         line = self._lines[hop]
@@ -201,22 +203,33 @@ class Verification:
         hours = [each for pair in pairs for each in self._outcomes[pair].hours]
         return sla.Record(hours, blind, (start, end), discarded)
 
-    def _judge_terms(self, start: int, end: int, segments: list[Segment]) -> list[SlaResult]:
+    def _judge_terms(self, start: int, end: int) -> list[SlaResult]:
         results: list[SlaResult] = []
         for term in self._options.sla:
             own = [
                 pair for pair in self._pairs if pair.domain == term.domain and self._carried(pair)
             ]
             outer = [self._confirming[pair] for pair in own if pair in self._confirming]
-            disputed = any(
-                each.domain == term.domain and each.packets and each.verdict != "consistent"
-                for each in segments
-            )
+            disputed = term.domain in self._disputed
             confirmed = (
                 self._record(outer, start, end, False) if outer and len(outer) == len(own) else None
             )
             results += sla.judge(term, self._record(own, start, end, disputed), confirmed)
         return results
+
+    def _problem_warnings(self, problems: dict[int, Sequence[Problem]]) -> list[str]:
+        warnings, unpinned = [], []
+        for hop, found in sorted(problems.items()):
+            hop_id = self._hops[hop].hop_id
+            unpinned += [f"HOP {hop_id} ({each.key})" for each in found if each.key]
+            others = [each for each in found if each.kind != "fork" and not each.key]
+            warnings += [f"HOP {hop_id}: {each.message}" for each in others[:MAX_WARNINGS_PER_HOP]]
+        if unpinned:
+            warnings.append(
+                f"no card pins the keys of {', '.join(unpinned)}, so anyone could have signed "
+                "their receipts; give the domains' cards with --cards"
+            )
+        return warnings
 
     def _warnings(self) -> list[str]:
         warnings = []

@@ -311,7 +311,7 @@ def test_what_cannot_be_verified_at_all_is_refused(entered):
 def test_steady_loss_shows_on_a_link_whose_max_diff_is_wider_than_j(entered):
     a, b = (changed(hop, max_diff_ns=2 * SECOND, sample_rate=0.5) for hop in (X_OUT, N))
     busy = START_NS + SECOND, START_NS + 19 * SECOND
-    arrived = entered.keep(entered.serial % 100 != 0).shift(MS)
+    arrived = entered.keep(entered.serial % 50 != 0).shift(MS)
     findings = verify(
         [
             see(entered, a, period=busy),

@@ -88,7 +88,8 @@ def _judge(term: SlaTerm, hours: list[Hour], blind: float) -> tuple[State, float
             unseen < 1
             and within < evidence.shares((term.share - unseen) / (1 - unseen), both_sides)[0]
         )
-        words = f"{100 * within:.6g}% of {evidence.samples:,} samples took at most {term.within_ms:g} ms"
+        words = f"{100 * within:.6g}% of {evidence.samples:,} samples"
+        words += f" took at most {term.within_ms:g} ms"
     if met or violated:
         return "met" if met else "violated", coverage, words
     doubt = (

@@ -54,6 +54,13 @@ def test_the_page_opens_with_the_answer():
         assert words in answer
 
 
+def test_the_diagram_leaves_out_what_remains_of_discarded_figures():
+    rest = segment(4, 5, "domain", "X", verdict="unverifiable", verified=False)
+    words = Page(to_html(replace(honest(), segments=[rest]))).words
+    assert "0% lost" not in words
+    assert "This is not verified" in words
+
+
 def test_the_page_needs_nothing_from_outside():
     html = to_html(lying())
     page = Page(html)

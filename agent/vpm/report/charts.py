@@ -107,7 +107,8 @@ def loss_chart(intervals: list[IntervalFigures], start_ns: int, end_ns: int) -> 
             top = BOTTOM - height
             shapes.append(tag("rect.bar", hint, x=left, y=top, width=width, height=height))
     if worst <= 0 and any(packets for _, _, packets in bars):
-        note = "these receipts show no loss"
+        whole = not any(each.unverifiable_packets for each in intervals)
+        note = "these receipts show no loss" if whole else "no loss in the part compared"
         shapes.append(tag("text.note", note, x=(LEFT + RIGHT) / 2, y=(TOP + BOTTOM) / 2 + 4))
     axis = tag("line.axis", x1=LEFT, x2=RIGHT, y1=BOTTOM, y2=BOTTOM)
     description = f"Loss over time, at most {text.percent(max(0, worst))}"
@@ -125,8 +126,9 @@ def delay_chart(distribution: list[tuple[float, Quantile]]) -> Element | None:
         for value in (each.low, each.estimate, each.high)
         if value is not None
     ]
-    ticks = _ticks(min(0, *known), max(0.001, *known))
-    x, y = _Scale(ticks[0], ticks[-1], LEFT, RIGHT), _Scale(0, 1, BOTTOM, TOP)
+    least = min(0, *known)
+    ticks = [tick for tick in _ticks(least, max(0.001, *known)) if tick >= least]
+    x, y = _Scale(least, ticks[-1], LEFT, RIGHT), _Scale(0, 1, BOTTOM, TOP)
     lows = [(LEFT if each.low is None else x(each.low), y(share)) for share, each in distribution]
     highs = [
         (RIGHT if each.high is None else x(each.high), y(share)) for share, each in distribution

@@ -69,6 +69,8 @@ def _domain(reading: Reading, box: _Box, left: float) -> Element:
     figures = [f"{text.loss(segment)} lost" if segment.packets else "no figures"]
     if median is not None:
         figures.append(f"{text.milliseconds(median)} ms")
+    if standing == "unverifiable":
+        figures = ["no reliable", "figures"]
     return tag(
         f"g.domain.{standing}",
         frame,

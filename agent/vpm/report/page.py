@@ -194,7 +194,7 @@ def _worst_paths(reading: Reading) -> Iterator[Element]:
     )
     rows = [
         tag(
-            "tr",
+            f"tr.{reading.standing(segment)}",
             tag("td", figures.path.src, tag("small", f"→ {figures.path.dst}")),
             tag("td", _label(reading, segment)),
             tag("td", _badge(reading.standing(segment))),
@@ -237,7 +237,7 @@ def _coverage(reading: Reading) -> Iterator[Element]:
             tag("td", f"HOP {hop.hop}", hop.domain and f" of {hop.domain}"),
             tag(
                 "td.strip",
-                charts.gap_strip(hop, findings.start_ns, findings.end_ns),
+                charts.gap_strip(hop, findings.start_ns, findings.end_ns) if hop.gaps else "none",
                 tag("small", ", ".join(sorted({reason for _, _, reason in hop.gaps})[:5])),
             ),
             tag("td.number", text.percent(hop.observed)),
@@ -246,7 +246,7 @@ def _coverage(reading: Reading) -> Iterator[Element]:
         for hop in findings.hops
     ]
     if rows:
-        yield _table(("Observer", "Declared gaps, in white"), ("Observed", "Signed batches"), rows)
+        yield _table(("Observer", "Declared gaps (white)"), ("Observed", "Signed batches"), rows)
 
 
 def _exhibit(found: Inconsistency) -> Element:

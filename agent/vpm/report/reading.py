@@ -17,8 +17,9 @@ STANDINGS: dict[Standing, str] = {
     "disputed": "receipts contradict each other here; do not rely on what either side reports",
     "consistent": "the receipts at the two ends of the link agree",
     "measured": "a network without VPM may lie between these HOPs, so nobody is held to it",
-    "unverifiable": "the receipts could not be compared",
+    "unverifiable": "receipts could not be compared, or were discarded; do not rely on the rest",
 }
+RELIABLE = ("verified", "consistent", "measured")
 LINK_DISPUTE = "one of the two neighbours lies, or their link is faulty"
 GOOD_COVERAGE = 0.9
 
@@ -164,7 +165,7 @@ class Reading:
             story = f"{subject} has no receipts that can be compared."
             if self.beside_dispute(segment):
                 story = f"{subject} has no figures of its own, as one of its links is disputed."
-        elif standing in ("verified", "measured", "consistent"):
+        elif standing in RELIABLE:
             story = f"{subject} {performance(segment)}."
         else:
             why = ", as one of its links is disputed" if self.beside_dispute(segment) else ""

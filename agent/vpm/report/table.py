@@ -5,12 +5,11 @@ from typing import Literal, TextIO
 
 from rich import box
 from rich.console import Console
-from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
 from vpm.report import text
-from vpm.report.reading import STANDINGS, Reading, remarks
+from vpm.report.reading import RELIABLE, STANDINGS, Reading, remarks
 from vpm.text import printable
 from vpm.verify.findings import Figures, Findings, Segment
 
@@ -69,10 +68,10 @@ class _Printer:
 
     def line(self, *parts: str | Text | tuple[str, str], indent: int = 0) -> None:
         words = Text.assemble(*parts)
-        if self.console.is_terminal:
-            self.console.print(Padding(words, (0, 0, 0, indent), expand=False))
-        else:
-            self.console.print(Text(" " * indent) + words, soft_wrap=True)
+        width = max(20, self.console.width - indent)
+        for line in words.wrap(self.console, width) if self.console.is_terminal else [words]:
+            line.rstrip()
+            self.console.print(Text(" " * indent) + line, soft_wrap=True)
 
     def heading(self, title: str, style: str = "bold") -> None:
         self.console.line()
@@ -132,7 +131,7 @@ class _Printer:
                 word.append(f"\ncovers {text.percent(segment.coverage)}", "yellow")
             link = segment.kind == "link"
             name = Text(self.reading.name(segment), "" if link else "bold")
-            style = "dim italic" if standing in ("disputed", "self-reported") else ""
+            style = "" if standing in RELIABLE else "dim italic"
             cells = _cells(segment, style, with_bounds=not link)
             rows.append([name, Text(f"{segment.from_hop}>{segment.to_hop}"), word, *cells])
             if (confirmed := segment.confirmed) and confirmed.packets:
@@ -145,7 +144,9 @@ class _Printer:
         segments = self.findings.segments
         shown = {self.reading.standing(segment) for segment in segments}
         notes = [
-            f"{word}: {STANDINGS[word]}." for word in ("self-reported", "measured") if word in shown
+            f"{word}: {STANDINGS[word]}."
+            for word in ("self-reported", "unverifiable", "measured")
+            if word in shown
         ]
         if any(segment.confirmed and segment.confirmed.packets for segment in segments):
             notes.append("by neighbours: the domain and its two links, without its own receipts.")

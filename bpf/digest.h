@@ -6,7 +6,17 @@
 #include "siphash.h"
 
 #define VPM_TCP_CWR (0x80ULL << 40)
+#define VPM_IPV4_DONT_FRAGMENT (0x40 << 16)
 #define VPM_GRE_HAS_CHECKSUM 0x80
+
+/* The ID of TCP data that may not be fragmented means nothing (RFC 6864), and offloads treat it so:
+ * GRO merges segments whose IDs count up and segments whose IDs are equal, and a tap cannot tell
+ * which. Bare acknowledgements are never merged, and need their ID to differ from each other. */
+VPM_INLINE int vpm_has_loose_id(const struct vpm_packet *packet)
+{
+    return packet->version == 4 && packet->fragment & VPM_IPV4_DONT_FRAGMENT &&
+           packet->length > vpm_tcp_header_bytes(packet->head[1]);
+}
 
 /* Offloads fill checksums in after the tap has seen the packet, and differ on which segments of a
  * super-packet keep TCP's CWR flag. */
@@ -20,6 +30,8 @@ VPM_INLINE void vpm_blank_mutable(struct vpm_packet *packet)
     if (protocol == VPM_TCP) {
         head[1] &= ~VPM_TCP_CWR;
         head[2] &= ~0xffffULL;
+        if (vpm_has_loose_id(packet))
+            packet->fragment &= ~0xffffULL;
     } else if (protocol == VPM_UDP || protocol == VPM_UDP_LITE || protocol == VPM_DCCP) {
         head[0] &= ~(0xffffULL << 48);
     } else if (protocol == VPM_ICMP || protocol == VPM_ICMPV6 || protocol == VPM_IGMP) {

@@ -51,6 +51,12 @@ VPM_INLINE int vpm_is_later_fragment(const struct vpm_packet *packet)
     return (packet->fragment & offset_bits) != 0;
 }
 
+/* Takes the second word of a TCP header. */
+VPM_INLINE __u64 vpm_tcp_header_bytes(__u64 word)
+{
+    return (word >> 36 & 0x0f) * 4;
+}
+
 VPM_INLINE enum vpm_result vpm_parse_head(const struct vpm_frame *frame, struct vpm_packet *packet)
 {
     int loaded = packet->length >= VPM_HEAD_BYTES

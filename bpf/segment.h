@@ -13,8 +13,8 @@ VPM_INLINE __u64 vpm_segment_header(const struct vpm_packet *whole)
 
     if (whole->protocol == VPM_UDP)
         header = VPM_UDP_BYTES;
-    else if (whole->protocol == VPM_TCP && (whole->head[1] >> 36 & 0x0f) * 4 >= VPM_TCP_BYTES)
-        header = (whole->head[1] >> 36 & 0x0f) * 4;
+    else if (whole->protocol == VPM_TCP && vpm_tcp_header_bytes(whole->head[1]) >= VPM_TCP_BYTES)
+        header = vpm_tcp_header_bytes(whole->head[1]);
     return header < whole->length ? header : 0;
 }
 

@@ -43,7 +43,7 @@ VPM_INLINE __u64 vpm_tunnel_header(const struct vpm_frame *frame, const struct v
         return header + VPM_UDP_BYTES;
     if (protocol != VPM_TCP || !vpm_load(frame, whole->offset + header + 8, words, 8))
         return 0;
-    return header + (words[0] >> 36 & 0x0f) * 4;
+    return header + vpm_tcp_header_bytes(words[0]);
 }
 
 VPM_INLINE void vpm_plan_split(struct __sk_buff *skb, const struct vpm_frame *frame,

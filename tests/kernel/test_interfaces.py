@@ -84,6 +84,22 @@ def test_a_backlog_that_overruns_the_driver_is_counted_once(pair):
     assert left.finish().total(OUT) == 300 * 37
 
 
+def test_a_source_that_is_not_read_still_counts_both_directions_exactly(pair):
+    a, b = pair
+    sink(a)
+    sink(b)
+    left = Watched(a, "e", ring_bytes=1 << 16, ingress="tap")
+    sent = {OUT: send(a, "198.18.0.2", 20_000, 100_000), IN: send(b, "198.18.0.1", 9000, 100_000)}
+    left.wait_for(sent[IN]).finish()
+    assert {direction: left.total(direction) for direction in sent} == sent
+    assert len(left.counts(IN)) > 0
+    assert len(left.counts(OUT)) > 0
+    counters = left.source.counters()
+    assert counters.packets == sent
+    assert counters.records_dropped == 29_000 - len(left.records(IN)) - len(left.records(OUT))
+    assert not left.others
+
+
 def test_the_first_event_is_a_watermark_and_earlier_traffic_is_left_out(pair):
     a, b = pair
     sink(b)

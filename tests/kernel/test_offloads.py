@@ -1,6 +1,7 @@
 """A super-packet counts and hashes as the segments that the kernel really cuts from it."""
 
 import socket
+import struct
 import threading
 from collections import Counter
 
@@ -49,6 +50,20 @@ def test_splitting_matches_a_plain_segmenter(rig, version, options, size, total,
     ]
     whole = ethernet(packet(data, 0, ACK | CWR | FIN | PSH))
     rig.tap.run(whole, context=super_packet(size, len(parts) * counted))
+    assert rig.records()["digest"].tolist() == list(map(digest, segments))
+
+
+@pytest.mark.parametrize("version", [4, 6])
+@pytest.mark.parametrize("tags", [(), (0x8100,)])
+def test_geneve_with_options(rig, version, tags):
+    def packet(payload, index):
+        inner = build(version, TCP, tcp(payload, sequence=700 * index), index)
+        geneve = bytes([2, 0, 0x65, 0x58, 0, 0, 1, 0]) + filler(8)
+        return ipv4(UDP, udp(geneve + ethernet(inner, tags=tags), port=6081), ident=index)
+
+    data = filler(2000)
+    rig.tap.run(ethernet(packet(data, 0)), context=super_packet(700, 3))
+    segments = [packet(data[700 * index :][:700], index) for index in range(3)]
     assert rig.records()["digest"].tolist() == list(map(digest, segments))
 
 
@@ -182,3 +197,26 @@ def test_packets_that_gro_merged_count_as_they_arrived(lab, version):
     transfer(a, b, ADDRESSES[version][1], TCP)
     assert a.link("e")["stats64"]["tx"]["dropped"] == 0
     check_against_the_wire(port, a.mac("e"), (right, IN))
+
+
+@pytest.mark.parametrize("step", [0, 1], ids=["equal ids", "rising ids"])
+def test_gro_merges_segments_whatever_their_ids(lab, step):
+    a, b = lab.node("a"), lab.node("b")
+    lab.veth(a, "e", b, "e")
+    a.run("ethtool", "-K", "e", "tx", "off")
+    b.run("ethtool", "-K", "e", "gro", "on")
+    # GRO holds segments for this long, and so merges them however slowly they come.
+    b.run("sh", "-c", "echo 200000000 >/sys/class/net/e/gro_flush_timeout")
+    right, port = Watched(b, "e", ingress="tap"), wire(a, "e")
+    segments = []
+    for index in range(40):
+        sequence, data = 1000 * index, filler(1000)
+        summed = b"".join(map(socket.inet_aton, packets.V4)) + struct.pack("!2H", TCP, 1020)
+        summed += tcp(data, sequence=sequence)
+        checksum = -sum(struct.unpack(f"!{len(summed) // 2}H", summed)) % 0xFFFF
+        body = tcp(data, sequence=sequence, checksum=checksum)
+        segments.append(ipv4(TCP, body, ident=step * index, fragment=packets.DONT_FRAGMENT))
+    for segment in segments:
+        port.send(ethernet(segment))
+    assert right.wait_for(40).records()["digest"].tolist() == list(map(digest, segments))
+    assert right.source.counters().events["super_packets"] > 0

@@ -8,6 +8,7 @@ from vpm.protocol.records import DEFAULT_DIGEST_KEY
 
 ICMP, IGMP, TCP, UDP, DCCP, GRE, ESP, AH, ICMPV6, SCTP = 1, 2, 6, 17, 33, 47, 50, 51, 58, 132
 HOP_BY_HOP, ROUTING, FRAGMENT, NO_NEXT, OPTIONS = 0, 43, 44, 59, 60
+DONT_FRAGMENT = 0x4000
 V4 = ("198.18.1.7", "198.19.2.9")
 V6 = ("2001:db8:1:2::7", "2001:db8:a:b::9")
 NOT_IP, MALFORMED = "not_ip", "malformed"
@@ -136,6 +137,8 @@ def digest(packet, key=DEFAULT_DIGEST_KEY):
         head[first:last] = bytes(last - first)
         if protocol == TCP:
             head[13] &= 0x7F
+            if end[2] & 0x40 and len(body) > (head[12] >> 4) * 4:
+                end = bytes(2) + end[2:]
     return siphash13(key, start + head + struct.pack("!HB", len(body), protocol) + end) or 1
 
 
@@ -168,6 +171,8 @@ def _packets():
     yield "tcp4", ipv4(TCP, tcp(data))
     yield "tcp6", ipv6(TCP, tcp(data, options=bytes([1] * 12)))
     yield "bare ack", ipv4(TCP, tcp())
+    yield "bare ack that may not be fragmented", ipv4(TCP, tcp(), fragment=DONT_FRAGMENT)
+    yield "udp that may not be fragmented", ipv4(UDP, udp(data), fragment=DONT_FRAGMENT)
     yield "udp4", ipv4(UDP, udp(data))
     yield "udp6", ipv6(UDP, udp(data))
     yield "jumbo udp4", ipv4(UDP, udp(filler(8972)))
@@ -204,6 +209,8 @@ def _changed_on_the_way():
     yield "udp checksum", ipv4(UDP, udp(data, checksum=0xBEEF)), udp4
     tcp4, tcp6 = ipv4(TCP, tcp(data)), ipv6(TCP, tcp(data))
     yield "tcp checksum and cwr", ipv4(TCP, tcp(data, checksum=0xBEEF, flags=0x90)), tcp4
+    whole = [ipv4(TCP, tcp(data), fragment=DONT_FRAGMENT, ident=ident) for ident in (1, 2)]
+    yield "id of tcp data that may not be fragmented", *whole
     yield "ipv4 length left to tso", ipv4(TCP, tcp(data), total=0), tcp4
     yield "ipv6 length left to tso", ipv6(TCP, tcp(data), length=0), tcp6
     yield "jumbo option", ipv6(HOP_BY_HOP, extension(TCP) + tcp(data), length=0), tcp6

@@ -99,7 +99,8 @@ class SignedSource(ABC):
         try:
             if not self._keyring.pins(envelope):
                 key = fingerprint(envelope.key)
-                self._report(Problem("unpinned-key", f"no card pins HOP {hop_id}'s key {key}"))
+                message = f"no card pins HOP {hop_id}'s key {key}"
+                self._report(Problem("unpinned-key", message, key=key))
         except InvalidError as error:
             message = f"left out each batch for which {error}; check that the card is the latest"
             self._report(Problem("unpinned-key", message))

@@ -1,0 +1,84 @@
+"""The benchmarks by name, and the running of them."""
+
+import os
+import platform
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import NamedTuple
+
+from vpm.lab.bench import floods, kernel, live, replay, running, userspace, verifying
+from vpm.lab.bench.bench import Bench
+from vpm.lab.bench.results import Results, Section
+from vpm.protocol.errors import InputError
+
+
+class Benchmark(NamedTuple):
+    run: Callable[[Bench, Section], None]
+    summary: str
+    needs_root: bool = False
+    programs: tuple[str, ...] = ()
+
+
+BENCHMARKS = {
+    "live": Benchmark(
+        live.run, "CPU added to a live packet, and forwarding rate", True, ("softflowd", "pmacctd")
+    ),
+    "replay": Benchmark(replay.run, "reading capture files", True, ("softflowd",)),
+    "kernel": Benchmark(kernel.run, "the XDP program's time and memory", True),
+    "engine": Benchmark(userspace.engine, "records that one core keeps up with"),
+    "wire": Benchmark(userspace.wire, "the size of signed receipts"),
+    "memory": Benchmark(running.memory, "the live agent's memory", True),
+    "verify": Benchmark(verifying.run, "the verifier's speed and memory"),
+    "scaling": Benchmark(userspace.scaling, "the agent with ten times the packets, paths or time"),
+    "overload": Benchmark(running.overload, "the live agent stopped, and above its capacity", True),
+    "floods": Benchmark(floods.run, "new paths, crafted cuts and crafted markers"),
+    "soak": Benchmark(running.soak, "20 minutes of path churn; runs only if named", True),
+}
+DEFAULT = tuple(name for name in BENCHMARKS if name != "soak")
+
+
+def machine() -> str:
+    models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    model = models[0] if models else platform.machine()
+    cpus = len(os.sched_getaffinity(0))
+    return f"{cpus} x {model}, Linux {platform.release()}, Python {platform.python_version()}"
+
+
+def _refuse_early(names: Sequence[str]) -> None:
+    search = f"{os.environ.get('PATH', '')}:/usr/sbin:/sbin"
+    for name in names:
+        if BENCHMARKS[name].needs_root and os.geteuid():
+            others = " ".join(other for other in DEFAULT if not BENCHMARKS[other].needs_root)
+            raise InputError(
+                f"the {name} benchmark needs root; use sudo, or name some of: {others}"
+            )
+        for program in BENCHMARKS[name].programs:
+            if not shutil.which(program, path=search):
+                raise InputError(
+                    f"the {name} benchmark needs {program}; run `apt install softflowd pmacct`"
+                )
+
+
+def run(
+    names: Sequence[str],
+    prefixes: Path | None = None,
+    quick: bool = False,
+    started: Callable[[Results], None] = lambda results: None,
+    finished: Callable[[Section], None] = lambda section: None,
+) -> Results:
+    _refuse_early(names)
+    with tempfile.TemporaryDirectory(prefix="vpm-bench-") as folder:
+        bench = Bench(Path(folder), prefixes, quick)
+        results = Results(version("vpm"), machine(), bench.table.description, quick, [])
+        started(results)
+        for name in names:
+            results.sections.append(section := Section(name))
+            BENCHMARKS[name].run(bench, section)
+            if quick:
+                section.drop_standings()
+            finished(section)
+    return results

@@ -1,0 +1,111 @@
+"""The benchmarks run and their checks can fail. Nothing here depends on speed."""
+
+import json
+import os
+
+import numpy as np
+import pytest
+from vpm.cli import main
+from vpm.lab.bench import paths, recorded, suite
+from vpm.lab.bench.generator import WireGenerator, tally_of_laps
+from vpm.lab.bench.paths import Tally
+from vpm.lab.bench.results import Section, Target
+from vpm.lab.bench.table import make_table
+from vpm.protocol.pipeline import Pipeline
+from vpm.protocol.records import Packets
+
+EVERY = [
+    pytest.param(name, marks=[pytest.mark.kernel] * benchmark.needs_root)
+    for name, benchmark in suite.BENCHMARKS.items()
+]
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_a_quick_run_gives_figures_and_exact_counts(name, capsys):
+    status = main(["bench", name, "--quick", "--json"])
+    output = capsys.readouterr()
+    assert status != 2, output.err
+    results = json.loads(output.out)
+    [section] = results["sections"]
+    assert [check for check in section["checks"] if not check["passed"]] == []
+    assert status == 0
+    assert section["checks"]
+    assert section["figures"]
+    assert "generated" in results["table"]
+
+
+def test_a_wrong_count_is_shown_and_fails_the_run(monkeypatch, capsys):
+    feed = Pipeline.feed
+
+    def careless(pipeline, event):
+        short = isinstance(event, Packets)
+        return feed(pipeline, Packets(event.direction, event.records[1:]) if short else event)
+
+    monkeypatch.setattr(Pipeline, "feed", careless)
+    monkeypatch.setattr("vpm.lab.bench.userspace.alone", lambda call, *given: call(*given))
+    assert main(["bench", "scaling", "--quick"]) == 1
+    assert "FAILED  base: 50,000 packets on 200 paths were sent" in capsys.readouterr().out
+
+
+def test_a_packet_on_the_wrong_path_fails_although_totals_agree():
+    one, other = paths.eastward(2)
+    section = Section("")
+    section.check_counts(
+        "", Tally(np.array([one, one, other])), Tally(np.array([one, other, other]))
+    )
+    section.check_counts("nothing sent", Tally(), Tally())
+    section.check_counts("", Tally(np.array([one, other])), Tally(np.array([other, one])))
+    assert [check.passed for check in section.checks] == [False, False, True]
+
+
+def test_laps_are_counted_as_if_one_by_one():
+    schedule = paths.skewed(paths.eastward(5))[:7]
+    for frames in 0, 3, 7, 30:
+        assert tally_of_laps(schedule, frames) == Tally(np.resize(schedule, frames))
+
+
+def test_a_load_is_the_same_each_time_it_is_made():
+    load = recorded.Load(paths.anywhere(50), 1001, 3)
+    assert recorded.sent(load) == recorded.sent(load)
+    assert recorded.sent(load).total == 3003
+
+
+@pytest.mark.parametrize(
+    ("target", "standings"),
+    [
+        (Target("at most", 5, 3), ["aim", "aim", "reach", "reach", "missed"]),
+        (Target("at least", 3, 5), ["missed", "reach", "reach", "aim", "aim"]),
+        (Target("at most", 4), ["reach", "reach", "reach", "missed", "missed"]),
+    ],
+)
+def test_standing(target, standings):
+    assert [target.standing(value) for value in (2, 3, 4, 5, 6)] == standings
+
+
+def test_a_tables_own_addresses_are_kept_off_the_wire(tmp_path):
+    own = make_table(None, tmp_path, 0.001).paths(100)
+    assert paths.on_wire(paths.anywhere(1 << 18))
+    with pytest.raises(ValueError, match="may go on a wire"):
+        WireGenerator(None, [], own)
+
+
+def test_a_given_table_gains_the_labs_prefixes(tmp_path):
+    given = tmp_path / "given.txt"
+    given.write_text("192.0.2.0/24\n198.18.0.0/25\n2001:db8::/32\n")
+    table = make_table(given, tmp_path)
+    assert table.description.startswith("514 prefixes (given.txt)")
+
+
+@pytest.mark.parametrize(
+    ("words", "says"),
+    [
+        (["speed"], "there is no benchmark"),
+        (["wire", "--prefixes", "/no/such/table"], "/no/such/table"),
+        (["live"], "needs root"),
+    ],
+)
+def test_refusals_are_one_line(words, says, monkeypatch, capsys):
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    assert main(["bench", *words]) == 2
+    [line] = capsys.readouterr().err.splitlines()
+    assert says in line

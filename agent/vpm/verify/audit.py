@@ -10,6 +10,7 @@ from vpm.protocol.records import Array, Direction
 from vpm.verify import kernels
 from vpm.verify.accusations import Accusation
 from vpm.verify.context import Context
+from vpm.verify.join import SAME_PACKET
 from vpm.verify.matching import FIRM, MARKER, REPEATED, Listed, Stretch
 from vpm.verify.paths import FORWARD
 from vpm.verify.spans import FOREVER, HORIZON
@@ -58,9 +59,7 @@ class LinkAudit:
         if a.digest_key_id != b.digest_key_id:
             return
         self._check_delays(stretch, max(a.max_diff_ns, b.max_diff_ns))
-        seen = self._context.feeds[0].directions | self._context.feeds[1].directions
-        if Direction.UNKNOWN in seen and len(seen) > 1:
-            # One HOP samples a path's two directions together, and the other apart.
+        if not samples_alike(self._context, stretch):
             return
         for own, other in stretch.sides, stretch.sides[::-1]:
             self._suspect(_INVENTED, own.hop.hop_id, own, _unchosen(own))
@@ -99,9 +98,9 @@ class LinkAudit:
                     _Suspects(message, hop_id, owner, listed.id[own], listed.time[own])
                 )
 
-    def resolve(self, final: bool) -> None:
+    def resolve(self, frontier: int) -> None:
         """Judges the suspects whose aggregates have been judged."""
-        waiting = []
+        waiting, final = [], frontier == FOREVER
         for suspects in self._suspects:
             judged = FOREVER if final else self._context.paths.states[suspects.path].judged_ns
             if judged < int(suspects.times[-1]) + HORIZON:
@@ -113,14 +112,18 @@ class LinkAudit:
     def _accuse(self, suspects: _Suspects) -> None:
         context = self._context
         sure = np.flatnonzero(comparable(context, suspects.path, suspects.times))
-        if len(sure):
+        signs = context.paths.signs[suspects.path]
+        # Only a link whose delay varies by no more than this keeps a firm sample's marker.
+        margin = firm_margin_ns(context.hop(0, int(suspects.times[0])))
+        steady = int(signs["highest"]) - int(signs["lowest"]) <= margin + ROUNDING_NS
+        if len(sure) and (steady or suspects.message == _INVENTED):
             span = int(suspects.times[sure[0]]), int(suspects.times[sure[-1]])
             evidence: dict[str, int | float | str] = {
                 "samples": len(sure),
                 "hop": str(suspects.hop_id),
                 "first_id": f"{int(suspects.ids[sure[0]]):012x}",
             }
-            way = max(FORWARD, int(context.paths.signs["way"][suspects.path]))
+            way = max(FORWARD, int(signs["way"]))
             path = context.paths.states[suspects.path]
             context.accusations.add(
                 Accusation("samples", way, path, *span, suspects.message, evidence)
@@ -130,7 +133,7 @@ class LinkAudit:
 def comparable(context: Context, index: int, times: Array) -> Array:
     """At which of these sorted times both HOPs are shown to have seen the same packets of a path,
     with a record of each, for as far as a marker's window reaches."""
-    path, signs = context.paths.states[index], context.paths.signs[index]
+    path = context.paths.states[index]
     start, end = context.tallies[0].period
     sure = (times >= start) & (times < end) & (times <= path.judged_ns) & path.wanted
     if path.unclean:
@@ -142,9 +145,26 @@ def comparable(context: Context, index: int, times: Array) -> Array:
         if index in thinned:
             sure &= ~thinned[index].covers(times, HORIZON)
         sure &= not feed.withheld(path.key, int(times[0]), int(times[-1]) + HORIZON)
-    # Only a link whose delay varies by no more than this keeps a firm sample's marker.
-    margin = firm_margin_ns(context.hop(0, int(times[0])))
-    return np.asarray(sure & (int(signs["highest"]) - int(signs["lowest"]) <= margin + ROUNDING_NS))
+    return np.asarray(sure)
+
+
+def samples_alike(context: Context, stretch: Stretch) -> bool:
+    """False also if one HOP samples a path's two directions together, and the other apart."""
+    a, b = (side.hop for side in stretch.sides)
+    seen = context.feeds[0].directions | context.feeds[1].directions
+    return a.digest_key_id == b.digest_key_id and (Direction.UNKNOWN not in seen or len(seen) < 2)
+
+
+def _absent(own: Listed) -> Array:
+    # A link that may be this slow may put one packet's two entries far apart.
+    slow = own.hop.max_diff_ns > SAME_PACKET // 2
+    return np.asarray(own.partner == kernels.NONE) if slow else own.missing
+
+
+def not_sampled(own: Listed, other: Listed) -> Array:
+    """Which of one HOP's entries the other lacks, or lists only as markers."""
+    as_marker = np.append(other.flags, np.zeros(2, "u4"))[own.partner] & MARKER != 0
+    return np.asarray(_absent(own) | as_marker)
 
 
 def _unchosen(own: Listed) -> Array:
@@ -155,19 +175,16 @@ def _unchosen(own: Listed) -> Array:
 def _owed(own: Listed, other: Listed) -> Array:
     """Which of one HOP's samples the other must have taken too, and has not listed as samples."""
     mine, theirs = own.hop, other.hop
-    absent = own.partner == kernels.NONE
-    as_marker = (own.partner >= 0) & (
-        np.append(other.flags, np.uint32(0))[np.maximum(own.partner, -1)] & MARKER != 0
-    )
+    absent, untaken = _absent(own), not_sampled(own, other)
     single = own.flags & REPEATED == 0
     if theirs.sample_rate == 1:
-        return np.asarray(single & (absent | as_marker))
+        return np.asarray(single & untaken)
     if (
         mine.sample_rate == 1
         or (mine.markers, mine.max_diff_ns) != (theirs.markers, theirs.max_diff_ns)
         or 2 * mine.max_diff_ns > MAX_FIRM_MARGIN_NS
     ):
         return np.zeros(len(absent), bool)
-    covered = (own.score >= sample_threshold(theirs.sample_rate)) & (absent | as_marker)
+    covered = (own.score >= sample_threshold(theirs.sample_rate)) & untaken
     owed = np.where(own.flags & MARKER, absent, covered)
     return np.asarray(single & (own.flags & FIRM != 0) & owed)

@@ -31,7 +31,9 @@ def blocks(size: int) -> tuple[Array, Array]:
     """The starts and ends of runs of 1, 2, 4... out of `size` rows, each overlapping the next by
     half. A lie of any length fills most of one."""
     starts = [np.arange(0, size - length // 2, max(1, length // 2)) for length in _lengths(size)]
-    ends = [np.minimum(at + length, size) for at, length in zip(starts, _lengths(size), strict=True)]
+    ends = [
+        np.minimum(at + length, size) for at, length in zip(starts, _lengths(size), strict=True)
+    ]
     return np.concatenate(starts), np.concatenate(ends)
 
 

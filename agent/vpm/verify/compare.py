@@ -1,19 +1,24 @@
 """Streams two HOPs' receipts past each other. Memory grows with their paths, not their period."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from vpm.protocol.batch import Source
 from vpm.protocol.receipts import END_MASK, End
+from vpm.verify import fairness
 from vpm.verify.accusations import Accusation, Accusations, Discards
 from vpm.verify.audit import LinkAudit
 from vpm.verify.blindness import END, START
 from vpm.verify.context import Context
 from vpm.verify.feed import Chunk, Feed
+from vpm.verify.filler import FillerAudit
 from vpm.verify.join import Piece
 from vpm.verify.judge import Judge
-from vpm.verify.matching import LOOK_AHEAD, Matcher
+from vpm.verify.markers import MarkerAudit
+from vpm.verify.matching import LOOK_AHEAD, Matcher, Stretch
 from vpm.verify.options import Options
 from vpm.verify.outcome import Outcome, conclude
 from vpm.verify.paths import FORWARD, Paths, PathState
@@ -21,9 +26,10 @@ from vpm.verify.plan import Pair
 from vpm.verify.routes import Routes
 from vpm.verify.spans import FOREVER, HORIZON, SECOND, Spans
 from vpm.verify.survey import survey
+from vpm.verify.symmetry import Symmetry
 from vpm.verify.tally import Tally
 from vpm.verify.timeline import Timeline
-from vpm.verify.weighting import weigh
+from vpm.verify.weighting import weigh, weigh_unsampled
 
 # The receipts that are read before each round of comparing.
 ROUND_BYTES = 2 << 20
@@ -33,6 +39,18 @@ IDLE = 5 * SECOND
 
 _PIECE_FIELDS = [*Piece._fields[:10], "window", "after", "leaf"]
 _MAX_DIFF = "HOP {up} states a MaxDiff of {up_ms:g} ms, and HOP {down} one of {down_ms:g} ms"
+
+
+class _Audit(Protocol):
+    def check(self, stretch: Stretch) -> None:
+        """Looks at a stretch's samples."""
+
+    def resolve(self, frontier: int) -> None:
+        """Concludes what the aggregates judged so far allow. FOREVER is the last call."""
+
+
+_LINK_AUDITS: list[Callable[[Context], _Audit]] = [LinkAudit, Symmetry]
+_OTHER_AUDITS: list[Callable[[Context], _Audit]] = [MarkerAudit, FillerAudit]
 
 
 @dataclass(frozen=True)
@@ -76,7 +94,8 @@ class _Comparison:
             routes=task.routes,
         )
         self._matcher, self._judge = Matcher(self.context), Judge(self.context)
-        self._audit = LinkAudit(self.context) if task.pair.kind == "link" else None
+        kinds = _LINK_AUDITS if task.pair.kind == "link" else _OTHER_AUDITS
+        self._audits = [kind(self.context) for kind in kinds]
         self._active: dict[int, PathState] = {}
         self._max_diff_checked = -FOREVER
 
@@ -99,14 +118,18 @@ class _Comparison:
     def _round(self, until: int, frontier: int) -> None:
         for stretch in self._matcher.advance(until):
             weigh(self.context, stretch)
-            if self._audit:
-                self._audit.check(stretch)
+            fairness.check(self.context, stretch)
+            for audit in self._audits:
+                audit.check(stretch)
         for index, path in list(self._active.items()):
             self._judge.advance(path, frontier)
             if not (path.held or any(path.join.waiting)):
                 del self._active[index]
-        if self._audit:
-            self._audit.resolve(final=frontier == FOREVER)
+        for audit in self._audits:
+            audit.resolve(frontier)
+        weigh_unsampled(self.context)
+        self.context.judged.clear()
+        if self.context.pair.kind == "link":
             self._check_max_diff(until)
 
     def _take(self, side: int, chunk: Chunk) -> None:

@@ -32,6 +32,10 @@ class Listed:
     flags: Array
     # The same packet's index at the other HOP, or kernels.NONE or kernels.AMBIGUOUS.
     partner: Array
+    # The same, but also where the two lie so far apart that they might be two copies.
+    twin: Array
+    # Whether the other HOP lists no packet with its id near it.
+    missing: Array
     # The index of its marker or kernels.NONE, and SampleFcn's score under that marker.
     marker: Array
     score: Array
@@ -90,14 +94,16 @@ class Matcher:
         for samples, partner, run in zip(
             (a, b), kernels.match_samples(a, b, REACH), runs, strict=True
         ):
+            fates = partner, partner.copy(), partner == kernels.NONE
             path, ids, time, flags = (
                 samples[name].copy() for name in ("leaf", "id", "time_ns", "flags")
             )
             marker, score = kernels.find_markers(samples, run.hop.markers)
             inside = (time >= start) & (time < end)
-            sides.append(Listed(run.hop, path, ids, time, flags, partner, marker, score, inside))
+            sides.append(Listed(run.hop, path, ids, time, flags, *fates, marker, score, inside))
         first, second = sides
         _unmatch_copies(first, second)
+        _match_nearby((first, second), (a, b))
         at_a = np.flatnonzero(first.inside & (first.partner >= 0))
         at_b = first.partner[at_a]
         repeated = (first.flags[at_a] & REPEATED != 0), (second.flags[at_b] & REPEATED != 0)
@@ -171,9 +177,32 @@ def _unmatch_copies(a: Listed, b: Listed) -> None:
     a.partner[at_a[~same]] = b.partner[at_b[~same]] = kernels.AMBIGUOUS
 
 
+def _match_nearby(sides: tuple[Listed, Listed], samples: tuple[Array, Array]) -> None:
+    """Pairs the ambiguous entries that have just one candidate near them. Otherwise a HOP could
+    hide any sample by listing its id once more, seconds away."""
+    a, b = sides
+    at_a, at_b = (np.flatnonzero(side.partner == kernels.AMBIGUOUS) for side in sides)
+    if not len(at_a) or not len(at_b):
+        return
+    of_a, of_b = kernels.match_samples(samples[0][at_a], samples[1][at_b], SAME_PACKET)
+    a.missing[at_a], b.missing[at_b] = of_a == kernels.NONE, of_b == kernels.NONE
+    at_a, at_b = at_a[of_a >= 0], at_b[of_a[of_a >= 0]]
+    a.twin[at_a], b.twin[at_b] = at_b, at_a
+    single = (a.flags[at_a] | b.flags[at_b]) & REPEATED == 0
+    a.partner[at_a[single]], b.partner[at_b[single]] = at_b[single], at_a[single]
+
+
+def in_path_order(owners: Array, times: Array) -> Array:
+    """Numbers that sort by owner, then by time, and differ by the microseconds between."""
+    bits = 62 - int(owners.max()).bit_length()
+    return np.asarray(
+        owners.astype("i8") << bits | np.minimum((times - times.min()) // 1000, 2 ** (bits - 1))
+    )
+
+
 def _overtakers(owners: Array, arrivals: Array, lag: Array, window: int) -> Array:
     """The paths of the samples that overtook another by gaining more than `window` on it."""
-    ranked = owners.astype("i8") << 41 | np.minimum((arrivals - arrivals.min()) // 1000, 2**41 - 1)
+    ranked = in_path_order(owners, arrivals)
     latest = np.maximum.accumulate(ranked)
     overtaken = np.maximum.accumulate(np.where(ranked == latest, np.arange(len(ranked)), 0))
     return np.asarray(owners[lag[overtaken] - lag > window + 2000])

@@ -21,6 +21,12 @@ GROUP = 32
 # so that the bounds cover as they should in `vpm trials`.
 SKEW = {"window": 0.06, "threshold": 1.0}
 PACKETS_PER_THRESHOLD_MARKER = 1024
+WINDOW_US = 1_000_000
+MAX_EXPOSED = 0.01
+_EXPOSED = (
+    "Under the threshold rule a network with this much delay can let samples jump its queue; use "
+    "--markers window."
+)
 
 
 def weigh(context: Context, stretch: Stretch) -> None:
@@ -64,6 +70,42 @@ def _blind(context: Context, times: Array) -> Array:
     return blind
 
 
+def _thinned(context: Context, side: int, listed: Listed, at: Array) -> Array:
+    """Which of these entries passed while that side had given up sampling their path."""
+    hit, owners = np.zeros(len(at), bool), listed.path[at]
+    for index, spans in context.thinned[side].items():
+        part = slice(*np.searchsorted(owners, (index, index + 1)))
+        if part.start < part.stop:
+            hit[part] = spans.covers(listed.time[at[part]])
+    return hit
+
+
+def _groups(owners: Array, times: Array, size: float) -> tuple[Array | slice, Array]:
+    """An order for the samples, and each one's group in that order. A busy path has groups of its
+    own, since it may lose markers where the others do not. The rest share theirs."""
+    if owners[0] == owners[-1]:
+        return slice(None), np.arange(len(times)) * max(1, int(len(times) / size)) // len(times)
+    starts = np.flatnonzero(np.concatenate([[True], owners[1:] != owners[:-1]]))
+    counts = np.diff(starts, append=len(owners))
+    busy = np.repeat(counts >= size, counts)
+    rest = np.flatnonzero(~busy)
+    order = np.concatenate([np.flatnonzero(busy), rest[np.argsort(times[rest], kind="stable")]])
+    counts = np.append(counts[counts >= size], len(rest))
+    parts = np.maximum(1, counts // size).astype("i8")
+    place = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+    within = place * np.repeat(parts, counts) // np.repeat(counts, counts)
+    return order, np.repeat(np.cumsum(parts) - parts, counts) + within
+
+
+def _rarity(owners: Array, groups: Array, delay_us: Array) -> Array:
+    """One in how many samples like each keeps its marker. A packet that is `d` of a window later
+    than its path's others has a window that shares 1 - d with its old one, out of 1 + d in all."""
+    cells = np.unique(groups << 32 | owners, return_inverse=True)[1]
+    usual_us = np.bincount(cells, delay_us) / np.bincount(cells)
+    moved = np.minimum(np.abs(delay_us - usual_us[cells]) / WINDOW_US, 0.9)
+    return np.asarray((1 + moved) / (1 - moved))
+
+
 def _weigh_way(context: Context, stretch: Stretch, way: int, going: Array, tally: Tally) -> None:
     up, down = stretch.sides[way], stretch.sides[1 - way]
     _count_thinned(context, up, 1 - way, going, tally)
@@ -73,27 +115,31 @@ def _weigh_way(context: Context, stretch: Stretch, way: int, going: Array, tally
     common = flags & (MARKER | REPEATED) == 0
     kept = flags & REPEATED == 0
     kept[~common] &= ~_blind(context, down.time[at[~common]])
-    at, common = at[kept], common[kept]
+    rate = down.hop.sample_rate
+    unseen = kept & ~common & _thinned(context, way, down, at)
+    tally.add_unmatched(down.path[at[unseen]], down.time[at[unseen]], 1 / rate)
+    at, common = at[kept & ~unseen], common[kept & ~unseen]
     if not len(at):
         return
-    if down.path[at[0]] != down.path[at[-1]]:
-        order = np.argsort(down.time[at], kind="stable")
-        at, common = at[order], common[order]
-    rate = down.hop.sample_rate
     shared = min(1.0, up.hop.sample_rate / rate)
-    groups = np.arange(len(at)) * max(1, int(len(at) * shared / GROUP)) // len(at)
+    order, groups = _groups(down.path[at], down.time[at], GROUP / shared)
+    at, common = at[order], common[order]
     sizes, matched = np.bincount(groups), np.bincount(groups, common)
     alone = at[((matched == 0) & (sizes * shared >= GROUP / 2))[groups]]
     tally.add_unmatched(down.path[alone], down.time[alone], 1 / rate)
     lost_markers = max(0.0, 1 - matched.sum() / (len(at) * shared))
-    weights = (sizes / np.maximum(matched, 1) / rate)[groups[common]]
-    at = at[common]
+    at, groups = at[common], groups[common]
     if not len(at):
         return
     partner = down.partner[at]
     clocks = -stretch.clocks_ns if way else stretch.clocks_ns
     delay_us = (down.time[at] - up.time[partner] + clocks) // 1000
     rule = min(up.hop, down.hop, key=lambda hop: hop.sample_rate).markers
+    odds = np.ones(len(at))
+    reordered = context.paths.signs["reordered"][down.path[at]]
+    if rule == "window" and reordered.any() and max(up.hop.sample_rate, rate) < 1:
+        odds[reordered] = _rarity(down.path[at], groups, delay_us)[reordered]
+    weights = odds * (sizes / np.maximum(np.bincount(groups, odds, len(sizes)), 1) / rate)[groups]
     cluster = PACKETS_PER_THRESHOLD_MARKER * rate * shared if rule == "threshold" else 1
     columns = np.empty((6, len(at)))
     columns[0], columns[1], columns[2], columns[3] = 1, delay_us, weights, weights**2
@@ -104,7 +150,10 @@ def _weigh_way(context: Context, stretch: Stretch, way: int, going: Array, tally
     tally.add_samples(down.path[at], down.time[at], delay_us, columns)
     if up.hop.sample_rate < 1:
         marker = up.marker[partner]
-        tally.exposed += int(((marker >= 0) & (up.time[marker] <= down.time[at])).sum())
+        exposed = int(((marker >= 0) & (up.time[marker] <= down.time[at])).sum())
+        tally.exposed += exposed
+        if rule == "threshold" and context.pair.kind != "link" and exposed > MAX_EXPOSED * len(at):
+            tally.doubts[_EXPOSED] = None
 
 
 def _count_thinned(context: Context, up: Listed, down: int, going: Array, tally: Tally) -> None:
@@ -113,9 +162,21 @@ def _count_thinned(context: Context, up: Listed, down: int, going: Array, tally:
         return
     at = np.flatnonzero(up.inside & (up.flags & MARKER == 0) & (up.partner < 0) & going[up.path])
     at = at[(up.time[at] >= tally.period[0]) & (up.time[at] < tally.period[1])]
-    owners = up.path[at]
-    for index, spans in context.thinned[down].items():
-        own = at[np.searchsorted(owners, index) : np.searchsorted(owners, index, "right")]
-        own = own[spans.covers(up.time[own])] if len(own) else own
-        tally.thinned_samples += len(own)
-        tally.add_unmatched(up.path[own], up.time[own], 1 / up.hop.sample_rate)
+    at = at[_thinned(context, down, up, at)]
+    tally.thinned_samples += len(at)
+    tally.add_unmatched(up.path[at], up.time[at], 1 / up.hop.sample_rate)
+
+
+def weigh_unsampled(context: Context) -> None:
+    """Where both HOPs gave up sampling, only the judged aggregates show how much went unseen."""
+    for index, way, interval, _ in context.judged if all(context.thinned) else ():
+        first, second = (thinned.get(index) for thinned in context.thinned)
+        delivered, start, end = interval.packets[1 - way], interval.start, interval.end
+        if not first or not second or not delivered or end <= start:
+            continue
+        tally = context.tallies[way]
+        for opens, closes in zip(first.starts, first.ends, strict=True):
+            opens, closes = max(opens, start, tally.period[0]), min(closes, end, tally.period[1])
+            if opens < closes and (both := second.within(opens, closes)):
+                weight = delivered * both / (end - start)
+                tally.add_unmatched(np.array([index]), np.array([opens]), weight)

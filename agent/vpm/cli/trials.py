@@ -1,0 +1,76 @@
+"""vpm trials: how often liars are caught, bounds hold and honest networks are accused."""
+
+import argparse
+from collections.abc import Sequence
+
+from vpm.cli.common import progress
+from vpm.lab.trials import coverage, detection
+from vpm.lab.trials.run import FULL, QUICK, run_trials
+from vpm.text import flag, parse_count
+
+MISSED = 1
+MAX_MISSES_SHOWN = 20
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--quick", action="store_true", help="a few runs of each, in under a minute"
+    )
+    parser.add_argument("--seed", type=flag(parse_count), default=1, metavar="N", help="default: 1")
+    parser.epilog = (
+        "Runs in memory, and needs no root. Exits 1 if a target is missed.\n\n"
+        "example:\n  vpm trials --quick"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    with progress("running trials") as advance:
+        results = run_trials(arguments.seed, QUICK if arguments.quick else FULL, advance)
+    _print_liars(results.liars)
+    _print_bounds(results.bounds)
+    print(f"Honest networks: {len(results.faults)} faults in {results.scenarios:,} scenarios\n")
+    misses = results.misses()
+    for miss in misses[:MAX_MISSES_SHOWN]:
+        print(f"missed: {miss}")
+    print(f"Seed {arguments.seed}: {f'{len(misses)} missed' if misses else 'every target met'}")
+    return MISSED if misses else 0
+
+
+def _print_liars(rows: Sequence[detection.Row]) -> None:
+    table = [["X lies: it", "size", "runs", "named", "foiled", "most gained unseen"]]
+    for before, row in zip([None, *rows], rows, strict=False):
+        gains = [f"{row.gain_ms:.2f} ms"] * (row.gain_ms >= 0.005)
+        gains += [f"{row.gain_loss:.0%} of its loss"] * (row.gain_loss >= 0.005)
+        table.append(
+            [
+                "" if before and before.liar is row.liar else row.liar.name,
+                f"{row.size:g}{row.liar.unit}",
+                str(row.runs),
+                f"{row.named / row.runs:.0%}",
+                f"{row.foiled / row.runs:.0%}",
+                "-" if row.caught == row.runs else ", ".join(gains) or "nothing",
+            ]
+        )
+    _print_table(table)
+    print(
+        "named: an inconsistency names the right link or domain.\n"
+        "foiled: none does, but X is not verified, or its accomplice is left with the loss.\n"
+        "gained: off X's mean delay or its loss, in the best run that passed as verified.\n"
+    )
+
+
+def _print_bounds(rows: Sequence[coverage.Row]) -> None:
+    table = [["The 95% bounds held, under", "runs", *(f"at {each}" for each in coverage.SHARES)]]
+    for row in rows:
+        pairs = zip(row.covered / row.runs, row.spanned / row.runs, strict=True)
+        cells = [f"{held:.1%} ({width:.1%})" for held, width in pairs]
+        table.append([row.condition.name, str(row.runs), *cells])
+    _print_table(table)
+    print("In brackets: the mean share of the packets that lie between the bounds.\n")
+
+
+def _print_table(table: Sequence[Sequence[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for name, *cells in table:
+        print(name.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), sep="  ")
+    print()

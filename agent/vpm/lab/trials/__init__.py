@@ -1,0 +1,1 @@
+"""Seeded trials of the verifier: liars, honest networks, and the coverage of its bounds."""

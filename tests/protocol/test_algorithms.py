@@ -1,6 +1,7 @@
 """The engine against plain twins of the paper's algorithms, however its input is split."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import twins
@@ -30,6 +31,16 @@ def test_window_rule(seed, rate, count, seconds):
     rng = np.random.default_rng(seed)
     packets = traffic(rng, count, seconds)
     assert twins.listed(observe(packets, rng, sample_rate=rate)) == twins.window_rule(packets, rate)
+
+
+@pytest.mark.parametrize("lanes", [64, 63])
+def test_window_rule_on_a_busy_path(lanes):
+    """With 63, one lane has only low ids, so that the shortlist of high ones is not enough."""
+    rng = np.random.default_rng(lanes)
+    packets = traffic(rng, 20_000, 3, grids=[1])
+    packets = [(time, q if q % 64 < lanes else q >> 12 | 63) for time, q in packets]
+    expected = twins.window_rule(packets, 0.05)
+    assert twins.listed(observe(packets, rng, sample_rate=0.05)) == expected
 
 
 @given(SEEDS, RATES, st.sampled_from([0, 0.01]), st.sampled_from([2, 14]))

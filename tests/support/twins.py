@@ -34,12 +34,16 @@ def algorithm_1(packets, rate):
     return samples, markers
 
 
+def _window(packets, time):
+    return [(t, q) for t, q in packets if time + 100_000 < t <= time + 1_100_000]
+
+
 def window_rule(packets, rate):
     samples, markers = set(), set()
+    lanes = [[(t, q) for t, q in packets if q % 64 == lane] for lane in range(64)]
     for time, packet in packets:
-        window = [(t, q) for t, q in packets if time + 100_000 < t <= time + 1_100_000]
-        lane = [(t, q) for t, q in window if q % 64 == packet % 64]
-        marker = max(lane or window, key=lambda each: each[1], default=None)
+        window = _window(lanes[packet % 64], time) or _window(packets, time)
+        marker = max(window, key=lambda each: each[1], default=None)
         if marker and chosen(packet, marker[1], rate):
             samples.add((time, packet))
             markers.add(marker)

@@ -6,7 +6,8 @@ struct engine *engine_new(const struct settings *settings) {
     RESERVE(one, 1);
     *one.at = (struct engine){
         .settings = *settings,
-        .totals = {.late_from_ns = NEVER, .overflow_from_ns = NEVER, .overflow_to_ns = INT64_MIN},
+        .totals = {.latest_ns = INT64_MIN, .late_from_ns = NEVER,
+                   .overflow_from_ns = NEVER, .overflow_to_ns = INT64_MIN},
         .next_second = settings->first_second};
     paths_start(one.at);
     return one.at;
@@ -23,7 +24,8 @@ void engine_free(struct engine *e) {
                      e->spare.packets.at, e->aggregates.at, e->samples.at, e->thinned.at,
                      e->edges.at, e->ids.at, e->reporting.at, e->view_ids.at, e->markers.at,
                      e->filter.at, e->view_times.at, e->choices.at, e->tall.at, e->tall_by_lane.at,
-                     e->tallies.at, e->merging.at, e->output.at, e};
+                     e->tallies.at, e->merging.at, e->output.at, e->shortlist_ids.at,
+                     e->shortlist_times.at, e};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
         free(owned[i]);
 }
@@ -40,19 +42,15 @@ static void gather(struct engine *e, struct view *v) {
     RESERVE(e->view_times, v->size);
     u64 *restrict ids = v->ids = e->view_ids.at;
     i32 *restrict times = v->times = e->view_times.at;
-    u32 from = 0, to = 0;
     for (int part = 0; part < 3; part++) {
         const struct packet *packets = v->parts[part];
         for (u32 i = 0, size = v->part_sizes[part]; i < size; i++) {
-            i32 time = (i32)(packets[i].ns / 1000) + (part - 1) * SECOND;
             *ids++ = packets[i].word % ID_LIMIT;
-            *times++ = time;
-            from += time < STEP_START;
-            to += time < STEP_END;
+            *times++ = (i32)(packets[i].ns / 1000) + (part - 1) * SECOND;
         }
     }
-    v->from = from;
-    v->to = to;
+    v->from = first_after(v->times, 0, v->part_sizes[0], STEP_START - 1);
+    v->to = first_after(v->times, v->part_sizes[0], v->size - v->part_sizes[2], STEP_END - 1);
 }
 
 static struct tally *tally_of(struct engine *e, u64 id, u64 mask) {
@@ -80,9 +78,9 @@ static void flag_repeats(struct engine *e, const struct view *v, size_t sample, 
         tally_of(e, id, mask)->id = id;
         filter[id / 64 & mask] |= (u64)(id != 0) << id % 64;
     }
-    for (u32 i = 0; i < v->size; i++)
-        if (filter[v->ids[i] / 64 & mask] >> v->ids[i] % 64 & 1)
-            tally_of(e, v->ids[i], mask)->copies++;
+    for (const u64 *id = v->ids, *end = id + v->size; id < end; id++)
+        if (filter[*id / 64 & mask] >> *id % 64 & 1)
+            tally_of(e, *id, mask)->copies++;
     for (struct sample *s = e->samples.at + sample; s < e->samples.at + e->samples.size; s++)
         if (tally_of(e, s->id, mask)->copies > 1)
             s->flags |= SAMPLE_REPEATED;

@@ -46,6 +46,7 @@ struct settings {
 };
 struct totals {
     i64 packets, paths, samples, aggregates, late, unrecorded, overflowed, thinned, pending_bytes;
+    i64 latest_ns;
     // The periods of the late and the overflowed packets, until the caller resets them.
     i64 late_from_ns, late_to_ns, overflow_from_ns, overflow_to_ns;
 };
@@ -120,8 +121,8 @@ struct engine {
     size_t cuts;
 
     // Scratch space.
-    VECTOR(u64) view_ids, markers, filter;
-    VECTOR(i32) view_times;
+    VECTOR(u64) view_ids, shortlist_ids, markers, filter;
+    VECTOR(i32) view_times, shortlist_times;
     VECTOR(struct choice) choices;
     VECTOR(u32) tall, tall_by_lane;
     VECTOR(struct tally) tallies;
@@ -133,14 +134,11 @@ static inline i64 floor_div(i64 value, i64 unit) { return value / unit - (value 
 
 // The first index in [low, high) whose time is after `time`.
 static inline u32 first_after(const i32 *times, u32 low, u32 high, i64 time) {
-    while (low < high) {
-        u32 middle = low + (high - low) / 2;
-        if (times[middle] > time)
-            high = middle;
-        else
-            low = middle + 1;
-    }
-    return low;
+    if (low == high)
+        return low;
+    for (u32 size = high - low; size > 1; size -= size / 2)
+        low += times[low + size / 2 - 1] <= time ? size / 2 : 0;
+    return low + (times[low] <= time);
 }
 
 static inline void will_report(struct engine *e, u32 slot) {
@@ -157,8 +155,8 @@ static inline u64 path_hash(const struct engine *e, u64 src, u64 dst) {
     return ((u64)product ^ (u64)(product >> 64)) * 0x9E3779B97F4A7C15ULL >> 32;
 }
 
-static inline struct entry *probe(const struct engine *e, u64 src, u64 dst, u64 hash) {
-    for (;; hash++) {
+static inline struct entry *probe(const struct engine *e, u64 src, u64 dst) {
+    for (u64 hash = path_hash(e, src, dst);; hash++) {
         struct entry *entry = &e->entries[hash & e->entry_mask];
         if ((entry->src == src && entry->dst == dst) || !entry->slot)
             return entry;

@@ -161,6 +161,6 @@ void list_edges(struct engine *e, const struct view *v) {
                   v->size - v->from);
     p->begun = true;
     if (e->closing && complete && v->to == v->size &&
-        probe(e, p->src, p->dst, path_hash(e, p->src, p->dst))->last_second < e->next_second)
+        probe(e, p->src, p->dst)->last_second < e->next_second)
         list_edge(e, v, true, v->to - first_after(v->times, 0, v->to, last - EDGE_TIME), v->to);
 }

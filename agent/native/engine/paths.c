@@ -20,7 +20,7 @@ static void resize(struct engine *e, u64 size) {
     e->entry_mask = size - 1;
     for (u64 i = 0; i < old_size; i++)
         if (old[i].slot)
-            *probe(e, old[i].src, old[i].dst, path_hash(e, old[i].src, old[i].dst)) = old[i];
+            *probe(e, old[i].src, old[i].dst) = old[i];
     free(old);
 }
 
@@ -46,9 +46,9 @@ void paths_start(struct engine *e) {
 struct entry *path_add(struct engine *e, u64 src, u64 dst) {
     if (e->totals.paths >= e->settings.max_paths || src == OVERFLOW_CODE)
         return NULL;
-    if (e->live.size * 2 > e->entry_mask)
+    if (e->live.size * 3 > e->entry_mask)
         resize(e, (e->entry_mask + 1) * 2);
-    struct entry *entry = probe(e, src, dst, path_hash(e, src, dst));
+    struct entry *entry = probe(e, src, dst);
     *entry = (struct entry){src, dst, INT64_MIN, take_slot(e, src, dst)};
     return entry;
 }
@@ -72,7 +72,7 @@ void paths_expire(struct engine *e) {
         u32 slot = e->live.at[i];
         struct path *path = &e->paths.at[slot];
         if (slot != OVERFLOW_SLOT && !path->packets && !path->spill_packets && !path->reported) {
-            struct entry *entry = probe(e, path->src, path->dst, path_hash(e, path->src, path->dst));
+            struct entry *entry = probe(e, path->src, path->dst);
             if (entry->last_second < e->next_second - 3) {
                 remove_entry(e, entry - e->entries);
                 PUSH(e->free_slots, slot);

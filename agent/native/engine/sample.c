@@ -3,6 +3,8 @@
 
 // Set above an id that is from the packet's own lane, so that it beats any from another.
 #define SAME_LANE ID_LIMIT
+// About 24 to a lane in each window.
+#define SHORTLIST 3400
 
 static struct packet *packet_at(const struct view *v, u32 index) {
     int part = 0;
@@ -14,41 +16,75 @@ static struct packet *packet_at(const struct view *v, u32 index) {
 // The most that honest traffic plausibly gives. Crafted traffic can get no more into a receipt.
 static size_t allowance(u32 packets, double share) { return 16 + 4 * packets * share; }
 
+// The packets that may be markers, in order of time.
+struct candidates { const u64 *ids; const i32 *times; u32 size; };
+
 // Every window of the step holds the pivot. So a window's highest id is the higher of a running
-// maximum taken back from the pivot and one taken forward from it.
-static void choose_by_window(struct engine *e, const struct view *v) {
-    const u64 *ids = v->ids;
-    const i32 *times = v->times;
-    const u32 from = v->from, to = v->to, size = v->size;
-    const u32 pivot = first_after(times, to, size, STEP_END + WINDOW_OPENS - 1);
+// maximum taken back from the pivot and one taken forward from it. Returns whether every packet
+// had a candidate in its own lane.
+static inline bool choose_among(struct engine *e, const struct view *v, struct candidates c) {
+    const u64 *ids = v->ids + v->from;
+    const i32 *times = v->times + v->from;
+    const u32 size = v->to - v->from;
+    const u32 pivot = first_after(c.times, 0, c.size, STEP_END + WINDOW_OPENS - 1);
     const i64 threshold = e->settings.sample_threshold;
-    RESERVE(e->markers, to - from);
+    RESERVE(e->markers, size);
     u64 *restrict markers = e->markers.at;
-    u64 best[LANES] = {0}, any = 0;
-    for (u32 i = to, j = pivot; i-- > from;) {
-        for (i32 opens = times[i] + WINDOW_OPENS; times[j - 1] > opens; j--) {
-            u64 id = ids[j - 1], own = id ? id | SAME_LANE : 0;
+    u64 best[LANES] = {0}, any = 0, own_lanes = SAME_LANE;
+    for (u32 i = size, j = pivot; i--;) {
+        for (i32 opens = times[i] + WINDOW_OPENS; j && c.times[j - 1] > opens; j--) {
+            u64 id = c.ids[j - 1], own = id ? id | SAME_LANE : 0;
             best[id % LANES] = MAX(best[id % LANES], own);
             any = MAX(any, id);
         }
-        markers[i - from] = MAX(best[ids[i] % LANES], any);
+        markers[i] = MAX(best[ids[i] % LANES], any);
     }
     memset(best, 0, sizeof best);
     any = 0;
-    for (u32 i = from, j = pivot; i < to; i++) {
-        for (i32 closes = times[i] + WINDOW_CLOSES; j < size && times[j] <= closes; j++) {
-            u64 id = ids[j], own = id ? id | SAME_LANE : 0;
+    for (u32 i = 0, j = pivot; i < size; i++) {
+        for (i32 closes = times[i] + WINDOW_CLOSES; j < c.size && c.times[j] <= closes; j++) {
+            u64 id = c.ids[j], own = id ? id | SAME_LANE : 0;
             best[id % LANES] = MAX(best[id % LANES], own);
             any = MAX(any, id);
         }
-        u64 later = MAX(best[ids[i] % LANES], any), marker = MAX(markers[i - from], later);
+        u64 later = MAX(best[ids[i] % LANES], any), marker = MAX(markers[i], later);
+        own_lanes &= marker;
         if (sample_score(ids[i], marker % ID_LIMIT) >= threshold && marker && ids[i])
-            PUSH(e->choices, (struct choice){marker, i, 0});
+            PUSH(e->choices, (struct choice){marker, v->from + i, 0});
     }
+    return own_lanes;
 }
 
-// Lists the few packets that are high enough to be a chosen marker or to rival one, in all and by
-// lane. Lane i of `tall_by_lane` ends at `ends[i]`.
+// On a busy path only the highest few ids can be markers, so they are tried first. If a window
+// then has none in some lane, all packets are. `tall` is left holding those that were used.
+static void choose_by_window(struct engine *e, const struct view *v) {
+    u32 ahead = v->size - v->from, kept = 0;
+    RESERVE(e->tall, ahead);
+    u32 *restrict tall = e->tall.at;
+    if (ahead > 3 * SHORTLIST) {
+        u64 floor = ID_LIMIT - ID_LIMIT / ahead * SHORTLIST;
+        for (u32 i = v->from; i < v->size; i++) {
+            tall[kept] = i;
+            kept += v->ids[i] >= floor;
+        }
+        RESERVE(e->shortlist_ids, kept);
+        RESERVE(e->shortlist_times, kept);
+        for (u32 i = 0; i < kept; i++) {
+            e->shortlist_ids.at[i] = v->ids[tall[i]];
+            e->shortlist_times.at[i] = v->times[tall[i]];
+        }
+        e->tall.size = kept;
+        if (choose_among(e, v, (struct candidates){e->shortlist_ids.at, e->shortlist_times.at, kept}))
+            return;
+        e->choices.size = 0;
+    }
+    choose_among(e, v, (struct candidates){v->ids + v->from, v->times + v->from, ahead});
+    for (e->tall.size = 0; e->choices.size && e->tall.size < ahead; e->tall.size++)
+        tall[e->tall.size] = v->from + e->tall.size;
+}
+
+// Cuts `tall` down to the packets high enough to be a chosen marker or to rival one, and lists them
+// by lane. Lane i of `tall_by_lane` ends at `ends[i]`.
 static void list_tall(struct engine *e, const struct view *v, u32 ends[LANES]) {
     u64 floors[LANES], everywhere = ID_LIMIT;
     memset(floors, 0xFF, sizeof floors);
@@ -61,12 +97,14 @@ static void list_tall(struct engine *e, const struct view *v, u32 ends[LANES]) {
         floors[lane] = MIN(floors[lane], everywhere);
         ends[lane] = 0;
     }
-    e->tall.size = 0;
-    for (u32 i = v->from; i < v->size; i++)
-        if (v->ids[i] >= floors[v->ids[i] % LANES]) {
-            PUSH(e->tall, i);
-            ends[v->ids[i] % LANES]++;
-        }
+    size_t kept = 0;
+    for (size_t i = 0; i < e->tall.size; i++) {
+        u64 id = v->ids[e->tall.at[kept] = e->tall.at[i]];
+        bool high = id >= floors[id % LANES];
+        ends[id % LANES] += high;
+        kept += high;
+    }
+    e->tall.size = kept;
     for (u32 lane = 0, start = 0; lane < LANES; lane++) {
         start += ends[lane];
         ends[lane] = start - ends[lane];
@@ -174,13 +212,17 @@ void take_samples(struct engine *e, struct view *v) {
         will_report(e, v->slot);
     }
     const struct choice *choice = e->choices.at, *last = choice + e->choices.size;
-    for (u32 part = 0, start = 0; part < 2; start += v->part_sizes[part++])
-        for (u32 i = MAX(start, v->from); i < MIN(start + v->part_sizes[part], v->to); i++) {
-            bool chosen = choice < last && choice->index == i;
-            if (chosen || v->parts[part][i - start].word & CHOSE_A_SAMPLE)
-                PUSH(e->samples, (struct sample){v->ids[i], v->origin + v->times[i], v->slot,
-                                                 chosen ? choice++->flags : SAMPLE_MARKER});
+    for (u32 part = 0, start = 0; part < 2; start += v->part_sizes[part++]) {
+        const struct packet *packets = v->parts[part] - start;
+        u32 next = choice < last ? choice->index : UINT32_MAX;
+        for (u32 i = MAX(start, v->from), end = MIN(start + v->part_sizes[part], v->to); i < end; i++) {
+            if (i != next && !(packets[i].word & CHOSE_A_SAMPLE))
+                continue;
+            PUSH(e->samples, (struct sample){v->ids[i], v->origin + v->times[i], v->slot,
+                                             i == next ? choice++->flags : SAMPLE_MARKER});
+            next = choice < last ? choice->index : UINT32_MAX;
         }
+    }
     if (e->samples.size > listed)
         will_report(e, v->slot);
     e->totals.samples += e->samples.size - listed;

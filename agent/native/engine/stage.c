@@ -35,12 +35,11 @@ static i64 not_late(struct engine *e, i64 time_ns, i64 packets) {
     return open_ns;
 }
 
-static inline u32 slot_of(struct engine *e, u64 src, u64 dst, u64 hash, i64 second) {
-    struct entry *entry = probe(e, src, dst, hash);
+static inline u32 slot_of(struct engine *e, u64 src, u64 dst, i64 second) {
+    struct entry *entry = probe(e, src, dst);
     if (!entry->slot && !(entry = path_add(e, src, dst)))
         return OVERFLOW_SLOT;
-    if (entry->last_second < second)
-        entry->last_second = second;
+    entry->last_second = MAX(entry->last_second, second);
     return entry->slot;
 }
 
@@ -61,35 +60,40 @@ static void spill(struct engine *e, u32 slot, i64 packets, u32 id_sum, i64 first
     e->totals.overflow_to_ns = MAX(e->totals.overflow_to_ns, MAX(first_ns, last_ns));
 }
 
-void engine_add_records(struct engine *e, const struct record *records, i64 count) {
-    struct stage *stage = NULL;
-    i64 second = 0, from_ns = NEVER, to_ns = 0;
-    u64 hashes[LOOK_AHEAD];
-    for (i64 i = 0; i < MIN(count, LOOK_AHEAD); i++)
-        hashes[i] = path_hash(e, records[i].src, records[i].dst);
-    for (i64 i = 0; i < count; i++) {
+// Stages records until one is of another second. Returns how many it took, which is at least one.
+static i64 add_to_one_stage(struct engine *e, const struct record *records, i64 count) {
+    i64 time_ns = not_late(e, records->time_ns, 1), second = floor_div(time_ns, NS_PER_SECOND);
+    i64 second_ns = second * NS_PER_SECOND, from_ns = MAX(second_ns, e->settings.start * 1000);
+    struct stage *stage = stage_of(e, second);
+    i64 latest_ns = e->totals.latest_ns, size = stage->packets.size, i = 0;
+    u32 slot = OVERFLOW_SLOT;
+    do {
         const struct record *record = &records[i];
-        u64 hash = hashes[i % LOOK_AHEAD];
-        if (i + LOOK_AHEAD < count) {
-            u64 ahead = path_hash(e, record[LOOK_AHEAD].src, record[LOOK_AHEAD].dst);
-            __builtin_prefetch(&e->entries[ahead & e->entry_mask]);
-            hashes[i % LOOK_AHEAD] = ahead;
+        if (!i || record->src != record[-1].src || record->dst != record[-1].dst) {
+            if (i + LOOK_AHEAD < count) {
+                u64 ahead = path_hash(e, record[LOOK_AHEAD].src, record[LOOK_AHEAD].dst);
+                __builtin_prefetch(&e->entries[ahead & e->entry_mask]);
+                __builtin_prefetch(&e->entries[(ahead + 2) & e->entry_mask]);
+            }
+            slot = slot_of(e, record->src, record->dst, second);
         }
-        i64 time_ns = record->time_ns;
-        if (time_ns < from_ns || time_ns >= to_ns) {
-            time_ns = not_late(e, time_ns, 1);
-            second = floor_div(time_ns, NS_PER_SECOND);
-            from_ns = MAX(second * NS_PER_SECOND, e->settings.start * 1000);
-            to_ns = (second + 1) * NS_PER_SECOND;
-            stage = stage_of(e, second);
+        latest_ns = MAX(latest_ns, time_ns);
+        if (slot == OVERFLOW_SLOT || size >= e->settings.max_stage) {
+            spill(e, slot, 1, record->digest >> 16, time_ns, time_ns);
+        } else {
+            RESERVE(stage->packets, (size_t)size + 1);
+            stage->packets.at[size++] = (struct staged){record->digest >> 16, time_ns - second_ns, slot};
         }
-        u32 slot = slot_of(e, record->src, record->dst, hash, second);
-        u64 id = record->digest >> 16;
-        if (slot == OVERFLOW_SLOT || (i64)stage->packets.size >= e->settings.max_stage)
-            spill(e, slot, 1, id, time_ns, time_ns);
-        else
-            PUSH(stage->packets, (struct staged){id, time_ns - second * NS_PER_SECOND, slot});
-    }
+    } while (++i < count && (time_ns = records[i].time_ns) >= from_ns &&
+             time_ns - second_ns < NS_PER_SECOND);
+    stage->packets.size = size;
+    e->totals.latest_ns = latest_ns;
+    return i;
+}
+
+void engine_add_records(struct engine *e, const struct record *records, i64 count) {
+    for (i64 done = 0; done < count;)
+        done += add_to_one_stage(e, records + done, count - done);
     e->totals.packets += count;
 }
 
@@ -98,8 +102,8 @@ void engine_add_counts(struct engine *e, const struct count *counts, i64 count) 
         if (!c->packets)
             continue;
         i64 first_ns = not_late(e, c->first_ns, c->packets);
-        u32 slot = slot_of(e, c->src, c->dst, path_hash(e, c->src, c->dst),
-                           floor_div(first_ns, NS_PER_SECOND));
+        u32 slot = slot_of(e, c->src, c->dst, floor_div(first_ns, NS_PER_SECOND));
+        e->totals.latest_ns = MAX(e->totals.latest_ns, MAX(first_ns, c->last_ns));
         spill(e, slot, c->packets, c->id_sum, first_ns, c->last_ns);
         e->totals.packets += c->packets;
     }
@@ -134,9 +138,9 @@ static void sort_stage(struct engine *e, const struct stage *stage, struct block
     size_t size = stage->packets.size;
     struct slice *slices = block->slices.at;
     bool in_order = true;
-    for (size_t i = 0; i < size; i++) {
+    for (size_t i = 0, previous = 0; i < size; previous = staged[i++].ns) {
         slices[staged[i].slot].size++;
-        in_order &= !i || staged[i - 1].ns <= staged[i].ns;
+        in_order &= previous <= staged[i].ns;
     }
     u32 start = 0;
     for (size_t i = 0; i < e->live.size; i++) {
@@ -147,8 +151,9 @@ static void sort_stage(struct engine *e, const struct stage *stage, struct block
     }
     RESERVE(block->packets, size);
     struct packet *packets = block->packets.at;
+    bool scattered = e->live.size > 64;
     for (size_t i = 0; i < size; i++) {
-        if (i + 2 * LOOK_AHEAD < size) {
+        if (scattered && i + 2 * LOOK_AHEAD < size) {
             const struct slice *ahead = &slices[staged[i + LOOK_AHEAD].slot];
             __builtin_prefetch(&slices[staged[i + 2 * LOOK_AHEAD].slot]);
             __builtin_prefetch(&packets[ahead->start + ahead->size], 1);

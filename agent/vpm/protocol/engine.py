@@ -38,7 +38,7 @@ class Totals(ctypes.Structure):
         (name, c_int64)
         for name in (
             *("packets", "paths", "samples", "aggregates", "late", "unrecorded", "overflowed"),
-            *("thinned", "pending_bytes", "late_from_ns", "late_to_ns"),
+            *("thinned", "pending_bytes", "latest_ns", "late_from_ns", "late_to_ns"),
             *("overflow_from_ns", "overflow_to_ns"),
         )
     ]

@@ -68,15 +68,14 @@ class Pipeline:
         self._swaps: list[TableSwap] = []
         self._running = False
         self._run_ns = self._start_ns = self._settled_ns = self._closed_ns = 0
-        self._watermark_ns = self._latest_ns = self._clock_step_ns = self._part = 0
+        self._watermark_ns = self._clock_step_ns = self._part = 0
 
     def feed(self, event: Event) -> list[Batch]:
         match event:
             case Packets(direction, records) if len(records):
                 self._engine(direction, records["time_ns"]).add_records(records)
             case Counts(direction, counts) if len(counts):
-                times = np.concatenate([counts["first_ns"], counts["last_ns"]])
-                self._engine(direction, times).add_counts(counts)
+                self._engine(direction, counts["first_ns"]).add_counts(counts)
             case Watermark(time_ns):
                 self._begin(time_ns)
                 self._watermark_ns = max(self._watermark_ns, time_ns)
@@ -102,11 +101,10 @@ class Pipeline:
         """Ends the run, and reports all that is open."""
         if not self._running:
             return []
-        end_ns = max(self._watermark_ns, self._latest_ns + 1)
+        ends = [engine.totals.latest_ns + 1 for engine in self._engines.values()]
+        end_ns = max([self._watermark_ns, *ends])
         batches = list(self._advance(end_ns - SECOND_NS))
-        # Late records were moved to the first open second, which may lie past the end.
-        drained_ns = max(end_ns, self._closed_ns + 1) + STEP_LAG_NS
-        while self._closed_ns < drained_ns:
+        while self._closed_ns < end_ns + STEP_LAG_NS:
             batches += self._swap_tables(end_ns)
             self._step(closing=True)
         for direction, engine in self._engines.items():
@@ -145,14 +143,13 @@ class Pipeline:
             return
         self._running = True
         self._run_ns = self._start_ns = self._settled_ns = time_ns - time_ns % 1000
-        self._watermark_ns, self._latest_ns = time_ns, time_ns - 1
+        self._watermark_ns = time_ns
         self._closed_ns = time_ns - time_ns % SECOND_NS
         self._clock_step_ns, self._part = clock_step_ns, 0
 
     def _engine(self, direction: Direction, times: Array) -> Engine:
         if not self._running:
             self._begin(int(times.min()))
-        self._latest_ns = max(self._latest_ns, int(times.max()))
         if direction not in self._engines:
             engine = Engine(self._hop, direction, self._run_ns, self._closed_ns, self._max_paths)
             self._engines[direction] = engine

@@ -5,11 +5,17 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from vpm.cli import main
+from vpm.lab import sim
 from vpm.lab.evaluation import claims, queues
+from vpm.lab.evaluation.cost import cost
 from vpm.lab.evaluation.page import outcome
+from vpm.lab.evaluation.plan import QUICK
 from vpm.lab.evaluation.table import Table
+from vpm.lab.evaluation.trial import Trial
+from vpm.store import StoreWriter
 
 PLOTS = {"accuracy-udp", "accuracy-tcp", "neighbour", "granularity", "cost", "cheat"}
 
@@ -81,14 +87,30 @@ def test_each_scheme_wins_and_fails_where_it_should(quick):
     assert colluding.where(scheme="VPM, window").mean("error_ms") < 1
 
 
-def test_receipts_cost_what_their_parts_add_up_to(quick):
-    [row] = read(quick, "cost").where(rule="window", sample_rate=0.01, aggregate_size=1000).rows
-    # Such short aggregates list most packets' four-byte ids in AggTrans.
-    assert 3 < row["hop_bytes_per_packet"] < 4.5
-    assert row["share_10_domains"] == pytest.approx(
-        18 * row["hop_bytes_per_packet"] / 400, rel=1e-4
+def test_short_aggregates_list_most_packets(quick):
+    rows = read(quick, "cost").where(rule="window", sample_rate=0.01, aggregate_size=1000)
+    assert 3 < rows.mean("hop_bytes_per_packet") < 4.5
+
+
+def test_a_paths_cost_is_what_all_its_hops_export(tmp_path):
+    rng = np.random.default_rng(0)
+    stream = sim.generate(rng, 4)
+    rows = Table(list(cost(Trial(QUICK, rng, stream, {}))))
+    usual = rows.where(
+        rule="window", sample_rate=0.01, aggregate_size=100_000, reorder_window_ms=10
     )
-    assert row["share_5_domains"] == pytest.approx(row["share_10_domains"] * 8 / 18, rel=0.02)
+    hops = sim.chain("ABCDEFGHIJ")
+    streams = [stream.shift(hop.hop_id * 3 * sim.MS) for hop in hops]
+    period = sim.START_NS - sim.SECOND, sim.START_NS + 5 * sim.SECOND
+    sizes = []
+    for source in sim.observe_chain(streams, hops, period=period):
+        store, file = tmp_path / source.name, tmp_path / f"{source.name}.vpm"
+        with StoreWriter(store) as writer:
+            writer.extend(source.batches())
+        assert main(["export", str(store), "--out", str(file)]) == 0
+        sizes.append(file.stat().st_size / (400 * len(stream)))
+    assert usual.mean("share_10_domains") == pytest.approx(sum(sizes), rel=0.01)
+    assert usual.mean("share_5_domains") == pytest.approx(sum(sizes[:8]), rel=0.01)
 
 
 def test_a_real_capture_without_ns2_gives_the_same_files_for_the_same_seed(data, tmp_path):
@@ -150,4 +172,5 @@ def test_missing_matplotlib_is_one_line(tmp_path, monkeypatch, capsys):
 )
 def test_a_verdict_follows_the_figures(error_ms, width_ms, verdict):
     row = {"error_ms": error_ms, "worst_error_ms": 2 * error_ms, "width_ms": width_ms}
-    assert claims.delay(1, Table([row]))[1] == verdict
+    assert claims.delay(1, Table([row | {"samples": 3000}]))[1] == verdict
+    assert claims.delay(1, Table([row | {"samples": 20}]))[1] == claims.TOO_FEW

@@ -79,8 +79,9 @@ def run(arguments: argparse.Namespace) -> int:
             table.write(plots / f"{name}.csv")
     draw(results, setup, plots)
     (arguments.out / PAGE).write_text(page(results, setup), "utf-8")
+    print("Measured under the window rule, beside the paper's figures for 100 kpps:")
     for claim, paper, window, _, verdict in claims.claims(results):
-        print(f"{claim}: {window} (paper: {paper}): {verdict.replace('*', '')}")
+        print(f"  {claim}: {window}; paper: {paper}; {verdict.replace('*', '')}")
     print(f"wrote {printable(arguments.out / PAGE)} and {printable(plots)}/")
     return 0
 

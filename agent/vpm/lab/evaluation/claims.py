@@ -21,13 +21,14 @@ from vpm.lab.evaluation.run import Results
 from vpm.lab.evaluation.table import Table
 
 HOLDS, FAILS, ERROR_ONLY, TOO_FEW = "holds", "**fails**", "**error only**", "too few packets"
+MIN_SAMPLES = 100
 
 Judge = Callable[[Table], tuple[str, str]]
 
 
 def delay(limit_ms: float, rows: Table) -> tuple[str, str]:
     error_ms, width_ms = rows.mean("error_ms"), rows.mean("width_ms")
-    if isnan(error_ms):
+    if isnan(error_ms) or rows.mean("samples") < MIN_SAMPLES:
         return markdown.UNKNOWN, TOO_FEW
     verdict = FAILS if error_ms > limit_ms else HOLDS if width_ms <= limit_ms else ERROR_ONLY
     error, worst, width = map(milliseconds, (error_ms, rows.mean("worst_error_ms"), width_ms))
@@ -49,8 +50,9 @@ def rate(rows: Table) -> tuple[str, str]:
     got = rows.ratio("samples", "packets")
     if not rows.rows:
         return markdown.UNKNOWN, "needs real captures"
-    verdict = HOLDS if abs(got / USUAL_RATE - 1) <= 0.05 else FAILS
-    return percent(got, 3), TOO_FEW if rows.total("packets") * USUAL_RATE < 1000 else verdict
+    if rows.total("packets") * USUAL_RATE < 10 * MIN_SAMPLES:
+        return markdown.UNKNOWN, TOO_FEW
+    return percent(got, 3), HOLDS if abs(got / USUAL_RATE - 1) <= 0.05 else FAILS
 
 
 def share(column: str, limit: float, rows: Table) -> tuple[str, str]:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from itertools import product
 from tempfile import TemporaryDirectory
 
-from vpm.lab import sim
-from vpm.lab.evaluation.plan import PACKET_BYTES, RULES, USUAL_AGGREGATE, USUAL_RATE
+from vpm.lab.evaluation.plan import LOW_RATE, PACKET_BYTES, RULES, USUAL_AGGREGATE, USUAL_RATE
 from vpm.lab.evaluation.table import Row
-from vpm.lab.evaluation.trial import LINK_NS, Trial
+from vpm.lab.evaluation.trial import Trial, hop
+from vpm.lab.sim import MS
 from vpm.protocol.batch import Source
 from vpm.store import StoreWriter, open_source
 from vpm.store.stream import encode_stream
@@ -27,41 +27,25 @@ def exported_bytes(source: Source) -> int:
 
 
 def cost(trial: Trial) -> Iterator[Row]:
-    """Every HOP of a loss-free path of ten domains. The first eight HOPs make a path of five."""
+    """Without loss every HOP writes the same receipts, so one stands for each of a path's."""
     rates = [rate for rate in trial.plan.sample_rates if rate <= USUAL_RATE]
-    tunings = [
+    for rule, rate, size, window_ms in (
         *product(RULES, rates, trial.plan.aggregate_sizes, [USUAL_WINDOW_MS]),
-        *product(RULES, rates, [USUAL_AGGREGATE], [SHORT_WINDOW_MS]),
-    ]
-    names = [f"AS{64496 + number}" for number in range(max(PATH_DOMAINS))]
-    chains = [
-        sim.chain(
-            names,
-            markers=rule,
-            sample_rate=rate,
-            aggregate_size=size,
-            reorder_window_ns=window_ms * sim.MS,
-        )
-        for rule, rate, size, window_ms in tunings
-    ]
-    sizes = []
-    for place, hops in enumerate(zip(*chains, strict=True)):
-        stream = trial.entered.shift(place * LINK_NS)
-        sizes.append([exported_bytes(trial.observe(stream, hop)) for hop in hops])
-    packets = len(trial.entered)
-    for (rule, rate, size, window_ms), by_hop in zip(
-        tunings, zip(*sizes, strict=True), strict=True
+        *product(RULES, [LOW_RATE, USUAL_RATE], [USUAL_AGGREGATE], [SHORT_WINDOW_MS]),
     ):
-        traffic_bytes = packets * PACKET_BYTES
+        tuned = hop(
+            4, markers=rule, sample_rate=rate, aggregate_size=size, reorder_window_ns=window_ms * MS
+        )
+        per_packet = exported_bytes(trial.observe(trial.entered, tuned)) / len(trial.entered)
         yield {
             "rule": rule,
             "sample_rate": rate,
             "aggregate_size": size,
             "reorder_window_ms": window_ms,
-            "hop_bytes_per_packet": sum(by_hop) / len(by_hop) / packets,
-            "share_one_domain": sum(by_hop[1:3]) / traffic_bytes,
+            "hop_bytes_per_packet": per_packet,
+            "share_one_domain": 2 * per_packet / PACKET_BYTES,
             **{
-                f"share_{domains}_domains": sum(by_hop[: 2 * domains - 2]) / traffic_bytes
+                f"share_{domains}_domains": (2 * domains - 2) * per_packet / PACKET_BYTES
                 for domains in PATH_DOMAINS
             },
         }

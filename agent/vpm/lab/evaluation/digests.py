@@ -67,8 +67,7 @@ def rates(captures: Sequence[Capture], plan: Plan, rng: Generator) -> Iterator[R
                 [Stream.of(capture.records(function, key)).records for capture in captures]
             )
             busy = _as_one_path(records)
-            busy_ns = int(busy.time_ns[-1]) - START_NS
-            layouts = [(ONE_PATH, busy, START_NS + max(busy_ns - _TAIL_NS, busy_ns // 2) + 1000)]
+            layouts = [(ONE_PATH, busy, int(busy.time_ns[-1]) - _TAIL_NS)]
             # Sparse traffic costs a step for each second, so it gets fewer keys.
             if number % 10 == 0:
                 sparse = _as_captured(records)
@@ -89,9 +88,11 @@ def rates(captures: Sequence[Capture], plan: Plan, rng: Generator) -> Iterator[R
 
 
 def _as_one_path(records: Array) -> Stream:
+    """A small capture is played more slowly, so that it outlasts the wait for a marker."""
+    gap_ns = max(SECOND // ONE_PATH_PPS, 3 * _TAIL_NS // len(records))
     records = records.copy()
     records["src"], records["dst"] = sim.path_codes(np.zeros(1))
-    records["time_ns"] = START_NS + np.arange(len(records)) * (SECOND // ONE_PATH_PPS)
+    records["time_ns"] = START_NS + np.arange(len(records)) * gap_ns
     return Stream.of(records)
 
 

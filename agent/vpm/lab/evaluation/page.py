@@ -1,6 +1,7 @@
 """Fills page.md with the results."""
 
 from collections.abc import Iterator
+from itertools import product
 from math import isnan, nan
 from pathlib import Path
 from string import Template
@@ -8,7 +9,7 @@ from string import Template
 from vpm.lab.evaluation import claims, digests, schemes
 from vpm.lab.evaluation.cost import PATH_DOMAINS
 from vpm.lab.evaluation.markdown import milliseconds, number, percent, setting, table
-from vpm.lab.evaluation.plan import LOSS_BURST, PAPER_AGGREGATE, RULES, USUAL_RATE
+from vpm.lab.evaluation.plan import LOSS_BURST, LOW_RATE, RULES, USUAL_RATE
 from vpm.lab.evaluation.run import Results, Setup
 from vpm.lab.evaluation.table import Table
 
@@ -102,26 +103,26 @@ def _digests(results: Results, setup: Setup) -> str:
 
 
 def _cost(cost: Table) -> str:
-    rates = cost.distinct("sample_rate")
-    tunings = [
-        row
-        for row in cost.where(rule="window").rows
-        if row["sample_rate"] in (rates[0], rates[-1]) and row["aggregate_size"] != PAPER_AGGREGATE
-    ]
-    tunings.sort(key=lambda row: (-row["sample_rate"], row["aggregate_size"]))
+    def rows() -> Iterator[list[str]]:
+        for rate, size, window_ms in product(
+            (USUAL_RATE, LOW_RATE),
+            cost.distinct("aggregate_size")[1:],
+            cost.distinct("reorder_window_ms"),
+        ):
+            runs = cost.where(
+                rule="window", sample_rate=rate, aggregate_size=size, reorder_window_ms=window_ms
+            )
+            if runs.rows:
+                yield [
+                    setting(rate),
+                    f"{size:,}",
+                    f"{window_ms} ms",
+                    _bytes(runs),
+                    *(percent(runs.mean(f"share_{n}_domains")) for n in PATH_DOMAINS),
+                ]
+
     heads = ["sampling rate", "aggregate size", "J", "bytes a packet, one HOP"]
-    heads += [f"path of {domains} domains" for domains in PATH_DOMAINS]
-    rows = (
-        [
-            setting(row["sample_rate"]),
-            f"{row['aggregate_size']:,}",
-            f"{row['reorder_window_ms']} ms",
-            number(row["hop_bytes_per_packet"]),
-            *(percent(row[f"share_{domains}_domains"]) for domains in PATH_DOMAINS),
-        ]
-        for row in tunings
-    )
-    return table(heads, rows)
+    return table([*heads, *(f"path of {n} domains" for n in PATH_DOMAINS)], rows())
 
 
 def outcome(runs: Table) -> str:

@@ -142,9 +142,8 @@ def _cost(table: Table, source: str) -> Figure:
     for axes, domains in zip(row, PATH_DOMAINS, strict=True):
         for number, size in enumerate(table.distinct("aggregate_size")):
             for rule, dashes in zip(RULES, ("-", "--"), strict=True):
-                shares = table.where(rule=rule, aggregate_size=size).column(
-                    f"share_{domains}_domains"
-                )
+                line = table.where(rule=rule, aggregate_size=size)
+                shares = [line.where(sample_rate=x).mean(f"share_{domains}_domains") for x in rates]
                 label = f"{size:,}" if dashes == "-" else None
                 _line(axes, number, rates, np.multiply(shares, 100), label, linestyle=dashes)
         axes.plot(rates, [0.1] * len(rates), label="paper's limit", **_GUIDE)

@@ -50,10 +50,10 @@ def evaluate(setup: Setup, report: Callable[[float, str], None]) -> Results:
         (quality.accuracy, results.accuracy, plan.runs, 6),
         (quality.conditions, results.conditions, plan.runs, 1),
         (quality.neighbour, results.neighbour, plan.runs, 1),
-        (schemes, results.schemes, plan.scheme_runs, 8),
-        (cost, results.cost, 1, 20),
+        (schemes, results.schemes, plan.scheme_runs, 12),
+        (cost, results.cost, plan.runs, 2),
     ]
-    done, total = 0, sum(runs * weight for _, _, runs, weight in experiments) + 2
+    done, total = 0, sum(runs * weight for _, _, runs, weight in experiments) + 6
     for run in range(plan.runs):
         trial = _trial(setup, run)
         for experiment, table, runs, weight in experiments:

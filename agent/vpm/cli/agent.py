@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from vpm.capture.prefixes import load_table
 from vpm.capture.table import PrefixTable
-from vpm.cli.common import Parser, guarded
+from vpm.cli.common import Parser, guarded, progress
 from vpm.daemon.settings import Settings, format_settings, load_settings
 from vpm.daemon.settings_options import add_flags
 
@@ -53,7 +53,7 @@ def _run(argv: Sequence[str]) -> int:
     if settings.pcap:
         from vpm.daemon import replay
 
-        return replay.run(settings)
+        return replay.run(settings, progress)
     from vpm.daemon import live
 
     return live.run(settings, lambda: load_settings(arguments))

@@ -5,15 +5,14 @@ import signal
 import threading
 import time
 from bisect import bisect_left
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from datetime import UTC, datetime
 from itertools import accumulate
 from pathlib import Path
 
 from vpm.capture.files import FileSource
 from vpm.capture.prefixes import load_table
-from vpm.cli.common import progress
 from vpm.daemon import logs
 from vpm.daemon.settings import Settings
 from vpm.protocol.batch import Batch
@@ -94,7 +93,9 @@ def _stopping_on_signals(stop: threading.Event) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def run(settings: Settings) -> int:
+def run(
+    settings: Settings, progress: Callable[[str], AbstractContextManager[Callable[[float], None]]]
+) -> int:
     logs.configure(settings.log_format)
     [own] = settings.hops
     table = load_table(settings.prefixes, accept_partial=settings.accept_partial_prefixes)

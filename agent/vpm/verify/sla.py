@@ -70,10 +70,7 @@ def _judge(term: SlaTerm, hours: list[Hour], blind: float) -> tuple[State, float
         return "undecided", 0.0, "no packets could be compared"
     if term.within_ms is None:
         least = lost / packets * (1 - unseen)
-        met, violated = (
-            least + unseen < term.share or not least + unseen,
-            least > 0 and least >= term.share,
-        )
+        met, violated = least + unseen <= term.share, least > term.share
         words = f"lost {lost:,} of {packets:,} packets ({100 * lost / packets:.3g}%)"
     else:
         sums = sum((hour.sums for hour in hours[1:]), hours[0].sums)

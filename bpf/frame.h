@@ -41,7 +41,7 @@ VPM_INLINE int vpm_load(const struct vpm_frame *frame, __u64 offset, __u64 *word
     return 1;
 }
 
-/* Fills `head` with `size` bytes, then zeros. At least 8 bytes of the frame precede `offset`. */
+/* Fills `head` with `size` < 32 bytes, then zeros. 8 bytes or more precede `offset`. */
 VPM_INLINE int vpm_load_head(const struct vpm_frame *frame, __u64 offset, __u64 *head, __u64 size)
 {
     if (vpm_unlikely(size && offset + size > frame->captured))

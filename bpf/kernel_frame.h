@@ -81,12 +81,18 @@ VPM_INLINE int vpm_load_head(const struct vpm_frame *frame, __u64 offset, __u64 
     if (!vpm_load(frame, offset + size - 8, &last, 8))
         return 0;
     last = last >> (63 - 8 * (size % 8)) >> 1;
-    if (size >= 24)
-        return head[3] = last, vpm_load(frame, offset, head, 24);
-    if (size >= 16)
-        return head[2] = last, vpm_load(frame, offset, head, 16);
-    if (size >= 8)
-        return head[1] = last, vpm_load(frame, offset, head, 8);
+    if (size >= 24) {
+        head[3] = last;
+        return vpm_load(frame, offset, head, 24);
+    }
+    if (size >= 16) {
+        head[2] = last;
+        return vpm_load(frame, offset, head, 16);
+    }
+    if (size >= 8) {
+        head[1] = last;
+        return vpm_load(frame, offset, head, 8);
+    }
     head[0] = last;
     return 1;
 }

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "parse.h"
+#include "symbols.h"
 
 struct vpm_spray {
     __u64 next;
@@ -22,9 +23,13 @@ VPM_INLINE void vpm_spray_frame(struct xdp_md *context)
     if (index >= VPM_NUMBER(PATH_COUNT))
         index = 0;
     spray->next = index + 1;
-    if (*ip >> 4 == 4)
+    if (*ip >> 4 == 4) {
+        __u64 *serial = (__u64 *)(ip + VPM_IPV4_BYTES + VPM_UDP_BYTES);
         *(__u64 *)(ip + 12) = spray->addresses[index];
-    else if (ip + VPM_IPV6_BYTES <= end)
+        if ((__u8 *)(serial + 1) <= end)
+            ++*serial;
+    } else if (ip + VPM_IPV6_BYTES <= end) {
         __builtin_memcpy((__u64 *)(ip + 8), &spray->addresses[4 * index], 32);
+    }
     ((long (*)(void *, void *, __u32))BPF_FUNC_tail_call)(context, VPM_POINTER(NEXT), 0);
 }

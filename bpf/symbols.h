@@ -39,5 +39,5 @@ enum vpm_symbol {
 #define VPM_NUMBER(name) VPM_SYMBOL(__u64, name)
 #define VPM_POINTER(name) VPM_SYMBOL(void *, name)
 
-/* Hides a value's origin from the compiler, which would else drop a check that the verifier needs. */
+/* Hides a value's origin from the compiler, which might drop a check that the verifier needs. */
 #define vpm_opaque(value) asm volatile("" : "+r"(value))

@@ -4,40 +4,53 @@
 
 #include "observe.h"
 
+VPM_INLINE int vpm_observe_ipv4(const struct vpm_frame *frame, __u64 offset,
+                                struct vpm_stage *stage)
+{
+    struct vpm_packet packet;
+
+    if (vpm_unlikely(vpm_parse_ipv4(frame, offset, &packet) != VPM_IP))
+        return 0;
+    vpm_observe(frame->context, stage, VPM_IP, &packet);
+    return 1;
+}
+
+VPM_INLINE int vpm_observe_ipv6(const struct vpm_frame *frame, __u64 offset,
+                                struct vpm_stage *stage)
+{
+    struct vpm_packet packet;
+
+    if (!vpm_parse_ipv6_header(frame, offset, &packet) || vpm_is_extension(packet.protocol) ||
+        vpm_parse_head(frame, &packet) != VPM_IP)
+        return 0;
+    vpm_observe(frame->context, stage, VPM_IP, &packet);
+    return 1;
+}
+
 /* Nearly every frame is one buffer of IP without options, behind at most one tag. Each such kind
  * gets its own copy of the code, from which the compiler removes every case that cannot arise. */
 VPM_INLINE int vpm_observe_plain(struct xdp_md *context, struct vpm_stage *stage)
 {
     struct vpm_frame frame = {
         .access = VPM_XDP_DIRECT,
+        .context = context,
         .data = (__u8 *)(long)context->data,
         .data_end = (__u8 *)(long)context->data_end,
     };
-    struct vpm_packet packet;
     __u64 offset = VPM_ETHERNET_BYTES, word;
 
     frame.length = frame.data_end - frame.data;
     if (!vpm_load(&frame, offset - 2, &word, 8))
         return 0;
-    if (vpm_likely(vpm_field16(word, 0) == VPM_ETHERTYPE_IPV4)) {
-        if (vpm_unlikely(vpm_parse_ipv4(&frame, offset, &packet) != VPM_IP))
-            return 0;
-        return vpm_observe(context, stage, VPM_IP, &packet), 1;
-    }
+    if (vpm_likely(vpm_field16(word, 0) == VPM_ETHERTYPE_IPV4))
+        return vpm_observe_ipv4(&frame, offset, stage);
     if (vpm_field16(word, 0) == VPM_ETHERTYPE_VLAN) {
         word >>= 32;
         offset += 4;
     }
-    if (vpm_field16(word, 0) == VPM_ETHERTYPE_IPV4) {
-        if (vpm_parse_ipv4(&frame, offset, &packet) != VPM_IP)
-            return 0;
-        return vpm_observe(context, stage, VPM_IP, &packet), 1;
-    }
-    if (vpm_field16(word, 0) != VPM_ETHERTYPE_IPV6 ||
-        !vpm_parse_ipv6_header(&frame, offset, &packet) || vpm_is_extension(packet.protocol) ||
-        vpm_parse_head(&frame, &packet) != VPM_IP)
-        return 0;
-    return vpm_observe(context, stage, VPM_IP, &packet), 1;
+    if (vpm_field16(word, 0) == VPM_ETHERTYPE_IPV4)
+        return vpm_observe_ipv4(&frame, offset, stage);
+    return vpm_field16(word, 0) == VPM_ETHERTYPE_IPV6 && vpm_observe_ipv6(&frame, offset, stage);
 }
 
 VPM_INLINE void vpm_observe_xdp(struct xdp_md *context)

@@ -85,6 +85,16 @@ def test_counts_and_id_sums_are_exact_while_every_cpu_writes_and_one_reads(ring_
         assert not log.others
 
 
+def test_spraying_varies_the_path_and_the_payload(rig):
+    with spraying(rig.xdp, addresses(3)) as spray:
+        spray.run(ethernet(ipv4(UDP, udp(bytes(8)))), 5)
+    packets = [
+        ipv4(UDP, udp((n + 1).to_bytes(8, "little")), ends=(n % 3 << 8, 0xC6130001))
+        for n in range(5)
+    ]
+    assert rig.records()["digest"].tolist() == list(map(digest, packets))
+
+
 def test_a_full_ring_keeps_counts_then_recovers():
     with Rig(ring_bytes=SMALL_RING) as rig, spraying(rig.xdp, addresses(20_000)) as spray:
         spray.run(FRAME, 100_000)

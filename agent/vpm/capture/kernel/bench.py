@@ -86,11 +86,6 @@ def super_packet(size: int, segments: int = 0) -> bytes:
     return bytes(skb)
 
 
-def arriving_on(index: int, frame: bytes) -> bytes:
-    """The `context` of a live XDP run whose frames arrive on the interface with this index."""
-    return struct.pack("6I", 0, len(frame), 0, index, 0, 0)
-
-
 class EmptyPrograms:
     def xdp(self) -> Program:
         return programs.load("vpm_empty_xdp", {})
@@ -110,8 +105,8 @@ def attach_empty(interface: str, ingress: Ingress = "auto") -> closing[Attachmen
 def spraying(target: Program, addresses: Array) -> Iterator[Program]:
     """An XDP program that gives an untagged frame the next row's addresses, then runs `target`.
 
-    A row is bytes: source, then destination; 8 in all for IPv4, and 32 for IPv6. The IPv4 header
-    checksum is left as it was.
+    A row is bytes: source, then destination; 8 in all for IPv4, and 32 for IPv6. In IPv4, the first
+    word of a UDP payload also rises by 1. Checksums are left as they were.
     """
     with (
         Memory("paths", 8 + len(addresses) * _SPRAY_ROW_BYTES) as paths,

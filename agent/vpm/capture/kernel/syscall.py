@@ -20,7 +20,6 @@ MMAPABLE = 1 << 10
 _XDP_HAS_FRAGS = 1 << 5
 _ATTACH_XDP = 37
 _XDP_DRIVER_MODE = 1 << 2
-_TEST_LIVE_FRAMES = 1 << 1
 _LOG_BYTES = 1 << 24
 _LOAD_TRIES = 5
 
@@ -184,23 +183,17 @@ class Program(Descriptor):
                     raise error from None
                 raise RejectedError(error.errno or errno.EINVAL, text) from None
 
-    def run(
-        self, frame: bytes, repeat: int = 1, *, context: bytes = b"", live: bool = False
-    ) -> tuple[int, int]:
-        """BPF_PROG_TEST_RUN. Returns the program's verdict and its mean time in nanoseconds.
-
-        With `live`, XDP's frames go on into the stack of the device that `context` names.
-        """
+    def run(self, frame: bytes, repeat: int = 1, *, context: bytes = b"") -> tuple[int, int]:
+        """BPF_PROG_TEST_RUN. Returns the program's verdict and its mean time in nanoseconds."""
         data, state = np.frombuffer(frame, "u1"), np.frombuffer(context, "u1")
         attributes = _attributes(
-            "I4xI4xQ8xI4xI4xQ8xI12x",
+            "I4xI4xQ8xI4xI4xQ24x",
             self.fileno(),
             len(data),
             data.ctypes.data,
             repeat,
             len(state),
             state.ctypes.data if context else 0,
-            _TEST_LIVE_FRAMES if live else 0,
         )
         _bpf(_Command.PROG_TEST_RUN, attributes)
         words = attributes.view("u4")

@@ -1,5 +1,6 @@
 """A prefix table, as the maps that bpf/classify.h reads."""
 
+import ctypes
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +48,8 @@ def prepare_table(table: PathTable | PreparedTable) -> PreparedTable:
             *_tree(table.long_ipv4_ranges()),
             *_tree(table.ipv6_ranges()),
         )
+    # glibc would keep the arrays' memory, some 25 MB for a full table.
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
     return PreparedTable(table, dict(zip(_SYMBOLS, values, strict=True)))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from vpm.cli.common import progress
 from vpm.lab.trials import coverage, detection
-from vpm.lab.trials.run import FULL, QUICK, run_trials
+from vpm.lab.trials.run import FULL, QUICK, try_bounds, try_honest, try_liars
 from vpm.text import flag, parse_count
 
 MISSED = 1
@@ -24,15 +24,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    with progress("running trials") as advance:
-        results = run_trials(arguments.seed, QUICK if arguments.quick else FULL, advance)
-    _print_liars(results.liars)
-    _print_bounds(results.bounds)
-    print(f"Honest networks: {len(results.faults)} faults in {results.scenarios:,} scenarios\n")
-    misses = results.misses()
+    seed, plan = arguments.seed, QUICK if arguments.quick else FULL
+    with progress("1 of 3: liars") as advance:
+        liars, uncaught = try_liars(seed, plan, advance)
+    _print_liars(liars)
+    with progress("2 of 3: bounds") as advance:
+        bounds, uncovered = try_bounds(seed, plan, advance)
+    _print_bounds(bounds)
+    with progress("3 of 3: honest networks") as advance:
+        faults = try_honest(seed, plan, advance)
+    print(f"Honest networks: {len(faults)} faults in {plan.scenarios:,} scenarios\n")
+    misses = uncaught + uncovered + faults
     for miss in misses[:MAX_MISSES_SHOWN]:
         print(f"missed: {miss}")
-    print(f"Seed {arguments.seed}: {f'{len(misses)} missed' if misses else 'every target met'}")
+    print(f"Seed {seed}: {f'{len(misses)} missed' if misses else 'every target met'}")
     return MISSED if misses else 0
 
 
@@ -55,7 +60,8 @@ def _print_liars(rows: Sequence[detection.Row]) -> None:
     print(
         "named: an inconsistency names the right link or domain.\n"
         "foiled: none does, but X is not verified, or its accomplice is left with the loss.\n"
-        "gained: off X's mean delay or its loss, in the best run that passed as verified.\n"
+        "gained: off X's mean delay or its loss, in the best run that passed as verified.\n",
+        flush=True,
     )
 
 
@@ -66,7 +72,7 @@ def _print_bounds(rows: Sequence[coverage.Row]) -> None:
         cells = [f"{held:.1%} ({width:.1%})" for held, width in pairs]
         table.append([row.condition.name, str(row.runs), *cells])
     _print_table(table)
-    print("In brackets: the mean share of the packets that lie between the bounds.\n")
+    print("In brackets: the mean share of the packets that lie between the bounds.\n", flush=True)
 
 
 def _print_table(table: Sequence[Sequence[str]]) -> None:

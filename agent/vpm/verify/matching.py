@@ -102,7 +102,7 @@ class Matcher:
             inside = (time >= start) & (time < end)
             sides.append(Listed(run.hop, path, ids, time, flags, *fates, marker, score, inside))
         first, second = sides
-        _unmatch_copies(first, second)
+        _unmatch_copies(first, second, context.pair.kind == "link")
         _match_nearby((first, second), (a, b))
         at_a = np.flatnonzero(first.inside & (first.partner >= 0))
         at_b = first.partner[at_a]
@@ -167,13 +167,15 @@ def _between(samples: Array, start: int, end: int) -> Array:
     return samples.compress(near)
 
 
-def _unmatch_copies(a: Listed, b: Listed) -> None:
+def _unmatch_copies(a: Listed, b: Listed, link: bool) -> None:
     """Far apart, one id may be two copies of a packet, unless one marker chose both."""
-    at_a = np.flatnonzero(a.partner >= 0)
-    at_a = at_a[np.abs(b.time[a.partner[at_a]] - a.time[at_a]) > SAME_PACKET]
+    matched = np.flatnonzero(a.partner >= 0)
+    at_a = matched[np.abs(b.time[a.partner[matched]] - a.time[matched]) > SAME_PACKET]
     at_b = a.partner[at_a]
     markers = a.marker[at_a], b.marker[at_b]
     same = (markers[0] >= 0) & (markers[1] >= 0) & (a.id[markers[0]] == b.id[markers[1]])
+    # The marker may have been copied too. That is rare, and on a link one such pair would accuse.
+    same &= not link or same.sum() >= max(8, len(matched) // 1000)
     a.partner[at_a[~same]] = b.partner[at_b[~same]] = kernels.AMBIGUOUS
 
 

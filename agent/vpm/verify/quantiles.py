@@ -82,11 +82,13 @@ class Evidence:
         outside that range means that there is no bound."""
         if not self.effective:
             return -1, 2
-        skew = self.doubt * sqrt(share * (1 - share))
+        skew = self.doubt * sqrt(max(0.0, share * (1 - share)))
         low = (share - skew - self.unmatched) / (1 - self.unmatched)
         high = (share + skew) / (1 - self.unmatched)
-        first = ranks(self.effective, low, confidence)[0] if low > 0 else 0
-        last = ranks(self.effective, high, confidence)[1] if high < 1 else self.effective + 1
+        first, last = (
+            ranks(self.effective, min(max(place, 0.0), 1.0), confidence)[end]
+            for end, place in enumerate((low, high))
+        )
         return (first - 0.5) / self.effective, (last - 0.5) / self.effective
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from vpm.protocol.records import Array
 from vpm.verify import kernels
 from vpm.verify.context import Context
+from vpm.verify.marker_fates import LANES
 from vpm.verify.matching import MARKER, REPEATED, Listed, Stretch
 from vpm.verify.spans import SECOND
 from vpm.verify.tally import Tally
@@ -20,6 +21,10 @@ GROUP = 32
 # By rule: the skew that remains if every marker is lost, in standard deviations of one sample. Set
 # so that the bounds cover as they should in `vpm trials`.
 SKEW = {"window": 0.06, "threshold": 1.0}
+# The same for a path so slow that its lanes are empty, and for the correction of reordering.
+SLOW_SKEW, REORDER_SKEW = 0.2, 0.15
+# The variance added if every marker is lost, as a share. One marker's samples lie far apart.
+WINDOW_CLUSTER = 0.4
 PACKETS_PER_THRESHOLD_MARKER = 1024
 WINDOW_US = 1_000_000
 MAX_EXPOSED = 0.01
@@ -97,13 +102,13 @@ def _groups(owners: Array, times: Array, size: float) -> tuple[Array | slice, Ar
     return order, np.repeat(np.cumsum(parts) - parts, counts) + within
 
 
-def _rarity(owners: Array, groups: Array, delay_us: Array) -> Array:
-    """One in how many samples like each keeps its marker. A packet that is `d` of a window later
-    than its path's others has a window that shares 1 - d with its old one, out of 1 + d in all."""
+def _keeps_marker(owners: Array, groups: Array, delay_us: Array) -> Array:
+    """The chance of it for each sample. A packet that is `d` of a window later than its path's
+    others has a window that shares 1 - d with its old one, out of 1 + d in all."""
     cells = np.unique(groups << 32 | owners, return_inverse=True)[1]
     usual_us = np.bincount(cells, delay_us) / np.bincount(cells)
     moved = np.minimum(np.abs(delay_us - usual_us[cells]) / WINDOW_US, 0.9)
-    return np.asarray((1 + moved) / (1 - moved))
+    return np.asarray((1 - moved) / (1 + moved))
 
 
 def _weigh_way(context: Context, stretch: Stretch, way: int, going: Array, tally: Tally) -> None:
@@ -135,18 +140,20 @@ def _weigh_way(context: Context, stretch: Stretch, way: int, going: Array, tally
     clocks = -stretch.clocks_ns if way else stretch.clocks_ns
     delay_us = (down.time[at] - up.time[partner] + clocks) // 1000
     rule = min(up.hop, down.hop, key=lambda hop: hop.sample_rate).markers
-    odds = np.ones(len(at))
-    reordered = context.paths.signs["reordered"][down.path[at]]
-    if rule == "window" and reordered.any() and max(up.hop.sample_rate, rate) < 1:
-        odds[reordered] = _rarity(down.path[at], groups, delay_us)[reordered]
+    odds, skew = np.ones(len(at)), np.full(len(at), SKEW[rule] * lost_markers)
+    cluster = PACKETS_PER_THRESHOLD_MARKER * rate * shared
+    if rule == "window":
+        cluster = WINDOW_CLUSTER
+        skew[(down.id[down.marker[at]] ^ down.id[at]) % LANES != 0] = SLOW_SKEW * lost_markers
+        if (reordered := context.paths.signs["reordered"][down.path[at]]).any():
+            kept = _keeps_marker(down.path[at], groups, delay_us)[reordered]
+            # Under another marker it may still be taken, by chance.
+            odds[reordered] = 1 / (kept + (1 - kept) * max(up.hop.sample_rate, rate))
+            skew += REORDER_SKEW * (1 - 1 / odds)
     weights = odds * (sizes / np.maximum(np.bincount(groups, odds, len(sizes)), 1) / rate)[groups]
-    cluster = PACKETS_PER_THRESHOLD_MARKER * rate * shared if rule == "threshold" else 1
     columns = np.empty((6, len(at)))
     columns[0], columns[1], columns[2], columns[3] = 1, delay_us, weights, weights**2
-    columns[4], columns[5] = (
-        weights * (SKEW[rule] * lost_markers),
-        weights * (cluster * lost_markers),
-    )
+    columns[4], columns[5] = weights * skew, weights * (cluster * lost_markers)
     tally.add_samples(down.path[at], down.time[at], delay_us, columns)
     if up.hop.sample_rate < 1:
         marker = up.marker[partner]

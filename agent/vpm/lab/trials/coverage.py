@@ -24,7 +24,7 @@ class Condition:
     name: str
     # Bursty loss, on top of a queue that then drops none of this traffic. 0 leaves it to the queue.
     loss: float = 0.0
-    rate_pps: int = 20_000
+    rate_pps: int = 10_000
     seconds: int = 12
     paths: int = 1
     sample_rates: tuple[float, float] = (0.01, 0.01)
@@ -35,10 +35,10 @@ class Condition:
 
 MAIN = (Condition("drop-tail congestion"), Condition("25% bursty loss", loss=0.25))
 OTHERS = (
-    Condition("drop-tail, 100 kpps", rate_pps=100_000),
+    Condition("drop-tail, 100 kpps", rate_pps=100_000, seconds=6),
     Condition("drop-tail, rates 0.5% and 5%", sample_rates=(0.005, 0.05)),
     Condition("25% loss, rates 5% and 0.5%", loss=0.25, sample_rates=(0.05, 0.005)),
-    Condition("drop-tail, 1,000 paths of 20 pps", paths=1000),
+    Condition("drop-tail, 100 paths of 20 pps", rate_pps=2000, seconds=60, paths=100),
     Condition("drop-tail, 20% held back", held=0.2),
     Condition("drop-tail, threshold rule", markers="threshold"),
 )

@@ -106,6 +106,14 @@ def test_reordering_costs_no_exactness_between_silences(rng, entered, left, dept
     assert (segment.loss_intervals > 40) == (depth_ms < 10)
 
 
+def test_a_clean_stretch_shorter_than_the_reordering_is_no_anchor(rng):
+    entered = sim.generate(rng, 20, rate_pps=500)
+    left = sim.reorder(rng, sim.lose(rng, entered, 0.02).shift(200 * MS), 0.02, 60 * MS)
+    a, b = (changed(hop, aggregate_size=8, sample_rate=0.3) for hop in (X_IN, X_OUT))
+    segment = across(see(entered, a), see(left, b))
+    assert (segment.packets, segment.lost) == (len(entered), len(entered) - len(left))
+
+
 def test_files_that_lost_their_outermost_packets_set_only_those_aside(rng):
     entered = sim.generate(rng, 5, rate_pps=5000)
     kept = np.ones(len(entered), bool)

@@ -1,7 +1,9 @@
 """Turns the intervals of a path's join into loss, unverifiable packets or an inconsistency."""
 
 from collections import Counter
+from ipaddress import ip_network
 
+from vpm.protocol.receipts import OVERFLOW_PREFIX, PathKey
 from vpm.protocol.records import Direction
 from vpm.verify import settling
 from vpm.verify.accusations import Accusation
@@ -21,6 +23,14 @@ _CONTENT = (
     "HOPs {up} and {down} both report {packets:,} packets, but not the same ones: "
     "about {altered:,} were changed or swapped"
 )
+
+
+def _is_local(path: PathKey) -> bool:
+    """Every link has packets of its own on such a path, so two HOPs may both see it by chance."""
+    return OVERFLOW_PREFIX in path or any(
+        address.is_multicast or address.is_link_local or address.is_unspecified
+        for address in (ip_network(prefix).network_address for prefix in path[:2])
+    )
 
 
 class Judge:
@@ -95,12 +105,8 @@ class Judge:
         if not crosses[path.index]:
             equal = interval.packets[0] == interval.packets[1] >= EQUAL_BY_CHANCE
             subset = all(interval.packets) and not settling.has_surplus(interval, way)
-            crosses[path.index] = (
-                interval.shares_an_end
-                or interval.clean
-                or equal
-                or (subset and min(interval.packets) >= 8)
-            )
+            proven = interval.shares_an_end or interval.clean or equal
+            crosses[path.index] = proven or (subset and not _is_local(path.key))
         if link or crosses[path.index] or context.pair.closed:
             while path.deferred:
                 self._count(path, way, path.deferred.pop(0))

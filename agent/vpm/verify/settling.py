@@ -135,7 +135,9 @@ def _between_anchors(
             group, calm = [*group, *(calm if group else ()), interval], []
         else:
             calm.append(interval)
-            if interval.end - calm[0].start > reach:
+            # On one side's clock, so that the delay between the two does not count. Twice over,
+            # because the samples may have missed the latest packets.
+            if interval.last_ns[0] - calm[0].first_ns[0] > 2 * reach:
                 yield from _release(context, path, way, group, True, reach)
                 yield from calm
                 group, calm, path.anchored = [], [], True

@@ -235,10 +235,10 @@ def _segment_faults(case: Scenario, segment: Segment) -> list[str]:
 
 
 def _blacked_out(case: Scenario) -> int:
-    """The packets of paths so slow that too few crossed to show that they cross at all."""
+    """The packets of paths of which nothing crossed, so that nothing shows that they should have."""
     _, paths = np.unique(case.entered.records["dst"], return_inverse=True)
     crossed = np.bincount(paths, ~case.dropped)
-    return int((crossed[paths] < 8).sum())
+    return int((crossed[paths] == 0).sum())
 
 
 def run(seed: int) -> list[str]:

@@ -28,7 +28,7 @@ SLACK = 0.02
 # Packets this near the edge of an observation may be set aside, and so be listed but not counted.
 _EDGE = 4 * SECOND
 _MAX_PARTS = 128
-_MAX_WAITING = 1 << 20
+_MAX_WAITING, _LONGEST_WAIT = 1 << 19, 600 * SECOND
 _FEWEST = 8
 
 _MARK = np.dtype([("path", "u4"), ("time", "i8"), ("id", "u8")])
@@ -87,9 +87,11 @@ class MarkerAudit:
             entered, left = (self._markers(side, going) for side in (up, down))
             unmatched = left[down.partner[left] == kernels.NONE]
             waiting.entered.append(_marks(up, entered))
-            waiting.unmatched.append(_marks(down, unmatched))
             if not alike:
                 continue
+            # A HOP with a lower rate has no cause to list every marker that it saw.
+            if up.hop.sample_rate >= down.hop.sample_rate:
+                waiting.unmatched.append(_marks(down, unmatched))
             absent = entered[up.partner[entered] == kernels.NONE]
             if len(absent) >= _FEWEST:
                 waiting.gone.append(_marks(up, passed_over(context, stretch, way, absent)))
@@ -120,8 +122,7 @@ class MarkerAudit:
     def resolve(self, frontier: int) -> None:
         """Tests the markers of the intervals that were judged since the last call."""
         for way, waiting in enumerate(self._waiting):
-            if not len(rows := self._rows(way)):
-                continue
+            rows = self._rows(way)
             entered, gone = (_take(parts, rows, 0) for parts in (waiting.entered, waiting.gone))
             unmatched, new = (_take(parts, rows, 1) for parts in (waiting.unmatched, waiting.new))
             went_in, came_out = rows["packets"].T
@@ -147,7 +148,7 @@ class MarkerAudit:
         return table[np.argsort(table["path"], kind="stable")]
 
     def _blame(self, way: int, found: _Excess, message: str, provable: bool = True) -> None:
-        rows = found.rows[found.rows["packets"].any(axis=1)]
+        rows = found.rows
         times = np.array([rows["first"].min(), rows["last"].max()])
         self._accuse(way, rows["path"], times, message, found.evidence, provable)
 
@@ -182,13 +183,19 @@ def _marks(own: Listed, at: Array) -> Array:
     return marks
 
 
+def _recent(marks: Array) -> Array:
+    """A marker that is forgotten can only make a test less likely to fire."""
+    newest = int(marks["time"].max()) if len(marks) else 0
+    return np.asarray(marks[marks["time"] >= newest - _LONGEST_WAIT][-_MAX_WAITING:])
+
+
 def _take(parts: list[Array], rows: Array, end: int) -> tuple[Array, ...]:
     """Takes the marks that these rows settle out of `parts`. Gives the row and the band of each
     different id that lies in one, in order of row."""
     marks = np.concatenate([np.empty(0, _MARK), *parts])
     used = np.flatnonzero(rows["packets"][:, end])
     if not len(used) or not len(marks):
-        parts[:] = [marks[-_MAX_WAITING:]]
+        parts[:] = [_recent(marks)]
         return np.empty(0, int), np.empty(0, int)
     owners = rows["path"][used]
     keys = in_path_order(
@@ -199,7 +206,7 @@ def _take(parts: list[Array], rows: Array, end: int) -> tuple[Array, ...]:
     place = np.searchsorted(keys[order], keys[len(used) :])
     row = used[order[np.minimum(place, len(used) - 1)]]
     settled = (place < len(used)) & (rows["path"][row] == marks["path"])
-    parts[:] = [marks[~settled][-_MAX_WAITING:]]
+    parts[:] = [_recent(marks[~settled])]
     at = np.flatnonzero(settled & (marks["time"] >= rows["first"][row, end]))
     at = chance.distinct(marks["id"], at)
     at = at[np.argsort(row[at], kind="stable")]

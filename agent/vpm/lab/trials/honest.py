@@ -235,7 +235,7 @@ def _segment_faults(case: Scenario, segment: Segment) -> list[str]:
 
 
 def _blacked_out(case: Scenario) -> int:
-    """The packets of paths of which nothing crossed, so that nothing shows that they should have."""
+    """The packets of paths that never crossed: nothing shows that they should have."""
     _, paths = np.unique(case.entered.records["dst"], return_inverse=True)
     crossed = np.bincount(paths, ~case.dropped)
     return int((crossed[paths] == 0).sum())

@@ -9,7 +9,13 @@ from vpm.lab import sim
 from vpm.lab.liars import Conduct, Scene, Setting
 from vpm.lab.liars.scene import merged
 from vpm.lab.sim import MS, SECOND, START_NS, Stream
-from vpm.verify import verify
+from vpm.verify import chance, verify
+
+
+@pytest.fixture(autouse=True)
+def hair_trigger(monkeypatch):
+    """A test whose model of honesty is wrong shows it far sooner at this rate than at its own."""
+    monkeypatch.setattr(chance, "FALSE_ALARM", 1e-3)
 
 
 def during(stream, start_s, end_s):
@@ -35,6 +41,11 @@ DOMAINS = {
     "loss and rewriting": lambda rng, s: rewritten(rng, sim.lose(rng, s, 0.2), 0.3),
     "a few packets are very late": lambda rng, s: held(rng, s, 0.03, 1500),
     "two routes, 300 ms apart": lambda rng, s: held(rng, s, 0.35, 300),
+    "for a while most packets are seconds late": lambda rng, s: s.at(
+        s.time_ns
+        + (during(s, 14, 28) & (rng.random(len(s)) < 0.7))
+        * rng.integers(SECOND, 3 * SECOND, len(s))
+    ),
     "two routes, most on the slow one": lambda rng, s: held(rng, s, 0.7, 700),
 }
 

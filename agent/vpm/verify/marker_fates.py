@@ -58,11 +58,7 @@ def passed_over(context: Context, stretch: Stretch, side: int, absent: Array) ->
 
 
 def held_back(up: Listed, down: Listed, markers: Array) -> tuple[Array, Array]:
-    """The last marker before each common sample, and whether that sample overtook it by far.
-
-    No queue lets that happen. Honest reordering does, but to under half of such pairs: where most
-    packets are late, so are most common samples.
-    """
+    """The last marker before each common sample, and whether that sample overtook it by far."""
     markers = markers[(up.twin[markers] >= 0) & (up.flags[markers] & REPEATED == 0)]
     samples = np.flatnonzero((up.partner >= 0) & (up.flags & (MARKER | REPEATED) == 0))
     if not len(samples):

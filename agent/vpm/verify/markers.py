@@ -25,6 +25,9 @@ BANDS = 32
 _BAND_SHARES = 0.5 ** np.arange(BANDS)
 # The share of the packets that may be rewritten, or be later than any sample shows, unnoticed.
 SLACK = 0.02
+# The most that honest reordering has the next sample overtake a marker. Where most packets are
+# late so are most common samples, which holds it to a half but for delays that vary by seconds.
+OVERTAKEN = 0.6
 # Packets this near the edge of an observation may be set aside, and so be listed but not counted.
 _EDGE = 4 * SECOND
 _MAX_PARTS = 128
@@ -112,7 +115,7 @@ class MarkerAudit:
             return
         starts, ends = chance.blocks(len(late))
         hits = chance.sums(late.astype(int), starts, ends)
-        surprises = chance.surprise(hits, ends - starts, 0.5)
+        surprises = chance.surprise(hits, ends - starts, OVERTAKEN)
         if chance.significant(surprises):
             best = int(surprises.argmax())
             at = markers[starts[best] : ends[best]]

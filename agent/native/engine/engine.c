@@ -1,6 +1,8 @@
 // The engine's life, and the step that visits every path.
 #include "engine.h"
 
+#define SLOW_PATH 4
+
 struct engine *engine_new(const struct settings *settings) {
     VECTOR(struct engine) one = {0};
     RESERVE(one, 1);
@@ -9,6 +11,8 @@ struct engine *engine_new(const struct settings *settings) {
         .totals = {.latest_ns = INT64_MIN, .late_from_ns = NEVER,
                    .overflow_from_ns = NEVER, .overflow_to_ns = INT64_MIN},
         .next_second = settings->first_second};
+    for (int i = 0; i < 3; i++)
+        RESERVE(one.at->blocks[i].packets, STRIDE);
     paths_start(one.at);
     return one.at;
 }
@@ -22,35 +26,68 @@ void engine_free(struct engine *e) {
     }
     void *owned[] = {e->entries, e->paths.at, e->live.at, e->free_slots.at, e->stages.at,
                      e->spare.packets.at, e->aggregates.at, e->samples.at, e->thinned.at,
-                     e->edges.at, e->ids.at, e->reporting.at, e->view_ids.at, e->markers.at,
+                     e->edges.at, e->ids.at, e->reporting.at, e->view_ids.at, e->rest.at,
                      e->filter.at, e->view_times.at, e->choices.at, e->tall.at, e->tall_by_lane.at,
                      e->tallies.at, e->merging.at, e->output.at, e->shortlist_ids.at,
-                     e->shortlist_times.at, e};
+                     e->shortlist_times.at, e->keys.at, e};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
         free(owned[i]);
 }
 
 struct totals *engine_totals(struct engine *e) { return &e->totals; }
 
-static void gather(struct engine *e, struct view *v) {
+// The first index in [from, to) whose id is at least `floor`, or `to`.
+FOR_EACH_PROCESSOR u32 first_at_least(const u64 *ids, u32 from, u32 to, u64 floor) {
+    for (; from + 4 * STRIDE <= to; from += 4 * STRIDE) {
+        u64 all_below = -1;
+        for (size_t i = 0; i < 4 * STRIDE; i++)
+            all_below &= (ids + from)[i] - floor;
+        if (!(all_below >> 63))
+            break;
+    }
+    while (from < to && ids[from] < floor)
+        from++;
+    return from;
+}
+
+// Takes at least SLOW_PATH packets, so that a slow path costs no mispredicted branch.
+static inline void unpack(const struct packet *restrict packets, size_t size, i32 shift,
+                          u64 *restrict ids, i32 *restrict times) {
+#define UNPACK(count) \
+    for (size_t i = 0; i < (count); i++) { \
+        ids[i] = (u64)(packets[i].high & ~CHOSE_A_SAMPLE) << 32 | packets[i].low; \
+        times[i] = (i32)(packets[i].tick >> TICK_SHIFT) + shift; \
+    }
+    if (size <= SLOW_PATH)
+        UNPACK(SLOW_PATH)
+    else
+        UNPACK((size + STRIDE - 1) / STRIDE * STRIDE)
+}
+
+static inline u32 count_before(const i32 *times, u32 size, i32 time) {
+    if (size > SLOW_PATH)
+        return first_after(times, 0, size, time - 1);
+    u32 count = 0;
+    for (u32 i = 0; i < SLOW_PATH; i++)
+        count += (i < size) & (times[i] < time);
+    return count;
+}
+
+FOR_EACH_PROCESSOR static void gather(struct engine *e, struct view *v) {
+    v->size = 0;
     for (int part = 0; part < 3; part++) {
         struct slice slice = e->blocks[part].slices.at[v->slot];
         v->parts[part] = e->blocks[part].packets.at + slice.start;
         v->size += v->part_sizes[part] = slice.size;
     }
-    RESERVE(e->view_ids, v->size);
-    RESERVE(e->view_times, v->size);
-    u64 *restrict ids = v->ids = e->view_ids.at;
-    i32 *restrict times = v->times = e->view_times.at;
-    for (int part = 0; part < 3; part++) {
-        const struct packet *packets = v->parts[part];
-        for (u32 i = 0, size = v->part_sizes[part]; i < size; i++) {
-            *ids++ = packets[i].word % ID_LIMIT;
-            *times++ = (i32)(packets[i].ns / 1000) + (part - 1) * SECOND;
-        }
-    }
-    v->from = first_after(v->times, 0, v->part_sizes[0], STEP_START - 1);
-    v->to = first_after(v->times, v->part_sizes[0], v->size - v->part_sizes[2], STEP_END - 1);
+    RESERVE(e->view_ids, v->size + STRIDE);
+    RESERVE(e->view_times, v->size + STRIDE);
+    v->ids = e->view_ids.at;
+    v->times = e->view_times.at;
+    for (i32 part = 0, at = 0; part < 3; at += v->part_sizes[part++])
+        unpack(v->parts[part], v->part_sizes[part], (part - 1) * SECOND, v->ids + at, v->times + at);
+    v->from = count_before(v->times, v->part_sizes[0], STEP_START);
+    v->to = v->part_sizes[0] + count_before(v->times + v->part_sizes[0], v->part_sizes[1], STEP_END);
 }
 
 static struct tally *tally_of(struct engine *e, u64 id, u64 mask) {
@@ -99,9 +136,10 @@ void engine_step(struct engine *e, int closing) {
     e->blocks[2] = oldest;
     e->closing = closing;
     sort_next_second(e, &e->blocks[2]);
+    struct view v = {.origin = (e->next_second - 2) * SECOND};
     for (size_t i = 0; i < e->live.size; i++) {
-        u32 slot = e->live.at[i];
-        struct view v = {slot, &e->paths.at[slot], .origin = (e->next_second - 2) * SECOND};
+        u32 slot = v.slot = e->live.at[i];
+        v.path = &e->paths.at[slot];
         gather(e, &v);
         if (v.from == v.to && !v.path->packets && !v.path->spill_packets)
             continue;
@@ -135,8 +173,8 @@ i64 engine_oldest_open(const struct engine *e) {
 void engine_rates(const struct engine *e, u64 *codes, float *rates) {
     for (size_t i = 0; i < e->live.size; i++) {
         const struct path *path = &e->paths.at[e->live.at[i]];
-        codes[2 * i] = path->src;
-        codes[2 * i + 1] = path->dst;
+        codes[2 * i] = e->keys.at[e->live.at[i]].src;
+        codes[2 * i + 1] = e->keys.at[e->live.at[i]].dst;
         rates[i] = path->packets ? path->recent_packets / path->recent_seconds : 0;
     }
 }

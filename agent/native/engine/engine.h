@@ -27,6 +27,14 @@
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 
+#if defined(__x86_64__) && defined(__GLIBC__)
+#define FOR_EACH_PROCESSOR __attribute__((target_clones("avx512f", "avx2", "default")))
+#else
+#define FOR_EACH_PROCESSOR
+#endif
+// Loops take this many packets at a time, so blocks and views have as many spare at their ends.
+#define STRIDE 8
+
 #define VECTOR(type) struct { type *at; size_t size, room; }
 #define RESERVE(vector, wanted) \
     ((wanted) > (vector).room ? grow((void **)&(vector).at, &(vector).room, (wanted), sizeof *(vector).at) : (void)0)
@@ -51,8 +59,10 @@ struct totals {
     i64 late_from_ns, late_to_ns, overflow_from_ns, overflow_to_ns;
 };
 
+// Apart from the rest of its path, so that the keys of many paths fit in the cache.
+struct key { u64 src, dst; i64 last_second; };
+
 struct path {
-    u64 src, dst;
     // The open aggregate, if it has packets.
     u64 first, last;
     i64 first_time, last_time, packets;
@@ -63,18 +73,21 @@ struct path {
     // Packets counted without a record that no aggregate holds yet, and their period.
     i64 spill_packets, spill_from, spill_to;
     u32 spill_sum;
+    // Packets that chose a sample and are not listed yet.
+    u32 marked;
     bool begun, reported;
     // Until this time, not every packet has a record.
     i64 incomplete_until;
 };
 
-struct entry { u64 src, dst; i64 last_second; u32 slot; };
-struct staged { u64 id; u32 ns, slot; };
+// A tick is the microsecond of its second, shifted up, and then the nanosecond of that.
+#define TICK_SHIFT 10
+struct staged { u64 id; u32 tick, slot; };
 struct stage { i64 second; VECTOR(struct staged) packets; };
 
-// Set in `word`, above the id, once the packet has chosen a sample.
-#define CHOSE_A_SAMPLE (1ULL << 63)
-struct __attribute__((packed)) packet { u64 word; u32 ns; };
+// Set in `high`, above the id, once the packet has chosen a sample.
+#define CHOSE_A_SAMPLE (1U << 31)
+struct packet { u32 low, high, tick; };
 struct slice { u32 start, size; };
 struct block { VECTOR(struct packet) packets; VECTOR(struct slice) slices; };
 
@@ -91,6 +104,7 @@ struct view {
     u32 size, from, to;
 };
 
+struct highest { u64 in_lane, of_all; };
 struct choice { u64 marker; u32 index, flags; };
 struct edge { u32 owner, is_tail, start, size; };
 struct tally { u64 id; u64 copies; };
@@ -102,8 +116,10 @@ struct engine {
     i64 next_second;
     bool closing;
 
-    struct entry *entries;
+    // Slots, by the hash of their keys. 0 is a free entry.
+    u32 *entries;
     u64 entry_mask;
+    VECTOR(struct key) keys;
     VECTOR(struct path) paths;
     VECTOR(u32) live, free_slots;
 
@@ -121,7 +137,8 @@ struct engine {
     size_t cuts;
 
     // Scratch space.
-    VECTOR(u64) view_ids, shortlist_ids, markers, filter;
+    VECTOR(u64) view_ids, shortlist_ids, filter;
+    VECTOR(struct highest) rest;
     VECTOR(i32) view_times, shortlist_times;
     VECTOR(struct choice) choices;
     VECTOR(u32) tall, tall_by_lane;
@@ -155,17 +172,19 @@ static inline u64 path_hash(const struct engine *e, u64 src, u64 dst) {
     return ((u64)product ^ (u64)(product >> 64)) * 0x9E3779B97F4A7C15ULL >> 32;
 }
 
-static inline struct entry *probe(const struct engine *e, u64 src, u64 dst) {
+static inline u32 *probe(const struct engine *e, u64 src, u64 dst) {
     for (u64 hash = path_hash(e, src, dst);; hash++) {
-        struct entry *entry = &e->entries[hash & e->entry_mask];
-        if ((entry->src == src && entry->dst == dst) || !entry->slot)
+        u32 *entry = &e->entries[hash & e->entry_mask];
+        if (!*entry || (e->keys.at[*entry].src == src && e->keys.at[*entry].dst == dst))
             return entry;
     }
 }
 
+// engine.c
+u32 first_at_least(const u64 *ids, u32 from, u32 to, u64 floor);
 // paths.c
 void paths_start(struct engine *e);
-struct entry *path_add(struct engine *e, u64 src, u64 dst);
+u32 path_add(struct engine *e, u64 src, u64 dst);
 void paths_expire(struct engine *e);
 // stage.c
 void sort_next_second(struct engine *e, struct block *block);

@@ -102,8 +102,8 @@ static u8 *write_prefix(u8 *out, const struct prefix *prefix) {
 // The number of paths with something to report and, given room, their codes.
 i64 engine_reporting(const struct engine *e, u64 *codes) {
     for (size_t i = 0; codes && i < e->reporting.size; i++) {
-        codes[2 * i] = e->paths.at[e->reporting.at[i]].src;
-        codes[2 * i + 1] = e->paths.at[e->reporting.at[i]].dst;
+        codes[2 * i] = e->keys.at[e->reporting.at[i]].src;
+        codes[2 * i + 1] = e->keys.at[e->reporting.at[i]].dst;
     }
     return e->reporting.size;
 }

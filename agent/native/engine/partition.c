@@ -105,16 +105,27 @@ static bool cut_at(struct engine *e, const struct view *v, u32 index, u32 *liste
     return true;
 }
 
-static void partition_range(struct engine *e, const struct view *v, u32 from, u32 to, double share) {
+// The share of the path's packets that are cuts.
+static double cut_share(const struct engine *e, const struct view *v) {
+    // A path's first step may hold only an instant of it, so the packets ahead count too.
+    double rate = MAX(v->path->recent_packets / v->path->recent_seconds, (v->size - v->from) / 2.2);
+    return MAX(1.0 / e->settings.aggregate_size, 1 / (rate * SLOW_PATH_CUT_SECONDS + 1));
+}
+
+static void partition_range(struct engine *e, const struct view *v, u32 from, u32 to) {
+    if (from == to)
+        return;
+    double share = cut_share(e, v);
     u64 threshold = share >= 1 ? 1 : ID_LIMIT - (u64)(ID_LIMIT * share);
     i64 allowed = 4 + 4 * share * (to - from);
     u32 listed = 0;
-    for (u32 i = from; i < to && allowed && e->cuts < MAX_BATCH_CUTS; i++)
-        if (v->ids[i] >= threshold) {
-            add_packets(e, v, from, i);
-            from = i;
-            allowed -= cut_at(e, v, i, &listed);
-        }
+    for (u32 i = from; allowed && e->cuts < MAX_BATCH_CUTS; i++) {
+        if ((i = first_at_least(v->ids, i, to, threshold)) == to)
+            break;
+        add_packets(e, v, from, i);
+        from = i;
+        allowed -= cut_at(e, v, i, &listed);
+    }
     add_packets(e, v, from, to);
 }
 
@@ -123,16 +134,13 @@ void partition(struct engine *e, const struct view *v) {
     i64 end = v->origin + STEP_END;
     p->recent_packets = p->recent_packets * 0.9f + (v->to - v->from);
     p->recent_seconds = p->recent_seconds * 0.9f + 1;
-    // A path's first step may hold only an instant of it, so the packets ahead count too.
-    double rate = MAX(p->recent_packets / p->recent_seconds, (v->size - v->from) / 2.2);
-    double share = MAX(1.0 / e->settings.aggregate_size, 1 / (rate * SLOW_PATH_CUT_SECONDS + 1));
     u32 from = v->from;
     if (p->spill_packets && p->spill_from < end) {
         from = first_after(v->times, v->from, v->to, p->spill_from - v->origin);
-        partition_range(e, v, v->from, from, share);
+        partition_range(e, v, v->from, from);
         add_spill(e, v);
     }
-    partition_range(e, v, from, v->to, share);
+    partition_range(e, v, from, v->to);
     if (p->packets && end - p->last_time > IDLE)
         close_aggregate(e, v->slot, END_IDLE);
     else if (p->packets && end - p->first_time > LONGEST_AGGREGATE)
@@ -161,6 +169,6 @@ void list_edges(struct engine *e, const struct view *v) {
                   v->size - v->from);
     p->begun = true;
     if (e->closing && complete && v->to == v->size &&
-        probe(e, p->src, p->dst)->last_second < e->next_second)
+        e->keys.at[v->slot].last_second < e->next_second)
         list_edge(e, v, true, v->to - first_after(v->times, 0, v->to, last - EDGE_TIME), v->to);
 }

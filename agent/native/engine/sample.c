@@ -5,6 +5,8 @@
 #define SAME_LANE ID_LIMIT
 // About 24 to a lane in each window.
 #define SHORTLIST 3400
+// Up to this many packets, trying every pair is quicker than keeping maxima.
+#define FEW 160
 
 static struct packet *packet_at(const struct view *v, u32 index) {
     int part = 0;
@@ -19,38 +21,72 @@ static size_t allowance(u32 packets, double share) { return 16 + 4 * packets * s
 // The packets that may be markers, in order of time.
 struct candidates { const u64 *ids; const i32 *times; u32 size; };
 
-// Every window of the step holds the pivot. So a window's highest id is the higher of a running
-// maximum taken back from the pivot and one taken forward from it. Returns whether every packet
-// had a candidate in its own lane.
-static inline bool choose_among(struct engine *e, const struct view *v, struct candidates c) {
-    const u64 *ids = v->ids + v->from;
-    const i32 *times = v->times + v->from;
-    const u32 size = v->to - v->from;
-    const u32 pivot = first_after(c.times, 0, c.size, STEP_END + WINDOW_OPENS - 1);
-    const i64 threshold = e->settings.sample_threshold;
-    RESERVE(e->markers, size);
-    u64 *restrict markers = e->markers.at;
-    u64 best[LANES] = {0}, any = 0, own_lanes = SAME_LANE;
-    for (u32 i = size, j = pivot; i--;) {
-        for (i32 opens = times[i] + WINDOW_OPENS; j && c.times[j - 1] > opens; j--) {
-            u64 id = c.ids[j - 1], own = id ? id | SAME_LANE : 0;
-            best[id % LANES] = MAX(best[id % LANES], own);
-            any = MAX(any, id);
+static inline u64 in_own_lane(u64 id) { return id ? id | SAME_LANE : 0; }
+
+static inline void consider(struct engine *e, i64 threshold, u32 index, u64 id, u64 marker) {
+    if (__builtin_expect(sample_score(id, marker % ID_LIMIT) >= threshold, 0) && marker && id)
+        PUSH(e->choices, (struct choice){marker, index, 0});
+}
+
+// The rule as it is written, for a stride of packets at a time.
+FOR_EACH_PROCESSOR static void choose_among_few(struct engine *e, const struct view *v) {
+    for (u32 first = v->from; first < v->to; first += STRIDE) {
+        i64 markers[STRIDE] = {0}, lanes[STRIDE], opens[STRIDE];
+        for (size_t i = 0; i < STRIDE; i++) {
+            lanes[i] = (v->ids + first)[i] % LANES;
+            opens[i] = (i64)(v->times + first)[i] + WINDOW_OPENS + 1;
         }
-        markers[i] = MAX(best[ids[i] % LANES], any);
+        u32 count = MIN(STRIDE, v->to - first);
+        i32 closes = v->times[first + count - 1] + WINDOW_CLOSES;
+        for (u32 j = first + 1; j < v->size && v->times[j] <= closes; j++) {
+            i64 id = v->ids[j], own = in_own_lane(id), lane = v->ids[j] % LANES, time = v->times[j];
+#pragma GCC unroll 1
+            for (size_t i = 0; i < STRIDE; i++) {
+                i64 rank = lanes[i] == lane ? own : id;
+                rank = (u64)(time - opens[i]) < WINDOW_CLOSES - WINDOW_OPENS ? rank : 0;
+                markers[i] = MAX(markers[i], rank);
+            }
+        }
+        for (u32 i = 0; i < count; i++)
+            consider(e, e->settings.sample_threshold, first + i, v->ids[first + i], markers[i]);
     }
-    memset(best, 0, sizeof best);
-    any = 0;
-    for (u32 i = 0, j = pivot; i < size; i++) {
-        for (i32 closes = times[i] + WINDOW_CLOSES; j < c.size && c.times[j] <= closes; j++) {
-            u64 id = c.ids[j], own = id ? id | SAME_LANE : 0;
-            best[id % LANES] = MAX(best[id % LANES], own);
-            any = MAX(any, id);
+}
+
+// Every window of the step holds the pivot. So a window's highest id is the higher of a running
+// maximum taken back from the pivot and one taken forward from it. `rest` has what the first falls
+// to as each candidate leaves. Returns whether every packet had a candidate in its own lane.
+static bool choose_among(struct engine *e, const struct view *v, struct candidates c) {
+    const u64 *ids = v->ids;
+    const i32 *times = v->times;
+    const u32 pivot = first_after(c.times, 0, c.size, STEP_END + WINDOW_OPENS - 1), to = v->to;
+    const i64 threshold = e->settings.sample_threshold;
+    RESERVE(e->rest, pivot);
+    struct highest *restrict rest = e->rest.at;
+    u64 back[LANES] = {0}, ahead[LANES] = {0}, any_back = 0, any_ahead = 0, own_lanes = SAME_LANE;
+    for (u32 j = pivot; j--;) {
+        u64 id = c.ids[j];
+        rest[j] = (struct highest){back[id % LANES], any_back};
+        back[id % LANES] = MAX(back[id % LANES], in_own_lane(id));
+        any_back = MAX(any_back, id);
+    }
+    for (u32 i = v->from, left = 0, right = pivot; i < to;) {
+        for (; left < pivot && c.times[left] <= times[i] + WINDOW_OPENS; left++) {
+            back[c.ids[left] % LANES] = rest[left].in_lane;
+            any_back = rest[left].of_all;
         }
-        u64 later = MAX(best[ids[i] % LANES], any), marker = MAX(markers[i], later);
-        own_lanes &= marker;
-        if (sample_score(ids[i], marker % ID_LIMIT) >= threshold && marker && ids[i])
-            PUSH(e->choices, (struct choice){marker, v->from + i, 0});
+        for (; right < c.size && c.times[right] <= times[i] + WINDOW_CLOSES; right++) {
+            u64 id = c.ids[right];
+            ahead[id % LANES] = MAX(ahead[id % LANES], in_own_lane(id));
+            any_ahead = MAX(any_ahead, id);
+        }
+        i32 changes = MIN(left < pivot ? c.times[left] - WINDOW_OPENS : INT32_MAX,
+                          right < c.size ? c.times[right] - WINDOW_CLOSES : INT32_MAX);
+        u64 any = MAX(any_back, any_ahead);
+        do {
+            u64 id = ids[i], own = MAX(back[id % LANES], ahead[id % LANES]);
+            own_lanes &= own;
+            consider(e, threshold, i, id, MAX(own, any));
+        } while (++i < to && times[i] < changes);
     }
     return own_lanes;
 }
@@ -63,10 +99,8 @@ static void choose_by_window(struct engine *e, const struct view *v) {
     u32 *restrict tall = e->tall.at;
     if (ahead > 3 * SHORTLIST) {
         u64 floor = ID_LIMIT - ID_LIMIT / ahead * SHORTLIST;
-        for (u32 i = v->from; i < v->size; i++) {
-            tall[kept] = i;
-            kept += v->ids[i] >= floor;
-        }
+        for (u32 i = v->from; (i = first_at_least(v->ids, i, v->size, floor)) < v->size; i++)
+            tall[kept++] = i;
         RESERVE(e->shortlist_ids, kept);
         RESERVE(e->shortlist_times, kept);
         for (u32 i = 0; i < kept; i++) {
@@ -78,7 +112,10 @@ static void choose_by_window(struct engine *e, const struct view *v) {
             return;
         e->choices.size = 0;
     }
-    choose_among(e, v, (struct candidates){v->ids + v->from, v->times + v->from, ahead});
+    if (ahead <= FEW)
+        choose_among_few(e, v);
+    else
+        choose_among(e, v, (struct candidates){v->ids + v->from, v->times + v->from, ahead});
     for (e->tall.size = 0; e->choices.size && e->tall.size < ahead; e->tall.size++)
         tall[e->tall.size] = v->from + e->tall.size;
 }
@@ -121,11 +158,15 @@ static bool find_markers(struct engine *e, const struct view *v) {
     list_tall(e, v, ends);
     i64 margin = e->settings.firm_margin, budget = 4096 + 64LL * v->size;
     for (struct choice *c = e->choices.at; c < e->choices.at + e->choices.size; c++) {
+        u32 lane = v->ids[c->index] % LANES;
+        budget -= c->marker & SAME_LANE ? ends[lane] - (lane ? ends[lane - 1] : 0) : e->tall.size;
+    }
+    if (budget < 0)
+        return false;
+    for (struct choice *c = e->choices.at; c < e->choices.at + e->choices.size; c++) {
         u32 lane = v->ids[c->index] % LANES, start = lane ? ends[lane - 1] : 0;
         const u32 *at = c->marker & SAME_LANE ? e->tall_by_lane.at + start : e->tall.at;
         const u32 *end = at + (c->marker & SAME_LANE ? ends[lane] - start : e->tall.size);
-        if ((budget -= end - at) < 0)
-            return false;
         bool found = false, firm = false, rivalled = false;
         for (; at < end; at++) {
             i32 wait = v->times[*at] - v->times[c->index];
@@ -136,7 +177,9 @@ static bool find_markers(struct engine *e, const struct view *v) {
             if (rank == c->marker && !found && wait > WINDOW_OPENS && wait <= WINDOW_CLOSES) {
                 found = true;
                 firm = wait > WINDOW_OPENS + margin && wait <= WINDOW_CLOSES - margin;
-                packet_at(v, *at)->word |= CHOSE_A_SAMPLE;
+                struct packet *marker = packet_at(v, *at);
+                v->path->marked += !(marker->high & CHOSE_A_SAMPLE);
+                marker->high |= CHOSE_A_SAMPLE;
             }
         }
         c->flags = firm && !rivalled ? SAMPLE_FIRM : 0;
@@ -145,9 +188,7 @@ static bool find_markers(struct engine *e, const struct view *v) {
 }
 
 static u32 next_marker(const struct view *v, u32 index) {
-    while (index < v->size && v->ids[index] < MARKER_THRESHOLD)
-        index++;
-    return index;
+    return index < v->size ? first_at_least(v->ids, index, v->size, MARKER_THRESHOLD) : index;
 }
 
 // Algorithm 1. Markers are choices too, flagged as such.
@@ -202,6 +243,44 @@ static bool choose(struct engine *e, const struct view *v) {
     return !by_window || !e->choices.size || find_markers(e, v);
 }
 
+FOR_EACH_PROCESSOR static u32 next_that_chose(const struct packet *packets, u32 from, u32 to) {
+    for (; from + 4 * STRIDE <= to; from += 4 * STRIDE) {
+        u32 any = 0;
+        for (size_t i = 0; i < 4 * STRIDE; i++)
+            any |= (packets + from)[i].high;
+        if (any & CHOSE_A_SAMPLE)
+            break;
+    }
+    while (from < to && !(packets[from].high & CHOSE_A_SAMPLE))
+        from++;
+    return from;
+}
+
+static void list_sample(struct engine *e, const struct view *v, u32 index, u32 flags) {
+    PUSH(e->samples, (struct sample){v->ids[index], v->origin + v->times[index], v->slot, flags});
+}
+
+// The choices, and between them the packets that chose a sample, in order of time.
+static void list_samples(struct engine *e, const struct view *v) {
+    const struct choice *choice = e->choices.at, *last = choice + e->choices.size;
+    for (u32 part = 0, start = 0; part < 2 && v->path->marked; start += v->part_sizes[part++]) {
+        const struct packet *packets = v->parts[part] - start;
+        u32 end = MIN(start + v->part_sizes[part], v->to);
+        for (u32 i = MAX(start, v->from); (i = next_that_chose(packets, i, end)) < end; i++) {
+            bool chosen = false;
+            for (; choice < last && choice->index <= i; choice++) {
+                list_sample(e, v, choice->index, choice->flags);
+                chosen = choice->index == i;
+            }
+            if (!chosen)
+                list_sample(e, v, i, SAMPLE_MARKER);
+            v->path->marked--;
+        }
+    }
+    for (; choice < last; choice++)
+        list_sample(e, v, choice->index, choice->flags);
+}
+
 void take_samples(struct engine *e, struct view *v) {
     size_t listed = e->samples.size;
     e->choices.size = 0;
@@ -211,18 +290,7 @@ void take_samples(struct engine *e, struct view *v) {
         PUSH(e->thinned, (struct span){v->origin + STEP_START, v->origin + STEP_END, v->slot});
         will_report(e, v->slot);
     }
-    const struct choice *choice = e->choices.at, *last = choice + e->choices.size;
-    for (u32 part = 0, start = 0; part < 2; start += v->part_sizes[part++]) {
-        const struct packet *packets = v->parts[part] - start;
-        u32 next = choice < last ? choice->index : UINT32_MAX;
-        for (u32 i = MAX(start, v->from), end = MIN(start + v->part_sizes[part], v->to); i < end; i++) {
-            if (i != next && !(packets[i].word & CHOSE_A_SAMPLE))
-                continue;
-            PUSH(e->samples, (struct sample){v->ids[i], v->origin + v->times[i], v->slot,
-                                             i == next ? choice++->flags : SAMPLE_MARKER});
-            next = choice < last ? choice->index : UINT32_MAX;
-        }
-    }
+    list_samples(e, v);
     if (e->samples.size > listed)
         will_report(e, v->slot);
     e->totals.samples += e->samples.size - listed;

@@ -1,7 +1,7 @@
 // Takes records in any order, and hands them on a second at a time, by path and by time.
 #include "engine.h"
 
-#define LOOK_AHEAD 16
+#define LOOK_AHEAD 12
 #define LONGEST_SPILL (3600LL * SECOND)
 
 static struct stage *stage_of(struct engine *e, i64 second) {
@@ -36,11 +36,22 @@ static i64 not_late(struct engine *e, i64 time_ns, i64 packets) {
 }
 
 static inline u32 slot_of(struct engine *e, u64 src, u64 dst, i64 second) {
-    struct entry *entry = probe(e, src, dst);
-    if (!entry->slot && !(entry = path_add(e, src, dst)))
-        return OVERFLOW_SLOT;
-    entry->last_second = MAX(entry->last_second, second);
-    return entry->slot;
+    u32 slot = *probe(e, src, dst);
+    if (!slot)
+        slot = path_add(e, src, dst);
+    if (e->keys.at[slot].last_second < second)
+        e->keys.at[slot].last_second = second;
+    return slot;
+}
+
+// Fetches the entry of a record far ahead, and by then knows where a nearer one's key is.
+static inline __attribute__((always_inline)) void
+look_ahead(const struct engine *e, const struct record *record) {
+    const struct record *near = record + LOOK_AHEAD, *far = near + LOOK_AHEAD;
+    __builtin_prefetch(&e->entries[path_hash(e, far->src, far->dst) & e->entry_mask]);
+    const struct key *key = &e->keys.at[e->entries[path_hash(e, near->src, near->dst) & e->entry_mask]];
+    __builtin_prefetch(&key->src);
+    __builtin_prefetch(&key->last_second);
 }
 
 static void spill(struct engine *e, u32 slot, i64 packets, u32 id_sum, i64 first_ns, i64 last_ns) {
@@ -70,11 +81,8 @@ static i64 add_to_one_stage(struct engine *e, const struct record *records, i64 
     do {
         const struct record *record = &records[i];
         if (!i || record->src != record[-1].src || record->dst != record[-1].dst) {
-            if (i + LOOK_AHEAD < count) {
-                u64 ahead = path_hash(e, record[LOOK_AHEAD].src, record[LOOK_AHEAD].dst);
-                __builtin_prefetch(&e->entries[ahead & e->entry_mask]);
-                __builtin_prefetch(&e->entries[(ahead + 2) & e->entry_mask]);
-            }
+            if (i + 2 * LOOK_AHEAD < count)
+                look_ahead(e, record);
             slot = slot_of(e, record->src, record->dst, second);
         }
         latest_ns = MAX(latest_ns, time_ns);
@@ -82,7 +90,8 @@ static i64 add_to_one_stage(struct engine *e, const struct record *records, i64 
             spill(e, slot, 1, record->digest >> 16, time_ns, time_ns);
         } else {
             RESERVE(stage->packets, (size_t)size + 1);
-            stage->packets.at[size++] = (struct staged){record->digest >> 16, time_ns - second_ns, slot};
+            u32 ns = time_ns - second_ns, tick = ns + ns / 1000 * ((1 << TICK_SHIFT) - 1000);
+            stage->packets.at[size++] = (struct staged){record->digest >> 16, tick, slot};
         }
     } while (++i < count && (time_ns = records[i].time_ns) >= from_ns &&
              time_ns - second_ns < NS_PER_SECOND);
@@ -115,7 +124,7 @@ static void sort_by_time(struct packet *packets, size_t size, struct packet *scr
         for (size_t i = 1; i < size; i++) {
             struct packet moving = packets[i];
             size_t j = i;
-            for (; j && packets[j - 1].ns > moving.ns; j--)
+            for (; j && packets[j - 1].tick > moving.tick; j--)
                 packets[j] = packets[j - 1];
             packets[j] = moving;
         }
@@ -124,13 +133,13 @@ static void sort_by_time(struct packet *packets, size_t size, struct packet *scr
     size_t half = size / 2, start = half;
     sort_by_time(packets, half, scratch);
     sort_by_time(packets + half, size - half, scratch);
-    while (start && packets[start - 1].ns > packets[half].ns)
+    while (start && packets[start - 1].tick > packets[half].tick)
         start--;
     memcpy(scratch, packets + start, (half - start) * sizeof *packets);
     const struct packet *left = scratch, *left_end = scratch + (half - start);
     const struct packet *right = packets + half, *right_end = packets + size;
     for (struct packet *out = packets + start; left < left_end; out++)
-        *out = right < right_end && right->ns < left->ns ? *right++ : *left++;
+        *out = right < right_end && right->tick < left->tick ? *right++ : *left++;
 }
 
 static void sort_stage(struct engine *e, const struct stage *stage, struct block *block) {
@@ -138,9 +147,9 @@ static void sort_stage(struct engine *e, const struct stage *stage, struct block
     size_t size = stage->packets.size;
     struct slice *slices = block->slices.at;
     bool in_order = true;
-    for (size_t i = 0, previous = 0; i < size; previous = staged[i++].ns) {
+    for (size_t i = 0, previous = 0; i < size; previous = staged[i++].tick) {
         slices[staged[i].slot].size++;
-        in_order &= previous <= staged[i].ns;
+        in_order &= previous <= staged[i].tick;
     }
     u32 start = 0;
     for (size_t i = 0; i < e->live.size; i++) {
@@ -149,7 +158,7 @@ static void sort_stage(struct engine *e, const struct stage *stage, struct block
         start += slice->size;
         slice->size = 0;
     }
-    RESERVE(block->packets, size);
+    RESERVE(block->packets, size + STRIDE);
     struct packet *packets = block->packets.at;
     bool scattered = e->live.size > 64;
     for (size_t i = 0; i < size; i++) {
@@ -159,7 +168,8 @@ static void sort_stage(struct engine *e, const struct stage *stage, struct block
             __builtin_prefetch(&packets[ahead->start + ahead->size], 1);
         }
         struct slice *slice = &slices[staged[i].slot];
-        packets[slice->start + slice->size++] = (struct packet){staged[i].id, staged[i].ns};
+        packets[slice->start + slice->size++] =
+            (struct packet){staged[i].id, staged[i].id >> 32, staged[i].tick};
     }
     for (size_t i = 0; i < e->live.size && !in_order; i++) {
         struct slice slice = slices[e->live.at[i]];

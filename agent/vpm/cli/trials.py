@@ -49,7 +49,7 @@ def _print_liars(rows: Sequence[detection.Row]) -> None:
         table.append(
             [
                 "" if before and before.liar is row.liar else row.liar.name,
-                f"{row.size:g}{row.liar.unit}",
+                row.liar.label(row.size),
                 str(row.runs),
                 f"{row.named / row.runs:.0%}",
                 f"{row.foiled / row.runs:.0%}",

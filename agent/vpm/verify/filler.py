@@ -5,13 +5,12 @@ mean. A packet that was replaced moves two buckets and leaves the mean alone. So
 middlebox rewrote, which is why this casts doubt and accuses nobody.
 """
 
-from math import log
+from math import sqrt
 
 import numpy as np
 
 from vpm.protocol.columns import SKETCH_BUCKETS
 from vpm.protocol.receipts import AggregateFlag
-from vpm.verify import chance
 from vpm.verify.context import Context
 from vpm.verify.matching import REPEATED, Stretch
 from vpm.verify.spans import FOREVER
@@ -20,6 +19,8 @@ from vpm.verify.spans import FOREVER
 _LOST = range(4 * SKETCH_BUCKETS, 2**15)
 # The ratio of variance to mean that is let pass, and the most that one interval counts for.
 _TOLERATED, _CEILING = 1.25, 8.0
+# With the tolerance, this doubts under 1 honest report in 1,000. It accuses none.
+_DEVIATIONS = 2.5
 # Copies of one packet are lost together, and fall in one bucket.
 _MAX_REPEATED = 0.02
 _DOUBT = (
@@ -62,7 +63,9 @@ class FillerAudit:
                 tally.doubts[_DOUBT] = None
 
     def _too_wide(self, way: int) -> bool:
-        excess = max(1.0, self._ratios[way] / max(1, self._intervals[way]) / _TOLERATED)
-        # Chernoff's bound for a chi-squared variable.
-        freedom = (SKETCH_BUCKETS - 1) * self._intervals[way]
-        return chance.significant(np.array([freedom / 2 * (excess - 1 - log(excess))]))
+        if not self._intervals[way]:
+            return False
+        excess = self._ratios[way] / self._intervals[way] / _TOLERATED
+        # Wilson and Hilferty: the cube root of a chi-squared variable is nearly normal.
+        variance = 2 / (9 * (SKETCH_BUCKETS - 1) * self._intervals[way])
+        return bool(excess ** (1 / 3) > 1 - variance + _DEVIATIONS * sqrt(variance))

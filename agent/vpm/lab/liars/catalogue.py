@@ -31,6 +31,10 @@ class Liar:
     caught_from: float | None = None
     caught_share: float = 1.0
 
+    def label(self, size: float) -> str:
+        plural = self.unit in (" packets", " lanes")
+        return f"{size:g}{self.unit[:-1] if plural and size == 1 else self.unit}"
+
 
 def _about_samples(
     name: str, lie: Lie, sizes: tuple[float, ...], setting: Setting = CONGESTED

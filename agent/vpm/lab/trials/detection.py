@@ -38,7 +38,7 @@ class Row:
 
     def misses(self) -> Iterator[str]:
         liar = self.liar
-        who = f"{liar.name} ({self.size:g}{liar.unit})"
+        who = f"{liar.name} ({liar.label(self.size)})"
         if self.misplaced:
             yield f"{who}: the wrong segment was named in {self.misplaced} runs"
         caught = self.named if liar.kind else self.caught

@@ -80,7 +80,7 @@ check_packages() {
         python3 -m venv /opt/pip-git && /opt/pip-git/bin/pip install -q git+file:///src/vpm
         /opt/pip-git/bin/pip wheel -q --no-deps --wheel-dir /wheels /src/vpm
         python3 -m venv /opt/pip-wheel && /opt/pip-wheel/bin/pip install -q /wheels/vpm-*.whl
-        PIPX_HOME=/opt/pipx-git PIPX_BIN_DIR=/opt/pipx-git/bin pipx install git+file:///src/vpm
+        PIPX_HOME=/opt/pipx-git PIPX_BIN_DIR=/opt/pipx-git/bin pipx install git+file://localhost/src/vpm
         PIPX_HOME=/opt/pipx-wheel PIPX_BIN_DIR=/opt/pipx-wheel/bin pipx install /wheels/vpm-*.whl
         rm -r /src/vpm'
     apt_install python3-bpfcc iproute2 nftables

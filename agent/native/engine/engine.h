@@ -106,7 +106,7 @@ struct view {
 
 struct highest { u64 in_lane, of_all; };
 struct choice { u64 marker; u32 index, flags; };
-struct edge { u32 owner, is_tail, start, size; };
+struct edge { i64 time; u32 owner, is_tail, start, size; };
 struct tally { u64 id; u64 copies; };
 
 struct engine {

@@ -9,9 +9,8 @@
 #define MAX_PACKETS (1LL << 46)
 #define MAX_WINDOW (1 << 17)
 
-struct leaf {
-    u32 key_size, direction, head, head_size, tail, tail_size;
-};
+struct edge { i64 time_ns; u32 start, size; };
+struct leaf { u32 key_size, direction; struct edge head, tail; };
 
 struct reader {
     const u8 *at, *end;
@@ -117,16 +116,28 @@ static void read_samples(struct reader *r) {
     }
 }
 
+// Its ids are followed by their times, in microseconds from the first one's.
+static struct edge read_edge(struct reader *r) {
+    struct edge edge = {.start = r->id_count, .size = number(r, MAX_WINDOW)};
+    if (edge.size)
+        edge.time_ns = (r->base_us + offset(r)) * 1000;
+    read_ids(r, edge.size);
+    for (i64 i = 0, time = 0; i < edge.size && !r->bad; i++, r->id_count++) {
+        time += i ? number(r, UINT32_MAX - time) : 0;
+        if (r->ids)
+            r->ids[r->id_count] = time;
+    }
+    return edge;
+}
+
 static void read_extras(struct reader *r, struct leaf *leaf) {
     for (i64 count = number(r, r->end - r->at); count-- && !r->bad; r->span_count++) {
         i64 start = r->base_us + offset(r), end = start + number(r, MAX_OFFSET_US);
         if (r->spans)
             r->spans[r->span_count] = (struct span){start * 1000, end * 1000, r->owner};
     }
-    leaf->head = r->id_count;
-    read_ids(r, leaf->head_size = number(r, MAX_WINDOW));
-    leaf->tail = r->id_count;
-    read_ids(r, leaf->tail_size = number(r, MAX_WINDOW));
+    leaf->head = read_edge(r);
+    leaf->tail = read_edge(r);
 }
 
 static struct leaf read_leaf(struct reader *r) {

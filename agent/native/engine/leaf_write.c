@@ -2,7 +2,7 @@
 #include "engine.h"
 
 // The most bytes that each part can take.
-enum { LEAF_BYTES = 96, AGGREGATE_BYTES = 144, SAMPLE_BYTES = 16, SPAN_BYTES = 20 };
+enum { LEAF_BYTES = 112, AGGREGATE_BYTES = 144, SAMPLE_BYTES = 16, SPAN_BYTES = 20 };
 
 static inline u8 *number(u8 *out, u64 value) {
     for (; value > 0x7F; value >>= 7)
@@ -85,11 +85,17 @@ static u8 *write_thinned(struct engine *e, u8 *out, const struct chains *chains,
     return out;
 }
 
-static u8 *write_edge(struct engine *e, u8 *out, const struct chains *chains, u32 slot, u32 is_tail) {
+static u8 *write_edge(struct engine *e, u8 *out, const struct chains *chains, u32 slot, u32 is_tail,
+                      i64 base) {
     EACH(item, chains, slot) {
         const struct edge *edge = &e->edges.at[item - 1];
-        if (edge->is_tail == is_tail)
-            return bytes(number(out, edge->size), e->ids.at + edge->start, 4 * edge->size);
+        if (edge->is_tail != is_tail)
+            continue;
+        const u32 *ids = e->ids.at + edge->start, *times = ids + edge->size;
+        out = bytes(offset(number(out, edge->size), edge->time - base), ids, 4 * edge->size);
+        for (u32 i = 1; i < edge->size; i++)
+            out = number(out, times[i] - times[i - 1]);
+        return out;
     }
     return number(out, 0);
 }
@@ -133,7 +139,8 @@ const u8 *engine_seal(struct engine *e, const struct prefix *prefixes, i64 base,
             out = write_samples(e, out, samples, slot, base);
         if (flags & HAS_EXTRAS) {
             out = write_thinned(e, out, thinned, slot, base);
-            out = write_edge(e, write_edge(e, out, edges, slot, false), edges, slot, true);
+            out = write_edge(e, out, edges, slot, false, base);
+            out = write_edge(e, out, edges, slot, true, base);
         }
         ends[i] = out - e->output.at;
         e->paths.at[slot].reported = false;

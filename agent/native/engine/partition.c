@@ -8,8 +8,7 @@
 #define MAX_WINDOW_SIDE 65536
 // A path that begins or ends this near the edge of a run lists its packets there.
 #define EDGE_ZONE 1200000
-#define EDGE_TIME 100000
-#define EDGE_MIN_PACKETS 32
+#define EDGE_TIME 500000
 #define EDGE_MAX_PACKETS 2048
 
 void close_aggregate(struct engine *e, u32 slot, u32 end) {
@@ -147,12 +146,15 @@ void partition(struct engine *e, const struct view *v) {
         close_aggregate(e, v->slot, END_FORCED);
 }
 
-static void list_edge(struct engine *e, const struct view *v, bool is_tail, u32 near, u32 available) {
-    u32 size = MIN(MIN(MAX(near, EDGE_MIN_PACKETS), EDGE_MAX_PACKETS), available);
+// Their ids are followed by their times, counted from the first one's.
+static void list_edge(struct engine *e, const struct view *v, bool is_tail, u32 near) {
+    u32 size = MIN(near, EDGE_MAX_PACKETS), from = is_tail ? v->to - size : v->from;
     if (e->ids.size >= MAX_BATCH_IDS)
         return;
-    PUSH(e->edges, (struct edge){v->slot, is_tail, e->ids.size, size});
-    list_ids(e, v, is_tail ? v->to - size : v->from, is_tail ? v->to : v->from + size);
+    PUSH(e->edges, (struct edge){v->origin + v->times[from], v->slot, is_tail, e->ids.size, size});
+    list_ids(e, v, from, from + size);
+    for (u32 i = from; i < from + size; i++)
+        PUSH(e->ids, v->times[i] - v->times[from]);
     will_report(e, v->slot);
 }
 
@@ -165,10 +167,9 @@ void list_edges(struct engine *e, const struct view *v) {
     bool complete = !p->spill_packets && p->incomplete_until < v->origin - SECOND;
     i32 first = v->times[v->from], last = v->times[v->to - 1];
     if (!p->begun && complete && v->origin + first < e->settings.start + EDGE_ZONE)
-        list_edge(e, v, false, first_after(v->times, v->from, v->size, first + EDGE_TIME) - v->from,
-                  v->size - v->from);
+        list_edge(e, v, false, first_after(v->times, v->from, v->size, first + EDGE_TIME) - v->from);
     p->begun = true;
     if (e->closing && complete && v->to == v->size &&
         e->keys.at[v->slot].last_second < e->next_second)
-        list_edge(e, v, true, v->to - first_after(v->times, 0, v->to, last - EDGE_TIME), v->to);
+        list_edge(e, v, true, v->to - first_after(v->times, 0, v->to, last - EDGE_TIME - 1));
 }

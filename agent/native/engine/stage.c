@@ -2,6 +2,7 @@
 #include "engine.h"
 
 #define LOOK_AHEAD 12
+#define SORTED_STRETCH 1024
 #define LONGEST_SPILL (3600LL * SECOND)
 
 static struct stage *stage_of(struct engine *e, i64 second) {
@@ -142,10 +143,32 @@ static void sort_by_time(struct packet *packets, size_t size, struct packet *scr
         *out = right < right_end && right->tick < left->tick ? *right++ : *left++;
 }
 
+// Whether every packet is of one path, and no packet is earlier than the one before it.
+FOR_EACH_PROCESSOR static bool copy_if_sorted(const struct staged *restrict staged, size_t size,
+                                              struct packet *restrict packets) {
+    packets[0] = (struct packet){staged->id, staged->id >> 32, staged->tick};
+    for (size_t done = 1; done < size; done += SORTED_STRETCH) {
+        u32 unsorted = 0;
+        for (size_t i = done; i < MIN(size, done + SORTED_STRETCH); i++) {
+            unsorted |= (staged[i].slot ^ staged[i - 1].slot) | (staged[i].tick < staged[i - 1].tick);
+            packets[i] = (struct packet){staged[i].id, staged[i].id >> 32, staged[i].tick};
+        }
+        if (unsorted)
+            return false;
+    }
+    return true;
+}
+
 static void sort_stage(struct engine *e, const struct stage *stage, struct block *block) {
     const struct staged *staged = stage->packets.at;
     size_t size = stage->packets.size;
     struct slice *slices = block->slices.at;
+    RESERVE(block->packets, size + STRIDE);
+    struct packet *packets = block->packets.at;
+    if (size && copy_if_sorted(staged, size, packets)) {
+        slices[staged->slot].size = size;
+        return;
+    }
     bool in_order = true;
     for (size_t i = 0, previous = 0; i < size; previous = staged[i++].tick) {
         slices[staged[i].slot].size++;
@@ -158,8 +181,6 @@ static void sort_stage(struct engine *e, const struct stage *stage, struct block
         start += slice->size;
         slice->size = 0;
     }
-    RESERVE(block->packets, size + STRIDE);
-    struct packet *packets = block->packets.at;
     bool scattered = e->live.size > 64;
     for (size_t i = 0; i < size; i++) {
         if (scattered && i + 2 * LOOK_AHEAD < size) {

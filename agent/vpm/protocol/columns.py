@@ -4,6 +4,7 @@ import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from typing import Literal
 
 import numpy as np
 
@@ -13,10 +14,10 @@ from vpm.protocol.records import Array
 
 SKETCH_BUCKETS = 16
 
-# `head` and `tail` are places in `ids`. `key_size` counts the bytes that name the path.
-LEAF = np.dtype(
-    [(name, "u4") for name in ("key_size", "direction", "head", "head_size", "tail", "tail_size")]
-)
+# `size` ids from place `start` of `ids`, and then their times in microseconds after `time_ns`.
+_EDGE = np.dtype([("time_ns", "i8"), ("start", "u4"), ("size", "u4")])
+# `key_size` counts the bytes that name the direction and the path.
+LEAF = np.dtype([("key_size", "u4"), ("direction", "u4"), ("head", _EDGE), ("tail", _EDGE)])
 # A cut's window is `before` ids, the cut's own, and `after` ids, from place `window` of `ids`.
 AGGREGATE = np.dtype(
     [
@@ -52,6 +53,12 @@ class Columns:
     samples: Array
     thinned: Array
     ids: Array
+
+    def edge(self, leaf: int, name: Literal["head", "tail"]) -> tuple[Array, Array]:
+        """The short ids and the times of a leaf's head or tail."""
+        time_ns, start, size = self.leaves[name][leaf].tolist()
+        offsets = self.ids[start + size : start + 2 * size].astype("i8")
+        return self.ids[start : start + size], time_ns + offsets * 1000
 
 
 @cache

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from ipaddress import IPv4Network, IPv6Network, ip_network
+from itertools import pairwise
 from socket import AF_INET, AF_INET6, inet_ntop
 from typing import NamedTuple
 
@@ -14,10 +15,14 @@ import numpy as np
 
 from vpm.protocol.batch import Header
 from vpm.protocol.columns import SKETCH_BUCKETS, MalformedLeaf, decode_columns
-from vpm.protocol.records import IPV6_LENGTH_BASE, Direction
+from vpm.protocol.records import IPV6_LENGTH_BASE, Array, Direction
 
 # Stands for both prefixes of the packets whose own path found no room.
 OVERFLOW_PREFIX = "*"
+# The silence that closes an aggregate.
+IDLE_NS = 5_000_000_000
+# A head or a tail has this much of its path, unless that is more packets than this.
+EDGE_NS, EDGE_MAX_PACKETS = 500_000_000, 2048
 _OVERFLOW_LENGTH = 0xFF
 _HAS_SHAPE, _HAS_AGGREGATES, _HAS_SAMPLES, _HAS_EXTRAS = 4, 8, 16, 32
 
@@ -102,9 +107,9 @@ class PathReceipts:
     samples: Sequence[Sample] = ()
     # Periods in which the HOP gave up sampling this path.
     thinned: Sequence[tuple[int, int]] = ()
-    # The short ids of the path's first and last packets, if near the edge of a run.
-    head: tuple[int, ...] = ()
-    tail: tuple[int, ...] = ()
+    # The short ids and times of the path's first and last packets, if near the edge of a run.
+    head: Sequence[tuple[int, int]] = ()
+    tail: Sequence[tuple[int, int]] = ()
 
 
 def _read_prefix(leaf: bytes, at: int) -> tuple[str, int]:
@@ -135,10 +140,13 @@ def leaf_key(leaf: bytes) -> tuple[Direction, PathKey]:
         raise MalformedLeaf from error
 
 
+def _edge(ids: Array, times: Array) -> tuple[tuple[int, int], ...]:
+    return tuple(zip(ids.tolist(), times.tolist(), strict=True))
+
+
 def decode(leaf: bytes, header: Header) -> PathReceipts:
     columns = decode_columns([leaf], header.start_ns)
     ids = columns.ids.tolist()
-    _, _, head, head_size, tail, tail_size = columns.leaves[0].tolist()
     aggregates = []
     for row in columns.aggregates.tolist():
         first, last, first_ns, last_ns, packets, cut, cut_ns, id_sum = row[:8]
@@ -168,8 +176,8 @@ def decode(leaf: bytes, header: Header) -> PathReceipts:
         aggregates=aggregates,
         samples=list(map(Sample._make, columns.samples[["id", "time_ns", "flags"]].tolist())),
         thinned=columns.thinned[["start_ns", "end_ns"]].tolist(),
-        head=tuple(ids[head : head + head_size]),
-        tail=tuple(ids[tail : tail + tail_size]),
+        head=_edge(*columns.edge(0, "head")),
+        tail=_edge(*columns.edge(0, "tail")),
     )
 
 
@@ -196,6 +204,15 @@ class _Writer(bytearray):
         network: IPv4Network | IPv6Network = ip_network(text)
         self.append(network.prefixlen + (IPV6_LENGTH_BASE if network.version == 6 else 0))
         self.extend(network.network_address.packed[: (network.prefixlen + 7) // 8])
+
+    def edge(self, packets: Sequence[tuple[int, int]], base_us: int) -> None:
+        self.number(len(packets))
+        if packets:
+            times_us = sorted(time_ns // 1000 for _, time_ns in packets)
+            self.signed(times_us[0] - base_us)
+            self.short_ids(short_id for short_id, _ in packets)
+            for earlier, later in pairwise(times_us):
+                self.number(later - earlier)
 
     def aggregate(self, aggregate: Aggregate, base_us: int) -> None:
         first_us, last_us = aggregate.first_ns // 1000, aggregate.last_ns // 1000
@@ -252,7 +269,6 @@ def encode(receipts: PathReceipts, header: Header) -> bytes:
         for start_ns, end_ns in receipts.thinned:
             leaf.signed(start_ns // 1000 - base_us)
             leaf.number(end_ns // 1000 - start_ns // 1000)
-        for ids in receipts.head, receipts.tail:
-            leaf.number(len(ids))
-            leaf.short_ids(ids)
+        leaf.edge(receipts.head, base_us)
+        leaf.edge(receipts.tail, base_us)
     return bytes(leaf)

@@ -1,13 +1,12 @@
 """Finds what else than loss could explain a difference between two HOPs' counts."""
 
-from functools import cache
-
 import numpy as np
 
 from vpm.protocol.receipts import AggregateFlag
-from vpm.protocol.records import Direction
+from vpm.protocol.records import Array, Direction
 from vpm.verify import edges
 from vpm.verify.context import Context
+from vpm.verify.edges import Edge, Lags
 from vpm.verify.join import INTERRUPTED, Boundary, Interval
 from vpm.verify.paths import OVERFLOW_PATH, PathState
 from vpm.verify.spans import HORIZON
@@ -20,11 +19,10 @@ _UNDIGESTED = AggregateFlag.UNDIGESTED.value
 class Blindness:
     def __init__(self, context: Context) -> None:
         self._context = context
-        # By edge, then side: the path and short id of the packet with which a capture file begins
-        # or ends.
-        self.outermost: dict[tuple[int, int], tuple[PathState, int]] = {}
+        # By edge, then side: the path, short id and time of the packet with which a capture file
+        # begins or ends.
+        self.outermost: dict[tuple[int, int], tuple[PathState, int, int]] = {}
         self._large_step = any(feed.timeline.large_step for feed in context.feeds)
-        self._saw_outermost = cache(self._look_for_outermost)
 
     def explain(self, path: PathState, way: int, interval: Interval) -> str | None:
         """The reason why this interval cannot be compared, if there is one. At the edges of an
@@ -43,12 +41,11 @@ class Blindness:
             return "short-capture"
         if self._large_step and Boundary.CUT not in (interval.opens, interval.closes):
             return "clock"
-        if reason := self._at_edges(path, way, interval):
-            return reason
         if not all(interval.packets):
             tables = {feed.timeline.table_at(start + feed.offset) for feed in context.feeds}
-            return "prefix-tables" if len(tables) > 1 else None
-        return None
+            if len(tables) > 1:
+                return "prefix-tables"
+        return self._at_edges(path, way, interval)
 
     def _while_observing(
         self, path: PathState, way: int, interval: Interval, side: int
@@ -79,7 +76,7 @@ class Blindness:
 
     def _at_edges(self, path: PathState, way: int, interval: Interval) -> str | None:
         low, high = self._context.lag_bounds(interval.start)
-        early, late = [False, False], [False, False]
+        blind = []
         for side, feed in enumerate(self._context.feeds):
             if not interval.packets[1 - side]:
                 continue
@@ -88,51 +85,80 @@ class Blindness:
             end = interval.last_ns[1 - side] + (high if side else -low)
             line = feed.timeline
             if start < line.start - feed.offset and not line.whole_start:
-                early[side] = not self._covers(START, side, way)
+                blind.append((START, side))
             if feed.done and not feed.closed:
                 known = max(feed.settled, path.reported[side])
                 if end > (feed.end if interval.closes is Boundary.CUT else known):
                     return "open"
             elif feed.done and end > feed.end and not line.whole_end:
-                late[side] = not self._covers(END, side, way)
-        for edge, blind in (START, early), (END, late):
-            if any(blind) and not self._trim(path, way, interval, edge, blind):
-                return "edge"
-        return None
+                blind.append((END, side))
+        return "edge" if blind and not self._trim(path, way, interval, blind) else None
+
+    def _trim(
+        self, path: PathState, way: int, interval: Interval, blind: list[tuple[int, int]]
+    ) -> bool:
+        """Takes out what each of these sides may have missed at that edge, if that can be told."""
+        found: list[tuple[int, int, Edge, Array]] = []
+        for edge, side in blind:
+            own = (path.tails if edge else path.heads)[1 - side]
+            places = self._strays(path, way, interval, edge, side, own) if own else None
+            if own is None or places is None:
+                return False
+            if len(places):
+                found.append((edge, 1 - side, own, places))
+        for side in 0, 1:
+            parts = [own.ids[places] for _, at, own, places in found if at == side]
+            count = sum(map(len, parts))
+            overlap = len(parts) > 1 and np.isin(parts[0], parts[1]).any()
+            if count and (count >= interval.packets[side] or overlap):
+                return False
+        for edge, side, own, places in found:
+            own.taken[places] = True
+            interval.shift(side, own.ids[places], -1)
+            interval.trimmed += len(places) if side == way else 0
+            # Like a cut, such an edge is exact only against reordering that the lists show.
+            if edge:
+                interval.closes = max(interval.closes, Boundary.CUT)
+            else:
+                path.anchored = False
+        return True
+
+    def _strays(
+        self, path: PathState, way: int, interval: Interval, edge: int, side: int, own: Edge
+    ) -> Array | None:
+        feed = self._context.feeds[side]
+        began = 1 - feed.end if edge else feed.timeline.start - feed.offset
+        periods = [
+            (-last, -first) if edge else (first, last)
+            for first, last in zip(interval.first_ns, interval.last_ns, strict=True)
+        ]
+        other = (path.tails if edge else path.heads)[side]
+        if own.times[0] > periods[1 - side][0]:
+            return None
+        if not interval.packets[side]:
+            other = Edge.empty()
+        elif other is None or other.times[0] > periods[side][0]:
+            other = Edge.empty(periods[side][0] - 1)
+        # On a link one packet is an accusation, so signs are not enough.
+        whole = side != way and self._context.pair.kind != "link" and self._covers(edge, side, way)
+        lags = self._lags(interval.start, edge, side)
+        return edges.strays(own, other, began, periods[1 - side], lags, whole)
+
+    def _lags(self, time: int, edge: int, side: int) -> Lags:
+        seen, wide = self._context.seen_lags(), self._context.lag_bounds(time)
+        if bool(side) != bool(edge):
+            return Lags(*seen, *wide)
+        return Lags(-seen[1], -seen[0], -wide[1], -wide[0])
 
     def _covers(self, edge: int, side: int, way: int) -> bool:
         """A capture file begins and ends with a packet, so its times do not show that it was
-        running a moment earlier or later. That it holds the other file's outermost packet does."""
+        running a moment earlier or later. It is a sign if it holds the other's outermost packet."""
         anchor = self.outermost.get((edge, 1 - side))
         if anchor is None or (edge == END and not all(feed.done for feed in self._context.feeds)):
             return False
-        anchor_way = self._context.paths.signs["way"][anchor[0].index]
-        return (anchor_way < 0 or anchor_way == way) and self._saw_outermost(edge, side)
-
-    def _look_for_outermost(self, edge: int, side: int) -> bool:
-        path, short_id = self.outermost[edge, 1 - side]
-        own, other = ((path.tails if edge else path.heads)[at] for at in (side, 1 - side))
-        if own is None or other is None:
+        path, short_id, time = anchor
+        listed = (path.tails if edge else path.heads)[side]
+        if listed is None or self._context.paths.signs["way"][path.index] == 1 - way:
             return False
-        return bool(np.count_nonzero(own == short_id) >= np.count_nonzero(other == short_id) > 0)
-
-    def _trim(
-        self, path: PathState, way: int, interval: Interval, edge: int, blind: list[bool]
-    ) -> bool:
-        a, b = path.tails if edge else path.heads
-        outermost = interval.closes is Boundary.SILENCE if edge else not path.begun
-        if a is None or b is None or not outermost or not all(interval.packets):
-            return False
-        strays = edges.strays(a[::-1], b[::-1]) if edge else edges.strays(a, b)
-        if strays is None or any(len(strays[side]) >= interval.packets[side] for side in (0, 1)):
-            return False
-        for side in 0, 1:
-            if blind[1 - side]:
-                interval.shift(side, strays[side], -1)
-                interval.trimmed += len(strays[side]) if side == way else 0
-        # Like a cut, this edge is exact only against reordering that the lists show.
-        if edge:
-            interval.closes = Boundary.CUT
-        else:
-            path.anchored = False
-        return True
+        lags, lag = self._lags(abs(time), edge, side), listed.times[listed.ids == short_id] - time
+        return bool(((lag >= lags.low - SLACK) & (lag <= lags.high + SLACK)).any())

@@ -7,12 +7,13 @@ from typing import Protocol
 import numpy as np
 
 from vpm.protocol.batch import Source
-from vpm.protocol.receipts import END_MASK, End
+from vpm.protocol.receipts import END_MASK, IDLE_NS, End
 from vpm.verify import fairness
 from vpm.verify.accusations import Accusation, Accusations, Discards
 from vpm.verify.audit import LinkAudit
 from vpm.verify.blindness import END, START
 from vpm.verify.context import Context
+from vpm.verify.edges import Edge
 from vpm.verify.feed import Chunk, Feed
 from vpm.verify.filler import FillerAudit
 from vpm.verify.join import Piece
@@ -29,13 +30,11 @@ from vpm.verify.survey import survey
 from vpm.verify.symmetry import Symmetry
 from vpm.verify.tally import Tally
 from vpm.verify.timeline import Timeline
-from vpm.verify.weighting import weigh, weigh_unsampled
+from vpm.verify.weighting import count_markerless, weigh, weigh_unexplained, weigh_unsampled
 
 # The receipts that are read before each round of comparing.
 ROUND_BYTES = 2 << 20
 ROUND_TIME = 1800 * SECOND
-# The silence that closes an aggregate.
-IDLE = 5 * SECOND
 
 _PIECE_FIELDS = [*Piece._fields[:10], "window", "after", "leaf"]
 _MAX_DIFF = "HOP {up} states a MaxDiff of {up_ms:g} ms, and HOP {down} one of {down_ms:g} ms"
@@ -114,6 +113,7 @@ class _Comparison:
                 size += chunk.size
         self._round(FOREVER, FOREVER)
         self._judge.finish()
+        weigh_unexplained(self.context)
 
     def _round(self, until: int, frontier: int) -> None:
         for stretch in self._matcher.advance(until):
@@ -128,6 +128,7 @@ class _Comparison:
         for audit in self._audits:
             audit.resolve(frontier)
         weigh_unsampled(self.context)
+        count_markerless(self.context)
         self.context.judged.clear()
         if self.context.pair.kind == "link":
             self._check_max_diff(until)
@@ -141,17 +142,12 @@ class _Comparison:
             self._matcher.add(side, columns.samples)
         for start, end, leaf in columns.thinned.tolist():
             context.thinned[side].setdefault(int(numbers[leaf]), Spans(64)).add(start, end)
-        for leaf in np.flatnonzero(
-            columns.leaves["head_size"] | columns.leaves["tail_size"]
-        ).tolist():
-            path, (head, head_size, tail, tail_size) = (
-                states[numbers[leaf]],
-                columns.leaves[leaf].tolist()[2:],
-            )
-            if head_size and path.heads[side] is None:
-                path.heads[side] = columns.ids[head : head + head_size].copy()
-            if tail_size:
-                path.tails[side] = columns.ids[tail : tail + tail_size].copy()
+        for leaf in np.flatnonzero(columns.leaves["head"]["size"]).tolist():
+            heads = states[numbers[leaf]].heads
+            heads[side] = heads[side] or Edge.of(*columns.edge(leaf, "head"))
+        for leaf in np.flatnonzero(columns.leaves["tail"]["size"]).tolist():
+            ids, times = columns.edge(leaf, "tail")
+            states[numbers[leaf]].tails[side] = Edge.of(ids[::-1], -times[::-1])
         if len(columns.aggregates):
             self._take_aggregates(side, chunk, [states[number] for number in numbers.tolist()])
 
@@ -168,13 +164,13 @@ class _Comparison:
             path = paths[leaf]
             piece = Piece._make([*fields, ids[window : window + fields[-1] + 1 + after], sketch])
             if piece.first_ns <= start:
-                outermost[START, side] = path, piece.first & 0xFFFFFFFF
+                outermost[START, side] = path, piece.first & 0xFFFFFFFF, piece.first_ns
             if piece.last_ns >= end - 2000:
-                outermost[END, side] = path, piece.last & 0xFFFFFFFF
+                outermost[END, side] = path, piece.last & 0xFFFFFFFF, -piece.last_ns
             if path.wanted:
                 path.join.add(side, piece)
                 idle = piece.flags & END_MASK == End.IDLE.value
-                path.reported[side] = piece.last_ns + IDLE * idle
+                path.reported[side] = piece.last_ns + IDLE_NS * idle
                 self._active[path.index] = path
 
     def _check_max_diff(self, until: int) -> None:

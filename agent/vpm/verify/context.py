@@ -48,9 +48,18 @@ class Context:
     def reorder_window(self, time: int) -> int:
         return min(self.hop(side, time).reorder_window_ns for side in (0, 1))
 
+    def seen_lags(self) -> tuple[int, int]:
+        """The least and most by which side 1 was seen to be later than side 0."""
+        if self.lowest <= self.highest:
+            return self.lowest, self.highest
+        return self.survey.lags or (-HORIZON, HORIZON)
+
     def lag_bounds(self, time: int) -> tuple[int, int]:
-        """Generous bounds on how much later side 1 sees a packet than side 0."""
-        if self.lowest > self.highest:
-            return -HORIZON, HORIZON
-        margin = self.highest - self.lowest + self.reorder_window(time)
-        return self.lowest - margin, self.highest + margin
+        """The same, with room to spare."""
+        lowest, highest = self.seen_lags()
+        margin = highest - lowest + self.reorder_window(time)
+        if self.pair.kind == "link":
+            margin = max(margin, min(2 * self.hop(0, time).max_diff_ns, HORIZON // 16))
+        return max(lowest - margin, min(lowest, -HORIZON)), min(
+            highest + margin, max(highest, HORIZON)
+        )

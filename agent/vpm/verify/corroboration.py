@@ -7,6 +7,7 @@ accuses nobody, since an honest gap makes one too. It only keeps the figures fro
 from collections.abc import Sequence
 
 from vpm.verify.findings import Segment
+from vpm.verify.sla import EDGE_ALLOWANCE
 
 # How much lower than its neighbours' a domain's own loss rate may be, if it covers other periods.
 LOSS_SLACK = 1.1
@@ -15,11 +16,12 @@ ENOUGH_SAMPLES = 10
 # A domain can make any lossy period unverifiable for everyone, by adding packets to it.
 MAX_UNSEEN = 0.01
 # These are no domain's doing, or are of traffic that is not this segment's.
-_EXCUSED = frozenset({"edge", "open", "not-crossing", "not-disclosed", "not-watched"})
+_EXCUSED = frozenset({"open", "not-crossing", "not-disclosed", "not-watched"})
 
 
 def _unseen(segment: Segment) -> float:
-    packets = sum(each.packets for each in segment.reasons if each.reason not in _EXCUSED)
+    counts = {each.reason: each.packets for each in segment.reasons if each.reason not in _EXCUSED}
+    packets = sum(counts.values()) - min(counts.get("edge", 0), EDGE_ALLOWANCE * segment.packets)
     return packets / max(1, segment.packets + packets)
 
 
@@ -31,7 +33,8 @@ def doubts(own: Segment, links: Sequence[Segment], outer: Segment | None) -> lis
         for link in links
         if own.samples >= 2 * ENOUGH_SAMPLES and link.samples < ENOUGH_SAMPLES
     ]
-    unseen = min(_unseen(segment) for segment in (own, outer or own))
+    unseen = max(map(_unseen, [own, *links]))
+    unseen = min(unseen, _unseen(outer)) if outer else unseen
     if own.packets and unseen > MAX_UNSEEN:
         found.append(
             f"At least {unseen:.0%} of its traffic could not be compared, by its own receipts or "

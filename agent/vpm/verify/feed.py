@@ -156,6 +156,8 @@ class Feed:
 
 def _move(columns: Columns, by: int) -> None:
     columns.samples["time_ns"] += by
+    for name in "head", "tail":
+        columns.leaves[name]["time_ns"] += by
     for name in "first_ns", "last_ns", "cut_ns":
         columns.aggregates[name] += by
     for name in "start_ns", "end_ns":

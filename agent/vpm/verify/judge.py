@@ -3,11 +3,11 @@
 from collections import Counter
 from ipaddress import ip_network
 
-from vpm.protocol.receipts import OVERFLOW_PREFIX, PathKey
+from vpm.protocol.receipts import IDLE_NS, OVERFLOW_PREFIX, PathKey
 from vpm.protocol.records import Direction
 from vpm.verify import settling
 from vpm.verify.accusations import Accusation
-from vpm.verify.blindness import Blindness
+from vpm.verify.blindness import SLACK, Blindness
 from vpm.verify.context import Context
 from vpm.verify.join import INTRUDER, LONGEST_INTERVAL, Boundary, Interval
 from vpm.verify.paths import BACKWARD, FORWARD, PathState
@@ -52,7 +52,6 @@ class Judge:
             if self._lateness and interval.flags & INTRUDER << 1 - way:
                 context.reordering.add(interval.start, interval.end)
             interval.reason = self.blindness.explain(path, way, interval)
-            path.begun = True
             path.held.append(interval)
             if silent:
                 for settled in settling.settle(context, path, way, closed=True):
@@ -129,6 +128,8 @@ class Judge:
             reason = "discarded"
         elif not reason and not interval.clean:
             reason = self._disagreement(path, way, interval)
+        elif reason == "edge" and context.pair.kind == "link" and self._dark(interval):
+            self._accuse(path, way, interval)
         context.judged.append((path.index, way, interval, reason))
         if reason == "prefix-tables":
             self._leftovers[way][end - end % min(tally.width, 3600 * SECOND)] += (
@@ -146,6 +147,16 @@ class Judge:
         else:
             tally.add(path, end, entered, lost)
             tally.dark += entered if lost == entered and tally.includes(end) else 0
+
+    def _dark(self, interval: Interval) -> bool:
+        """Whether one side has no packet, though the other surely had one while both looked."""
+        side = interval.packets.index(min(interval.packets))
+        feed, ends = self._context.feeds[side], (interval.start, interval.end)
+        margin = SLACK + max(map(abs, self._context.lag_bounds(interval.start)))
+        start, end = feed.timeline.start - feed.offset + margin, feed.end - margin
+        # A longer silence would have ended the aggregate.
+        spans = min(end, ends[1]) - max(start, ends[0]) > IDLE_NS + SECOND
+        return not interval.packets[side] and (spans or any(start < time < end for time in ends))
 
     def _disagreement(self, path: PathState, way: int, interval: Interval) -> str | None:
         """The reason why the difference is not loss, if it is not."""

@@ -219,6 +219,12 @@ def _notes(context: Context, tally: Tally, delays: Distribution) -> list[str]:
             f"{tally.dark:,} of the lost packets belong to periods in which nothing of their path "
             "came out. A route change to another HOP looks the same; a topology tells them apart."
         )
+    markerless = tally.markerless / max(1, tally.total.packets - tally.total.lost)
+    if markerless > 0.005 and pair.kind != "link":
+        notes.append(
+            f"About {markerless:.1%} of the packets are on paths too slow or brief to be sampled. "
+            "The delays are those of the rest."
+        )
     if tally.entered_elsewhere:
         notes.append(
             f"{tally.entered_elsewhere:,} packets came out on paths that were not seen to go in: "
@@ -233,7 +239,11 @@ def _notes(context: Context, tally: Tally, delays: Distribution) -> list[str]:
             f"{tally.shadowed_samples:,} samples within 15 minutes of a clock step were left out."
         )
     if _has_holes(delays):
-        why = "a HOP gave up sampling" if any(context.thinned) else "their markers were lost"
+        why = (
+            "a HOP gave up sampling"
+            if any(context.thinned)
+            else "markers were lost or packets late"
+        )
         notes.append(
             f"No common sample shows the delay of {delays.evidence.unmatched:.1%} of the packets, "
             f"because {why}. The bounds allow for that; the estimates cannot."

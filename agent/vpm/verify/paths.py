@@ -8,6 +8,7 @@ import numpy as np
 
 from vpm.protocol.receipts import OVERFLOW_PREFIX, PathKey, leaf_key
 from vpm.protocol.records import Array, Direction
+from vpm.verify.edges import Edge
 from vpm.verify.join import Interval, Join
 from vpm.verify.options import Options
 from vpm.verify.spans import FOREVER, Spans
@@ -36,11 +37,11 @@ class PathState:
     # Intervals that later ones may yet change, and those that wait for proof that the path crosses.
     held: list[Interval] = field(default_factory=list)
     deferred: list[Interval] = field(default_factory=list)
-    heads: list[Array | None] = field(default_factory=lambda: [None, None])
-    tails: list[Array | None] = field(default_factory=lambda: [None, None])
+    heads: list[Edge | None] = field(default_factory=lambda: [None, None])
+    # With time running backwards.
+    tails: list[Edge | None] = field(default_factory=lambda: [None, None])
     # For each side, the time up to which its aggregates are all known.
     reported: list[int] = field(default_factory=lambda: [-FOREVER, -FOREVER])
-    begun: bool = False
     # Whether the next interval begins at a boundary that is exact however wide the reordering.
     anchored: bool = True
     # When packets last came out that had not gone in, and whether more ever came out in all.

@@ -130,9 +130,12 @@ def _between_anchors(
             yield from (*calm, interval)
             group, calm, path.anchored = [], [], False
         elif not interval.clean:
-            if not group:
+            if group:
+                group += calm
+            else:
                 yield from calm
-            group, calm = [*group, *(calm if group else ()), interval], []
+            group.append(interval)
+            calm = []
         else:
             calm.append(interval)
             # On one side's clock, so that the delay between the two does not count. Twice over,

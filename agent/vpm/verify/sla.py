@@ -78,6 +78,9 @@ def _judge(term: SlaTerm, hours: list[Hour], blind: float) -> tuple[State, float
         if not evidence.samples:
             return "undecided", coverage, "there are no common samples"
         within = sum(hour.within.get(term.within_ms, 0) for hour in hours) / sums[WEIGHT]
+        markerless = sum(hour.markerless for hour in hours) / max(1, packets - lost)
+        unseen = 1 - (1 - unseen) * (1 - min(1, markerless))
+        coverage = min(coverage, 1 - round(markerless, 6))
         # Only one side of the bounds decides each way, so each keeps its whole confidence.
         both_sides = max(0.0, 2 * term.confidence - 1)
         met = unseen < 1 and within > evidence.shares(term.share / (1 - unseen), both_sides)[1]

@@ -1,7 +1,7 @@
 """A first look at two HOPs' receipts: how their clocks and their directions relate."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class Survey:
     turning_point: int | None = None
     all_backward: bool = False
     two_way: bool = False
+    # The least and most by which B saw a packet later than A, less the offset.
+    lags: tuple[int, int] | None = None
 
 
 @dataclass
@@ -88,8 +90,11 @@ def survey(pair: Pair, sources: tuple[Source, Source], lines: tuple[Timeline, Ti
         near = np.abs(delays) <= HORIZON
         at_a, at_b, delays = at_a[near], at_b[near], delays[near]
     if Direction.UNKNOWN in a.directions | b.directions:
-        return _without_directions(pair, offset, at_a["leaf"], delays, list(paths), a, b)
-    return Survey(offset, _forward(pair, at_a, at_b, delays, a, b))
+        found = _without_directions(pair, offset, at_a["leaf"], delays, list(paths), a, b)
+    else:
+        found = Survey(offset, _forward(pair, at_a, at_b, delays, a, b))
+    lags = delays[np.abs(delays - offset) <= LARGE_STEP] - offset
+    return replace(found, lags=(int(lags.min()), int(lags.max()))) if len(lags) else found
 
 
 def _offset(delays: Array, a_size: int, b_size: int) -> int:

@@ -33,6 +33,7 @@ class Hour:
     at_edges: int = 0
     sums: Array = field(default_factory=lambda: np.zeros(6))
     unmatched: float = 0.0
+    markerless: float = 0.0
     # The weight of the samples within each of the SLA's delays.
     within: dict[float, float] = field(default_factory=dict)
 
@@ -44,6 +45,7 @@ class Tally:
             FOREVER if options.end_ns is None else options.end_ns,
         )
         start, end = max(start, self.period[0]), min(end, self.period[1])
+        self.span = start, end
         seconds = max(0, end - start) // SECOND // (MAX_BUCKETS - 1) + 1
         days = -(-seconds // 86400)
         self.width = SECOND * next((n for n in _BUCKET_SECONDS if n >= seconds), days * 86400)
@@ -57,6 +59,10 @@ class Tally:
         self.hours: defaultdict[int, Hour] = defaultdict(Hour)
         self._sla = bool(options.sla)
         self._limits = {term.within_ms for term in options.sla if term.within_ms is not None}
+        # The samples that would be common if no marker were lost, and those that are.
+        self.common_due = self.common_found = 0.0
+        # An estimate of the delivered packets that could not be samples.
+        self.markerless = 0.0
         # Why these figures cannot be called verified, though nobody is accused.
         self.doubts: dict[str, None] = {}
         self.altered = self.exposed = self.dark = self.entered_elsewhere = 0
@@ -112,6 +118,20 @@ class Tally:
         self.path_delays.add_unmatched(owners, weights)
         for hour, chosen in self._by_hour(times):
             hour.unmatched += weight * int(chosen.sum())
+
+    def add_markerless(self, end: int, packets: float) -> None:
+        if self.includes(end):
+            self.markerless += packets
+            if self._sla:
+                self.hours[end // HOUR].markerless += packets
+
+    def spread_unmatched(self, share: float) -> None:
+        """This share of all the packets, whenever they passed, have no common sample."""
+        odds = share / max(1 - share, 1e-9)
+        weight = self.delays.distribution(0).table[:, WEIGHT].sum()
+        self.delays.add_unmatched(np.zeros(1, "i8"), np.array([odds * weight]))
+        for hour in self.hours.values():
+            hour.unmatched += odds * hour.sums[WEIGHT]
 
     def _buckets(self, times: Array) -> Array:
         return np.asarray(np.clip((times - self.origin) // self.width, 0, self._last_bucket))

@@ -142,10 +142,14 @@ class Timeline:
                 return reason
         return None
 
-    def unobserved(self) -> Spans:
+    def unobserved(self, grace: int = 0) -> Spans:
+        """With `grace`, the HOP is taken to have looked for that long before and after its runs,
+        and always if it says that it saw a whole stream."""
         spans = Spans()
-        spans.add(-FOREVER, self.start)
-        spans.add(self.end, FOREVER)
+        if not (grace and self.whole_start):
+            spans.add(-FOREVER, self.start - grace)
+        if not (grace and self.whole_end):
+            spans.add(self.end + grace, FOREVER)
         for reason in "gap", "missing":
             for span in zip(self.unknown[reason].starts, self.unknown[reason].ends, strict=True):
                 spans.add(*span)

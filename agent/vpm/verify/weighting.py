@@ -6,15 +6,20 @@ downstream samples are cut into groups in order of time, and each group's common
 the whole group. What that leaves uncorrected widens the bounds.
 """
 
+from math import exp, sqrt
+
 import numpy as np
 
+from vpm.protocol.batch import Hop
 from vpm.protocol.records import Array
 from vpm.verify import kernels
 from vpm.verify.context import Context
+from vpm.verify.join import Boundary
 from vpm.verify.marker_fates import LANES
 from vpm.verify.matching import MARKER, REPEATED, Listed, Stretch
 from vpm.verify.spans import SECOND
 from vpm.verify.tally import Tally
+from vpm.verify.timeline import LARGE_STEP
 
 # The common samples that a group holds if no marker is lost.
 GROUP = 32
@@ -28,6 +33,7 @@ WINDOW_CLUSTER = 0.4
 PACKETS_PER_THRESHOLD_MARKER = 1024
 WINDOW_US = 1_000_000
 MAX_EXPOSED = 0.01
+MAX_MARKERLESS = 0.4
 _EXPOSED = (
     "Under the threshold rule a network with this much delay can let samples jump its queue; use "
     "--markers window."
@@ -36,7 +42,7 @@ _EXPOSED = (
 
 def weigh(context: Context, stretch: Stretch) -> None:
     a, b = (side.hop for side in stretch.sides)
-    if a.digest_key_id != b.digest_key_id or not a.sample_rate or not b.sample_rate:
+    if a.digest_key_id != b.digest_key_id or min(a.sample_rate, b.sample_rate) < 2**-32:
         return
     if a.markers != b.markers and max(a.sample_rate, b.sample_rate) < 1:
         context.notes["The HOPs use different marker rules, so they share no samples."] = None
@@ -139,11 +145,13 @@ def _weigh_way(context: Context, stretch: Stretch, way: int, going: Array, tally
     partner = down.partner[at]
     clocks = -stretch.clocks_ns if way else stretch.clocks_ns
     delay_us = (down.time[at] - up.time[partner] + clocks) // 1000
-    rule = min(up.hop, down.hop, key=lambda hop: hop.sample_rate).markers
+    rule = min(up.hop, down.hop, key=_rate).markers
     odds, skew = np.ones(len(at)), np.full(len(at), SKEW[rule] * lost_markers)
     cluster = PACKETS_PER_THRESHOLD_MARKER * rate * shared
     if rule == "window":
         cluster = WINDOW_CLUSTER
+        tally.common_due += float(sizes.sum() - len(alone)) * shared
+        tally.common_found += len(at)
         skew[(down.id[down.marker[at]] ^ down.id[at]) % LANES != 0] = SLOW_SKEW * lost_markers
         if (reordered := context.paths.signs["reordered"][down.path[at]]).any():
             kept = _keeps_marker(down.path[at], groups, delay_us)[reordered]
@@ -187,3 +195,46 @@ def weigh_unsampled(context: Context) -> None:
             if opens < closes and (both := second.within(opens, closes)):
                 weight = delivered * both / (end - start)
                 tally.add_unmatched(np.array([index]), np.array([opens]), weight)
+
+
+def count_markerless(context: Context) -> None:
+    """A packet that no other follows closely has no marker, and so is never a sample."""
+    for _, way, interval, reason in context.judged:
+        delivered, tally = interval.packets[1 - way], context.tallies[way]
+        seconds = (interval.last_ns[1 - way] - interval.first_ns[1 - way]) / SECOND
+        if reason or not delivered or (seconds >= 1 and delivered > 2000 * seconds):
+            continue
+        hop = min((context.hop(side, interval.start) for side in (0, 1)), key=_rate)
+        if hop.sample_rate == 1:
+            continue
+        rate = (delivered - 1) / max(seconds, 1e-6)
+        if hop.markers == "threshold":
+            share = exp(-rate * min(seconds, 1) / PACKETS_PER_THRESHOLD_MARKER)
+        else:
+            burst = interval.opens is interval.closes is Boundary.SILENCE and seconds < 1
+            share = min(1, 0.1 / max(seconds, 0.1)) if burst else exp(-rate)
+        # Where most packets can be samples, those stand for their path's others.
+        if share > MAX_MARKERLESS:
+            tally.add_markerless(interval.end, delivered * share)
+
+
+def _rate(hop: Hop) -> float:
+    return hop.sample_rate
+
+
+def weigh_unexplained(context: Context) -> None:
+    """Samples are lost with their markers, or because a varying delay moved their windows. Far
+    more than that means packets too slow to be matched."""
+    for tally in context.tallies:
+        total, due = tally.total, tally.common_due
+        if not total.packets or not due:
+            continue
+        lossy = (total.lost + total.unverifiable) / (total.packets + total.unverifiable)
+        moved = 2 * context.spread / SECOND if context.spread <= LARGE_STEP else 0
+        explained = due * (2 * lossy + moved)
+        exact = all(
+            context.hop(0, at).sample_rate == context.hop(1, at).sample_rate for at in tally.span
+        )
+        noise = 6 * sqrt(8 * explained + (0 if exact else due)) + 3
+        if (excess := due - tally.common_found - explained - noise) > 0:
+            tally.spread_unmatched(excess / due)

@@ -71,11 +71,17 @@ def _conditions(conditions: Table) -> str:
                     percent(runs.ratio("bounds_holding", "bounds")),
                     percent(runs.ratio("true_lost", "packets")),
                     _out_of(runs, "loss_exact"),
-                    number(runs.ratio("seconds", "shared_cuts"), " s"),
+                    _interval(runs),
                 ]
 
     heads = ["condition", "rule", "error", "width", "bounds held", "loss", "exact", "loss interval"]
     return table(heads, rows())
+
+
+def _interval(runs: Table) -> str:
+    if not runs.total("shared_cuts"):
+        return "the whole run"
+    return f"{runs.ratio('seconds', 'shared_cuts'):.1f} s"
 
 
 def _digests(results: Results, setup: Setup) -> str:
@@ -140,7 +146,7 @@ def outcome(runs: Table) -> str:
         return "**fooled** on loss"
     if isnan(hidden_ms):
         return claims.TOO_FEW
-    return f"gains {milliseconds(hidden_ms)}" if hidden_ms >= 0.0005 else "gains nothing"
+    return f"reads {milliseconds(abs(hidden_ms))} {'low' if hidden_ms > 0 else 'high'}"
 
 
 def _schemes(results: Table) -> str:
@@ -185,7 +191,7 @@ def _cases(results: Table) -> str:
         for case in schemes.LYING
     )
     exposed = (
-        percent(results.where(scheme=name, case=schemes.DROP_TAIL).mean("exposed"))
+        percent(results.where(scheme=name, case=schemes.COLLUDES).mean("exposed"))
         if name.startswith("VPM")
         else ""
         for name in names

@@ -31,8 +31,8 @@ def draw(results: Results, setup: Setup, directory: Path) -> None:
         canvas = FigureCanvasAgg(figure)
         canvas.draw()  # type: ignore[no-untyped-call]
         pixels = np.asarray(canvas.buffer_rgba())[..., :3]  # type: ignore[no-untyped-call]
-        # A palette makes the file a third of the size.
-        image = Image.fromarray(pixels).quantize(64, Image.Quantize.MAXCOVERAGE)
+        # A palette makes the file much smaller.
+        image = Image.fromarray(pixels).quantize(256, Image.Quantize.MAXCOVERAGE)
         image.save(directory / f"{name}.png", optimize=True)
 
 
@@ -44,7 +44,8 @@ def _figures(results: Results, setup: Setup) -> Iterator[tuple[str, Figure]]:
         )
 
     for name in SCENARIOS:
-        yield f"accuracy-{name}", _accuracy(results.accuracy.where(scenario=name), source(name))
+        table = results.accuracy.where(scenario=name)
+        yield f"accuracy-{name}", _accuracy(table, SCENARIOS[name], source(name))
     yield "neighbour", _neighbour(results.neighbour, source("udp"))
     yield "granularity", _granularity(results.accuracy.where(scenario="udp"), source("udp"))
     yield "cost", _cost(results.cost, f"{setup.traffic}; packets taken as {PACKET_BYTES} bytes")
@@ -82,8 +83,8 @@ def _logarithmic(axes: Any, unit: str = "") -> None:
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
-def _accuracy(table: Table, source: str) -> Figure:
-    figure, grid = _figure("Delay accuracy against sampling rate", source, 2, 2, sharey="row")
+def _accuracy(table: Table, cause: str, source: str) -> Figure:
+    figure, grid = _figure(f"Delay accuracy under {cause}", source, 2, 2, sharey="row")
     rates = table.distinct("sample_rate")
     for row, (measure, label) in zip(grid, _MEASURES.items(), strict=True):
         for axes, rule in zip(row, RULES, strict=True):
@@ -104,17 +105,18 @@ def _accuracy(table: Table, source: str) -> Figure:
 
 def _neighbour(table: Table, source: str) -> Figure:
     title = "X's delay by its neighbours' receipts alone (X samples 1% and loses 25%)"
-    figure, [row] = _figure(title, source, 1, 2, sharey=True)
+    figure, [row] = _figure(title, source, 1, 2)
     rates = table.distinct("neighbour_rate")
     for axes, (measure, label) in zip(row, _MEASURES.items(), strict=True):
         for number, rule in enumerate(RULES):
             values = [table.where(rule=rule, neighbour_rate=rate).mean(measure) for rate in rates]
             _line(axes, number, rates, values, f"{rule} rule")
-        axes.plot([LOW_RATE, USUAL_RATE], [5, 2], **_PAPER)
         axes.set_title(label, fontsize=10)
         _by_rate(axes, rates, "the neighbour's sampling rate")
-    row[0].set_ylim(bottom=0)
-    row[0].legend()
+    row[1].plot([LOW_RATE, USUAL_RATE], [5, 2], **_PAPER)
+    for axes in row:
+        axes.set_ylim(bottom=0)
+    row[1].legend()
     return figure
 
 

@@ -8,7 +8,11 @@ enum vpm_access {
     VPM_XDP_DIRECT, /* the fastest, but reaches only the first buffer of a frame */
     VPM_XDP_COPY,
     VPM_SKB_COPY,
+    VPM_SKB_PEEKED, /* `data` is a copy of the first bytes, read only at constant offsets */
 };
+
+/* Where that copy starts, so that the IP header is aligned. */
+#define VPM_PEEK_OFFSET 6
 
 struct vpm_frame {
     enum vpm_access access;
@@ -26,7 +30,7 @@ VPM_INLINE int vpm_copy(const struct vpm_frame *frame, __u64 offset, __u64 *word
 
 VPM_INLINE int vpm_only_plain(const struct vpm_frame *frame)
 {
-    return frame->access == VPM_XDP_DIRECT;
+    return frame->access == VPM_XDP_DIRECT || frame->access == VPM_SKB_PEEKED;
 }
 
 /* The verifier cannot know that a length's sign bit is 0, so it forgets what it knew of `value`. */
@@ -47,8 +51,24 @@ VPM_INLINE __u8 *vpm_reach(const struct vpm_frame *frame, __u64 offset)
     return at;
 }
 
+/* The stack may only be read in aligned words. */
+VPM_INLINE void vpm_load_peeked(const struct vpm_frame *frame, __u64 offset, __u64 *words,
+                                __u32 size)
+{
+    const __u64 *at = (const __u64 *)frame->data + (offset - VPM_PEEK_OFFSET) / 8;
+    __u64 shift = (offset - VPM_PEEK_OFFSET) % 8 * 8;
+
+#pragma unroll
+    for (__u32 word = 0; word * 8 < size; word++)
+        words[word] = shift ? at[word] >> shift | at[word + 1] << (64 - shift) : at[word];
+}
+
 VPM_INLINE int vpm_load(const struct vpm_frame *frame, __u64 offset, __u64 *words, __u32 size)
 {
+    if (frame->access == VPM_SKB_PEEKED) {
+        vpm_load_peeked(frame, offset, words, size);
+        return 1;
+    }
     if (frame->access != VPM_XDP_DIRECT)
         return vpm_copy(frame, offset, words, size);
     __u8 *at = vpm_reach(frame, offset);
@@ -62,6 +82,8 @@ VPM_INLINE int vpm_load(const struct vpm_frame *frame, __u64 offset, __u64 *word
 
 VPM_INLINE int vpm_load_head(const struct vpm_frame *frame, __u64 offset, __u64 *head, __u64 size)
 {
+    if (frame->access == VPM_SKB_PEEKED)
+        return 0;
     head[0] = head[1] = head[2] = head[3] = 0;
     if (vpm_unlikely(!size))
         return 1;

@@ -25,3 +25,27 @@ VPM_INLINE void vpm_observe(void *context, struct vpm_stage *stage, enum vpm_res
     }
     vpm_leave(stage);
 }
+
+/* These two take only plain packets. False, with nothing done, for any other. */
+VPM_INLINE int vpm_observe_ipv4(const struct vpm_frame *frame, __u64 offset,
+                                struct vpm_stage *stage)
+{
+    struct vpm_packet packet;
+
+    if (vpm_unlikely(vpm_parse_ipv4(frame, offset, &packet) != VPM_IP))
+        return 0;
+    vpm_observe(frame->context, stage, VPM_IP, &packet);
+    return 1;
+}
+
+VPM_INLINE int vpm_observe_ipv6(const struct vpm_frame *frame, __u64 offset,
+                                struct vpm_stage *stage)
+{
+    struct vpm_packet packet;
+
+    if (!vpm_parse_ipv6_header(frame, offset, &packet) || vpm_is_extension(packet.protocol) ||
+        vpm_parse_head(frame, &packet) != VPM_IP)
+        return 0;
+    vpm_observe(frame->context, stage, VPM_IP, &packet);
+    return 1;
+}

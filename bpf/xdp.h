@@ -4,29 +4,6 @@
 
 #include "observe.h"
 
-VPM_INLINE int vpm_observe_ipv4(const struct vpm_frame *frame, __u64 offset,
-                                struct vpm_stage *stage)
-{
-    struct vpm_packet packet;
-
-    if (vpm_unlikely(vpm_parse_ipv4(frame, offset, &packet) != VPM_IP))
-        return 0;
-    vpm_observe(frame->context, stage, VPM_IP, &packet);
-    return 1;
-}
-
-VPM_INLINE int vpm_observe_ipv6(const struct vpm_frame *frame, __u64 offset,
-                                struct vpm_stage *stage)
-{
-    struct vpm_packet packet;
-
-    if (!vpm_parse_ipv6_header(frame, offset, &packet) || vpm_is_extension(packet.protocol) ||
-        vpm_parse_head(frame, &packet) != VPM_IP)
-        return 0;
-    vpm_observe(frame->context, stage, VPM_IP, &packet);
-    return 1;
-}
-
 /* Nearly every frame is one buffer of IP without options, behind at most one tag. Each such kind
  * gets its own copy of the code, from which the compiler removes every case that cannot arise. */
 VPM_INLINE int vpm_observe_plain(struct xdp_md *context, struct vpm_stage *stage)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from support.batches import write_store
 from support.domains import PRIVATE, SHARED, Domain, introduce, later, receipts, traffic
+from vpm.cli import main
 
 
 class Network:
@@ -44,6 +45,15 @@ class Network:
     def grant(self, text='prefixes = ["198.18.0.0/24"]'):
         for domain in self.x, self.n:
             domain.home.grants_file.write_text(f'[[grant]]\npeer = "S"\n{text}\n')
+
+
+@pytest.fixture
+def vpm(capsys):
+    def run(*words, status=0):
+        assert main([str(word) for word in words]) == status, capsys.readouterr()
+        return capsys.readouterr()
+
+    return run
 
 
 @pytest.fixture

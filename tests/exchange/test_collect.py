@@ -27,15 +27,6 @@ from vpm.verify.options import Options
 X_SEGMENT = {"from": "4", "to": "5", "domain": "X"}
 
 
-@pytest.fixture
-def vpm(capsys):
-    def run(*words, status=0):
-        assert main([str(word) for word in words]) == status, capsys.readouterr()
-        return capsys.readouterr()
-
-    return run
-
-
 def segments(output):
     return {(each["from"], each["to"]): each for each in json.loads(output.out)["segments"]}
 

@@ -7,14 +7,17 @@ import signal
 import subprocess
 import sys
 import termios
+from itertools import combinations
 from pathlib import Path
 
 import pytest
-from support.capture_files import START, pcap, tcp, timed
+from support.capture_files import SECOND, START, frames, pcap, tcp, timed
 from vpm import cli
 from vpm.cli import agent
 from vpm.lab.netns import wait_until
-from vpm.store import StoreWriter
+from vpm.protocol.receipts import decode
+from vpm.store import StoreWriter, open_source
+from vpm.store.envelope import contradict, describe_fork
 
 AGENT = [Path(sys.executable).with_name("vpm-agent"), "--hop-id=1"]
 
@@ -126,3 +129,27 @@ def test_replay_needs_nothing_of_the_kernel_side(save, tmp_path):
     )
     command = [sys.executable, "-c", script, "--hop-id=1", "--pcap", save(pcap(timed(3)))]
     assert subprocess.run(command, cwd=tmp_path).returncode == 0
+
+
+@pytest.mark.parametrize("start_ns", [START, 0])
+def test_a_capture_that_repeats_itself_is_no_fork(save, tmp_path, start_ns):
+    times = [start_ns + index * SECOND // 10 for index in range(120)] * 3
+    assert replay(save(pcap(zip(times, frames(360), strict=True))), tmp_path / "store") == 0
+    source = open_source(tmp_path / "store")
+    envelopes = list(source.envelopes())
+    assert len({each.header.run_ns for each in envelopes}) == 3
+    assert not any(contradict(*pair) for pair in combinations(envelopes, 2))
+    decoded = (decode(leaf, each.header) for each in source.batches() for leaf in each.leaves)
+    assert sum(a.packets for each in decoded for a in each.aggregates) == 360
+
+
+def test_a_fork_between_two_readings_of_a_capture_names_that_cause(save, tmp_path):
+    capture, stores = save(pcap([(START, frames(1)[0])])), (tmp_path / "one", tmp_path / "other")
+    assert [replay(capture, store) for store in stores] == [0, 0]
+    assert "capture files" in describe_fork(*(next(open_source(s).envelopes()) for s in stores))
+
+
+def test_a_store_that_is_a_file_is_named_as_such(save, capsys):
+    capture = save(pcap([(START, frames(1)[0])]))
+    assert replay(capture, capture) == 2
+    assert f"{capture} is not a directory" in capsys.readouterr().err

@@ -208,6 +208,22 @@ def test_it_leaves_another_xdp_program_alone_and_falls_back(line, tmp_path):
     assert counted(tmp_path / "second").total() == sent
 
 
+def test_the_tap_can_be_chosen_and_xdp_insisted_on(line, tmp_path):
+    [tapped] = line.agents(4, flags=("--ingress", "tap"))
+    assert "xdp" not in line.router.link("hop4")
+    assert tapped.metric("vpm_attach_mode", mode="tap") == 1
+    assert tapped.metric("vpm_attach_fallback") == 0
+    sent = line.send(2000)
+    tapped.stop()
+    assert counted(tapped.store).total() == sent
+
+    [holder] = line.agents(4, flags=("--ingress", "xdp"))
+    assert holder.metric("vpm_attach_mode", mode="xdp") == 1
+    second = line.start(4, "--ingress", "xdp", "--store", tmp_path / "second")
+    assert second.process.wait(120) == 2
+    assert "another XDP program" in second.log.read_text().splitlines()[-1]
+
+
 def test_the_full_table_loads_under_traffic_with_no_record_dropped(line, data):
     table = line.folder / "prefixes"
     table.write_text("198.18.0.0/15\n")

@@ -253,3 +253,13 @@ def test_a_full_disk_leaves_a_hole_and_the_writer_recovers(small_disk):
     assert lost
     assert max(lost) == 39
     assert (parts(store), faults(store)) == ([p for p in range(45) if p not in lost], [])
+
+
+def test_the_words_of_a_foreign_database_stay_text(tmp_path):
+    store = write_store(tmp_path / "store", [batch(0)])
+    with closing(sqlite3.connect(store / "receipts.db")) as connection, connection:
+        connection.execute("PRAGMA writable_schema = ON")
+        connection.execute("UPDATE sqlite_schema SET sql = '\x1b[2J', name = '\x1b[2J'")
+    with pytest.raises(InputError) as refusal:
+        open_source(store)
+    assert str(refusal.value).isprintable()

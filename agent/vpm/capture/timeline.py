@@ -62,6 +62,8 @@ class Timeline:
         # A run's first events wait here, until no earlier packet can follow them.
         self._waiting: list[Event] | None = None
         self._waiting_from = 0
+        # Each microsecond in which a run started, and where the last that wanted it was put.
+        self._starts_us: dict[int, int] = {}
 
     @property
     def strays(self) -> int:
@@ -149,7 +151,7 @@ class Timeline:
         if self._waiting is None:
             return
         waiting, self._waiting = self._waiting, None
-        start_ns = self._watermark_ns = self._state.earliest_ns
+        start_ns = self._watermark_ns = self._unused_start(self._state.earliest_ns)
         self._first_ns = start_ns if self._first_ns is None else min(self._first_ns, start_ns)
         if self._previous_end_ns is not None:
             yield ClockStep(self._previous_end_ns, start_ns - self._previous_end_ns)
@@ -157,6 +159,15 @@ class Timeline:
         if start_ns < self._repeated_until_ns:
             yield Gap(start_ns, self._repeated_until_ns, _REPEAT)
         yield from waiting
+
+    def _unused_start(self, time_ns: int) -> int:
+        """A run is known by its start, so two with the same one would pass for a fork."""
+        wanted_us = time_ns // 1000
+        start_us = self._starts_us.get(wanted_us, wanted_us)
+        while start_us in self._starts_us:
+            start_us -= 1
+        self._starts_us[start_us] = self._starts_us[wanted_us] = start_us
+        return time_ns - (wanted_us - start_us) * 1000
 
     def _end_run(self) -> Iterator[Event]:
         yield from self._start_run()

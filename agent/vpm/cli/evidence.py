@@ -13,7 +13,14 @@ from vpm.daemon.collect_evidence import confirm, fork_evidence, gather
 from vpm.daemon.topology_file import load_topology
 from vpm.exchange import notices
 from vpm.exchange.client import Client
-from vpm.exchange.evidence import Claim, Evidence, decode_evidence, encode_evidence, paths_shown
+from vpm.exchange.evidence import (
+    MAGIC,
+    Claim,
+    Evidence,
+    decode_evidence,
+    encode_evidence,
+    paths_shown,
+)
 from vpm.exchange.home import Home
 from vpm.exchange.limits import MAX_EVIDENCE_BYTES
 from vpm.protocol.errors import InputError
@@ -21,9 +28,9 @@ from vpm.report.text import counted, period
 from vpm.store import Keyring, load_keyring, open_source
 from vpm.store.envelope import first_contradiction
 from vpm.store.errors import InvalidError
-from vpm.store.files import replacing
+from vpm.store.files import check_output, replacing
 from vpm.store.source import SignedSource
-from vpm.text import flag, parse_count, parse_rate, printable
+from vpm.text import flag, parse_count, printable
 from vpm.verify import verify
 from vpm.verify.options import Options
 
@@ -64,13 +71,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     check.add_argument(
         "--topology", type=Path, metavar="FILE", help="for links that the HOPs do not name"
-    )
-    check.add_argument(
-        "--link-loss-tolerance",
-        type=flag(parse_rate),
-        default=0.0,
-        metavar="RATE",
-        help="the share of a path's packets that a link may lose (0)",
     )
     for each in parser, write, check:
         each.epilog = EXAMPLES
@@ -123,6 +123,7 @@ def _write(arguments: argparse.Namespace) -> int:
     out = arguments.out.resolve()
     if out.exists() and any(store.resolve() in (out, out.parent) for store in arguments.stores):
         raise InputError(f"{arguments.out} is part of the receipts; name another file")
+    check_output(arguments.out, MAGIC, "an evidence file")
     keyring = load_keyring(arguments.cards)
     evidence = _find(arguments, [open_source(store, keyring) for store in arguments.stores])
     with replacing(arguments.out) as file:
@@ -151,10 +152,7 @@ def _check(arguments: argparse.Namespace) -> int:
     if not arguments.cards and not home.local_file.exists():
         raise InputError("signatures mean nothing without cards; give each domain's with --cards")
     keyring = load_keyring(arguments.cards or [home.directory])
-    options = Options(
-        topology=load_topology(arguments.topology) if arguments.topology else None,
-        link_loss_tolerance=arguments.link_loss_tolerance,
-    )
+    options = Options(topology=load_topology(arguments.topology) if arguments.topology else None)
     return max(_check_file(file, keyring, options) for file in arguments.files)
 
 
@@ -172,6 +170,8 @@ def _check_file(file: Path, keyring: Keyring, options: Options) -> int:
     domains = list(dict.fromkeys(card.domain for card in cards if card))
     print(f"Confirmed: {found.kind} {found.where}, in receipts signed by {' and '.join(domains)}.")
     _describe(found)
+    if found.kind == "count":
+        print("This is one path. To hold the whole link to a loss tolerance, run vpm verify.")
     if len(domains) > 1:
         print("One of the two is wrong, or their link is faulty. This does not say which.")
     return 0

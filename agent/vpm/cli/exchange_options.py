@@ -4,12 +4,20 @@ import argparse
 from pathlib import Path
 
 from vpm.exchange.home import Home
+from vpm.protocol.errors import InputError
 from vpm.text import flag, parse_count, parse_endpoint
+
+
+def _directory(text: str) -> Path:
+    # An unset shell variable would put the private key in the current directory.
+    if not text.strip():
+        raise InputError("the path is empty; name a directory")
+    return Path(text)
 
 
 def add_directory(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--dir", type=Path, help="your domain's directory ($VPM_DIR, or else ~/.vpm)"
+        "--dir", type=flag(_directory), help="your domain's directory ($VPM_DIR, or else ~/.vpm)"
     )
 
 

@@ -6,16 +6,19 @@ from pathlib import Path
 
 from vpm.protocol.errors import InputError
 from vpm.store import open_source
-from vpm.store.files import replacing
-from vpm.store.stream import encode_stream
+from vpm.store.files import check_output, replacing
+from vpm.store.stream import MAGIC, encode_stream
+from vpm.text import printable
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("store", type=Path, metavar="STORE")
+    parser.add_argument(
+        "store", type=Path, metavar="STORE", help="an agent's store, or a collected one"
+    )
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="file to write")
     parser.epilog = (
         "The file shows every path in the store.\n\n"
-        "example:\n  vpm export /var/lib/vpm/hop5 --out hop5.vpm"
+        "example:\n  vpm export /var/lib/vpm/hop-5 --out hop5.vpm"
     )
 
 
@@ -27,9 +30,10 @@ def run(arguments: argparse.Namespace) -> int:
         arguments.out.resolve().parent,
     ):
         raise InputError(f"{arguments.out} is part of what is being exported; name another file")
+    check_output(arguments.out, MAGIC, "an export")
     with replacing(arguments.out) as file:
         file.writelines(encode_stream(record for record, _ in source.records()))
     for problem in source.problems():
         if problem.kind != "unpinned-key":
-            print(f"vpm: {source.name}: {problem.message}", file=sys.stderr)
+            print(printable(f"vpm: {source.name}: {problem.message}"), file=sys.stderr)
     return 0

@@ -1,21 +1,28 @@
 """vpm keygen: a domain's keys, and the card that it hands to peers."""
 
 import argparse
+import os
+import sys
+import time
 from pathlib import Path
 
 from vpm.cli.exchange_options import add_directory, home_of, parse_hop
+from vpm.cli.verify_flags import parse_time
 from vpm.exchange import tls
 from vpm.exchange.home import parse_url
 from vpm.exchange.keygen import DEFAULT_DAYS, keygen
 from vpm.protocol.errors import InputError
+from vpm.store.database import DATABASE_FILE
 from vpm.text import flag, parse_count, parse_name, printable, quoted
 
 
 def _hop_and_store(text: str) -> tuple[int, Path]:
     number, _, store = text.partition("=")
     if not store:
-        raise InputError(f"{quoted(text)} names no store; write it as 5=/var/lib/vpm/hop5")
-    return parse_hop(number), Path(store).expanduser()
+        raise InputError(f"{quoted(text)} names no store; write it as 5=/var/lib/vpm/hop-5")
+    if not store.isprintable():
+        raise InputError(f"{quoted(store)} is not a printable UTF-8 name; rename the store")
+    return parse_hop(number), Path(os.path.expanduser(store))
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +38,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--url", type=flag(parse_url), help="where peers reach vpm serve on this machine")
     add("--rotate", action="store_true", help="replace the keys; the old ones stay on the card")
+    add(
+        "--retire",
+        type=flag(lambda text: time.time_ns() if text == "now" else parse_time(text)),
+        metavar="TIME",
+        help="void what replaced keys sign for later than this: now, 2030-01-31T14:00Z, or 2h ago",
+    )
     add(
         "--days",
         type=flag(lambda text: parse_count(text, 1, 36500)),
@@ -49,7 +62,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "Run it again to add HOPs or change the address: keys are kept unless you --rotate.\n\n"
         "example:\n  vpm keygen --domain X --url https://vpm.x.example:9478 \\\n"
-        "      --hop 4=/var/lib/vpm/hop4 --hop 5=/var/lib/vpm/hop5"
+        "      --hop 4=/var/lib/vpm/hop-4 --hop 5=/var/lib/vpm/hop-5"
     )
 
 
@@ -63,6 +76,7 @@ def run(arguments: argparse.Namespace) -> int:
         stores,
         arguments.url,
         rotate=arguments.rotate,
+        retire_ns=arguments.retire,
         days=arguments.days,
         remove=arguments.remove_hop,
     )
@@ -74,4 +88,11 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"Send {printable(home.card_file(card.domain))} to your peers. It holds no secret.")
     if arguments.rotate:
         print("Peers are locked out until they add it. Restart the agents to use their new keys.")
+    if arguments.retire is not None:
+        print("The replaced keys are retired for each peer once it adds this card.")
+    # The agent may start later, but a mistyped store would look just the same.
+    for hop_id, store in stores.items():
+        if not (store / DATABASE_FILE).exists():
+            note = f"HOP {hop_id} has no receipts yet; its agent needs --store {store.resolve()}"
+            print(printable(f"vpm: {note}"), file=sys.stderr)
     return 0

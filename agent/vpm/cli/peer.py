@@ -2,12 +2,14 @@
 
 import argparse
 import json
+import re
 from datetime import UTC, datetime
 from pathlib import Path
 
 from vpm.cli.exchange_options import add_directory, home_of
 from vpm.exchange import tls
 from vpm.exchange.home import Home
+from vpm.exchange.view import links_to
 from vpm.protocol.errors import InputError
 from vpm.store.cards import Card, read_card
 
@@ -18,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add.add_argument("card", type=Path, metavar="CARD")
     add.add_argument("--fingerprint", metavar="HEX", help="refuse the card unless it has this one")
     add.add_argument(
-        "--replace", action="store_true", help="accept a card that drops its domain's known key"
+        "--replace", action="store_true", help="accept a card that does not follow the one held"
     )
     listing = actions.add_parser("list", help="show your own card and your peers'")
     listing.add_argument("--json", action="store_true", help="print JSON Lines")
@@ -36,9 +38,21 @@ def _describe(card: Card) -> str:
     return f"{card.domain}: HOPs {hops}; {state} {expiry:%Y-%m-%d}; fingerprint {card.fingerprint}"
 
 
+def _revives_a_key(known: Card, card: Card) -> bool:
+    listed, ends = {key for keys in card.histories() for key in keys}, card.ends()
+    return any(
+        key in listed and (key not in ends or ends[key] > until_ns)
+        for key, until_ns in known.ends().items()
+    )
+
+
 def _add(home: Home, arguments: argparse.Namespace) -> None:
+    home.local()
     card = read_card(arguments.card)
-    if arguments.fingerprint is not None and arguments.fingerprint.lower() != card.fingerprint:
+    # Read out over the phone, a fingerprint comes in groups.
+    if arguments.fingerprint is not None and (
+        re.sub(r"[\s:-]", "", arguments.fingerprint).lower() != card.fingerprint
+    ):
         raise InputError(
             f"{arguments.card} has the fingerprint {card.fingerprint}; ask for the card again"
         )
@@ -49,8 +63,18 @@ def _add(home: Home, arguments: argparse.Namespace) -> None:
             f"this card lacks the key that you hold for {card.domain}, so it is older or another "
             "domain's; check its fingerprint, then give --replace"
         )
+    if known and _revives_a_key(known, card) and not arguments.replace:
+        raise InputError(
+            f"this card trusts a key that {card.domain} has retired, so it is older than the one "
+            "that you hold; check its fingerprint, then give --replace"
+        )
     home.add_peer(card)
     print("Updated" if known else "Added", _describe(card))
+    hops = [header.hop for header in links_to(home.load(), card).values()]
+    if links := ", ".join(f"{hop.hop_id}-{hop.peer_hop}" for hop in hops):
+        print(f"It gets the paths that cross these links: {links}")
+    else:
+        print("No agent here names one of its HOPs as --peer-hop yet, so it gets only grants.")
 
 
 def _list(home: Home, as_json: bool) -> None:

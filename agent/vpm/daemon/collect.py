@@ -220,6 +220,11 @@ class Collector:
             self._tasks[domain] = asyncio.create_task(self._keep_delivering(domain))
 
     async def forever(self) -> None:
+        if any(term.period != "all" for term in self._options.sla):
+            log.warning(
+                "vpm_sla_state holds each term to the window, not to its calendar period; "
+                "for that verdict, run vpm verify --sla on the collected stores"
+            )
         await self._tick(False)
         status = f"collecting HOPs {', '.join(map(str, self._hops()))}"
         await serve_common.supervise(status, self._tick, self._keep_judging())

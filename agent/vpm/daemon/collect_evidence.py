@@ -11,7 +11,7 @@ from vpm.exchange.narrow import narrowed
 from vpm.protocol.errors import InputError
 from vpm.protocol.receipts import OVERFLOW_PREFIX
 from vpm.store.cards import Keyring
-from vpm.store.envelope import Envelope, contradict, open_envelope
+from vpm.store.envelope import Envelope, contradict, describe_fork, open_envelope
 from vpm.store.errors import InvalidError
 from vpm.store.source import ExportSource, SignedSource
 from vpm.store.stream import encode_stream
@@ -47,7 +47,7 @@ def fork_evidence(one: Envelope, other: Envelope) -> Evidence:
         path=None,
         start_ns=min(one.header.start_ns, other.header.start_ns),
         end_ns=max(one.header.end_ns, other.header.end_ns),
-        message=f"HOP {hop_id} signed two histories at batch {other.sequence}",
+        message=describe_fork(one, other),
     )
     return Evidence(claim, envelopes=(one.raw, other.raw))
 
@@ -67,6 +67,7 @@ def confirm(evidence: Evidence, keyring: Keyring | None, options: Options) -> Cl
     """The claim in this verifier's own words, if the receipts bear it out.
 
     With a keyring, every key must be pinned. A forgery raises InvalidError or InputError.
+    No loss tolerance applies: that is a share of a whole link, and evidence shows one path.
     """
     claim = evidence.claim
     found: list[Claim] = []
@@ -84,11 +85,7 @@ def confirm(evidence: Evidence, keyring: Keyring | None, options: Options) -> Cl
             prefixes = (max(map(ip_network, claim.path or ()), key=lambda p: p.prefixlen),)
         findings = verify(
             [ExportSource(name, raw, keyring) for raw in evidence.exports],
-            Options(
-                topology=options.topology,
-                link_loss_tolerance=options.link_loss_tolerance,
-                prefixes=prefixes,
-            ),
+            Options(topology=options.topology, prefixes=prefixes),
         )
         found = [claim_of(finding) for finding in findings.inconsistencies]
     for each in found:

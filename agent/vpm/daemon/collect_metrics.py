@@ -54,7 +54,9 @@ def _findings_metrics(findings: Findings) -> Iterator[Metric]:
     for key, count in counts.items():
         found.add_metric([str(label) for label in key], count)
     sla = GaugeMetricFamily(
-        "vpm_sla_state", "1 for a term's state in the window.", labels=["domain", "term", "state"]
+        "vpm_sla_state",
+        "1 for a term's state in the window alone, not in its hour, day, week or month.",
+        labels=["domain", "term", "state"],
     )
     for (domain, term), state in {(r.domain, r.term): r.state for r in findings.sla}.items():
         for each in "met", "violated", "undecided":

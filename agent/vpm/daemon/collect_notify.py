@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 # Findings of one kind on one segment are one inconsistency, until none is seen for this long.
 QUIET_NS = 600 * 10**9
 _MAX_EPISODES = 1000
+_WITHHELD = "the details are withheld, since the other HOP does not name yours as its --peer-hop"
 
 
 class Memory(msgspec.Struct):
@@ -76,7 +77,8 @@ class Notifier:
             claim = claim_of(finding)
             if self.memory.is_new(claim):
                 log.warning("inconsistent: %s %s: %s", claim.kind, claim.where, claim.message)
-                self._post(await self._evidence(finding, judgement, options))
+                evidence = await self._evidence(finding, judgement, options)
+                self._post(evidence, self._outsiders(claim, judgement, options))
             self.memory.note(claim)
 
     async def _evidence(
@@ -98,12 +100,26 @@ class Notifier:
             log.warning("its notice goes without receipts; vpm evidence write can save them")
         return evidence or Evidence(claim_of(finding))
 
-    def _post(self, evidence: Evidence) -> None:
+    def _outsiders(self, claim: Claim, judgement: Judgement, options: Options) -> set[str]:
+        """Recipients that are a neighbour of the other HOP by their own word alone."""
+        identity, ends = self._client.identity, (claim.from_hop, claim.to_hop)
+        if options.topology and set(ends) in map(set, options.topology.links):
+            return set()
+        outsiders = set()
+        for own, other in ends, ends[::-1]:
+            card = identity.locate(own)[0]
+            named = judgement.headers[other].hop.peer_hop == own
+            if not named and card not in (identity.card, identity.locate(other)[0]):
+                outsiders.add(card.domain)
+        return outsiders
+
+    def _post(self, evidence: Evidence, outsiders: set[str]) -> None:
         identity, claim = self._client.identity, evidence.claim
-        notice = Notice(identity.card.domain, time.time_ns(), evidence)
-        raw = sign_notice(identity.signer, notice)
         owners = {identity.locate(hop_id)[0].domain for hop_id in (claim.from_hop, claim.to_hop)}
-        self.outbox.put(owners, notice, raw)
+        bare = Evidence(msgspec.structs.replace(claim, path=None, message=_WITHHELD))
+        for recipients, told in (owners - outsiders, evidence), (outsiders, bare):
+            notice = Notice(identity.card.domain, time.time_ns(), told)
+            self.outbox.put(recipients, notice, sign_notice(identity.signer, notice))
         self.memory.note(claim)
         self.save()
 

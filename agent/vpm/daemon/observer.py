@@ -28,7 +28,7 @@ class Observer:
         self._pipeline_lock = threading.Lock()
         self._clock_steps = 0
         self._drained_at = time.monotonic()
-        self.source = KernelSource(own.iface, table, settings.digest_key)
+        self.source = KernelSource(own.iface, table, settings.digest_key, ingress=settings.ingress)
 
     def drain(self) -> None:
         began = time.monotonic()

@@ -53,7 +53,8 @@ class _Held:
             when = datetime.fromtimestamp(time_ns // 10**9, UTC)
             raise InputError(
                 f"the store {self._store} already has receipts for {when:%Y-%m-%d %H:%M:%S} UTC, "
-                "and would count those packets twice; give another --store, or delete that one"
+                "and would count those packets twice; give another --store, or delete that one "
+                "unless peers have collected it"
             )
 
 

@@ -40,6 +40,7 @@ class Settings:
     accept_partial_prefixes: bool = False
     digest_key_file: Path | None = None
     digest_key: bytes = field(default=DEFAULT_DIGEST_KEY, repr=False)
+    ingress: Literal["auto", "xdp", "tap"] = "auto"
     listen: tuple[str, int] = ("127.0.0.1", DEFAULT_PORT)
     max_paths: int = 262_144
     # For each store. 0 is no limit.

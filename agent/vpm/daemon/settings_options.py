@@ -129,6 +129,9 @@ AGENT_OPTIONS = (
            "use what there is of a table that broke off", text.parse_bool),
     Option("digest_key", "digest_key_file", "FILE",
            "32 hex digits that all HOPs share (a public key)", show=_show_path),
+    Option("ingress", "ingress", "auto|xdp|tap",
+           "how to observe arriving packets; tap suits a NIC that resets for XDP (auto)",
+           _choice(auto="auto", xdp="xdp", tap="tap")),
     Option("listen", "listen", "HOST:PORT", "where /metrics answers (127.0.0.1:9477)",
            text.parse_endpoint, text.format_endpoint),
     Option("max_paths", "max_paths", "N", "paths held at once; more are counted together (262144)",
@@ -149,7 +152,12 @@ OPTIONS = HOP_OPTIONS + AGENT_OPTIONS
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """A flag that is not given is None, so that the settings file can supply it."""
-    parser.add_argument("--config", metavar="FILE", help="a TOML file of settings; flags beat it")
+    parser.add_argument(
+        "--config",
+        type=text.flag(_path),
+        metavar="FILE",
+        help="a TOML file of settings; flags beat it",
+    )
     source = parser.add_argument_group("what to observe").add_mutually_exclusive_group()
     hop = parser.add_argument_group("the HOP (defaults in brackets)")
     agent = parser.add_argument_group("the agent")

@@ -12,9 +12,9 @@ import msgspec
 from vpm.exchange import tls
 from vpm.exchange.home import Home, Local
 from vpm.protocol.errors import InputError
-from vpm.store.cards import DOMAIN_PATTERN, MAX_HOPS, Card, CardHop, Keyring, read_card
+from vpm.store.cards import DOMAIN_PATTERN, MAX_HOPS, Card, CardHop, Keyring, Retired, read_card
 from vpm.store.database import DATABASE_FILE, StoreReader
-from vpm.store.files import make_directory, replacing
+from vpm.store.files import check_directory, make_directory, replacing
 from vpm.store.keys import Signer, hop_signer, published_key
 from vpm.text import quoted
 
@@ -27,6 +27,7 @@ def _newest_first(key: bytes, older: Iterable[bytes]) -> tuple[bytes, ...]:
 
 
 def _check_store(store: Path, hop_id: int, domain: str, rotate: bool) -> None:
+    check_directory(store)
     if rotate and store.exists() and not os.access(store, os.W_OK):
         raise InputError(f"cannot replace the key in {store}; run this with sudo")
     if not (store / DATABASE_FILE).exists():
@@ -61,6 +62,20 @@ def _domain_key(
     return signer.public, certificate
 
 
+def _retired(
+    old: Card | None, histories: Iterable[tuple[bytes, ...]], until_ns: int | None
+) -> tuple[Retired, ...]:
+    """Gives every replaced key an end. One that it has already can only move earlier."""
+    ends = old.ends() if old else {}
+    retired = []
+    for keys in histories:
+        for key in keys:
+            known = [ends.get(key), None if key == keys[0] else until_ns]
+            if times := [time_ns for time_ns in known if time_ns is not None]:
+                retired.append(Retired(key, min(times)))
+    return tuple(retired)
+
+
 def _local(home: Home, domain: str | None) -> Local:
     if home.local_file.exists():
         local = home.local()
@@ -83,6 +98,7 @@ def keygen(
     url: str | None = None,
     *,
     rotate: bool = False,
+    retire_ns: int | None = None,
     days: int | None = None,
     remove: Iterable[int] = (),
 ) -> Card:
@@ -91,6 +107,9 @@ def keygen(
     card_file = home.card_file(local.domain)
     old = read_card(card_file) if card_file.exists() else None
     hops = {hop.hop: hop for hop in old.hops} if old else {}
+    replaced = old and any(len(keys) > 1 for keys in old.histories())
+    if retire_ns is not None and not (rotate or replaced):
+        raise InputError("no key has been replaced, so none can be retired; add --rotate")
     for hop_id in remove:
         if hops.pop(hop_id, None) is None:
             raise InputError(f"HOP {hop_id} is not on the card; see vpm peer list")
@@ -102,6 +121,7 @@ def keygen(
     if len(hops.keys() | local.stores.keys()) > MAX_HOPS:
         raise InputError(f"a card holds at most {MAX_HOPS} HOPs; remove some first")
 
+    check_directory(home.directory)
     peers = Keyring(map(read_card, home.peer_files()))
     urls = {}
     for hop_id, store in local.stores.items():
@@ -128,12 +148,14 @@ def keygen(
             hop_id, urls[hop_id], _newest_first(_hop_key(Path(store), rotate), keys)
         )
     public, certificate = _domain_key(home, old, rotate, days)
+    keys = _newest_first(public, old.keys if old else ())
     card = Card(
         version=1,
         domain=local.domain,
-        keys=_newest_first(public, old.keys if old else ()),
+        keys=keys,
         certificate=certificate,
         hops=tuple(hops[hop_id] for hop_id in sorted(hops)),
+        retired=_retired(old, [keys, *(hops[hop_id].keys for hop_id in sorted(hops))], retire_ns),
     )
     for file, data in ((card_file, card.encode()), (home.local_file, msgspec.json.encode(local))):
         with replacing(file, inherit_owner=True) as out:

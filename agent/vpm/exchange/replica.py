@@ -5,19 +5,22 @@ import logging
 import shutil
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
 from itertools import chain
+from pathlib import Path
 from typing import IO
 
 from vpm.exchange.client import Client
 from vpm.exchange.limits import PAGE_BYTES, PAGE_RECORDS
 from vpm.protocol.errors import InputError
 from vpm.store.cards import Keyring
-from vpm.store.database import StoreReader
+from vpm.store.database import DATABASE_FILE, StoreReader
 from vpm.store.envelope import (
     Envelope,
     contradict,
+    describe_fork,
     envelope_hash,
     first_contradiction,
     open_envelope,
@@ -33,6 +36,7 @@ log = logging.getLogger(__name__)
 # A larger page waits on disk, and is checked alone, so that memory does not grow with the peers.
 _SPOOL_BYTES = 2 * PAGE_BYTES
 _LARGE_PAGE = threading.Lock()
+_KEPT_SUFFIXES = (".old", ".old2", ".old3", ".old4")
 
 
 def checked_page(
@@ -52,7 +56,7 @@ def checked_page(
         last = envelope.sequence
         content = open_content(envelope, record.content)
         if isinstance(content, Part):
-            keyring.check_scope_key(hop_id, content.key)
+            keyring.check_scope_key(envelope, content.key)
         to_batch(envelope, content)
         yield envelope, record.content
 
@@ -69,7 +73,8 @@ class Replica:
         self._client, self.hop_id = client, hop_id
         self.directory = client.identity.home.collected(hop_id)
         self._store = Appender(self.directory, max_age_ns=max_age_ns, max_bytes=max_bytes)
-        self._kept = self.directory.with_suffix(".old")
+        # Places for the copies of chains that the peer gave up.
+        self._kept = [self.directory.with_suffix(suffix) for suffix in _KEPT_SUFFIXES]
         self.batches = 0
         # The tip at which the peer's history was found to differ from ours.
         self._diverged: tuple[int, bytes] | None = None
@@ -122,7 +127,8 @@ class Replica:
 
         self._store.add(watched())
         self.batches += taken
-        self._compare_with_last_chain(first[0])
+        for kept in filter(Path.is_dir, self._kept):
+            self._compare_with_chain(kept, first[0])
         if notes:
             log.warning("HOP %d no longer has, or withholds, %s", self.hop_id, ", ".join(notes[:5]))
         return more
@@ -143,33 +149,45 @@ class Replica:
 
     def _start_again(self) -> None:
         """The peer's store was wiped or restored. Ours is kept beside the new one."""
-        old = self._store
-        shutil.rmtree(self._kept, ignore_errors=True)
-        self.directory.rename(self._kept)
+        old, kept = self._store, self._free_place()
+        self.directory.rename(kept)
         try:
             self._store = Appender(
                 self.directory, max_age_ns=old.max_age_ns, max_bytes=old.max_bytes
             )
         except InputError:
             shutil.rmtree(self.directory, ignore_errors=True)
-            self._kept.rename(self.directory)
+            kept.rename(self.directory)
             raise
         old.close()
-        log.warning("HOP %d began a new chain; the last one is now in %s", self.hop_id, self._kept)
+        log.warning("HOP %d began a new chain; the last one is now in %s", self.hop_id, kept)
 
-    def _compare_with_last_chain(self, first: Envelope) -> None:
+    def _free_place(self) -> Path:
+        """Only age frees one, or a peer could erase our copy of its past by starting again."""
+        max_age_ns = self._store.max_age_ns
+        for kept in self._kept:
+            with suppress(OSError):
+                age_ns = time.time_ns() - (kept / DATABASE_FILE).stat().st_mtime_ns
+                if max_age_ns is not None and age_ns > max_age_ns:
+                    shutil.rmtree(kept)
+            if not kept.exists():
+                return kept
+        raise InputError(
+            f"it began a new chain, and {len(self._kept)} earlier ones are already kept; "
+            f"ask its operator why, then move {self._kept[0]} away"
+        )
+
+    def _compare_with_chain(self, kept: Path, first: Envelope) -> None:
         """A new chain is no way to tell an old period differently."""
-        if not self._kept.is_dir():
-            return
         keyring = self._client.identity.keyring
         with suppress(InputError):
-            with StoreReader(self._kept) as reader:
+            with StoreReader(kept) as reader:
                 start = reader.sequence_at(first.header.start_ns)
-            old = StoreSource(self._kept, keyring, start)
+            old = StoreSource(kept, keyring, start)
             new = StoreSource(self.directory, keyring, first.sequence)
             if pair := first_contradiction(old.envelopes(), new.envelopes()):
                 self._fork(*pair)
 
     def _fork(self, held: Envelope, other: Envelope) -> None:
         self._store.add_fork(held, other)
-        log.error("HOP %d signed two histories at batch %d", self.hop_id, other.sequence)
+        log.error("%s", describe_fork(held, other))

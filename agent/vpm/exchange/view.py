@@ -64,29 +64,48 @@ def _complete(pairs: Iterable[Pair], withheld: Iterable[Pair]) -> set[Pair]:
     return candidates.pairs - {pair for path in withheld for pair in candidates.around(path)}
 
 
+def links_to(identity: Identity, peer: Card) -> dict[Path, Header]:
+    """The stores of the domain's HOPs that name one of a peer's, with their newest headers."""
+    links, peer_hops = {}, {hop.hop for hop in peer.hops}
+    for hop in identity.card.hops if peer_hops else ():
+        store = identity.store(hop.hop)
+        with suppress(InputError), StoreReader(store) as reader:
+            newest = reader.newest()
+            if newest and newest.header.hop.peer_hop in peer_hops:
+                links[store] = newest.header
+    return links
+
+
 class View:
     """Remembers the paths seen near the batch last served, so a peer that keeps up costs little."""
 
     def __init__(self, identity: Identity, peer: Card, hop_id: int, grant: Grant | None) -> None:
         self._identity, self._hop_id, self._grant = identity, hop_id, grant
-        self._peer_hops = {hop.hop for hop in peer.hops}
+        self._peer, self._peer_hops = peer, {hop.hop for hop in peer.hops}
         self._everything = peer == identity.card or bool(grant and grant.everything)
         self._links: dict[Path, Header] = {}
         self._cursors: dict[Path, int] = {}
         self._crossed: dict[Pair, int] = {}
         self._granted: dict[Pair, int] = {}
         self._served_ns = self._swept_ns = 0
+        self._skipped = range(0)
 
     def page(self, query: Query) -> tuple[list[Record], bool] | None:
         """Some records and whether more are ready, or None if the peer may see nothing here."""
-        self._find_links()
+        self._links = links_to(self._identity, self._peer)
         if not (self._everything or self._grant or self._links):
             return None
         records: list[Record] = []
         size, deadline = 0, time.monotonic() + _PAGE_S
         with StoreReader(self._identity.store(self._hop_id)) as reader:
             first, last = self._range(reader, query)
+            if first > query.after:
+                first = self._skip_disowned(reader, first, last)
             for envelope, whole, record in _sound(reader, first, last):
+                if self._disowned(envelope):
+                    if records:
+                        return records, True
+                    continue
                 content = self._content(envelope, whole, record, query.path)
                 if content is None:
                     break
@@ -107,14 +126,40 @@ class View:
                 return ours.sequence, ours.sequence
         return query.after + 1, min(query.until, last)
 
-    def _find_links(self) -> None:
-        self._links = {}
-        for hop in self._identity.card.hops if self._peer_hops else ():
-            store = self._identity.store(hop.hop)
-            with suppress(InputError), StoreReader(store) as reader:
-                newest = reader.newest()
-                if newest and newest.header.hop.peer_hop in self._peer_hops:
-                    self._links[store] = newest.header
+    def _disowned(self, envelope: Envelope) -> InvalidError | None:
+        """Why the domain's own card does not vouch for a batch, so that no peer would take it."""
+        try:
+            self._identity.keyring.pins(envelope)
+        except InvalidError as error:
+            return error
+        return None
+
+    def _skip_disowned(self, reader: StoreReader, first: int, last: int) -> int:
+        """Steps over disowned batches, each of which would stop a collector for good.
+
+        Those at the store's end wait, since a new card may yet vouch for them.
+        """
+        # Remembered, so that a stretch too long for one request is passed by the next.
+        reached = reader.envelope(self._skipped.stop) if first in self._skipped else None
+        start = reached.sequence if reached and self._disowned(reached) else first
+        cause = None
+        for sequence, record in reader.rows(start, last, content=False):
+            if isinstance(record, InvalidError):
+                continue
+            with suppress(InvalidError):
+                found = self._disowned(open_envelope(record.envelope, already_checked=True))
+                if found is None:
+                    if cause:
+                        where = f"batches {first} to {sequence - 1} of {reader.directory}"
+                        log.warning("%s are left out, the last because %s", where, cause)
+                    return sequence
+                cause, self._skipped = found, range(first, sequence)
+        if cause:
+            raise InputError(
+                f"the card does not vouch for HOP {self._hop_id}'s latest batch: {cause}; "
+                "restart the agent with the card's --domain, or run vpm keygen and send the card"
+            )
+        return first
 
     def _content(
         self, envelope: Envelope, whole: Whole, record: Record, only: Pair | None

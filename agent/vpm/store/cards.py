@@ -3,13 +3,15 @@
 import json
 import os
 from collections.abc import Iterable
+from datetime import UTC, datetime
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta
 
-from vpm.protocol.batch import HopId
+from vpm.protocol.batch import HopId, Time
 from vpm.protocol.errors import InputError
 from vpm.store.codec import printable
 from vpm.store.envelope import Envelope
@@ -34,13 +36,30 @@ class CardHop(msgspec.Struct, frozen=True):
     keys: Keys
 
 
-class Card(msgspec.Struct, frozen=True, kw_only=True):
+class Retired(msgspec.Struct, frozen=True):
+    """A key that vouches for no batch that ends after this time."""
+
+    key: Key
+    until_ns: Time
+
+
+class Card(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     version: Literal[1]
     domain: Domain
     # The domain's own keys sign scopes and notices. The first is also its TLS certificate's.
     keys: Keys
     certificate: Annotated[bytes, Meta(max_length=4096)]
     hops: Annotated[tuple[CardHop, ...], Meta(max_length=MAX_HOPS)]
+    retired: tuple[Retired, ...] = ()
+
+    def histories(self) -> list[tuple[bytes, ...]]:
+        """The keys of the domain, and those of each HOP."""
+        return [self.keys, *(hop.keys for hop in self.hops)]
+
+    def ends(self) -> dict[bytes, int]:
+        """The end of each retired key. Of two for one key, the earlier holds."""
+        latest_first = sorted(self.retired, key=lambda each: -each.until_ns)
+        return {each.key: each.until_ns for each in latest_first}
 
     @property
     def fingerprint(self) -> str:
@@ -74,6 +93,7 @@ class Keyring:
         self.cards: dict[str, Card] = {}
         self._hops: dict[int, tuple[Card, CardHop]] = {}
         self._key_owners: dict[bytes, str] = {}
+        self._ends: dict[str, dict[bytes, int]] = {}
         for card in cards:
             if self.cards.get(card.domain) != card:
                 self._add(card)
@@ -81,7 +101,7 @@ class Keyring:
     def _add(self, card: Card) -> None:
         if card.domain in self.cards:
             raise InputError(f"two different cards name {card.domain}; keep only the newer one")
-        self.cards[card.domain] = card
+        self.cards[card.domain], self._ends[card.domain] = card, card.ends()
         for hop in card.hops:
             if owner := self.owner(hop.hop):
                 raise InputError(
@@ -89,7 +109,7 @@ class Keyring:
                     "agree on HOP numbers that differ"
                 )
             self._hops[hop.hop] = card, hop
-        for key in (*card.keys, *(key for hop in card.hops for key in hop.keys)):
+        for key in chain(*card.histories()):
             if (other := self._key_owners.setdefault(key, card.domain)) != card.domain:
                 raise InputError(
                     f"{other} and {card.domain} both claim key {fingerprint(key)}; "
@@ -115,12 +135,24 @@ class Keyring:
                 f"it names the domain {printable(hop.domain)}, but HOP {hop.hop_id} is on "
                 f"{card.domain}'s card"
             )
+        self._check_end(card, envelope.key, envelope)
         return True
 
-    def check_scope_key(self, hop_id: int, key: bytes) -> None:
-        card = self.owner(hop_id)
-        if card and key not in card.keys:
-            raise InvalidError(f"its scope is signed by a key that is not on {card.domain}'s card")
+    def check_scope_key(self, envelope: Envelope, key: bytes) -> None:
+        if card := self.owner(envelope.header.hop.hop_id):
+            if key not in card.keys:
+                raise InvalidError(
+                    f"its scope is signed by a key that is not on {card.domain}'s card"
+                )
+            self._check_end(card, key, envelope)
+
+    def _check_end(self, card: Card, key: bytes, envelope: Envelope) -> None:
+        until_ns, header = self._ends[card.domain].get(key), envelope.header
+        if until_ns is not None and max(header.start_ns, header.end_ns) > until_ns:
+            raise InvalidError(
+                f"its key {fingerprint(key)} was retired by {card.domain} as of "
+                f"{datetime.fromtimestamp(until_ns // 10**9, UTC):%Y-%m-%d %H:%M:%S} UTC"
+            )
 
 
 def card_files(directory: Path) -> list[Path]:

@@ -82,7 +82,8 @@ class StoreReader:
 
     def _unreadable(self, cause: object) -> InputError:
         return InputError(
-            f"cannot read the store {self.directory}: {cause}; check its rights, or restore it"
+            f"cannot read the store {self.directory}: {printable(cause)}; "
+            "check its rights, or restore it"
         )
 
     def __enter__(self) -> Self:

@@ -89,6 +89,13 @@ def contradict(one: Envelope, other: Envelope) -> bool:
     return same_run and (overlap or second.sequence == first.sequence + 1)
 
 
+def describe_fork(one: Envelope, other: Envelope) -> str:
+    words = f"HOP {one.header.hop.hop_id} signed two histories at batch {other.sequence}"
+    if one.header.replayed and other.header.replayed:
+        return f"{words}, both from capture files, as when one is read again into an emptied store"
+    return words
+
+
 def first_contradiction(
     ones: Iterator[Envelope], others: Iterator[Envelope]
 ) -> tuple[Envelope, Envelope] | None:

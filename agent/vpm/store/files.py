@@ -40,10 +40,28 @@ def replacing(path: Path, mode: int = 0o666, *, inherit_owner: bool = False) -> 
             draft.unlink()
 
 
+def check_output(path: Path, magic: bytes, kind: str) -> None:
+    """Lets a command overwrite only its own kind of file, so that a slip costs no key."""
+    if str(path) == "-":
+        raise InputError(f"{kind} is not written to standard output; name a file")
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(len(magic)) not in (b"", magic):
+                raise InputError(f"{path} exists and is not {kind}; name another file")
+
+
+def check_directory(path: Path) -> None:
+    """Refuses a place for a directory where a file is in the way."""
+    nearest = next((each for each in (path, *path.parents) if os.path.lexists(each)), None)
+    if nearest and not nearest.is_dir():
+        raise InputError(f"{nearest} is not a directory; name a directory, or a new one to make")
+
+
 def make_directory(path: Path, mode: int = 0o777) -> None:
     """Makes a directory and its parents. Those that root makes go to the owner of the one above."""
     if path.is_dir():
         return
+    check_directory(path)
     make_directory(path.parent)
     path.mkdir(mode, exist_ok=True)
     if os.geteuid() == 0:

@@ -14,7 +14,7 @@ from vpm.protocol.batch import Batch, Header, Problem
 from vpm.protocol.errors import InputError
 from vpm.store.cards import Keyring
 from vpm.store.database import DATABASE_FILE, StoreReader
-from vpm.store.envelope import MAX_SEQUENCE, Envelope, contradict, open_envelope
+from vpm.store.envelope import MAX_SEQUENCE, Envelope, contradict, describe_fork, open_envelope
 from vpm.store.errors import InvalidError
 from vpm.store.keys import fingerprint
 from vpm.store.record import Part, Record, open_content, to_batch
@@ -60,7 +60,7 @@ class SignedSource(ABC):
             try:
                 content = open_content(envelope, record.content)
                 if isinstance(content, Part):
-                    self._keyring.check_scope_key(envelope.header.hop.hop_id, content.key)
+                    self._keyring.check_scope_key(envelope, content.key)
                 yield record, to_batch(envelope, content)
             except InvalidError as error:
                 self._damaged(envelope.sequence, error)
@@ -114,8 +114,7 @@ class SignedSource(ABC):
             return False
         if len(self._forks) < MAX_PROBLEMS:
             self._forks[other.sequence] = one, other
-            message = f"HOP {one.header.hop.hop_id} signed two histories at batch {other.sequence}"
-            self._report(Problem("fork", message, other.sequence))
+            self._report(Problem("fork", describe_fork(one, other), other.sequence))
         return True
 
     def _chain(self, content: bool) -> Iterator[tuple[Envelope, Record]]:

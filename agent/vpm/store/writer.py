@@ -14,7 +14,7 @@ from vpm.protocol.errors import InputError
 from vpm.store.database import DATABASE_FILE, MAX_FORKS, SCHEMA, check_format, connect_read_only
 from vpm.store.envelope import NO_PREVIOUS, Envelope, envelope_hash, open_envelope
 from vpm.store.errors import InvalidError, StoreFullError
-from vpm.store.files import replacing
+from vpm.store.files import check_directory, replacing
 from vpm.store.keys import hop_signer
 from vpm.store.record import seal
 
@@ -49,6 +49,10 @@ class Appender:
             self._resources = stack.pop_all()
 
     def _lock(self, stack: ExitStack) -> None:
+        try:
+            check_directory(self.directory)
+        except InputError as error:
+            raise InputError(f"cannot write to the store {self.directory}: {error}") from None
         self.directory.mkdir(parents=True, exist_ok=True)
         # Private, or anyone who may read the store could keep the agent out of it.
         lock = os.open(self.directory / LOCK_FILE, os.O_RDWR | os.O_CREAT, 0o600)

@@ -40,10 +40,13 @@ class Attachment:
                 try:
                     self._xdp = undo.enter_context(XdpLink(program, link.index))
                 except OSError as error:
-                    if ingress == "xdp" or error.errno == errno.ENODEV:
+                    if error.errno == errno.ENODEV:
                         raise
                     refused = f"the driver refused XDP ({error.strerror})"
                     self.fallback = _REFUSALS.get(error.errno or 0, refused)
+                    if ingress == "xdp":
+                        cause = f"{self.fallback}, and --ingress xdp allows no fallback"
+                        raise OSError(error.errno, cause) from error
             # A datagram socket's filter sees each packet from its network header on. With protocol
             # 0 the socket hears nothing until it is bound, by when it has its filter.
             kind = socket.SOCK_RAW if link.ethernet else socket.SOCK_DGRAM

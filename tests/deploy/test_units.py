@@ -147,11 +147,14 @@ def test_the_agent_runs_as_an_ordinary_user_with_just_the_units_capabilities(ope
             assert any(word in notices.recv(4096) for _ in range(500))
 
         outside, router = border(lab)
-        agent = start_as_nobody(router, open_folder, CAPABILITIES)
+        # Where deploy/systemd/60-vpm.conf is not in force, the docs' other way is what can be run.
+        restricted = int(Path("/proc/sys/kernel/perf_event_paranoid").read_text()) > 2
+        held = [*CAPABILITIES, *["SYS_ADMIN"] * restricted]
+        agent = start_as_nobody(router, open_folder, held)
         hear(b"READY=1")
         status = Path(f"/proc/{agent.pid}/status").read_text()
         assert f"\nUid:\t{NOBODY}\t{NOBODY}\t" in status
-        assert int(re.search(r"CapPrm:\t(\w+)", status)[1], 16).bit_count() <= len(CAPABILITIES)
+        assert int(re.search(r"CapPrm:\t(\w+)", status)[1], 16).bit_count() <= len(held)
         hear(b"WATCHDOG=1")
         agent.send_signal(signal.SIGHUP)
         hear(b"RELOADING=1")

@@ -4,7 +4,7 @@
 #   sudo tests/install/clean-root.sh [CHECK...]     default: all but `test`
 #
 #   demo      ./dev demo in a clone
-#   test      ./dev test in a clone
+#   test      ./dev test in a clone; VPM_TESTS names a part of the suite
 #   packages  a wheel and a git URL, each with pip and with pipx; reporting without BCC
 #   image     the Dockerfile, built by buildah; agents run from it with the Compose file's rights
 #   services  the systemd units, under systemd in QEMU
@@ -70,7 +70,7 @@ check_test() {
     local data=${VPM_TEST_DATA:-$checkout/../shared/data}
     mkdir -p "$root/src/shared/data"
     [[ ! -d $data ]] || mount --bind -o ro "$data" "$root/src/shared/data"
-    inside "cd /src/vpm && ./dev test -q"
+    inside "cd /src/vpm && ./dev test -q ${VPM_TESTS:-}"
 }
 
 check_packages() {

@@ -100,7 +100,7 @@ def test_a_prefix_picks_paths(vpm):
         (("verify", *HONEST, "--cards", "examples"), "holds no .card"),
         (("verify", *HONEST, "--csv", "examples/sla.txt"), "sla.txt"),
         (("report", *HONEST, "--out", "absent/r.html"), "cannot write"),
-        (("report", *HONEST, "--out", "hop4/hop.key"), "being read"),
+        (("report", *HONEST, "--out", "hop4/hop.key"), "not a report"),
         (("receipts", "absent"), "cannot read absent"),
     ],
 )
@@ -110,9 +110,18 @@ def test_bad_input_gets_one_line(vpm, words, cause):
 
 
 def test_a_failed_run_leaves_the_last_report(vpm, tmp_path):
-    (page := tmp_path / "r.html").write_text("last month")
-    vpm("report", "hop4", "absent", "--out", page, status=2)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["last month"]
+    (page := tmp_path / "r.html").write_text("<!doctype html>last month")
+    assert "absent" in vpm("report", "hop4", "absent", "--out", page, status=2)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["<!doctype html>last month"]
+
+
+@pytest.mark.parametrize("words", [("verify", *HONEST), ("receipts", "hop4")])
+def test_a_closed_pipe_is_not_taken_for_a_verdict(words):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as pipe:
+        done = subprocess.run(["vpm", *words], stdout=pipe, stderr=subprocess.PIPE, timeout=120)
+    assert (done.returncode, done.stderr) == (141, b"")
 
 
 def test_progress_is_drawn_on_a_terminal_only():

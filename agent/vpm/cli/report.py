@@ -4,10 +4,9 @@ import argparse
 from pathlib import Path
 
 from vpm.cli import verify_flags
-from vpm.protocol.errors import InputError
-from vpm.report.page import TITLE, to_html
+from vpm.report.page import DOCTYPE, TITLE, to_html
 from vpm.report.reading import Reading
-from vpm.store.files import replacing
+from vpm.store.files import check_output, replacing
 from vpm.text import printable
 
 EXAMPLES = f"""examples:
@@ -30,11 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     out: Path = arguments.out
-    inputs = filter(None, (*arguments.stores, *arguments.cards, arguments.topology, arguments.sla))
-    read = {path.resolve() for path in inputs}
-    is_page = out.suffix.lower() in (".html", ".htm")
-    if out.resolve() in read or (out.exists() and out.resolve().parent in read and not is_page):
-        raise InputError(f"{printable(out)} is part of what is being read; name another file")
+    check_output(out, DOCTYPE.encode(), "a report")
     with replacing(out) as file:
         findings = verify_flags.findings_from(arguments)
         file.write(to_html(findings, arguments.title).encode())

@@ -67,7 +67,7 @@ def add_judging_flags(parser: argparse.ArgumentParser) -> None:
         type=text.flag(text.parse_rate),
         default=0.0,
         metavar="RATE",
-        help="the share of a path's packets that a link may lose (0)",
+        help="the share of its packets that a link may lose (0)",
     )
 
 

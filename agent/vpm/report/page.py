@@ -10,6 +10,7 @@ from vpm.report.markup import Child, tag
 from vpm.report.reading import STANDINGS, Reading, remarks
 from vpm.verify.findings import Figures, Findings, Inconsistency, Segment
 
+DOCTYPE = "<!doctype html>"
 TITLE = "Loss and delay report"
 MAX_ACCOUNTS, MAX_CHARTS, MAX_PATHS, MAX_EVIDENCE = 12, 24, 20, 10
 FIGURE_HEADS = ("Packets", "Lost", "Loss", "Median ms", "90% ms", "99% ms")
@@ -47,7 +48,7 @@ def to_html(findings: Findings, title: str = TITLE) -> str:
         ),
     )
     page = tag("html", head, tag("body", charts.hatching(), main), lang="en")
-    return f"<!doctype html>\n{tostring(page, encoding='unicode', method='html')}\n"
+    return f"{DOCTYPE}\n{tostring(page, encoding='unicode', method='html')}\n"
 
 
 def _badge(word: str) -> Element:

@@ -26,11 +26,17 @@ COLOURS = {
 }
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Rich would exit 1, which here means that receipts are inconsistent."""
+        raise BrokenPipeError
+
+
 def print_table(
     findings: Findings, file: TextIO | None = None, *, by: Sequence[Breakdown] = (), top: int = 10
 ) -> None:
     """Prints the verdict and each segment, then `top` rows of each breakdown in `by`."""
-    printer = _Printer(Reading(findings), Console(file=file, markup=False, highlight=False))
+    printer = _Printer(Reading(findings), _Console(file=file, markup=False, highlight=False))
     printer.headline()
     for route in printer.reading.routes():
         printer.route(route)

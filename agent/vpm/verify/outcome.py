@@ -94,7 +94,8 @@ def _has_holes(delays: Distribution) -> bool:
 def _stands(context: Context, accusation: Accusation) -> bool:
     if accusation.kind == "count" and not accusation.evidence["max_surplus"]:
         total = context.tallies[accusation.way].total
-        return total.lost > context.options.link_loss_tolerance * total.packets
+        lost = max(total.lost, float(accusation.evidence["difference"]))
+        return lost > context.options.link_loss_tolerance * total.packets
     # On a path that gains packets, equal counts are a coincidence of gains and losses.
     return not (accusation.kind == "content" and accusation.path and accusation.path.gained)
 

@@ -107,7 +107,7 @@ class WireGenerator(Generator):
 
     def _round(self) -> Array:
         serials = self.sent + np.arange(BURST_FRAMES)
-        ends = hosts(self._schedule.take(serials - self._since, mode="wrap"))
+        ends = hosts(self._schedule[(serials - self._since) % len(self._schedule)])
         ways = {outlet.backwards for outlet in self._outlets}
         frames = {way: pcap.udp_frames(serials, *ends[:: -1 if way else 1]) for way in ways}
         times = np.zeros(len(self._outlets))

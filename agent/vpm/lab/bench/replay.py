@@ -4,6 +4,7 @@ import resource
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,16 +21,15 @@ from vpm.store import open_source
 
 REPLAY = Target("at least", 2, 5)
 
-_GAP_NS = 1000
 _CHUNK = 1 << 16
 _FEW_PACKETS = 100
 _TIMEOUT_S = 120
 
 
-def _write(file: Path, sequence: Array) -> Path:
+def _write(file: Path, sequence: Array, gap_ns: int) -> Path:
     serials = np.array_split(np.arange(len(sequence)), -(-len(sequence) // _CHUNK))
     chunks = (
-        (START_NS + some * _GAP_NS, pcap.udp_frames(some, *paths.hosts(sequence[some])))
+        (START_NS + some * gap_ns, pcap.udp_frames(some, *paths.hosts(sequence[some])))
         for some in serials
     )
     pcap.write_chunks(file, chunks)
@@ -50,21 +50,31 @@ def _timed(node: Node, *command: object) -> tuple[float, str]:
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, output
 
 
-def _mixes(bench: Bench) -> Iterator[tuple[str, Array, Target | None]]:
+class _Mix(NamedTuple):
+    name: str
+    # Each packet's path.
+    sequence: Array
+    gap_ns: int
+    target: Target | None
+
+
+def _mixes(bench: Bench) -> Iterator[_Mix]:
     many, rng = paths.eastward(bench.size(65_536, quick=2000)), np.random.default_rng(0)
-    packets = bench.size(3_000_000, quick=50_000)
-    yield "1 path", np.resize(many[:1], 3 * packets), REPLAY
-    yield f"{len(many):,} paths", rng.choice(many, packets), REPLAY
-    yield "skewed mix", np.resize(paths.skewed(many), packets), None
+    packets = bench.size(2_000_000, quick=30_000)
+    # More packets where both are quick, so that start-up's noise matters no more.
+    one = np.resize(many[:1], 5 * packets)
+    yield _Mix("1 path at 100 kpps", one, 10_000, REPLAY)
+    yield _Mix("1 path at 1 Mpps", one, 1000, REPLAY)
+    yield _Mix(f"{len(many):,} paths at 1 Mpps", rng.choice(many, packets), 1000, REPLAY)
+    yield _Mix("skewed mix at 1 Mpps", np.resize(paths.skewed(many), packets), 1000, None)
 
 
-def _measure(
-    bench: Bench, section: Section, node: Node, mix: str, sequence: Array, target: Target | None
-) -> None:
+def _measure(bench: Bench, section: Section, node: Node, case: _Mix) -> None:
+    mix, sequence, gap_ns, target = case
     folder, sent = bench.folder(), Tally(sequence)
     files = (
-        _write(folder / "few.pcap", sequence[:_FEW_PACKETS]),
-        _write(folder / "all.pcap", sequence),
+        _write(folder / "few.pcap", sequence[:_FEW_PACKETS], gap_ns),
+        _write(folder / "all.pcap", sequence, gap_ns),
     )
     ours, theirs, counts, read = [], [], [], []
     for _ in range(bench.size(3, quick=1)):
@@ -95,4 +105,4 @@ def run(bench: Bench, section: Section) -> None:
         node = lab.node("replay")
         peers.open_collector(node)
         for mix in _mixes(bench):
-            _measure(bench, section, node, *mix)
+            _measure(bench, section, node, mix)

@@ -114,7 +114,7 @@ def overload(bench: Bench, section: Section) -> None:
         _recover(bench, section, "stopped", agent, generator)
     with Lab() as lab:
         agent, direct = _direct(bench, lab, schedule)
-        # One CPU cannot send more than another can take in. So the agent gets the generator's,
+        # One CPU can hardly send more than another takes in. So the agent gets the generator's,
         # at the lowest priority, which leaves it about a seventieth of the time.
         os.setpriority(os.PRIO_PROCESS, agent.process.pid, 19)
         with pinned(bench.monitor_cpu):

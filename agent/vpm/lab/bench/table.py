@@ -51,7 +51,8 @@ def _listed(file: Path) -> list[str]:
     table = load_table(file)
     if not isinstance(table, PrefixTable):
         raise InputError(f"{printable(file)} is no prefix table; give an MRT dump or a list")
-    return [prefix_text(prefix) for prefix in table.describe(table.codes)]
+    listed = map(prefix_text, table.describe(table.codes))
+    return [line for line in listed if not line.endswith("/0")]
 
 
 def make_table(given: Path | None, folder: Path, share: float = 1) -> Table:

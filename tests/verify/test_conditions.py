@@ -58,7 +58,7 @@ def after(stream, seconds):
     return stream.time_ns > START_NS + seconds * SECOND
 
 
-@pytest.mark.parametrize("seed", [*range(25), 134, 177])
+@pytest.mark.parametrize("seed", [*range(25), 134, 177, 341, 1005])
 def test_random_honest_networks(seed):
     assert honest.run(seed) == []
 

@@ -70,8 +70,9 @@ def _pair(own: Edge, other: Edge, lags: Lags) -> tuple[Array, Array, Array]:
     unsure = np.isin(own.ids, other.ids[other_repeated]) | own_repeated & np.isin(
         own.ids, other.ids
     )
-    unsure[mine[same]] = False
-    return mine[same], lag[same], unsure
+    # If one copy of a packet has no partner, it is not known which.
+    unpaired = np.concatenate([np.delete(own.ids, mine[same]), np.delete(other.ids, theirs[same])])
+    return mine[same], lag[same], unsure & np.isin(own.ids, unpaired)
 
 
 def _nearest_lags(own: Edge, places: Array, lag: Array, lags: Lags) -> Array:
@@ -94,15 +95,18 @@ def strays(
     earliest, latest = int(nearest[0]), int(nearest[-1])
     if own.until + earliest < began and period[1] > own.until:
         return None
-    absent = (own.times >= period[0]) & (own.times <= period[1]) & ~own.taken
+    near = (own.times >= period[0]) & (own.times <= period[1]) & ~own.taken
+    near &= own.times + min(lags.low, earliest - JITTER) < began
+    absent = near.copy()
     absent[places] = False
-    absent &= own.times + min(lags.low, earliest - JITTER) < began
     if looks_whole and not (own.times[absent] + latest + JITTER < began).any():
         missed = np.searchsorted(nearest, began - own.times).sum() / len(nearest)
         if missed <= PLAUSIBLY_WHOLE:
             return np.empty(0, "i8")
-    # Absent from the other list is not yet absent from the other HOP, if that list ends too soon.
-    unsure |= own.times + (2 * latest - earliest + JITTER) > other.until
-    if (absent & unsure & (own.times + earliest - JITTER < began)).any():
+    if (near & unsure).any():
         return None
-    return np.flatnonzero(absent & ~unsure)
+    # Absent from the other list is not yet absent from the other HOP, if that list ends too soon.
+    beyond = own.times + (2 * latest - earliest + JITTER) > other.until
+    if (absent & beyond & (own.times + earliest - JITTER < began)).any():
+        return None
+    return np.flatnonzero(absent & ~beyond)

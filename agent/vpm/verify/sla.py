@@ -68,6 +68,7 @@ def _judge(term: SlaTerm, hours: list[Hour], blind: float) -> tuple[State, float
     unseen = max(blind, (unverifiable - excused) / max(1, packets + unverifiable - excused))
     if not packets:
         return "undecided", 0.0, "no packets could be compared"
+    hidden = 0.0
     if term.within_ms is None:
         least = lost / packets * (1 - unseen)
         met, violated = least + unseen <= term.share, least > term.share
@@ -89,14 +90,13 @@ def _judge(term: SlaTerm, hours: list[Hour], blind: float) -> tuple[State, float
             and within < evidence.shares((term.share - unseen) / (1 - unseen), both_sides)[0]
         )
         words = f"{100 * within:.6g}% of {evidence.samples:,} samples"
+        hidden = evidence.unmatched
         words += f" took at most {term.within_ms:g} ms"
     if met or violated:
         return "met" if met else "violated", coverage, words
-    doubt = (
-        f"{100 * unseen:.3g}% of the traffic could not be checked"
-        if unseen
-        else "too few samples to tell"
-    )
+    unchecked = 1 - (1 - unseen) * (1 - hidden)
+    doubt = f"{100 * unchecked:.3g}% of the traffic could not be checked"
+    doubt = doubt if unchecked else "too few samples to tell"
     return "undecided", coverage, f"{words}; {doubt}"
 
 

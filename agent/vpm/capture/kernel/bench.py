@@ -13,7 +13,7 @@ from vpm.capture.kernel.datapath import SPILL_PATHS, Datapath
 from vpm.capture.kernel.layout import Symbol
 from vpm.capture.kernel.links import require_link
 from vpm.capture.kernel.rights import explained, require_rights
-from vpm.capture.kernel.syscall import Map, MapType, Memory, Program
+from vpm.capture.kernel.syscall import Descriptor, Map, MapType, Memory, Program
 from vpm.capture.kernel.tables import PreparedTable, prepare_table
 from vpm.protocol.records import (
     DEFAULT_DIGEST_KEY,
@@ -102,7 +102,7 @@ def attach_empty(interface: str, ingress: Ingress = "auto") -> closing[Attachmen
 
 
 @contextmanager
-def spraying(target: Program, addresses: Array) -> Iterator[Program]:
+def spraying(target: Descriptor, addresses: Array) -> Iterator[Program]:
     """An XDP program that gives an untagged frame the next row's addresses, then runs `target`.
 
     A row is bytes: source, then destination; 8 in all for IPv4, and 32 for IPv6. In IPv4, the first

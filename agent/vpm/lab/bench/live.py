@@ -6,6 +6,7 @@ through each in turn, a few milliseconds apart, so that all meet the same state 
 
 import time
 from collections.abc import Iterator
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -51,7 +52,9 @@ def _measure(bench: Bench, section: Section, mix: str, eastward: Array, lab: Lab
     agent = routers["vpm"].start_agent(bench)
     with pinned(bench.monitor_cpu):
         peers = [Peer(name, routers[name].node, WATCHED, bench.folder()) for name in _PEERS]
-    lab.defer(routers["empty"].node.call(attach_empty, WATCHED).thing.close)
+    empty = ExitStack()
+    lab.defer(empty.close)
+    empty.enter_context(routers["empty"].node.call(attach_empty, WATCHED))
     outlets = []
     for side in "west", "east":
         outlets += [router.outlet(side) for router in routers.values()]
@@ -84,12 +87,14 @@ def _measure(bench: Bench, section: Section, mix: str, eastward: Array, lab: Lab
     section.check_counts(f"{mix}: receipts", counted, truth)
     delivered = routers["vpm"].delivered()
     section.check(f"{mix}: forwarding", delivered == sent, f"{delivered:,} of {sent:,} frames")
-    seen = ", ".join(f"{peer.name} {peer.stop() / sent:.1%}" for peer in peers)
+    shares = {peer.name: peer.stop() / sent for peer in peers}
+    seen = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
+    section.check(f"{mix}: both peers saw traffic", all(shares.values()), f"they took in {seen}")
     section.notes.append(
         f"{mix}: {np.median(rates):.0f} kpps through each router; "
-        f"packets taken in full: VPM {1 - dropped / sent:.1%}, {seen}"
+        f"{1 - dropped / sent:.1%} of the packets left VPM a record"
     )
-    by_arm = dict(zip([*_ARMS, "sender"], np.moveaxis(inline, 2, 0), strict=True))
+    by_arm = dict(zip([*_ARMS, "sender"], np.moveaxis(np.array(inline), 2, 0), strict=True))
     _report(section, mix, by_arm, dict(zip(pids, np.transpose(user), strict=True)))
 
 

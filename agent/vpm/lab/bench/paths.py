@@ -25,7 +25,7 @@ _SKEWED_ROWS = 1 << 19
 
 
 def join(sources: Array, destinations: Array) -> Array:
-    return (sources.astype("u8") & _LOW) << _HALF | destinations.astype("u8") & _LOW
+    return np.asarray(sources.astype("u8") << _HALF | destinations.astype("u8") & _LOW)
 
 
 def split(paths: Array) -> tuple[Array, Array]:

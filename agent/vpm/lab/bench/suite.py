@@ -4,8 +4,10 @@ import os
 import platform
 import re
 import shutil
+import signal
 import tempfile
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
@@ -71,7 +73,11 @@ def run(
     finished: Callable[[Section], None] = lambda section: None,
 ) -> Results:
     _refuse_early(names)
-    with tempfile.TemporaryDirectory(prefix="vpm-bench-") as folder:
+    with ExitStack() as stack:
+        # So that `timeout` too leaves no files behind.
+        before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        stack.callback(signal.signal, signal.SIGTERM, before)
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="vpm-bench-"))
         bench = Bench(Path(folder), prefixes, quick)
         results = Results(version("vpm"), machine(), bench.table.description, quick, [])
         started(results)

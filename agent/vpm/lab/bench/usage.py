@@ -5,9 +5,12 @@ import re
 import signal
 import time
 from collections.abc import Callable
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
+
+from vpm.protocol.errors import InputError
 
 MB = 10**6
 
@@ -65,6 +68,9 @@ def map_bytes(pid: int | str = "self") -> int:
 
 def alone(function: Callable[..., Result], *arguments: object) -> Result:
     """Calls it in a new process, whose memory holds nothing of earlier work."""
-    ignore_interrupts = (signal.SIGINT, signal.SIG_IGN)
-    with multiprocessing.get_context("spawn").Pool(1, signal.signal, ignore_interrupts) as pool:
-        return pool.apply(function, arguments)
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, signal.signal, (signal.SIGINT, signal.SIG_DFL)) as pool:
+        try:
+            return pool.submit(function, *arguments).result()
+        except BrokenProcessPool:
+            raise InputError("a benchmark's process was killed; free 3 GB of memory") from None

@@ -58,7 +58,7 @@ def after(stream, seconds):
     return stream.time_ns > START_NS + seconds * SECOND
 
 
-@pytest.mark.parametrize("seed", [*range(25), 134, 177, 341, 1005])
+@pytest.mark.parametrize("seed", [*range(25), 134, 177, 341, 1005, 1065, 1769])
 def test_random_honest_networks(seed):
     assert honest.run(seed) == []
 
@@ -202,6 +202,25 @@ def test_a_topology_follows_each_path_to_its_exit(entered, left):
     assert sum(each.lost for each in findings.segments) <= len(entered) - len(left)
 
 
+@pytest.mark.parametrize("hidden", ["withheld", "missing", "unread"])
+def test_an_exit_that_does_not_show_a_path_may_still_have_carried_it(entered, hidden):
+    aside = on_path(entered, 1) & after(entered, 10)
+    side = see(entered.keep(aside), changed(X_OUT, hop_id=9, peer_hop=None))
+    scope = (("0.0.0.0/0", "198.19.0.0/24"),)
+    held = {
+        "withheld": [replace(batch, leaves=[], scope=scope) for batch in side.held],
+        "missing": [side.held[0], replace(side.held[-1], leaves=[])],
+        "unread": side.held[:1],
+    }
+    sources = [
+        see(entered, X_IN),
+        see(entered.keep(~aside), X_OUT),
+        replace(side, held=held[hidden]),
+    ]
+    [segment] = verify(sources, Options(topology=Topology({"X": (4, 5, 9)}))).segments
+    assert (segment.lost, list(reasons(segment))) == (0, ["other-exit"])
+
+
 def test_a_domain_without_vpm_is_measured_and_not_accused(entered, left):
     segment = across(see(entered, L), see(left, N))
     assert (segment.kind, segment.lost) == ("span", len(entered) - len(left))
@@ -266,6 +285,13 @@ def test_traffic_the_other_way_makes_its_own_segment(rng, entered, left, marked)
         len(back) - len(arrived),
         7,
     )
+
+
+@pytest.mark.parametrize("direction", [None, Direction.UNKNOWN])
+def test_stores_in_the_wrong_order_give_the_right_segment(entered, left, direction):
+    options = {} if direction is None else {"direction": direction}
+    segment = across(see(left, X_OUT, **options), see(entered, X_IN, **options))
+    assert (segment.from_hop, segment.lost) == (4, len(entered) - len(left))
 
 
 def test_a_link_may_lose_what_its_tolerance_allows(entered):

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from msgspec.structs import replace as changed
-
 from vpm.lab import sim
 from vpm.lab.sim import MS, SECOND, START_NS, Stream
 from vpm.verify import verify

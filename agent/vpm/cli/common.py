@@ -10,6 +10,7 @@ from importlib.metadata import version
 from typing import Any, NoReturn
 
 from vpm.protocol.errors import InputError
+from vpm.text import printable
 
 BAD_INPUT = 2
 INTERRUPTED = 130
@@ -42,10 +43,10 @@ def guarded(program: str, job: Callable[[], int]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE
     except InputError as error:
-        print(f"{program}: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        print(f"{program}: {printable(' '.join(str(error).splitlines()))}", file=sys.stderr)
         return BAD_INPUT
     except OSError as error:
-        where = f"{error.filename}: " if error.filename else ""
+        where = f"{printable(error.filename)}: " if error.filename else ""
         cause = error.strerror or error
         print(f"{program}: {where}{cause}; check the path, rights and free space", file=sys.stderr)
         return BAD_INPUT

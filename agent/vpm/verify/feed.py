@@ -104,7 +104,7 @@ class Feed:
             whole = header.part == 0 and self.end >= run_before.end - self.offset
         if not whole:
             self._missing(start)
-        scope = self._recent[-1].scope if self._recent else None
+        scope = self.scope
         if batch.scope is None or scope is None or scope.scope != batch.scope:
             scope = None if batch.scope is None else ScopeIndex(batch.scope)
             self._scope_pairs += len(batch.scope or ())
@@ -119,6 +119,11 @@ class Feed:
             or self._scope_pairs > MAX_REMEMBERED_SCOPE_PAIRS
         ):
             self._forget()
+
+    @property
+    def scope(self) -> ScopeIndex | None:
+        """That of the last batch read."""
+        return self._recent[-1].scope if self._recent else None
 
     def _forget(self) -> None:
         old = self._recent.popleft()

@@ -168,7 +168,7 @@ class Judge:
         if routes := context.routes:
             if routes.shared(path.name, interval.start, interval.end):
                 return "route-change"
-            if routes.blind.overlaps(interval.start, interval.end):
+            if routes.may_be_shared(path.key, interval.start, interval.end):
                 return "other-exit"
         if context.pair.silent_siblings:
             return "other-exit"

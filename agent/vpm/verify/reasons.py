@@ -21,7 +21,7 @@ REASONS = {
     "not-crossing": "their path was never seen to reach the other HOP: it may end on the way, "
     "leave by another HOP or be rewritten by NAT; if all must cross, set --inner-hop",
     "route-change": "their path also used another HOP of the domain",
-    "other-exit": "they may have left by a HOP that gave no receipts, or that uses another table",
+    "other-exit": "they may have left by a HOP whose receipts cannot show them",
     "surplus": "packets came out that had not gone in; likely causes are duplication, another "
     "entrance, fragmentation on the path, MSS clamping, NAT, or stores out of path order",
     "altered": "as many packets came out as went in, but not the same ones",

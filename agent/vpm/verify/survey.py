@@ -1,6 +1,7 @@
 """A first look at two HOPs' receipts: how their clocks and their directions relate."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,8 @@ from vpm.verify.timeline import LARGE_STEP, Timeline
 
 SURVEY_BYTES = 256 << 10
 MAX_MIRRORS = 2000
+# A path's number and a direction.
+Owner = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,18 @@ class _Glimpse:
     """Packets whose time is known: samples, and the first and last of each aggregate."""
 
     packets: Array
-    counts: Counter[tuple[int, int]]
+    counts: Counter[Owner]
     directions: set[int]
+    # The period whose packets `counts` holds, if it holds them all.
+    period: tuple[int, int] | None
+    # From the first packet counted to the last.
+    traffic: tuple[int, int]
 
 
 def _glimpse(feed: Feed, start: int, paths: dict[bytes, int]) -> _Glimpse:
     parts, size = [np.empty(0, SAMPLE)], 0
-    counts: Counter[tuple[int, int]] = Counter()
+    counts: Counter[Owner] = Counter()
+    first, last = FOREVER, -FOREVER
     while size < SURVEY_BYTES and (chunk := feed.read(skip_before=start)):
         size += chunk.size - 256
         owners = np.array(
@@ -62,12 +70,26 @@ def _glimpse(feed: Feed, start: int, paths: dict[bytes, int]) -> _Glimpse:
         for part in listed:
             part["flags"], part["leaf"] = directions[part["leaf"]], owners[part["leaf"]]
         parts += listed
+        first = min(first, int(aggregates["first_ns"].min(initial=FOREVER)))
+        last = max(last, int(aggregates["last_ns"].max(initial=-FOREVER)))
         for leaf, packets in aggregates[["leaf", "packets"]].tolist():
             counts[int(owners[leaf]), int(directions[leaf])] += packets
     packets = np.concatenate(parts)
     # One packet may be both a sample and the end of an aggregate.
     mixed = packets["id"] ^ packets["time_ns"].astype("u8") << np.uint64(20)
-    return _Glimpse(packets[np.unique(mixed, return_index=True)[1]], counts, feed.directions)
+    packets, line = packets[np.unique(mixed, return_index=True)[1]], feed.timeline
+    whole = feed.closed and not (line.overflows or any(line.unknown.values()))
+    period = (line.start, line.end) if whole else None
+    return _Glimpse(packets, counts, feed.directions, period, (first, last))
+
+
+def _gains(a_owners: Iterable[Owner], b_owners: Iterable[Owner], a: _Glimpse, b: _Glimpse) -> bool:
+    """Whether B counted more than A on these paths, and not because it looked for longer."""
+    at_a, at_b = sum(a.counts[each] for each in a_owners), sum(b.counts[each] for each in b_owners)
+    if a.period is None:
+        return False
+    longer = max(0, a.period[0] - b.traffic[0]) + max(0, b.traffic[1] - a.period[1])
+    return at_b - at_a > 4 * at_b * longer / max(1, b.traffic[1] - b.traffic[0]) + 8 * bool(longer)
 
 
 def survey(pair: Pair, sources: tuple[Source, Source], lines: tuple[Timeline, Timeline]) -> Survey:
@@ -110,15 +132,6 @@ def _offset(delays: Array, a_size: int, b_size: int) -> int:
     return middle
 
 
-def _gains(at_a: Array, at_b: Array, a: _Glimpse, b: _Glimpse) -> bool:
-    """Whether B counted more than A on the paths that both saw."""
-    totals = [
-        sum(side.counts[owner] for owner in set(packets[["leaf", "flags"]].tolist()))
-        for side, packets in ((a, at_a), (b, at_b))
-    ]
-    return totals[1] > totals[0]
-
-
 def _forward(
     pair: Pair, at_a: Array, at_b: Array, delays: Array, a: _Glimpse, b: _Glimpse
 ) -> tuple[Direction, Direction]:
@@ -138,8 +151,8 @@ def _forward(
         forward = max(medians, key=medians.__getitem__)
     else:
         for direction, chosen in flows.items():
-            gains = _gains(at_a[chosen], at_b[chosen], a, b)
-            loses = _gains(at_b[chosen], at_a[chosen], b, a)
+            owners = [set(at[chosen][["leaf", "flags"]].tolist()) for at in (at_a, at_b)]
+            gains, loses = _gains(owners[0], owners[1], a, b), _gains(owners[1], owners[0], b, a)
             if medians[direction] >= 0 and (loses or alike):
                 forward = direction
             elif medians[direction] < 0 and (gains or not pair.forward):
@@ -171,11 +184,9 @@ def _without_directions(
     ):
         return Survey(offset, turning_point=0, two_way=bool(behind.any()))
     shared = set(found.tolist())
-    at_a, at_b = (
-        sum(packets for (owner, _), packets in side.counts.items() if owner in shared)
-        for side in (a, b)
-    )
-    return Survey(offset, all_backward=bool(behind.any() and not ahead.any() and at_b > at_a))
+    mine, theirs = ([each for each in side.counts if each[0] in shared] for side in (a, b))
+    backward = behind.any() and not ahead.any() and _gains(mine, theirs, a, b)
+    return Survey(offset, all_backward=bool(backward))
 
 
 def _between_mirrors(paths: list[bytes], low: Array, high: Array, sizes: Array) -> int | None:

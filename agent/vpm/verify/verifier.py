@@ -23,7 +23,7 @@ from vpm.verify.options import Options
 from vpm.verify.outcome import Outcome
 from vpm.verify.plan import Pair, confirming, domains_of, neighbour, plan
 from vpm.verify.routes import Routes, sightings
-from vpm.verify.spans import FOREVER, HORIZON, Spans
+from vpm.verify.spans import FOREVER, Spans
 from vpm.verify.timeline import Timeline
 
 MAX_WARNINGS_PER_HOP = 20
@@ -73,12 +73,8 @@ class Verification:
             return Task(pair, sources, lines, self._options)
         routes = None
         if pair.siblings:
-            blind = _union(self._lines[hop].unobserved(HORIZON) for hop in pair.siblings)
-            own_tables = lines[0].tables | lines[1].tables
-            if any(len(own_tables | self._lines[hop].tables) > 1 for hop in pair.siblings):
-                # Under another table a path has another name, so a sibling may have seen any.
-                blind.add(-FOREVER, FOREVER)
-            routes = Routes({hop: self._sightings[hop] for hop in pair.siblings}, blind)
+            siblings = {hop: self._sightings[hop] for hop in pair.siblings}
+            routes = Routes(siblings, lines[0].tables | lines[1].tables)
         discards = None
         # The neighbours' receipts are what is left to go by when a domain's own are in dispute.
         if pair in self._pairs:

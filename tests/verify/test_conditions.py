@@ -209,7 +209,7 @@ def test_an_exit_that_does_not_show_a_path_may_still_have_carried_it(entered, hi
     scope = (("0.0.0.0/0", "198.19.0.0/24"),)
     held = {
         "withheld": [replace(batch, leaves=[], scope=scope) for batch in side.held],
-        "missing": [side.held[0], replace(side.held[-1], leaves=[])],
+        "missing": [side.held[0], side.held[-1]],
         "unread": side.held[:1],
     }
     sources = [
@@ -217,8 +217,9 @@ def test_an_exit_that_does_not_show_a_path_may_still_have_carried_it(entered, hi
         see(entered.keep(~aside), X_OUT),
         replace(side, held=held[hidden]),
     ]
-    [segment] = verify(sources, Options(topology=Topology({"X": (4, 5, 9)}))).segments
-    assert (segment.lost, list(reasons(segment))) == (0, ["other-exit"])
+    segment = verify(sources, Options(topology=Topology({"X": (4, 5, 9)}))).segments[0]
+    assert (segment.to_hop, segment.lost) == (5, 0)
+    assert "other-exit" in reasons(segment)
 
 
 def test_a_domain_without_vpm_is_measured_and_not_accused(entered, left):

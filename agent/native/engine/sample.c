@@ -151,6 +151,20 @@ static void list_tall(struct engine *e, const struct view *v, u32 ends[LANES]) {
         e->tall_by_lane.at[ends[v->ids[e->tall.at[i]] % LANES]++] = e->tall.at[i];
 }
 
+// The first of these packets that is later than `time`.
+static const u32 *later_than(const struct view *v, const u32 *at, const u32 *end, i64 time) {
+    while (at < end) {
+        const u32 *middle = at + (end - at) / 2;
+        if (v->times[*middle] > time)
+            end = middle;
+        else
+            at = middle + 1;
+    }
+    return at;
+}
+
+static inline u64 rank_for(u64 id, u32 lane) { return id | (id % LANES == lane ? SAME_LANE : 0); }
+
 // Flags each choice's marker, and the choice as firm if moving its window by the margin either
 // way would not change that marker. False if crafted ids make this too much work.
 static bool find_markers(struct engine *e, const struct view *v) {
@@ -163,24 +177,30 @@ static bool find_markers(struct engine *e, const struct view *v) {
     }
     if (budget < 0)
         return false;
+    // Windows only move on, so no marker comes before the last that was found in the same list.
+    u32 resume[LANES + 1] = {0};
     for (struct choice *c = e->choices.at; c < e->choices.at + e->choices.size; c++) {
         u32 lane = v->ids[c->index] % LANES, start = lane ? ends[lane - 1] : 0;
-        const u32 *at = c->marker & SAME_LANE ? e->tall_by_lane.at + start : e->tall.at;
-        const u32 *end = at + (c->marker & SAME_LANE ? ends[lane] - start : e->tall.size);
-        bool found = false, firm = false, rivalled = false;
-        for (; at < end; at++) {
-            i32 wait = v->times[*at] - v->times[c->index];
-            if (wait <= WINDOW_OPENS - margin || wait > WINDOW_CLOSES + margin)
+        bool own = c->marker & SAME_LANE;
+        const u32 *list = own ? e->tall_by_lane.at + start : e->tall.at;
+        const u32 *end = list + (own ? ends[lane] - start : e->tall.size);
+        i64 opens = v->times[c->index] + WINDOW_OPENS, closes = v->times[c->index] + WINDOW_CLOSES;
+        const u32 *first = later_than(v, list, end, opens), *past = later_than(v, first, end, closes);
+        bool firm = false, rivalled = false;
+        for (const u32 *at = first; at > list && v->times[at[-1]] > opens - margin; at--)
+            rivalled |= rank_for(v->ids[at[-1]], lane) > c->marker;
+        for (const u32 *at = past; at < end && v->times[*at] <= closes + margin; at++)
+            rivalled |= rank_for(v->ids[*at], lane) > c->marker;
+        u32 *place = &resume[own ? lane : LANES];
+        for (*place = MAX(*place, first - list); list + *place < past; ++*place) {
+            u32 index = list[*place];
+            if (rank_for(v->ids[index], lane) != c->marker)
                 continue;
-            u64 rank = v->ids[*at] | (v->ids[*at] % LANES == lane ? SAME_LANE : 0);
-            rivalled |= rank > c->marker;
-            if (rank == c->marker && !found && wait > WINDOW_OPENS && wait <= WINDOW_CLOSES) {
-                found = true;
-                firm = wait > WINDOW_OPENS + margin && wait <= WINDOW_CLOSES - margin;
-                struct packet *marker = packet_at(v, *at);
-                v->path->marked += !(marker->high & CHOSE_A_SAMPLE);
-                marker->high |= CHOSE_A_SAMPLE;
-            }
+            firm = v->times[index] > opens + margin && v->times[index] <= closes - margin;
+            struct packet *marker = packet_at(v, index);
+            v->path->marked += !(marker->high & CHOSE_A_SAMPLE);
+            marker->high |= CHOSE_A_SAMPLE;
+            break;
         }
         c->flags = firm && !rivalled ? SAMPLE_FIRM : 0;
     }

@@ -2,6 +2,7 @@
 
 import random
 from ipaddress import ip_address, ip_network
+from pathlib import Path
 
 import pytest
 from support.kernel import IN, OUT, Watched, rows
@@ -11,7 +12,7 @@ from vpm.capture.kernel.bench import Rig
 from vpm.capture.prefixes import load_table
 from vpm.capture.reader import read_records
 from vpm.capture.table import PrefixTable
-from vpm.lab.traffic import Sender, sink, steady
+from vpm.lab.traffic import Sender, send, sink, steady
 from vpm.protocol.records import FixedLengths, TableSwap
 
 pytestmark = pytest.mark.kernel
@@ -91,3 +92,18 @@ def test_swapping_tables_under_traffic_loses_no_packet(pair, ingress):
         for swap, prefix in zip(hop.of(TableSwap), prefixes, strict=True):
             assert records["dst"][records["time_ns"] > swap.time_ns][50] == code(prefix)
     assert hops[OUT].digests(OUT) == hops[IN].digests(IN)
+
+
+@pytest.mark.kernel
+def test_the_tap_attaches_and_swaps_where_a_socket_may_hold_only_a_small_filter(pair):
+    a, b = pair
+    sink(b)
+    # Kernels that have one limit for all namespaces default to 20 KiB, which is small enough.
+    if a.call(Path("/proc/sys/net/core/optmem_max").exists):
+        a.sysctl("core/optmem_max", 4096)
+    hop = Watched(a, "e")
+    send(a, ["198.18.0.2"], 100, 5000)
+    hop.source.swap_table(prepare_table(PrefixTable.of([ip_network("198.18.0.0/16")])))
+    send(a, ["198.18.0.2"], 50, 5000)
+    paths = sorted(hop.wait_for(150, OUT).finish().records(OUT)["dst"].tolist())
+    assert paths == [code("198.18.0.0/16")] * 50 + [code("198.18.0.0/24")] * 100

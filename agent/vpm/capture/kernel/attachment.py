@@ -6,7 +6,8 @@ from contextlib import ExitStack
 from typing import Literal, Protocol
 
 from vpm.capture.kernel.links import Link, merging_offload
-from vpm.capture.kernel.syscall import Program, XdpLink
+from vpm.capture.kernel.programs import relay
+from vpm.capture.kernel.syscall import Map, MapType, Program, XdpLink
 
 Ingress = Literal["auto", "xdp", "tap"]
 
@@ -34,6 +35,7 @@ class Attachment:
         self.link = link
         self.fallback = objection(link) if ingress == "auto" else None
         self._xdp: XdpLink | None = None
+        self._slot: Map | None = None
         with ExitStack() as undo:
             if ingress != "tap" and not self.fallback:
                 program = programs.xdp()
@@ -72,12 +74,30 @@ class Attachment:
 
     def close(self) -> None:
         self._undo.close()
+        if self._slot:
+            self._slot.close()
 
     def _tap_of(self, programs: Programs) -> Program:
         return programs.tap(ethernet=self.link.ethernet, ingress=not self._xdp)
 
     def _filter(self, program: Program) -> None:
-        self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, program.fileno())
+        if self._slot:
+            self._slot.hold(0, program)
+            return
+        try:
+            self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, program.fileno())
+        except OSError as error:
+            if error.errno != errno.ENOMEM:
+                raise
+            # A socket's filters, old and new together, must fit in net.core.optmem_max, which is
+            # 20 KiB on Linux 6.1. A program that is reached by a tail call does not count.
+            with ExitStack() as undo:
+                slot = undo.enter_context(Map("relay", MapType.PROG_ARRAY, 4, 4, 1))
+                slot.hold(0, program)
+                with relay(slot) as stub:
+                    self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, stub.fileno())
+                undo.pop_all()
+            self._slot = slot
 
 
 def objection(link: Link) -> str | None:

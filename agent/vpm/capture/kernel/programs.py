@@ -15,6 +15,7 @@ Symbols = Mapping[Symbol, int | Map]
 
 _INSTRUCTION = np.dtype([("code", "u1"), ("registers", "u1"), ("offset", "i2"), ("value", "u4")])
 _LOAD_64, _GOTO, _CALL, _EXIT = 0x18, 0x05, 0x85, 0x95
+_MOVE, _TAIL_CALL = 0xB7, 12
 _CLASS_BITS, _JUMP_CLASSES = 0x07, (0x05, 0x06)
 _IS_MAP = 1 << 4
 _IS_MAP_VALUE = 2 << 4
@@ -45,6 +46,19 @@ def load(name: str, symbols: Symbols) -> Program:
             f"the kernel refused the program {name} ({lines[-1] if lines else error.strerror});"
             " VPM needs Linux 6.1 or later, and CAP_PERFMON if not run as root"
         ) from error
+
+
+def relay(slot: Map) -> Program:
+    """A socket filter that only hands each packet to the program in a one-entry program array."""
+    instructions = [
+        (_LOAD_64, _IS_MAP | 2, 0, slot.fileno()),
+        (0, 0, 0, 0),
+        (_MOVE, 3, 0, 0),
+        (_CALL, 0, 0, _TAIL_CALL),
+        (_MOVE, 0, 0, 0),
+        (_EXIT, 0, 0, 0),
+    ]
+    return Program("vpm_relay", ProgramType.SOCKET_FILTER, np.array(instructions, _INSTRUCTION))
 
 
 def _with_explicit_jumps(code: Array) -> Array:

@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -22,8 +23,8 @@ FLAT = Target("at most", 1.05)
 
 _DROPPED = "vpm_records_dropped_total"
 _STOPPED_S = 5
-# The records that the largest ring holds.
-_RING_FRAMES = 1 << 18
+# Three times what the largest ring holds, so that even one spurt overflows it.
+_SPURT_FRAMES = 3 << 18
 _CHURN_S = 10
 
 
@@ -74,8 +75,8 @@ def memory(bench: Bench, section: Section) -> None:
 def _flood(generator: Generator, seconds: float) -> float:
     """Returns the rate in Mpps."""
     began, before = time.monotonic(), generator.sent
-    while time.monotonic() - began < seconds or generator.sent < before + 2 * _RING_FRAMES:
-        generator.send(_RING_FRAMES)
+    while time.monotonic() - began < seconds:
+        generator.send(_SPURT_FRAMES)
     return (generator.sent - before) / (time.monotonic() - began) / 1e6
 
 
@@ -101,6 +102,13 @@ def _recover(bench: Bench, section: Section, name: str, agent: Agent, generator:
     )
 
 
+def _renice(pid: int, niceness: int) -> None:
+    os.setpriority(os.PRIO_PROCESS, pid, niceness)
+    # Where the kernel groups processes by session, only the group's niceness counts.
+    if (group := Path(f"/proc/{pid}/autogroup")).exists():
+        group.write_text(str(niceness))
+
+
 def overload(bench: Bench, section: Section) -> None:
     schedule = paths.skewed(paths.anywhere(bench.many_paths))
     with Lab() as lab:
@@ -115,11 +123,11 @@ def overload(bench: Bench, section: Section) -> None:
     with Lab() as lab:
         agent, direct = _direct(bench, lab, schedule)
         # One CPU can hardly send more than another takes in. So the agent gets the generator's,
-        # at the lowest priority, which leaves it about a seventieth of the time.
-        os.setpriority(os.PRIO_PROCESS, agent.process.pid, 19)
+        # at the lowest priority, which leaves it little but the pauses between spurts.
+        _renice(agent.process.pid, 19)
         with pinned(bench.monitor_cpu):
             section.add("starved: offered", "Mpps", [_flood(direct, bench.size(5, quick=2))])
-        os.setpriority(os.PRIO_PROCESS, agent.process.pid, 0)
+        _renice(agent.process.pid, 0)
         _recover(bench, section, "starved", agent, direct)
 
 

@@ -1,7 +1,6 @@
 """Made-up findings for the paper's path, for tests of how findings are shown."""
 
 from msgspec.structs import asdict, replace
-
 from vpm.verify.findings import (
     Confirmed,
     Findings,

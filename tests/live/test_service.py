@@ -31,7 +31,7 @@ WITHOUT_BCC = ("sh", "-c", 'mount -t tmpfs none /usr/lib/python3/dist-packages &
         ((), ("--iface", "eth9"), "no interface 'eth9'", "hop4"),
         ((), ("--listen", "127.0.0.1:9000"), "already in use", "--listen"),
         ((), ("--listen", "198.18.9.9:9001"), "cannot listen", "an address of this machine"),
-        ((), ("--store", "file/store"), "cannot write to the store", "another directory"),
+        ((), ("--store", "file/store"), "store file/store: file is not a", "name a directory"),
         ((), ("--store", "taken"), "in use by another process", "stop that one"),
         ((), ("--sample-rate", "7"), "--sample-rate", "--help"),
         ((), ("--prefixes", "file"), "holds no prefixes", "one prefix a line"),

@@ -27,11 +27,13 @@ def addresses(paths):
 def per_path(log):
     """{source code: (packets, low 32 bits of the id sum)}"""
     records, counts = log.records(), log.counts()
-    codes, index = np.unique(np.concatenate([records["src"], counts["src"]]), return_inverse=True)
-    sums = np.zeros((len(codes), 2), "u8")
-    np.add.at(sums[:, 0], index, np.concatenate([np.ones(len(records), "u8"), counts["packets"]]))
-    np.add.at(sums[:, 1], index, np.concatenate([records["digest"] >> 16, counts["id_sum"]]))
-    return {int(c): (int(n), int(s) % 2**32) for c, (n, s) in zip(codes, sums, strict=True)}
+    # In plain Python, which owes nothing to how a CPU, or an emulated one, sorts.
+    rows = [(source, 1, value >> 16) for source, value in records[["src", "digest"]].tolist()]
+    found = {}
+    for source, packets, id_sum in rows + counts[["src", "packets", "id_sum"]].tolist():
+        before = found.get(source, (0, 0))
+        found[source] = before[0] + packets, (before[1] + id_sum) % 2**32
+    return found
 
 
 def truth(paths, each):

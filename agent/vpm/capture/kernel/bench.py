@@ -48,6 +48,7 @@ class Rig:
         ring_bytes: int | None = None,
         spill_paths: int = SPILL_PATHS,
     ) -> None:
+        self._watermark_ns = 0
         require_rights()
         prepared = prepare_table(FixedLengths() if table is None else table)
         with ExitStack() as undo, explained("load the kernel programs"):
@@ -69,7 +70,9 @@ class Rig:
     def poll(self) -> Iterator[Event]:
         watermark_ns = self.datapath.begin()
         yield from self.datapath.read(0)
-        yield Watermark(watermark_ns)
+        # A CPU in the middle of a packet gives a weaker bound than the last round may have.
+        self._watermark_ns = max(self._watermark_ns, watermark_ns)
+        yield Watermark(self._watermark_ns)
 
     def records(self) -> Array:
         """The RECORDs since the last call, in order of time."""

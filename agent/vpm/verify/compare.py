@@ -34,6 +34,8 @@ from vpm.verify.weighting import count_markerless, weigh, weigh_unexplained, wei
 
 # The receipts that are read before each round of comparing.
 ROUND_BYTES = 2 << 20
+# What a batch counts for besides its leaves, so that empty ones fill a round too.
+BATCH_BYTES = 256
 ROUND_TIME = 1800 * SECOND
 
 _PIECE_FIELDS = [*Piece._fields[:10], "window", "after", "leaf"]
@@ -110,7 +112,7 @@ class _Comparison:
                 size, began = 0, feeds[side].end
             if chunk := feeds[side].read():
                 self._take(side, chunk)
-                size += chunk.size
+                size += chunk.size + BATCH_BYTES
         self._round(FOREVER, FOREVER)
         self._judge.finish()
         weigh_unexplained(self.context)

@@ -19,7 +19,8 @@ MAX_REMEMBERED_SCOPE_PAIRS = 1 << 21
 
 @dataclass(frozen=True)
 class Chunk:
-    """One batch. `keys` has the bytes that name each leaf's direction and path."""
+    """One batch. `keys` has the bytes that name each leaf's direction and path, and `size` counts
+    the bytes of all its leaves."""
 
     columns: Columns
     keys: list[bytes]
@@ -72,7 +73,7 @@ class Feed:
             )
             sizes = columns.leaves["key_size"].tolist()
             keys = [leaf[:size] for leaf, size in zip(batch.leaves, sizes, strict=True)]
-            return Chunk(columns, keys, sum(map(len, batch.leaves)) + 256)
+            return Chunk(columns, keys, sum(map(len, batch.leaves)))
         if not self.done and self.end < self.timeline.end - self.offset:
             self._missing(self.timeline.end - self.offset)
         self.done = True

@@ -210,9 +210,8 @@ class Join:
         how far packets may be reordered, if that is more than J."""
         a, b = self.waiting
         boundaries = dict.fromkeys(_silences(a, b, frontier), Boundary.SILENCE)
-        if len(a) + len(b) > 2 or frontier != FOREVER:
-            for cut in _common_cuts(a, b, frontier):
-                boundaries.setdefault(cut, Boundary.CUT)
+        for cut in _common_cuts(a, b, frontier):
+            boundaries.setdefault(cut, Boundary.CUT)
         if frontier == FOREVER and (a or b):
             boundaries.setdefault((len(a), len(b)), Boundary.SILENCE)
         intervals, done = [], (0, 0)

@@ -38,6 +38,8 @@ class Judge:
         self._context = context
         self.blindness = Blindness(context)
         self._frontier, self._lateness = -FOREVER, 0
+        a, b = (feed.timeline for feed in context.feeds)
+        self._one_table = len(a.tables | b.tables) == 1
         # By way: the packets that different tables kept apart, by time, and their net difference.
         self._leftovers: tuple[Counter[int], Counter[int]] = Counter(), Counter()
         self._leftover_differences = [[0, 0], [0, 0]]
@@ -139,10 +141,8 @@ class Judge:
             self._leftover_differences[way][1] += interval.id_sum
         elif reason:
             # Under another table the same packets may be counted on another path already.
-            same_path = (
-                len(context.feeds[0].timeline.tables | context.feeds[1].timeline.tables) == 1
-            )
-            unseen = interval.packets[1 - way] * (same_path and reason in (*BLIND, "inconsistent"))
+            counted = self._one_table and (reason in BLIND or reason == "inconsistent")
+            unseen = interval.packets[1 - way] if counted else 0
             tally.add(path, end, entered or unseen, reason=reason)
         else:
             tally.add(path, end, entered, lost)

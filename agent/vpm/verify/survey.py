@@ -55,7 +55,7 @@ def _glimpse(feed: Feed, start: int, paths: dict[bytes, int]) -> _Glimpse:
     counts: Counter[Owner] = Counter()
     first, last = FOREVER, -FOREVER
     while size < SURVEY_BYTES and (chunk := feed.read(skip_before=start)):
-        size += chunk.size - 256
+        size += chunk.size
         owners = np.array(
             [paths.setdefault(path_bytes(key), len(paths)) for key in chunk.keys], "u4"
         )

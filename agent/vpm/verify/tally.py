@@ -66,7 +66,7 @@ class Tally:
         # Why these figures cannot be called verified, though nobody is accused.
         self.doubts: dict[str, None] = {}
         self.altered = self.exposed = self.dark = self.entered_elsewhere = 0
-        self.discarded_samples = self.shadowed_samples = self.thinned_samples = 0
+        self.discarded_samples = self.shadowed_samples = 0
 
     def includes(self, time: int) -> bool:
         return self.period[0] <= time < self.period[1]

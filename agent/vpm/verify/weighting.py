@@ -178,7 +178,6 @@ def _count_thinned(context: Context, up: Listed, down: int, going: Array, tally:
     at = np.flatnonzero(up.inside & (up.flags & MARKER == 0) & (up.partner < 0) & going[up.path])
     at = at[(up.time[at] >= tally.period[0]) & (up.time[at] < tally.period[1])]
     at = at[_thinned(context, down, up, at)]
-    tally.thinned_samples += len(at)
     tally.add_unmatched(up.path[at], up.time[at], 1 / up.hop.sample_rate)
 
 

@@ -1,5 +1,6 @@
 """Seeds Hypothesis, finds the real captures, and makes a skipped test fail in CI."""
 
+import itertools
 import os
 from pathlib import Path
 
@@ -25,6 +26,19 @@ def data():
     if not DATA.is_dir():
         pytest.skip("no real captures here; set VPM_TEST_DATA to their folder")
     return DATA
+
+
+@pytest.fixture
+def save(tmp_path):
+    """Writes bytes or text to a new file, and returns its path."""
+    numbers = itertools.count()
+
+    def write(content, name=None):
+        path = tmp_path / (name or f"file{next(numbers)}")
+        path.write_bytes(content.encode() if isinstance(content, str) else bytes(content))
+        return path
+
+    return write
 
 
 def pytest_runtest_setup(item):

@@ -7,8 +7,8 @@ import os
 from collections.abc import Iterable, Iterator
 
 from vpm import verify as verifier
-from vpm.daemon.sla_file import load_sla
-from vpm.daemon.topology_file import load_topology
+from vpm.config.sla import load_sla
+from vpm.config.topology import load_topology
 from vpm.protocol.errors import InputError
 from vpm.protocol.receipts import PathReceipts, decode
 from vpm.report.data import to_json

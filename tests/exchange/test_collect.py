@@ -16,10 +16,10 @@ import pytest
 from support.batches import EPOCH, SECOND, batch, write_store
 from support.domains import PRIVATE, SHARED, SOURCE, Service, later, receipts, traffic, wait_for
 from vpm.cli import main
-from vpm.daemon.collect_judge import Schedule, judge
-from vpm.daemon.collect_pull import MAX_BACKOFF_S, backoff_s
 from vpm.exchange.evidence import Evidence, decode_evidence, encode_evidence, paths_shown
 from vpm.exchange.notices import Inbox, Outbox
+from vpm.services.collector.judge import Schedule, judge
+from vpm.services.collector.pull import MAX_BACKOFF_S, backoff_s
 from vpm.store import open_source
 from vpm.store.stream import encode_stream
 from vpm.verify.options import Options

@@ -6,9 +6,9 @@ import subprocess
 
 import pytest
 from support.live import EAST, json_lines, vpm, wait_for_metric
-from vpm.daemon.doctor.machine import Timex, check_clock
 from vpm.lab import traffic
 from vpm.lab.agents import VPM
+from vpm.services.doctor.machine import Timex, check_clock
 from vpm.store import StoreWriter
 
 

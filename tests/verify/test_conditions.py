@@ -12,8 +12,9 @@ from vpm.lab.trials import honest
 from vpm.protocol.batch import MemorySource
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import Direction
-from vpm.verify import compare, verify
+from vpm.verify import verify
 from vpm.verify.options import Options, SlaTerm, Topology
+from vpm.verify.pair import compare
 
 L, X_IN, X_OUT, N = (changed(hop, inner_hop=None) for hop in sim.chain(aggregate_size=1000)[2:6])
 PERIOD = START_NS - 3 * SECOND, START_NS + 23 * SECOND

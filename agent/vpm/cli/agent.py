@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from vpm.capture.prefixes import load_table
 from vpm.capture.table import PrefixTable
 from vpm.cli.common import Parser, guarded, progress
-from vpm.daemon.settings import Settings, format_settings, load_settings
-from vpm.daemon.settings_options import add_flags
+from vpm.services.agent.options import add_flags
+from vpm.services.agent.settings import Settings, format_settings, load_settings
 
 EXAMPLES = """\
 examples:
@@ -51,10 +51,10 @@ def _run(argv: Sequence[str]) -> int:
         return _check(settings)
     # Neither kind of agent pays for the other's dependencies.
     if settings.pcap:
-        from vpm.daemon import replay
+        from vpm.services.agent import replay
 
         return replay.run(settings, progress)
-    from vpm.daemon import live
+    from vpm.services.agent import live
 
     return live.run(settings, lambda: load_settings(arguments))
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 from vpm.cli import verify_flags
 from vpm.cli.common import BAD_INPUT
 from vpm.cli.exchange_options import add_directory, add_service, home_of, parse_hop
-from vpm.daemon import logs, serve_common
-from vpm.daemon.collect import METRICS_PORT, Collector, Settings, collector
 from vpm.protocol.errors import InputError
 from vpm.report.data import to_json
+from vpm.services import logs, supervision
+from vpm.services.collector.service import METRICS_PORT, Collector, Settings, collector
 from vpm.text import flag, parse_duration, parse_size, quoted
 
 EXAMPLES = f"""examples:
@@ -95,6 +95,6 @@ def run(arguments: argparse.Namespace) -> int:
     with collector(settings) as running:
         if arguments.once:
             return _once(running, arguments.json)
-        with serve_common.metrics_server(arguments.metrics, running.metrics):
+        with supervision.metrics_server(arguments.metrics, running.metrics):
             asyncio.run(running.forever())
     return 0

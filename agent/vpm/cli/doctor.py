@@ -13,13 +13,13 @@ from rich.table import Table
 from rich.text import Text
 
 from vpm.cli.exchange_options import add_directory, home_of
-from vpm.daemon.doctor import machine, receipts
-from vpm.daemon.doctor.check import Check
-from vpm.daemon.settings import DEFAULT_PORT, STATE, Settings, load_settings
-from vpm.daemon.status import Status, fetch
 from vpm.protocol.batch import Hop
 from vpm.protocol.errors import InputError
 from vpm.report.text import counted
+from vpm.services.agent.settings import DEFAULT_PORT, STATE, Settings, load_settings
+from vpm.services.agent.status import Status, fetch
+from vpm.services.doctor import machine, receipts
+from vpm.services.doctor.check import Check
 from vpm.text import flag, parse_endpoint, printable
 
 EXAMPLES = """\

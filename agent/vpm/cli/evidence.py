@@ -9,8 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from vpm.cli import verify_flags
-from vpm.daemon.collect_evidence import confirm, fork_evidence, gather
-from vpm.daemon.topology_file import load_topology
+from vpm.config.topology import load_topology
 from vpm.exchange import notices
 from vpm.exchange.client import Client
 from vpm.exchange.evidence import (
@@ -25,6 +24,7 @@ from vpm.exchange.home import Home
 from vpm.exchange.limits import MAX_EVIDENCE_BYTES
 from vpm.protocol.errors import InputError
 from vpm.report.text import counted, period
+from vpm.services.collector.evidence import confirm, fork_evidence, gather
 from vpm.store import Keyring, load_keyring, open_source
 from vpm.store.envelope import first_contradiction
 from vpm.store.errors import InvalidError

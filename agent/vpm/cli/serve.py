@@ -3,8 +3,9 @@
 import argparse
 
 from vpm.cli.exchange_options import add_directory, add_service, home_of
-from vpm.daemon import logs, serve
 from vpm.exchange.limits import DEFAULT_PORT
+from vpm.services import logs
+from vpm.services.server import service
 from vpm.text import flag, parse_endpoint
 
 
@@ -16,7 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="where to accept peers (the address on your card)",
     )
     add_directory(parser)
-    add_service(parser, serve.METRICS_PORT)
+    add_service(parser, service.METRICS_PORT)
     parser.epilog = (
         "It needs only to read the stores. A peer gets the paths that crossed its link, and those\n"
         "that DIR/grants.toml gives it. Changed cards and grants take effect without a restart.\n\n"
@@ -26,4 +27,4 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     logs.configure(arguments.log_format)
-    return serve.run(home_of(arguments), arguments.listen, arguments.metrics)
+    return service.run(home_of(arguments), arguments.listen, arguments.metrics)

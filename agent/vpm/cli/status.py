@@ -9,10 +9,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from vpm.daemon.settings import DEFAULT_PORT, load_settings
-from vpm.daemon.status import HopStatus, Status, fetch, problems
 from vpm.protocol.errors import InputError
 from vpm.report.text import counted, duration
+from vpm.services.agent.settings import DEFAULT_PORT, load_settings
+from vpm.services.agent.status import HopStatus, Status, fetch, problems
 from vpm.text import flag, parse_endpoint, printable
 
 PERIOD_S = 1

@@ -11,11 +11,11 @@ from pathlib import Path
 from vpm import text
 from vpm.cli.common import progress
 from vpm.cli.verify_progress import verify_with_progress
-from vpm.daemon.sla_file import load_sla
-from vpm.daemon.topology_file import load_topology
+from vpm.config.sla import load_sla
+from vpm.config.topology import load_topology
 from vpm.protocol.errors import InputError
+from vpm.services.cluster import verify_on
 from vpm.store import load_keyring, open_source
-from vpm.verify.cluster import verify_on
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from vpm.daemon.status import Status, fetch
 from vpm.lab.netns import LabError, Node, wait_until
+from vpm.services.agent.status import Status, fetch
 
 # The commands of this very installation, whatever PATH and the working directory hold.
 _MAIN = "import sys; from {} import main; sys.exit(main())"

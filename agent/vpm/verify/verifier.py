@@ -7,9 +7,6 @@ from typing import Protocol, TypeVar
 from msgspec.structs import replace
 
 from vpm.protocol.batch import Problem, Source
-from vpm.verify import corroboration, sla
-from vpm.verify.accusations import Discards
-from vpm.verify.compare import Task, compare
 from vpm.verify.findings import (
     Confirmed,
     Figures,
@@ -19,12 +16,15 @@ from vpm.verify.findings import (
     Segment,
     SlaResult,
 )
+from vpm.verify.network.plan import Pair, confirming, domains_of, neighbour, plan
+from vpm.verify.network.routes import Routes, sightings
+from vpm.verify.network.timeline import Timeline
 from vpm.verify.options import Options
-from vpm.verify.outcome import Outcome
-from vpm.verify.plan import Pair, confirming, domains_of, neighbour, plan
-from vpm.verify.routes import Routes, sightings
+from vpm.verify.pair.compare import Task, compare
 from vpm.verify.spans import FOREVER, Spans
-from vpm.verify.timeline import Timeline
+from vpm.verify.verdicts import corroboration, sla
+from vpm.verify.verdicts.accusations import Discards
+from vpm.verify.verdicts.outcome import Outcome
 
 MAX_WARNINGS_PER_HOP = 20
 T = TypeVar("T")

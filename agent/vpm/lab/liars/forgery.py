@@ -9,7 +9,7 @@ from vpm.protocol.batch import MemorySource
 from vpm.protocol.columns import decode_columns
 from vpm.protocol.receipts import PathReceipts, Sample, decode, encode, leaf_key
 from vpm.protocol.records import Array
-from vpm.verify import kernels
+from vpm.verify import loops
 
 
 def listed(source: MemorySource) -> Array:
@@ -26,7 +26,7 @@ def in_order(parts: Sequence[Array]) -> Array:
 
 def decisions(source: MemorySource, samples: Array) -> tuple[Array, Array]:
     """The place of each SAMPLE's marker, and its score, as a verifier finds them."""
-    return kernels.find_markers(samples, source.held[0].header.hop.markers)
+    return loops.find_markers(samples, source.held[0].header.hop.markers)
 
 
 def relist(

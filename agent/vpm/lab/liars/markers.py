@@ -10,8 +10,8 @@ from vpm.lab.liars.times import worst
 from vpm.lab.sim import MS, SECOND, Stream
 from vpm.lab.sim.cheat import NEVER
 from vpm.protocol.records import Array
-from vpm.verify.marker_fates import LANES, WINDOW_CLOSES, WINDOW_OPENS
-from vpm.verify.matching import MARKER
+from vpm.verify.audits.marker_fates import LANES, WINDOW_CLOSES, WINDOW_OPENS
+from vpm.verify.delay.matching import MARKER
 
 # A window's highest id is among this many times its share of the ids, in all but e**-5 of cases.
 THOROUGH = 5.0

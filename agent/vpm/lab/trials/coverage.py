@@ -10,7 +10,8 @@ from numpy.random import Generator
 from vpm.lab import sim
 from vpm.protocol.batch import Hop, MarkerRule
 from vpm.protocol.records import Array, Direction
-from vpm.verify import chance, verify
+from vpm.verify import verify
+from vpm.verify.audits import chance
 
 SHARES = ("0.5", "0.9", "0.99")
 TARGET = 0.93

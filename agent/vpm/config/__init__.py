@@ -1,0 +1,1 @@
+"""SLA files, topology files and times, as people write them."""

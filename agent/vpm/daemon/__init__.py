@@ -1,1 +1,0 @@
-"""The running agent: settings, wiring, metrics and signals."""

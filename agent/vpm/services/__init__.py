@@ -1,0 +1,1 @@
+"""One folder for each thing that runs, and what they share: logs, signals and systemd."""

@@ -1,0 +1,197 @@
+"""The live agent. One thread drains every HOP's rings, and waits for nothing else.
+
+Disks, table loads and scrapes each have threads of their own.
+"""
+
+import gc
+import logging
+import os
+import resource
+import select
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from importlib.metadata import version
+
+import msgspec
+
+from vpm.capture import kernel
+from vpm.protocol.errors import InputError
+from vpm.services import logs, systemd
+from vpm.services.agent import metrics
+from vpm.services.agent.endpoint import Endpoint
+from vpm.services.agent.observer import Observer
+from vpm.services.agent.reload import Reloader, read_table
+from vpm.services.agent.settings import Settings
+from vpm.services.agent.spool import Spool
+from vpm.services.agent.status import Status
+from vpm.store import StoreWriter
+
+# A ring that fills faster than this wakes the loop itself.
+POLL_MS = 200
+BUSIEST_PATHS = 20
+LAST_WRITE_S = 30
+
+log = logging.getLogger(__name__)
+
+
+class _Abandoned(BaseException):
+    """The agent was told to stop before it had anything to write."""
+
+
+class _Signals:
+    """Handlers only take note, so that a signal never lands in the middle of a step."""
+
+    def __init__(self) -> None:
+        self.stop = self.hang_up = self._abandon = False
+
+    def _note(self, number: int, frame: object) -> None:
+        if number == signal.SIGHUP:
+            self.hang_up = True
+        else:
+            self.stop = True
+            if self._abandon:
+                self._abandon = False
+                raise _Abandoned
+
+    @contextmanager
+    def abandoning(self) -> Iterator[None]:
+        """For slow work that a signal to stop may cut short."""
+        self._abandon = True
+        try:
+            if self.stop:
+                raise _Abandoned
+            yield
+        finally:
+            self._abandon = False
+
+    @contextmanager
+    def noted(self, *numbers: int) -> Iterator[None]:
+        with ExitStack() as undo:
+            for number in numbers:
+                undo.callback(signal.signal, number, signal.signal(number, self._note))
+            yield
+
+
+class _Agent:
+    def __init__(self, observers: list[Observer], reloader: Reloader) -> None:
+        self._observers, self._reloader = observers, reloader
+        self._version, self._started = version("vpm"), time.monotonic()
+
+    def status(self, busiest: int = 0) -> Status:
+        return Status(
+            version=self._version,
+            pid=os.getpid(),
+            uptime_s=time.monotonic() - self._started,
+            table_id=self._reloader.table.table_id,
+            table_reloads=dict(self._reloader.results),
+            reload_failure=self._reloader.failure,
+            hops=[observer.status(busiest) for observer in self._observers],
+        )
+
+    def observe(self, signals: _Signals) -> None:
+        watchdog, ready = systemd.Watchdog(), select.poll()
+        for observer in self._observers:
+            ready.register(observer.source, select.POLLIN)
+        while not signals.stop:
+            for observer in self._observers:
+                observer.drain()
+            if signals.hang_up:
+                signals.hang_up = False
+                self._reloader.request()
+            self._reloader.advance(self._swap)
+            watchdog.pet()
+            ready.poll(POLL_MS)
+
+    def _swap(self, table: kernel.PreparedTable) -> None:
+        for observer in self._observers:
+            observer.source.swap_table(table)
+            for each in self._observers:
+                each.drain()
+
+
+def _open_spools(settings: Settings, stack: ExitStack) -> list[Spool]:
+    spools: list[Spool] = []
+
+    def wait_for_writes(failed: object, *_: object) -> None:
+        deadline = time.monotonic() + LAST_WRITE_S
+        for spool in spools:
+            spool.close([])
+        failures = list(filter(None, [spool.wait(deadline) for spool in spools]))
+        if failures and not failed:
+            raise InputError(f"the last receipts are lost: {failures[0]}")
+
+    stack.push(wait_for_writes)
+    for own in settings.hops:
+        writer = StoreWriter(
+            own.store,
+            own.hop.hop_id,
+            max_age_ns=settings.retain_age_ns or None,
+            max_bytes=settings.retain_size or None,
+        )
+        spools.append(Spool(writer, own.hop.hop_id))
+    return spools
+
+
+def _attach(
+    settings: Settings, table: kernel.PreparedTable, spools: list[Spool], stack: ExitStack
+) -> list[Observer]:
+    observers = []
+    for own, spool in zip(settings.hops, spools, strict=True):
+        observers.append(observer := Observer(own, settings, table, spool))
+        stack.callback(observer.finish)
+        mode = "XDP" if observer.source.counters().mode == "xdp" else "a socket tap"
+        message = "HOP %d observes %s with %s; receipts go to %s"
+        hop_id = own.hop.hop_id
+        log.info(message, hop_id, own.iface, mode, own.store, extra={"hop": hop_id})
+    return observers
+
+
+def _farewell(status: Status) -> None:
+    for hop in status.hops:
+        log.info(
+            "HOP %d stopped after %d packets in and %d out; %d records and %d batches dropped",
+            *(hop.hop, hop.packets["in"], hop.packets["out"]),
+            *(hop.records_dropped, hop.store.batches_dropped),
+            extra={"hop": hop.hop},
+        )
+
+
+def run(settings: Settings, reload: Callable[[], Settings]) -> int:
+    """Observes until SIGTERM or SIGINT. `reload` reads the settings anew, on SIGHUP."""
+    logs.configure(settings.log_format)
+    # Each HOP takes a descriptor for each CPU.
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    signals = _Signals()
+    with signals.noted(signal.SIGHUP, signal.SIGTERM, signal.SIGINT), ExitStack() as stack:
+        # Whatever can be refused at once comes before the table and the compiler.
+        for own in settings.hops:
+            kernel.check(str(own.iface))
+        endpoint = stack.enter_context(Endpoint(*settings.listen))
+        spools = _open_spools(settings, stack)
+        try:
+            with signals.abandoning():
+                table = kernel.prepare_table(read_table(settings))
+        except _Abandoned:
+            return 0
+        observers = _attach(settings, table, spools, stack)
+        agent = _Agent(observers, Reloader(settings, reload, table.table))
+        # Or its maps would outlive a reload.
+        del table
+        endpoint.serve(
+            lambda: metrics.render(agent.status()),
+            lambda: msgspec.json.encode(agent.status(BUSIEST_PATHS)),
+        )
+        log.info("metrics are at http://%s/metrics", endpoint.address)
+        # What start-up made lives as long as the process; no collection need walk it again.
+        gc.collect()
+        gc.freeze()
+        systemd.ready()
+        agent.observe(signals)
+        systemd.stopping()
+        stack.close()
+        _farewell(agent.status())
+    return 0

@@ -1,0 +1,1 @@
+"""The collector: pulls receipts, verifies them and sends notices."""

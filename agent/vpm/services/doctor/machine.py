@@ -1,0 +1,147 @@
+"""The kernel, the clock and the interfaces."""
+
+import ctypes
+import platform
+from collections.abc import Iterator
+from contextlib import closing, suppress
+
+from pyroute2 import IPRoute, NetlinkError
+from pyroute2.ethtool.ioctl import IoctlEthtool, NoSuchDevice, NotSupportedError
+from pyroute2.netlink import NLM_F_REQUEST, genlmsg
+from pyroute2.netlink.generic import GenericNetlinkSocket
+
+from vpm.capture import kernel
+from vpm.capture.kernel.attachment import objection
+from vpm.capture.kernel.links import Link, require_link
+from vpm.protocol.errors import InputError
+from vpm.services.agent.status import HopStatus
+from vpm.services.doctor.check import Check
+
+_STA_UNSYNC, _STA_NANO = 0x40, 0x2000
+_NETDEV_CMD_DEV_GET = 1
+_NETDEV_XDP_ACT_BASIC = 1
+_OFFLOADS = {
+    "tx-tcp-segmentation": "TSO",
+    "tx-generic-segmentation": "GSO",
+    "rx-gro": "GRO",
+    "rx-gro-hw": "hardware GRO",
+    "rx-lro": "LRO",
+}
+
+
+class Timex(ctypes.Structure):
+    """The head of adjtimex(2)'s argument. With `modes` 0 the call only reads."""
+
+    _fields_ = [
+        ("modes", ctypes.c_uint),
+        *((name, ctypes.c_long) for name in ("offset", "frequency", "max_error", "error_us")),
+        ("status", ctypes.c_int),
+        ("rest", ctypes.c_byte * 256),
+    ]
+
+
+class _Netdev(genlmsg):  # type: ignore[misc]
+    nla_map = (("UNSPEC", "none"), ("IFINDEX", "uint32"), ("PAD", "none"), ("XDP", "uint64"))
+
+
+def check_kernel() -> Iterator[Check]:
+    yield Check("kernel", "ok", f"{platform.system()} {platform.release()}, {platform.machine()}")
+    for feature in kernel.probe():
+        yield Check(feature.name, "ok" if feature.ok else "failed", feature.detail)
+
+
+def read_clock() -> Timex | None:
+    clock = Timex()
+    return None if ctypes.CDLL(None).adjtimex(ctypes.byref(clock)) < 0 else clock
+
+
+def check_clock(clock: Timex | None, max_diff_ns: int) -> Check:
+    if clock is None:
+        return Check("clock", "skipped", "its state cannot be read here; ask chronyc or ptp4l")
+    if clock.status & _STA_UNSYNC:
+        return Check(
+            "clock",
+            "warning",
+            "the kernel does not know it to be synchronised, and an error past max_diff makes an "
+            "honest link inconsistent; run chrony with rtcsync, or PTP",
+        )
+    offset_ms = abs(clock.offset) / (1e6 if clock.status & _STA_NANO else 1e3)
+    error_ms = max(clock.error_us / 1e3, offset_ms)
+    words = f"synchronised, with an estimated error of {error_ms:.3g} ms"
+    # The peer's clock may be as far off, the other way.
+    if 2 * error_ms > max_diff_ns / 1e6:
+        remedy = "use a nearer time server, or agree on a larger max_diff"
+        return Check("clock", "warning", f"{words}, which is over half of max_diff; {remedy}")
+    return Check("clock", "ok", words)
+
+
+def check_interface(name: str, running: HopStatus | None) -> Iterator[Check]:
+    """`running` is what an agent that already observes the interface says."""
+    try:
+        link = require_link(name)
+    except InputError as error:
+        yield Check("interface", "failed", str(error))
+        return
+    with IPRoute() as routes:
+        details = routes.link("get", index=link.index)[0]
+    if not link.up:
+        yield Check("interface", "failed", f"{name} is down; run `ip link set dev {name} up`")
+    elif not details.get("carrier"):
+        yield Check("interface", "warning", f"{name} has no carrier; check the cable and its peer")
+    else:
+        yield Check("interface", "ok", f"{name} is up, with MTU {details.get('mtu')}")
+    xdp = details.get("xdp")
+    yield _check_mode(link, bool(xdp and xdp.get_attr("IFLA_XDP_ATTACHED")), running)
+    yield _check_offloads(link)
+
+
+def _has_native_xdp(link: Link) -> bool | None:
+    """None before Linux 6.3, where only attaching would tell."""
+    request = _Netdev()
+    request.update(cmd=_NETDEV_CMD_DEV_GET, version=1, attrs=[("IFINDEX", link.index)])
+    with suppress(NetlinkError, OSError), GenericNetlinkSocket() as netlink:
+        netlink.bind("netdev", _Netdev)
+        for reply in netlink.nlm_request(request, netlink.prid, NLM_F_REQUEST):
+            return bool(reply.get_attr("XDP") & _NETDEV_XDP_ACT_BASIC)
+    return None
+
+
+def _check_mode(link: Link, occupied: bool, running: HopStatus | None) -> Check:
+    remedy = "counts are the same, so nothing need change"
+    if running:
+        fallback, fine = running.fallback, f"the agent observes {link.name} with XDP"
+    else:
+        native = _has_native_xdp(link)
+        fine = f"{link.name} has native XDP, and no program on it"
+        if native is None:
+            fine = f"{link.name} has no XDP program; if its driver refuses one, a tap takes over"
+        fallback = objection(link) or ("the driver has no native XDP" if native is False else None)
+        if occupied:
+            fallback = "an XDP program is attached"
+    if not fallback:
+        return Check("XDP mode", "ok", fine)
+    if occupied:
+        remedy = (
+            "the tap misses what that program drops or redirects, so remove it if it does; "
+            "if it is a running vpm-agent's, give its --listen"
+        )
+    words = f"ingress on {link.name} falls back to a socket tap, because {fallback}; {remedy}"
+    return Check("XDP mode", "warning", words)
+
+
+def _check_offloads(link: Link) -> Check:
+    try:
+        with closing(IoctlEthtool(link.name)) as ethtool:
+            features = {name for name, enabled, *_ in ethtool.get_features() if enabled}
+    except (OSError, NoSuchDevice, NotSupportedError):
+        return Check("offloads", "skipped", f"{link.name} does not list them; try ethtool -k")
+    active = ", ".join(short for name, short in _OFFLOADS.items() if name in features)
+    if "rx-lro" in features:
+        return Check(
+            "offloads",
+            "warning",
+            f"LRO on {link.name} merges packets beyond recovery, so digests may not match; "
+            f"run `ethtool -K {link.name} lro off`, as any router should",
+        )
+    words = f"{active} on {link.name}; super-packets count as their segments"
+    return Check("offloads", "ok", words if active else f"none on {link.name} merges packets")

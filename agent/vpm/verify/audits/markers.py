@@ -1,0 +1,258 @@
+"""Tests what becomes of markers between two HOPs.
+
+A domain can recognise a marker only by its high id, and nothing honest looks at ids. So however
+bursty its loss, each lost packet is as likely to have a high id as any other packet, and the exact
+count of lost packets bounds the markers among them. So does the count of all packets.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from vpm.protocol.records import Array
+from vpm.verify import loops
+from vpm.verify.audits import chance
+from vpm.verify.audits.fairness import in_question, ways_in_use
+from vpm.verify.audits.marker_fates import held_back, passed_over
+from vpm.verify.delay.matching import MARKER, Listed, Stretch, in_path_order
+from vpm.verify.pair.context import Context
+from vpm.verify.reasons import BLIND
+from vpm.verify.spans import SECOND
+from vpm.verify.verdicts.accusations import Accusation
+
+# Band j holds the highest 2**-j of the ids.
+BANDS = 32
+_BAND_SHARES = 0.5 ** np.arange(BANDS)
+# The share of the packets that may be rewritten, or be later than any sample shows, unnoticed.
+SLACK = 0.02
+# The most that honest reordering has the next sample overtake a marker. Where most packets are
+# late so are most common samples, which holds it to a half but for delays that vary by seconds.
+OVERTAKEN = 0.6
+# Packets this near the edge of an observation may be set aside, and so be listed but not counted.
+_EDGE = 4 * SECOND
+_MAX_PARTS = 128
+_MAX_WAITING, _LONGEST_WAIT = 1 << 19, 600 * SECOND
+_FEWEST = 8
+
+_MARK = np.dtype([("path", "u4"), ("time", "i8"), ("id", "u8")])
+# An interval of the join. Pairs are upstream, then downstream.
+_ROW = np.dtype(
+    [("path", "u4"), ("exact", "?"), ("packets", "i8", 2), ("first", "i8", 2), ("last", "i8", 2)]
+)
+_CRAFTED = "packets crafted under a known digest key"
+_DROPPED = (
+    "{markers:,} markers with ids in the top 1 in {rarity} did not come out at HOP {down} in time, "
+    "where chance explains {expected:,} among {lost:,} lost packets"
+)
+_INJECTED = (
+    "{markers:,} markers with ids in the top 1 in {rarity} came out at HOP {down} and had not gone "
+    "in at HOP {up}, where chance explains {expected:,}"
+)
+_HELD = (
+    "{markers:,} of {compared:,} markers were overtaken, by over 50 ms, by the next sample to go "
+    "from HOP {up} to HOP {down}"
+)
+_CHOSEN = (
+    "HOP {up} saw {markers:,} markers with ids in the top 1 in {rarity}, where chance explains "
+    "{expected:,}. Whoever crafted them could foresee the samples; use a private digest key."
+)
+
+
+class _Excess(NamedTuple):
+    rows: Array
+    evidence: dict[str, int | float | str]
+
+
+@dataclass
+class _Waiting:
+    """One way's markers whose intervals have not been judged yet."""
+
+    # Those that went in, and those of them that surely did not come out in time.
+    entered: list[Array] = field(default_factory=list)
+    gone: list[Array] = field(default_factory=list)
+    # Those that came out unmatched, and those of them that surely did not go in.
+    unmatched: list[Array] = field(default_factory=list)
+    new: list[Array] = field(default_factory=list)
+
+
+class MarkerAudit:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._waiting = _Waiting(), _Waiting()
+
+    def check(self, stretch: Stretch) -> None:
+        context, (a, b) = self._context, (side.hop for side in stretch.sides)
+        if a.digest_key_id != b.digest_key_id:
+            return
+        alike = a.markers == b.markers and max(a.sample_rate, b.sample_rate) < 1
+        for way, going in ways_in_use(context):
+            waiting, up, down = self._waiting[way], stretch.sides[way], stretch.sides[1 - way]
+            entered, left = (self._markers(side, going) for side in (up, down))
+            unmatched = left[down.partner[left] == loops.NONE]
+            waiting.entered.append(_marks(up, entered))
+            if not alike:
+                continue
+            # A HOP with a lower rate has no cause to list every marker that it saw.
+            if up.hop.sample_rate >= down.hop.sample_rate:
+                waiting.unmatched.append(_marks(down, unmatched))
+            absent = entered[up.partner[entered] == loops.NONE]
+            if len(absent) >= _FEWEST:
+                waiting.gone.append(_marks(up, passed_over(context, stretch, way, absent)))
+                waiting.new.append(_marks(down, passed_over(context, stretch, 1 - way, unmatched)))
+            self._check_order(stretch, way, going, entered)
+
+    def _markers(self, own: Listed, going: Array) -> Array:
+        at = np.flatnonzero(in_question(self._context, own, going) & (own.flags & MARKER != 0))
+        for feed in self._context.feeds:
+            at = at[~feed.timeline.unobserved().covers(own.time[at] + feed.offset, _EDGE)]
+        return at
+
+    def _check_order(self, stretch: Stretch, way: int, going: Array, markers: Array) -> None:
+        signs, up = self._context.paths.signs, stretch.sides[way]
+        markers = markers[(going & ~signs["two_way"] & (signs["way"] == way))[up.path[markers]]]
+        markers, late = held_back(up, stretch.sides[1 - way], markers)
+        if late.sum() < _FEWEST:
+            return
+        starts, ends = chance.blocks(len(late))
+        hits = chance.sums(late.astype(int), starts, ends)
+        surprises = chance.surprise(hits, ends - starts, OVERTAKEN)
+        if chance.significant(surprises):
+            best = int(surprises.argmax())
+            at = markers[starts[best] : ends[best]]
+            evidence: dict[str, int | float | str] = {"markers": int(hits[best])}
+            self._accuse(way, up.path[at], up.time[at], _HELD, evidence | {"compared": len(at)})
+
+    def resolve(self, frontier: int) -> None:
+        """Tests the markers of the intervals that were judged since the last call."""
+        for way, waiting in enumerate(self._waiting):
+            rows = self._rows(way)
+            entered, gone = (_take(parts, rows, 0) for parts in (waiting.entered, waiting.gone))
+            unmatched, new = (_take(parts, rows, 1) for parts in (waiting.unmatched, waiting.new))
+            went_in, came_out = rows["packets"].T
+            if found := _excess(rows, went_in, entered):
+                # Anyone may have sent these, and may have meant them to be lost.
+                self._doubt(way, _CHOSEN, found.evidence)
+                continue
+            if found := _excess(rows, came_out, unmatched):
+                self._blame(way, found, _INJECTED, self._context.pair.closed)
+            gone = tuple(column[rows["exact"][gone[0]]] for column in gone)
+            if found := _excess(rows, np.abs(went_in - came_out) + SLACK * went_in, gone, new):
+                lost = int(np.abs(np.diff(found.rows["packets"])).sum())
+                self._blame(way, _Excess(found.rows, found.evidence | {"lost": lost}), _DROPPED)
+
+    def _rows(self, way: int) -> Array:
+        order = slice(None, None, -1 if way else 1)
+        rows = [
+            (path, not reason, each.packets[order], each.first_ns[order], each.last_ns[order])
+            for path, own_way, each, reason in self._context.judged
+            if own_way == way and reason not in BLIND
+        ]
+        table = np.array(rows, _ROW)
+        return table[np.argsort(table["path"], kind="stable")]
+
+    def _blame(self, way: int, found: _Excess, message: str, provable: bool = True) -> None:
+        rows = found.rows
+        times = np.array([rows["first"].min(), rows["last"].max()])
+        self._accuse(way, rows["path"], times, message, found.evidence, provable)
+
+    def _accuse(
+        self,
+        way: int,
+        owners: Array,
+        times: Array,
+        message: str,
+        evidence: dict[str, int | float | str],
+        provable: bool = True,
+    ) -> None:
+        context = self._context
+        if context.pair.kind != "domain" or not provable:
+            self._doubt(way, message + ".", evidence)
+            return
+        path = context.paths.states[owners[0]] if owners[0] == owners[-1] else None
+        span = int(times.min()), int(times.max())
+        cause = None if message == _HELD else _CRAFTED
+        context.accusations.add(Accusation("markers", way, path, *span, message, evidence, cause))
+
+    def _doubt(self, way: int, message: str, evidence: dict[str, int | float | str]) -> None:
+        doubts = self._context.tallies[way].doubts
+        ids = [feed.timeline.hop.hop_id for feed in self._context.feeds]
+        if len(doubts) < 3:
+            doubts[message.format(up=ids[way], down=ids[1 - way], **evidence)] = None
+
+
+def _marks(own: Listed, at: Array) -> Array:
+    marks = np.empty(len(at), _MARK)
+    marks["path"], marks["time"], marks["id"] = own.path[at], own.time[at], own.id[at]
+    return marks
+
+
+def _recent(marks: Array) -> Array:
+    """A marker that is forgotten can only make a test less likely to fire."""
+    newest = int(marks["time"].max()) if len(marks) else 0
+    return np.asarray(marks[marks["time"] >= newest - _LONGEST_WAIT][-_MAX_WAITING:])
+
+
+def _take(parts: list[Array], rows: Array, end: int) -> tuple[Array, ...]:
+    """Takes the marks that these rows settle out of `parts`. Gives the row and the band of each
+    different id that lies in one, in order of row."""
+    marks = np.concatenate([np.empty(0, _MARK), *parts])
+    used = np.flatnonzero(rows["packets"][:, end])
+    if not len(used) or not len(marks):
+        parts[:] = [_recent(marks)]
+        return np.empty(0, int), np.empty(0, int)
+    owners = rows["path"][used]
+    keys = in_path_order(
+        np.concatenate([owners, marks["path"]]),
+        np.concatenate([rows["last"][used, end], marks["time"]]),
+    )
+    order = np.argsort(keys[: len(used)], kind="stable")
+    place = np.searchsorted(keys[order], keys[len(used) :])
+    row = used[order[np.minimum(place, len(used) - 1)]]
+    settled = (place < len(used)) & (rows["path"][row] == marks["path"])
+    parts[:] = [_recent(marks[~settled])]
+    at = np.flatnonzero(settled & (marks["time"] >= rows["first"][row, end]))
+    at = chance.distinct(marks["id"], at)
+    at = at[np.argsort(row[at], kind="stable")]
+    below_top = (2**48 - 1 - marks["id"][at]).astype("f8")
+    return row[at], np.minimum(48 - np.frexp(below_top)[1], BANDS - 1)
+
+
+def _reaching(bands: Array, edges: Array) -> Array:
+    """For each edge and band, how many marks before that edge are in that band or a higher one."""
+    part = np.searchsorted(edges, np.arange(len(bands)), "right")
+    cells = np.bincount(part * BANDS + bands, minlength=(len(edges) + 1) * BANDS)
+    return np.asarray(cells.reshape(-1, BANDS)[:-1, ::-1].cumsum(0).cumsum(1)[:, ::-1])
+
+
+def _excess(
+    rows: Array, trials: Array, marks: tuple[Array, ...], offsets: tuple[Array, ...] | None = None
+) -> _Excess | None:
+    """The run of rows whose marks are most beyond what its `trials` packets would hold by chance.
+    Each of `offsets` cancels two: where packets are rewritten, as many markers come as go."""
+    row, bands = marks
+    if len(row) < _FEWEST:
+        return None
+    edges = np.append(np.arange(0, len(row), -(-len(row) // _MAX_PARTS)), len(row))
+    starts, ends = chance.blocks(len(edges) - 1)
+    before = _reaching(bands, edges)
+    hits = before[ends] - before[starts]
+    first, last = row[edges[starts]], row[edges[ends] - 1] + 1
+    net = hits
+    if offsets and len(offsets[0]):
+        low, high = np.searchsorted(offsets[0], first), np.searchsorted(offsets[0], last)
+        places = np.unique([low, high])
+        others = _reaching(offsets[1], places)
+        net = hits - 2 * (others[places.searchsorted(high)] - others[places.searchsorted(low)])
+    sizes = chance.sums(trials, first, last)[:, None]
+    surprises = chance.surprise(net, np.maximum(sizes, net), _BAND_SHARES)
+    # The runs were chosen by where the marks lie, so any run of rows might have been.
+    if not chance.significant(surprises, len(rows) ** 2 * BANDS):
+        return None
+    best, band = (int(place) for place in np.unravel_index(surprises.argmax(), surprises.shape))
+    evidence: dict[str, int | float | str] = {
+        "markers": int(hits[best, band]),
+        "rarity": f"{2**band:,}",
+        "expected": int(np.ceil(sizes[best, 0] * _BAND_SHARES[band])),
+    }
+    return _Excess(rows[first[best] : last[best]], evidence)

@@ -1,0 +1,1 @@
+"""Samples in, distributions with bounds out."""

@@ -1,0 +1,237 @@
+"""Turns the intervals of a path's join into loss, unverifiable packets or an inconsistency."""
+
+from collections import Counter
+from ipaddress import ip_network
+
+from vpm.protocol.receipts import IDLE_NS, OVERFLOW_PREFIX, PathKey
+from vpm.protocol.records import Direction
+from vpm.verify.loss import settling
+from vpm.verify.loss.join import INTRUDER, LONGEST_INTERVAL, Boundary, Interval
+from vpm.verify.loss.other_causes import SLACK, Blindness
+from vpm.verify.pair.context import Context
+from vpm.verify.pair.paths import BACKWARD, FORWARD, PathState
+from vpm.verify.reasons import BLIND, FRAGMENTATION, REWRITING
+from vpm.verify.spans import FOREVER, SECOND, Spans
+from vpm.verify.verdicts.accusations import Accusation
+
+MAX_DEFERRED = 64
+# Equal counts of this many packets are no coincidence, though no packet is known to be common.
+EQUAL_BY_CHANCE = 32
+
+_COUNT = "HOP {up} reports {sent:,} packets sent, and HOP {down} reports {received:,} received"
+_CONTENT = (
+    "HOPs {up} and {down} both report {packets:,} packets, but not the same ones: "
+    "about {altered:,} were changed or swapped"
+)
+
+
+def _is_local(path: PathKey) -> bool:
+    """Every link has packets of its own on such a path, so two HOPs may both see it by chance."""
+    return OVERFLOW_PREFIX in path or any(
+        address.is_multicast or address.is_link_local or address.is_unspecified
+        for address in (ip_network(prefix).network_address for prefix in path[:2])
+    )
+
+
+class Judge:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.blindness = Blindness(context)
+        self._frontier, self._lateness = -FOREVER, 0
+        a, b = (feed.timeline for feed in context.feeds)
+        self._one_table = len(a.tables | b.tables) == 1
+        # By way: the packets that different tables kept apart, by time, and their net difference.
+        self._leftovers: tuple[Counter[int], Counter[int]] = Counter(), Counter()
+        self._leftover_differences = [[0, 0], [0, 0]]
+
+    def advance(self, path: PathState, frontier: int) -> None:
+        context = self._context
+        if frontier != self._frontier:
+            self._read_signs(frontier)
+        for interval in path.join.advance(frontier, self._lateness):
+            way = self._way(path, interval)
+            silent = interval.closes is Boundary.SILENCE
+            if self._lateness and interval.flags & INTRUDER << 1 - way:
+                context.reordering.add(interval.start, interval.end)
+            interval.reason = self.blindness.explain(path, way, interval)
+            path.held.append(interval)
+            if silent:
+                for settled in settling.settle(context, path, way, closed=True):
+                    self._judge(path, way, settled)
+                path.anchored = True
+        if path.held:
+            way = self._way(path, path.held[-1])
+            for settled in settling.settle(context, path, way, closed=frontier == FOREVER):
+                self._judge(path, way, settled)
+
+    def _read_signs(self, frontier: int) -> None:
+        """Takes in what the samples have shown since the last round."""
+        context, signs = self._context, self._context.paths.signs
+        since = max(
+            self._frontier, min(feed.timeline.start - feed.offset for feed in context.feeds)
+        )
+        if signs["reordered"].any():
+            context.reordering.add(since, max(since, *(feed.end for feed in context.feeds)))
+            signs["reordered"] = False
+        sampled = signs[signs["lowest"] < signs["highest"]]
+        context.spread = int((sampled["highest"] - sampled["lowest"]).max(initial=0))
+        wide = context.spread > context.reorder_window(since)
+        self._frontier, self._lateness = frontier, context.spread if wide else 0
+
+    def _way(self, path: PathState, interval: Interval) -> int:
+        if path.way is not None:
+            return path.way
+        survey, ways = self._context.survey, self._context.paths.signs["way"]
+        if ways[path.index] >= 0:
+            way = int(ways[path.index])
+        elif survey.turning_point is None:
+            way = int(survey.all_backward)
+        elif interval.clean or interval.shares_an_end:
+            lags = (times[1] - times[0] for times in (interval.first_ns, interval.last_ns))
+            way = int(min(lags, key=abs) + survey.offset < survey.turning_point)
+        else:
+            two_way = survey.two_way or not self._context.pair.ordered
+            return BACKWARD if two_way and interval.packets[1] > interval.packets[0] else FORWARD
+        path.way = ways[path.index] = way
+        return way
+
+    def _judge(self, path: PathState, way: int, interval: Interval) -> None:
+        context, link = self._context, self._context.pair.kind == "link"
+        if link:
+            path.judged_ns = interval.end
+            if not interval.clean or interval.trimmed:
+                path.unclean = path.unclean or Spans(64)
+                path.unclean.add(interval.start, interval.end)
+        crosses = context.paths.signs["crosses"]
+        if not crosses[path.index]:
+            equal = interval.packets[0] == interval.packets[1] >= EQUAL_BY_CHANCE
+            subset = all(interval.packets) and not settling.has_surplus(interval, way)
+            proven = interval.shares_an_end or interval.clean or equal
+            crosses[path.index] = proven or (subset and not _is_local(path.key))
+        if link or crosses[path.index] or context.pair.closed:
+            while path.deferred:
+                self._count(path, way, path.deferred.pop(0))
+            self._count(path, way, interval)
+        elif interval.reason and not context.routes:
+            self._count(path, way, interval)
+        else:
+            path.deferred.append(interval)
+            if len(path.deferred) > MAX_DEFERRED:
+                path.deferred[0].absorb(path.deferred.pop(1))
+
+    def _count(self, path: PathState, way: int, interval: Interval) -> None:
+        context, tally, end = self._context, self._context.tallies[way], interval.end
+        entered, lost = interval.packets[way], settling.loss(interval, way)
+        tally.add(path, end, interval.trimmed, reason="edge")
+        reason = interval.reason
+        if any(
+            each.hits(path.name, interval.start + by, end + by) for each, by in context.discards
+        ):
+            reason = "discarded"
+        elif not reason and not interval.clean:
+            reason = self._disagreement(path, way, interval)
+        elif reason == "edge" and context.pair.kind == "link" and self._dark(interval):
+            self._accuse(path, way, interval)
+        context.judged.append((path.index, way, interval, reason))
+        if reason == "prefix-tables":
+            self._leftovers[way][end - end % min(tally.width, 3600 * SECOND)] += (
+                entered * tally.includes(end)
+            )
+            self._leftover_differences[way][0] += lost
+            self._leftover_differences[way][1] += interval.id_sum
+        elif reason:
+            # Under another table the same packets may be counted on another path already.
+            counted = self._one_table and (reason in BLIND or reason == "inconsistent")
+            unseen = interval.packets[1 - way] if counted else 0
+            tally.add(path, end, entered or unseen, reason=reason)
+        else:
+            tally.add(path, end, entered, lost)
+            tally.dark += entered if lost == entered and tally.includes(end) else 0
+
+    def _dark(self, interval: Interval) -> bool:
+        """Whether one side has no packet, though the other surely had one while both looked."""
+        side = interval.packets.index(min(interval.packets))
+        feed, ends = self._context.feeds[side], (interval.start, interval.end)
+        margin = SLACK + max(map(abs, self._context.lag_bounds(interval.start)))
+        start, end = feed.timeline.start - feed.offset + margin, feed.end - margin
+        # A longer silence would have ended the aggregate.
+        spans = min(end, ends[1]) - max(start, ends[0]) > IDLE_NS + SECOND
+        return not interval.packets[side] and (spans or any(start < time < end for time in ends))
+
+    def _disagreement(self, path: PathState, way: int, interval: Interval) -> str | None:
+        """The reason why the difference is not loss, if it is not."""
+        context, signs = self._context, self._context.paths.signs[path.index]
+        tally, lost = context.tallies[way], settling.loss(interval, way)
+        if context.pair.kind == "link":
+            self._accuse(path, way, interval)
+            return "altered" if not lost else "inconsistent" if lost < 0 else None
+        if routes := context.routes:
+            if routes.shared(path.name, interval.start, interval.end):
+                return "route-change"
+            if routes.may_be_shared(path.key, interval.start, interval.end):
+                return "other-exit"
+        if context.pair.silent_siblings:
+            return "other-exit"
+        unmarked = context.survey.forward is None and path.key.src == path.key.dst
+        if signs["two_way"] or (unmarked and signs["lowest"] > signs["highest"]):
+            return "two-way"
+        path.gained |= lost < 0 or bool(signs["duplicates"])
+        if not lost:
+            self._accuse(path, way, interval)
+            return "altered"
+        if settling.has_surplus(interval, way):
+            path.surplus_ns = max(path.surplus_ns, interval.end)
+            if lost > 0 and tally.includes(interval.end):
+                tally.altered += settling.altered(interval, way)
+        tainted = signs["duplicates"] or interval.start < path.surplus_ns + LONGEST_INTERVAL
+        return "surplus" if tainted else None
+
+    def _accuse(self, path: PathState, way: int, interval: Interval) -> None:
+        context, lost = self._context, settling.loss(interval, way)
+        if not context.tallies[way].includes(interval.end):
+            return
+        span = interval.start, interval.end
+        evidence: dict[str, int | float | str]
+        if lost:
+            sent, received = interval.packets[way], interval.packets[1 - way]
+            evidence = {"sent": sent, "received": received, "difference": lost}
+            evidence["max_surplus"] = int(settling.has_surplus(interval, way))
+            cause = FRAGMENTATION if lost < 0 else REWRITING if evidence["max_surplus"] else None
+            context.accusations.add(Accusation("count", way, path, *span, _COUNT, evidence, cause))
+            return
+        evidence = {"packets": interval.packets[way], "altered": settling.altered(interval, way)}
+        context.tallies[way].altered += int(evidence["altered"])
+        if context.pair.kind != "span":
+            context.accusations.add(
+                Accusation("content", way, path, *span, _CONTENT, evidence, REWRITING)
+            )
+
+    def finish(self) -> None:
+        for path in self._context.paths.states:
+            for interval in path.deferred:
+                self._count_stranger(path, interval)
+        for tally, leftovers, (lost, id_sum) in zip(
+            self._context.tallies, self._leftovers, self._leftover_differences, strict=True
+        ):
+            # Taken together they may be the very same packets.
+            reason = "prefix-tables" if lost or id_sum % 2**32 else None
+            for time, packets in leftovers.items():
+                tally.add(None, max(time, tally.period[0]), packets, reason=reason)
+
+    def _count_stranger(self, path: PathState, interval: Interval) -> None:
+        """An interval of a path that was never seen to cross."""
+        context, way = self._context, self._way(path, interval)
+        if routes := context.routes:
+            forward, pair = context.survey.forward, context.pair
+            entrance = (
+                Direction(3 - forward[1]) if forward and way else forward[0] if forward else 0
+            )
+            # Of the pairs that this HOP is in, the first one reports what ends in the domain.
+            first = (pair.a if way else pair.b) < min(routes.siblings)
+            if routes.leaves_elsewhere(path.name, entrance) or not first:
+                return
+        if interval.reason or interval.packets[way]:
+            interval.reason = interval.reason or "not-crossing"
+            self._count(path, way, interval)
+        elif context.tallies[way].includes(interval.end):
+            context.tallies[way].entered_elsewhere += interval.packets[1 - way]

@@ -1,0 +1,1 @@
+"""Who is joined to whom, on whose word, and when each HOP was observing."""

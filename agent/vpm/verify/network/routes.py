@@ -1,0 +1,81 @@
+"""Which of a domain's HOPs each path used, and when."""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from vpm.protocol.batch import Source
+from vpm.protocol.receipts import PathKey
+from vpm.verify.network.timeline import Timeline
+from vpm.verify.pair.paths import MAX_PATHS, path_bytes
+from vpm.verify.reading.feed import Feed
+from vpm.verify.reading.scope import ScopeIndex
+from vpm.verify.spans import FOREVER, HORIZON, Spans
+
+MAX_SCOPES = 64
+
+
+class Sightings(NamedTuple):
+    """What one HOP saw."""
+
+    # By path, then by direction, the periods in which it saw packets.
+    paths: dict[bytes, dict[int, Spans]]
+    # When it may have seen any path without saying so, and when any outside a scope.
+    blind: list[Spans]
+    scopes: list[tuple[ScopeIndex, Spans]]
+    tables: set[str]
+
+
+def sightings(source: Source, timeline: Timeline) -> Sightings:
+    found, unseen = Sightings({}, [], [], timeline.tables), Spans()
+    feed, earliest = Feed(source, timeline.copy()), timeline.start
+    while chunk := feed.read():
+        for leaf, first, last in chunk.columns.aggregates[["leaf", "first_ns", "last_ns"]].tolist():
+            key = chunk.keys[leaf]
+            if len(found.paths) < MAX_PATHS or path_bytes(key) in found.paths:
+                directions = found.paths.setdefault(path_bytes(key), {})
+                directions.setdefault(key[0] & 3, Spans(16)).add(first - HORIZON, last + HORIZON)
+            else:
+                unseen.add(first - HORIZON, last + HORIZON)
+        if scope := feed.scope:
+            if (
+                not (found.scopes and found.scopes[-1][0] is scope)
+                and len(found.scopes) < MAX_SCOPES
+            ):
+                found.scopes.append((scope, Spans(16)))
+            spans = found.scopes[-1][1] if found.scopes[-1][0] is scope else unseen
+            spans.add(earliest - HORIZON, feed.end + HORIZON)
+        earliest = feed.settled
+    if not feed.closed:
+        unseen.add(feed.settled - HORIZON, FOREVER)
+    # A capture file begins and ends with a packet of its own, so it gets a little grace.
+    found.blind.extend([unseen, feed.timeline.unobserved(HORIZON), timeline.overflows])
+    return found
+
+
+class Routes(NamedTuple):
+    """What a domain's other HOPs saw, by their places among the sources."""
+
+    siblings: Mapping[int, Sightings]
+    # The tables of the two HOPs that are being compared.
+    tables: set[str]
+
+    def _seen(self, name: bytes) -> Iterator[tuple[int, Spans]]:
+        for seen in self.siblings.values():
+            yield from seen.paths.get(name, {}).items()
+
+    def shared(self, name: bytes, start: int, end: int) -> bool:
+        return any(spans.overlaps(start, end) for _, spans in self._seen(name))
+
+    def may_be_shared(self, path: PathKey, start: int, end: int) -> bool:
+        """Whether another HOP's receipts would not show it if the path had used that HOP. Under
+        another table a path has another name."""
+        return any(
+            len(self.tables | seen.tables) > 1
+            or any(spans.overlaps(start, end) for spans in seen.blind)
+            or any(spans.overlaps(start, end) and path not in scope for scope, spans in seen.scopes)
+            for seen in self.siblings.values()
+        )
+
+    def leaves_elsewhere(self, name: bytes, entrance: int) -> bool:
+        """Whether another HOP saw the path go any way but in the direction `entrance`."""
+        return any(not direction or direction != entrance for direction, _ in self._seen(name))

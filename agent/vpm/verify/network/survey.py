@@ -1,0 +1,207 @@
+"""A first look at two HOPs' receipts: how their clocks and their directions relate."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vpm.protocol.batch import Source
+from vpm.protocol.columns import SAMPLE
+from vpm.protocol.receipts import SampleFlag, leaf_key
+from vpm.protocol.records import Array, Direction
+from vpm.verify import loops
+from vpm.verify.network.plan import Pair
+from vpm.verify.network.timeline import LARGE_STEP, Timeline
+from vpm.verify.pair.paths import path_bytes
+from vpm.verify.reading.feed import Feed
+from vpm.verify.spans import FOREVER, HORIZON
+
+SURVEY_BYTES = 256 << 10
+MAX_MIRRORS = 2000
+# A path's number and a direction.
+Owner = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Survey:
+    # How far B's clock is ahead of A's, where that is too much to pass for delay.
+    offset: int = 0
+    # Where both HOPs know each packet's direction: that of forward traffic at A and at B.
+    forward: tuple[Direction, Direction] | None = None
+    # Where they do not: a path goes backward if its delay is below this. None if none does.
+    turning_point: int | None = None
+    all_backward: bool = False
+    two_way: bool = False
+    # The least and most by which B saw a packet later than A, less the offset.
+    lags: tuple[int, int] | None = None
+
+
+@dataclass
+class _Glimpse:
+    """Packets whose time is known: samples, and the first and last of each aggregate."""
+
+    packets: Array
+    counts: Counter[Owner]
+    directions: set[int]
+    # The period whose packets `counts` holds, if it holds them all.
+    period: tuple[int, int] | None
+    # From the first packet counted to the last.
+    traffic: tuple[int, int]
+
+
+def _glimpse(feed: Feed, start: int, paths: dict[bytes, int]) -> _Glimpse:
+    parts, size = [np.empty(0, SAMPLE)], 0
+    counts: Counter[Owner] = Counter()
+    first, last = FOREVER, -FOREVER
+    while size < SURVEY_BYTES and (chunk := feed.read(skip_before=start)):
+        size += chunk.size
+        owners = np.array(
+            [paths.setdefault(path_bytes(key), len(paths)) for key in chunk.keys], "u4"
+        )
+        directions, aggregates = chunk.columns.leaves["direction"], chunk.columns.aggregates
+        samples = chunk.columns.samples
+        listed = [samples[samples["flags"] & SampleFlag.REPEATED == 0]]
+        for name in "first", "last":
+            ends = np.zeros(len(aggregates), SAMPLE)
+            ends["id"], ends["time_ns"] = aggregates[name], aggregates[f"{name}_ns"]
+            ends["leaf"] = aggregates["leaf"]
+            listed.append(ends[ends["id"] != 0])
+        for part in listed:
+            part["flags"], part["leaf"] = directions[part["leaf"]], owners[part["leaf"]]
+        parts += listed
+        first = min(first, int(aggregates["first_ns"].min(initial=FOREVER)))
+        last = max(last, int(aggregates["last_ns"].max(initial=-FOREVER)))
+        for leaf, packets in aggregates[["leaf", "packets"]].tolist():
+            counts[int(owners[leaf]), int(directions[leaf])] += packets
+    packets = np.concatenate(parts)
+    # One packet may be both a sample and the end of an aggregate.
+    mixed = packets["id"] ^ packets["time_ns"].astype("u8") << np.uint64(20)
+    packets, line = packets[np.unique(mixed, return_index=True)[1]], feed.timeline
+    whole = feed.closed and not (line.overflows or any(line.unknown.values()))
+    period = (line.start, line.end) if whole else None
+    return _Glimpse(packets, counts, feed.directions, period, (first, last))
+
+
+def _gains(a_owners: Iterable[Owner], b_owners: Iterable[Owner], a: _Glimpse, b: _Glimpse) -> bool:
+    """Whether B counted more than A on these paths, and not because it looked for longer."""
+    at_a, at_b = sum(a.counts[each] for each in a_owners), sum(b.counts[each] for each in b_owners)
+    if a.period is None:
+        return False
+    longer = max(0, a.period[0] - b.traffic[0]) + max(0, b.traffic[1] - a.period[1])
+    return at_b - at_a > 4 * at_b * longer / max(1, b.traffic[1] - b.traffic[0]) + 8 * bool(longer)
+
+
+def survey(pair: Pair, sources: tuple[Source, Source], lines: tuple[Timeline, Timeline]) -> Survey:
+    common_start = max(line.start for line in lines) - HORIZON
+    overlap = common_start < min(line.end for line in lines)
+    apart = abs(lines[0].start - lines[1].start) > 5 * HORIZON
+    for start in [common_start] * (overlap and apart) + [-FOREVER]:
+        paths: dict[bytes, int] = {}
+        a, b = (
+            _glimpse(Feed(source, line.copy()), start, paths)
+            for source, line in zip(sources, lines, strict=True)
+        )
+        partner, _ = loops.match_samples(a.packets, b.packets, FOREVER)
+        if (partner >= 0).any():
+            break
+    at_a, at_b = a.packets[partner >= 0], b.packets[partner[partner >= 0]]
+    delays = at_b["time_ns"] - at_a["time_ns"]
+    offset = _offset(delays, len(a.packets), len(b.packets))
+    if not offset:
+        near = np.abs(delays) <= HORIZON
+        at_a, at_b, delays = at_a[near], at_b[near], delays[near]
+    if Direction.UNKNOWN in a.directions | b.directions:
+        found = _without_directions(pair, offset, at_a["leaf"], delays, list(paths), a, b)
+    else:
+        found = Survey(offset, _forward(pair, at_a, at_b, delays, a, b))
+    lags = delays[np.abs(delays - offset) <= LARGE_STEP] - offset
+    return replace(found, lags=(int(lags.min()), int(lags.max()))) if len(lags) else found
+
+
+def _offset(delays: Array, a_size: int, b_size: int) -> int:
+    """A few far matches are a packet that was sent again, not a clock that is off."""
+    if not len(delays):
+        return 0
+    middle = int(np.sort(delays)[len(delays) // 2])
+    agreeing = int((np.abs(delays - middle) <= LARGE_STEP).sum())
+    if abs(middle) <= LARGE_STEP or (
+        abs(middle) > HORIZON and 4 * agreeing < min(a_size, b_size, 64)
+    ):
+        return 0
+    return middle
+
+
+def _forward(
+    pair: Pair, at_a: Array, at_b: Array, delays: Array, a: _Glimpse, b: _Glimpse
+) -> tuple[Direction, Direction]:
+    same = at_a["flags"] == at_b["flags"]
+    alike = 2 * int(same.sum()) > len(same)
+    flows = {
+        direction: chosen
+        for direction in (Direction.IN, Direction.OUT)
+        if (chosen := (at_a["flags"] == direction) & (same == alike)).any()
+    }
+    medians = {direction: float(np.median(delays[chosen])) for direction, chosen in flows.items()}
+    forward = pair.forward or next(iter(flows), Direction.OUT)
+    if pair.kind == "link" and not alike:
+        pass
+    elif len(flows) == 2:
+        # An offset of the clocks moves both flows' delays alike, so forward's is the larger.
+        forward = max(medians, key=medians.__getitem__)
+    else:
+        for direction, chosen in flows.items():
+            owners = [set(at[chosen][["leaf", "flags"]].tolist()) for at in (at_a, at_b)]
+            gains, loses = _gains(owners[0], owners[1], a, b), _gains(owners[1], owners[0], b, a)
+            if medians[direction] >= 0 and (loses or alike):
+                forward = direction
+            elif medians[direction] < 0 and (gains or not pair.forward):
+                forward = Direction(3 - direction)
+    return forward, forward if alike else Direction(3 - forward)
+
+
+def _without_directions(
+    pair: Pair,
+    offset: int,
+    owners: Array,
+    delays: Array,
+    paths: list[bytes],
+    a: _Glimpse,
+    b: _Glimpse,
+) -> Survey:
+    if not len(delays):
+        return Survey(offset)
+    order = np.lexsort((delays, owners))
+    found, starts, sizes = np.unique(owners[order], return_index=True, return_counts=True)
+    low, high = delays[order][starts + sizes // 10], delays[order][starts + sizes - 1 - sizes // 10]
+    point = _between_mirrors([paths[owner] for owner in found.tolist()], low, high, sizes)
+    if point is not None:
+        return Survey(offset, turning_point=point, two_way=True)
+    clear = sizes >= min(8, sizes.max())
+    ahead, behind = (low >= 0) & clear, (high < 0) & clear
+    if not pair.ordered or (
+        ahead.any() and sizes[ahead | behind].sum() >= 0.9 * sizes[clear].sum()
+    ):
+        return Survey(offset, turning_point=0, two_way=bool(behind.any()))
+    shared = set(found.tolist())
+    mine, theirs = ([each for each in side.counts if each[0] in shared] for side in (a, b))
+    backward = behind.any() and not ahead.any() and _gains(mine, theirs, a, b)
+    return Survey(offset, all_backward=bool(backward))
+
+
+def _between_mirrors(paths: list[bytes], low: Array, high: Array, sizes: Array) -> int | None:
+    """The delay that parts nearly every path from its mirror image, which goes the other way."""
+    busiest = np.argsort(-sizes, kind="stable")[:MAX_MIRRORS].tolist()
+    place = {leaf_key(paths[index])[1][:2]: index for index in busiest}
+    mirrors = [
+        (i, place[dst, src]) for (src, dst), i in place.items() if src < dst and (dst, src) in place
+    ]
+    if not mirrors:
+        return None
+    one, other = np.array(mirrors).T
+    below, above = np.minimum(high[one], high[other]), np.maximum(low[one], low[other])
+    if np.mean((below < 0) & (above >= 0)) >= 0.75:
+        return 0
+    point = int(np.median(below + (above - below) // 2))
+    parted = np.mean((below < point - 2000) & (above > point + 2000)) >= 0.9
+    return point if parted and np.minimum(sizes[one], sizes[other]).sum() >= 20 else None

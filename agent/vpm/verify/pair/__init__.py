@@ -1,0 +1,1 @@
+"""Streams two HOPs' receipts through the loss, delay and audit steps."""

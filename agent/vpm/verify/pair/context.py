@@ -1,0 +1,65 @@
+"""What the parts that compare two HOPs share. Times are the first HOP's steady time."""
+
+from dataclasses import dataclass, field
+
+from vpm.protocol.batch import Hop
+from vpm.verify.loss.join import Interval
+from vpm.verify.network.plan import Pair
+from vpm.verify.network.routes import Routes
+from vpm.verify.network.survey import Survey
+from vpm.verify.options import Options
+from vpm.verify.pair.paths import Paths
+from vpm.verify.pair.tally import Tally
+from vpm.verify.reading.feed import Feed
+from vpm.verify.spans import FOREVER, HORIZON, Spans
+from vpm.verify.verdicts.accusations import Accusations, Discards
+
+
+@dataclass
+class Context:
+    pair: Pair
+    options: Options
+    survey: Survey
+    feeds: tuple[Feed, Feed]
+    paths: Paths
+    # By way: forward, then backward.
+    tallies: tuple[Tally, Tally]
+    accusations: Accusations
+    # What the two HOPs' links discredit, each with what to add to a time to look it up there.
+    discards: list[tuple[Discards, int]]
+    routes: Routes | None
+    # The least and most by which side 1 has seen a packet later than side 0.
+    lowest: int = FOREVER
+    highest: int = -FOREVER
+    # The most that the delay of any one path has varied.
+    spread: int = 0
+    # By side, then by path: when that HOP gave up sampling.
+    thinned: tuple[dict[int, Spans], dict[int, Spans]] = field(default_factory=lambda: ({}, {}))
+    # When there were signs, on any path, of reordering by more than J.
+    reordering: Spans = field(default_factory=lambda: Spans(1024))
+    # This round's intervals, each with its path's number, its way and why it was not compared.
+    judged: list[tuple[int, int, Interval, str | None]] = field(default_factory=list)
+    notes: dict[str, None] = field(default_factory=dict)
+
+    def hop(self, side: int, time: int) -> Hop:
+        feed = self.feeds[side]
+        return feed.timeline.run_at(time + feed.offset).hop
+
+    def reorder_window(self, time: int) -> int:
+        return min(self.hop(side, time).reorder_window_ns for side in (0, 1))
+
+    def seen_lags(self) -> tuple[int, int]:
+        """The least and most by which side 1 was seen to be later than side 0."""
+        if self.lowest <= self.highest:
+            return self.lowest, self.highest
+        return self.survey.lags or (-HORIZON, HORIZON)
+
+    def lag_bounds(self, time: int) -> tuple[int, int]:
+        """The same, with room to spare."""
+        lowest, highest = self.seen_lags()
+        margin = highest - lowest + self.reorder_window(time)
+        if self.pair.kind == "link":
+            margin = max(margin, min(2 * self.hop(0, time).max_diff_ns, HORIZON // 16))
+        return max(lowest - margin, min(lowest, -HORIZON)), min(
+            highest + margin, max(highest, HORIZON)
+        )

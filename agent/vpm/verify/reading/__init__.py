@@ -1,0 +1,1 @@
+"""One HOP's batches as arrays, and what a partial disclosure speaks for."""

@@ -1,0 +1,170 @@
+"""Reads one HOP's batches in order, as arrays in steady time."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from vpm.protocol.batch import Batch, Header, Source
+from vpm.protocol.columns import Columns, MalformedLeaf, decode_columns
+from vpm.protocol.receipts import PathKey
+from vpm.verify.network.timeline import Timeline
+from vpm.verify.reading.scope import ScopeIndex
+from vpm.verify.spans import FOREVER, HORIZON, SECOND
+
+# How long a batch is remembered. No interval is held for longer than half of this.
+MEMORY = 3 * 3600 * SECOND
+MAX_REMEMBERED_SCOPE_PAIRS = 1 << 21
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """One batch. `keys` has the bytes that name each leaf's direction and path, and `size` counts
+    the bytes of all its leaves."""
+
+    columns: Columns
+    keys: list[bytes]
+    size: int
+
+
+@dataclass
+class _Read:
+    sequence: int
+    # The batch's aggregates began no earlier than `earliest`.
+    earliest: int
+    end: int
+    settled: int
+    scope: ScopeIndex | None
+
+
+class Feed:
+    """`offset` is taken off every time, to line this HOP up with another."""
+
+    def __init__(self, source: Source, timeline: Timeline, offset: int = 0) -> None:
+        self.timeline, self.offset = timeline, offset
+        self.done = False
+        # The ends of what has been read, and of what has been read in closed aggregates.
+        self.end = self.settled = timeline.start - offset
+        self.closed = False
+        self.directions: set[int] = set()
+        self.malformed = 0
+        self.partial = False
+        self._batches = source.batches()
+        self._previous: Header | None = None
+        self._run = 0
+        self._recent: deque[_Read] = deque()
+        self._scope_pairs = 0
+
+    def read(self, skip_before: int = -FOREVER) -> Chunk | None:
+        for batch in self._batches:
+            shift = self._find_run(batch.header) + self.offset
+            if batch.header.end_ns - shift < skip_before:
+                continue
+            try:
+                columns = decode_columns(batch.leaves, batch.header.start_ns)
+            except MalformedLeaf:
+                self.malformed += 1
+                continue
+            self._note(batch, shift)
+            if shift:
+                _move(columns, -shift)
+            self.directions.update(
+                np.flatnonzero(np.bincount(columns.leaves["direction"])).tolist()
+            )
+            sizes = columns.leaves["key_size"].tolist()
+            keys = [leaf[:size] for leaf, size in zip(batch.leaves, sizes, strict=True)]
+            return Chunk(columns, keys, sum(map(len, batch.leaves)))
+        if not self.done and self.end < self.timeline.end - self.offset:
+            self._missing(self.timeline.end - self.offset)
+        self.done = True
+        return None
+
+    def _find_run(self, header: Header) -> int:
+        runs, previous = self.timeline.runs, self._previous
+        again = previous and previous.run_ns == header.run_ns and header.part <= previous.part
+        for index in range(self._run + bool(again), len(runs)):
+            run = runs[index]
+            if run.name == header.run_ns and header.end_ns - run.shift <= run.end:
+                self._run = index
+                break
+        return runs[self._run].shift
+
+    def _missing(self, until: int) -> None:
+        start = min(self.settled, until) + self.offset
+        self.timeline.add_gap(start, until + self.offset, "missing", "batches are missing")
+
+    def _note(self, batch: Batch, shift: int) -> None:
+        header, previous = batch.header, self._previous
+        start = header.start_ns - shift
+        if previous is None:
+            whole = start <= self.end
+        elif previous.run_ns == header.run_ns and header.part > previous.part:
+            whole = header.part == previous.part + 1 and start <= self.end
+        else:
+            run_before = self.timeline.runs[max(0, self._run - 1)]
+            whole = header.part == 0 and self.end >= run_before.end - self.offset
+        if not whole:
+            self._missing(start)
+        scope = self.scope
+        if batch.scope is None or scope is None or scope.scope != batch.scope:
+            scope = None if batch.scope is None else ScopeIndex(batch.scope)
+            self._scope_pairs += len(batch.scope or ())
+        self.partial |= scope is not None
+        earliest = self.settled
+        self.end = max(self.end, header.end_ns - shift)
+        self.settled = max(self.settled, min(self.end, header.settled_ns - shift))
+        self.closed, self._previous = header.final, header
+        self._recent.append(_Read(batch.sequence, earliest, self.end, self.settled, scope))
+        while len(self._recent) > 1 and (
+            self._recent[0].end < self.end - MEMORY
+            or self._scope_pairs > MAX_REMEMBERED_SCOPE_PAIRS
+        ):
+            self._forget()
+
+    @property
+    def scope(self) -> ScopeIndex | None:
+        """That of the last batch read."""
+        return self._recent[-1].scope if self._recent else None
+
+    def _forget(self) -> None:
+        old = self._recent.popleft()
+        if old.scope:
+            span = old.earliest + self.offset, old.end + self.offset
+            self.timeline.unknown["not-disclosed"].add(*span)
+            if old.scope is not self._recent[0].scope:
+                self._scope_pairs -= len(old.scope.scope)
+
+    def withheld(self, path: PathKey, start: int, end: int) -> bool:
+        """Whether a batch that may speak of this path and period was disclosed without it."""
+        asked = None
+        for read in reversed(self._recent) if self.partial else ():
+            if read.end < start - HORIZON:
+                break
+            if read.scope and read.scope is not asked and read.earliest <= end + HORIZON:
+                if path not in read.scope:
+                    return True
+                asked = read.scope
+        return False
+
+    def sequences(self, start: int, end: int) -> tuple[int, int]:
+        """The first and last of the batches that are needed to judge a period again."""
+        if not self._recent:
+            return 0, 0
+        first = last = self._recent[-1]
+        for read in reversed(self._recent):
+            if read.end < start - 2 * HORIZON:
+                break
+            first = read
+            if read.settled > end + 2 * HORIZON:
+                last = read
+        return first.sequence, last.sequence
+
+
+def _move(columns: Columns, by: int) -> None:
+    columns.samples["time_ns"] += by
+    for name in "head", "tail":
+        columns.leaves[name]["time_ns"] += by
+    for name in "first_ns", "last_ns", "cut_ns":
+        columns.aggregates[name] += by
+    for name in "start_ns", "end_ns":
+        columns.thinned[name] += by

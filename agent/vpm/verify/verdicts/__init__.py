@@ -1,0 +1,1 @@
+"""Inconsistencies, standings and SLA terms, from the loss, the delay and the audits."""

@@ -1,0 +1,120 @@
+"""Gathers the inconsistencies between two HOPs, and the receipts that they discredit."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vpm.protocol.records import Array
+from vpm.verify.findings import InconsistencyKind
+from vpm.verify.pair.paths import Paths, PathState
+from vpm.verify.spans import SECOND, Spans
+
+# Like disagreements on one path are one inconsistency while they come this close together.
+EPISODE_GAP = 60 * SECOND
+MAX_HELD = 200_000
+# The kinds that discredit aggregates. Every kind discredits samples.
+_ABOUT_COUNTS = ("count", "content", "fork")
+
+
+@dataclass
+class Accusation:
+    """Times are the first HOP's steady time. `message` is a format string over `evidence`, in which
+    `up` and `down` stand for the two HOPs."""
+
+    kind: InconsistencyKind
+    way: int
+    # None where it concerns the whole pair.
+    path: PathState | None
+    start: int
+    end: int
+    message: str
+    # Where two are merged, values whose name starts with "worst" or "max" keep the larger, other
+    # whole numbers add up, and the rest keep the first.
+    evidence: dict[str, int | float | str]
+    likely_cause: str | None = None
+    batches: list[tuple[int, int]] = field(default_factory=list)
+
+    def merge(self, later: "Accusation") -> None:
+        self.start, self.end = min(self.start, later.start), max(self.end, later.end)
+        for name, value in later.evidence.items():
+            old = self.evidence[name]
+            if isinstance(old, str) or isinstance(value, str):
+                continue
+            if name.startswith(("worst", "max")):
+                self.evidence[name] = max(old, value)
+            elif isinstance(old, int):
+                self.evidence[name] = old + value
+
+
+@dataclass
+class Discards:
+    """Periods by path. Those under None are for every path."""
+
+    aggregates: dict[bytes | None, Spans] = field(default_factory=dict)
+    samples: dict[bytes | None, Spans] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.samples)
+
+    def add(self, kind: InconsistencyKind, name: bytes | None, start: int, end: int) -> None:
+        if kind in _ABOUT_COUNTS:
+            self.aggregates.setdefault(name, Spans(256)).add(start, end)
+        self.samples.setdefault(name, Spans(256)).add(start - SECOND // 4, end + SECOND // 4)
+
+    def hits(self, name: bytes, start: int, end: int) -> bool:
+        found = self.aggregates.get(name), self.aggregates.get(None)
+        return any(spans and spans.overlaps(start, end) for spans in found)
+
+    def hit_samples(self, paths: Paths, owners: Array, times: Array) -> Array:
+        """`owners` is sorted."""
+        hit = (
+            self.samples[None].covers(times) if None in self.samples else np.zeros(len(times), bool)
+        )
+        found, starts = np.unique(owners, return_index=True)
+        ends = [*starts[1:].tolist(), len(owners)]
+        for owner, start, end in zip(found.tolist(), starts.tolist(), ends, strict=False):
+            if spans := self.samples.get(paths.states[owner].name):
+                hit[start:end] |= spans.covers(times[start:end])
+        return hit
+
+
+class Accusations:
+    """`locate` gives each side's first and last batch for a period, while they are remembered."""
+
+    def __init__(self, locate: Callable[[int, int], list[tuple[int, int]]]) -> None:
+        self._locate = locate
+        self._latest: dict[tuple[str, int, int | None], Accusation] = {}
+        self.held: list[Accusation] = []
+
+    def add(self, new: Accusation) -> None:
+        new.batches = self._locate(new.start, new.end)
+        if len(self.held) >= MAX_HELD:
+            # From here on, all of a kind are one, against the whole pair.
+            new.path = None
+        key = new.message, new.way, new.path.index if new.path else None
+        old = self._latest.get(key)
+        if old and (new.start - old.end <= EPISODE_GAP or len(self.held) >= MAX_HELD):
+            old.merge(new)
+            old.batches = [
+                (min(mine[0], theirs[0]), max(mine[1], theirs[1]))
+                for mine, theirs in zip(old.batches, new.batches, strict=True)
+            ]
+        else:
+            self._latest[key] = new
+            self.held.append(new)
+
+
+def worst_of_each_kind(accusations: Iterable[Accusation], limit: int) -> list[Accusation]:
+    def size(accusation: Accusation) -> float:
+        evidence = accusation.evidence
+        return abs(float(evidence.get("difference", evidence.get("samples", 0))))
+
+    taken: Counter[tuple[str, int]] = Counter()
+    kept = []
+    for accusation in sorted(accusations, key=size, reverse=True):
+        taken[accusation.kind, accusation.way] += 1
+        if taken[accusation.kind, accusation.way] <= limit:
+            kept.append(accusation)
+    return kept

@@ -1,0 +1,45 @@
+"""`vpm trials`, and the judging of its figures."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from vpm.cli import main, trials
+from vpm.lab.liars import LIARS
+from vpm.lab.trials import coverage, detection, honest
+from vpm.lab.trials.run import QUICK
+from vpm.verify.delay import quantiles
+
+
+def test_the_quick_trials_meet_every_target(capsys):
+    status = main(["trials", "--quick"])
+    printed = capsys.readouterr().out
+    assert status == 0, printed
+    assert all(each.name in printed for each in (*LIARS, *coverage.MAIN, *coverage.OTHERS))
+    assert f"0 faults in {QUICK.scenarios} scenarios" in printed
+
+
+def test_a_missed_target_exits_1(capsys, monkeypatch):
+    monkeypatch.setattr(trials, "QUICK", replace(QUICK, main_runs=1, other_runs=1, scenarios=1))
+    monkeypatch.setattr(detection, "LIARS", LIARS[:1])
+    monkeypatch.setattr(coverage, "OTHERS", ())
+    monkeypatch.setattr(honest, "run", lambda seed: ["a wrong count"])
+    assert main(["trials", "--quick", "--seed", "3"]) == 1
+    assert "missed: honest scenario 3000: a wrong count" in capsys.readouterr().out
+
+
+def test_bounds_that_are_too_narrow_are_a_miss(monkeypatch):
+    monkeypatch.setattr(quantiles, "ranks", lambda size, share, _: (round(size * share),) * 2)
+    row = coverage.measure(1, replace(coverage.MAIN[0], seconds=4), 15, lambda: None)
+    assert any("on 0.5 held in only" in miss for miss in row.misses())
+
+
+@pytest.mark.parametrize(("covered", "misses"), [(930, 0), (929, 3)])
+def test_a_full_trial_is_held_to_the_target_exactly(covered, misses):
+    row = coverage.Row(coverage.MAIN[0], 1000, np.full(3, covered))
+    assert len(list(row.misses())) == misses
+
+
+def test_a_bad_seed_is_one_line(capsys):
+    assert main(["trials", "--seed", "x"]) == 2
+    assert capsys.readouterr().err.count("\n") == 1

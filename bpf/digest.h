@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR Apache-2.0 */
-/* A packet's digest. docs/packets.md gives the hashed message byte by byte. */
+/* A packet's digest. docs/internals/packets.md gives the hashed message byte by byte. */
 #pragma once
 
 #include "parse.h"

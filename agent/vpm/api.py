@@ -1,4 +1,4 @@
-"""The interface for other programs: read a store, verify, get typed findings (docs/library.md).
+"""For other programs: read a store, verify, get typed findings (docs/reference/library.md).
 
 The names in `__all__` are kept stable. Every other module of `vpm` may change.
 """

@@ -1,4 +1,4 @@
-"""Runs the commands of docs/peering.md as written, with each operator in a namespace."""
+"""Runs the commands of docs/guide/peering.md as written, with each operator in a namespace."""
 
 import os
 import re
@@ -15,7 +15,7 @@ from vpm.lab.netns import Lab
 from vpm.protocol.batch import Header, Hop
 
 DOCS = Path(__file__).parents[2] / "docs"
-PEERING = (DOCS / "peering.md").read_text()
+PEERING = (DOCS / "guide/peering.md").read_text()
 
 
 @pytest.mark.kernel
@@ -73,6 +73,6 @@ def test_every_metric_is_documented_and_exists(network):
 
 
 def test_every_header_field_is_specified():
-    text = (DOCS / "store-format.md").read_text()
+    text = (DOCS / "reference/store-format.md").read_text()
     fields = [field.name for each in (Header, Hop) for field in msgspec.structs.fields(each)]
     assert [name for name in fields if f"`{name}`" not in text] == []

@@ -118,7 +118,7 @@ check_services() {
     apt_install systemd procps iproute2 kmod curl
     # The documented steps, as they stand, but for those that need a running system.
     awk '/^## /{on = /^## systemd/} on && /^```$/{exit} on && inside; on && /^```sh/{inside = 1}' \
-        "$scratch/clone/docs/deploying.md" | sed 's/^sudo //; s/^apt-get install/& -y -qq/' >"$root/steps"
+        "$scratch/clone/docs/guide/deploying.md" | sed 's/^sudo //; s/^apt-get install/& -y -qq/' >"$root/steps"
     inside "cd /src/vpm && source /steps" >/dev/null
     cp "${script%/*}/services-job.sh" "$scratch/job"
     cat >"$root/etc/systemd/system/job.service" <<'UNIT'

@@ -97,7 +97,7 @@ def test_metrics_answer_only_once_attached_and_do_not_grow_with_traffic(line):
     assert '\nvpm_packets_total{direction="out"} 0.0\n' in text
     assert "\nvpm_records_dropped_total 0.0\n" in text
     subprocess.run(["promtool", "check", "metrics"], input=text, text=True, check=True)
-    manual = (Path(__file__).parents[2] / "docs/metrics.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/metrics.md").read_text()
     documented = re.findall(r"^\| `(vpm_\w+)", manual.split("\n## ")[1], re.MULTILINE)
     assert set(re.findall(r"^vpm_\w+", text, re.MULTILINE)) == set(documented)
 

@@ -186,7 +186,8 @@ def blocks(document, language):
 
 
 @pytest.mark.parametrize(
-    "command", "".join(blocks("reports.md", "sh") + blocks("library.md", "sh")).splitlines()
+    "command",
+    "".join(blocks("guide/reports.md", "sh") + blocks("reference/library.md", "sh")).splitlines(),
 )
 def test_the_documented_commands_run(command):
     done = subprocess.run(command, shell=True, capture_output=True, text=True, timeout=120)
@@ -195,8 +196,8 @@ def test_the_documented_commands_run(command):
 
 
 def test_the_documented_code_and_files_work(capsys, tmp_path):
-    exec(*blocks("library.md", "python"), {})
+    exec(*blocks("reference/library.md", "python"), {})
     assert re.match(r"X 400 20000 8\.0\d*\nX loss under 0.1% violated", capsys.readouterr().out)
     for language, load in (("toml", api.load_topology), ("text", api.load_sla)):
-        (tmp_path / language).write_text(*blocks("reports.md", language))
+        (tmp_path / language).write_text(*blocks("guide/reports.md", language))
         assert load(tmp_path / language)

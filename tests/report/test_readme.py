@@ -23,7 +23,7 @@ def test_from_two_captures_to_a_report(tmp_path):
 
 
 def test_every_link_leads_to_a_file_and_the_readme_names_every_page():
-    pages = sorted((ROOT / "docs").glob("*.md"))
+    pages = sorted((ROOT / "docs").rglob("*.md"))
     linked = {
         page: {
             (page.parent / target).resolve()

@@ -1,4 +1,4 @@
-"""Files that every release must open, and a second reader written from docs/store-format.md."""
+"""Files that every release must open, and a second reader, from docs/reference/store-format.md."""
 
 import base64
 import hashlib

@@ -111,7 +111,7 @@ _CHECKSUMS |= dict.fromkeys((UDP, 136, DCCP), (6, 8)) | dict.fromkeys((ICMP, IGM
 
 
 def digest(packet, key=DEFAULT_DIGEST_KEY):
-    """The digest of a well-formed IP packet, as docs/packets.md words it."""
+    """The digest of a well-formed IP packet, as docs/internals/packets.md words it."""
     if packet[0] >> 4 == 4:
         protocol, start, end = packet[9], packet[12:20], packet[4:8]
         body = packet[(packet[0] & 15) * 4 : int.from_bytes(packet[2:4])]

@@ -1,4 +1,4 @@
-// What the writer and the reader of leaves share. docs/receipts.md specifies the format, and
+// What a leaf's writer and reader share. The format is docs/reference/receipts.md, and
 // vpm/protocol/columns.py has the same layouts.
 #pragma once
 #include <stdint.h>

@@ -1,4 +1,4 @@
-// Writes the waiting receipts as one leaf for each path (docs/receipts.md).
+// Writes the waiting receipts as one leaf for each path (docs/reference/receipts.md).
 #include "engine.h"
 
 // The most bytes that each part can take.

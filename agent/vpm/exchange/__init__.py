@@ -1,1 +1,1 @@
-"""Receipts, notices and evidence between domains. docs/store-format.md specifies the wire."""
+"""Receipts, notices and evidence between domains. See docs/reference/store-format.md."""

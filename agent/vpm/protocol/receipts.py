@@ -1,4 +1,4 @@
-"""One path's receipts as plain values, and the leaf that holds them (docs/receipts.md).
+"""One path's receipts as plain values, and the leaf that holds them (docs/reference/receipts.md).
 
 A packet's id is the top 48 bits of its digest, and its short id is the low 32 bits of that.
 """

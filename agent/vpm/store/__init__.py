@@ -1,4 +1,4 @@
-"""Signed batches, durable. docs/store-format.md specifies every byte."""
+"""Signed batches, durable. docs/reference/store-format.md specifies every byte."""
 
 from vpm.store.cards import Keyring, load_keyring
 from vpm.store.errors import StoreFullError

@@ -150,5 +150,5 @@ def test_a_bad_flag_gets_one_line(capsys, flags, message):
 
 
 def test_every_setting_is_in_the_manual():
-    manual = (Path(__file__).parents[3] / "docs" / "settings.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/reference/settings.md").read_text()
     assert [option.key for option in OPTIONS if f"| `{option.key}` |" not in manual] == []

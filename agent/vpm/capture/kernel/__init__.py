@@ -1,4 +1,4 @@
-"""Records from a live interface. docs/kernel.md describes the whole path."""
+"""Records from a live interface. docs/internals/kernel.md describes the whole path."""
 
 from vpm.capture.kernel.features import Feature, probe
 from vpm.capture.kernel.source import Counters, KernelSource, check

@@ -1,1 +1,1 @@
-"""What VPM costs, measured beside softflowd and pmacctd. docs/performance.md has the method."""
+"""What VPM costs, measured beside softflowd and pmacctd. See docs/internals/performance.md."""

@@ -26,8 +26,7 @@ enum vpm_symbol {
     VPM_SYMBOL_DEPTH6,
     VPM_SYMBOL_HAS_ETHERNET,
     VPM_SYMBOL_TAP_INGRESS,
-    VPM_SYMBOL_PATHS,
-    VPM_SYMBOL_PATH_COUNT,
+    VPM_SYMBOLS,
 };
 
 #define VPM_SYMBOL(type, name)                                                                     \

@@ -1,6 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR Apache-2.0 */
 /* The programs. XDP always passes the frame; a filter's 0 only keeps it out of our own socket. */
-#include "spray.h"
 #include "tap.h"
 #include "xdp.h"
 
@@ -20,20 +19,4 @@ int vpm_split(struct __sk_buff *skb)
 {
     vpm_split_skb(skb);
     return 0;
-}
-
-int vpm_empty_xdp(struct xdp_md *context)
-{
-    return XDP_PASS;
-}
-
-int vpm_empty_tap(struct __sk_buff *skb)
-{
-    return 0;
-}
-
-int vpm_spray(struct xdp_md *context)
-{
-    vpm_spray_frame(context);
-    return XDP_ABORTED;
 }

@@ -1,5 +1,5 @@
 import pytest
-from vpm.capture.kernel.bench import Rig
+from vpm.lab.bench.rig import Rig
 from vpm.lab.netns import Lab
 
 

@@ -16,7 +16,7 @@ import pytest
 from support.kernel import IN, OUT, Watched, rows, wire
 from support.packets import UDP, ethernet, expected, ipv4, ipv6, udp
 from vpm.capture.kernel import KernelSource
-from vpm.capture.kernel.bench import attach_empty
+from vpm.lab.bench.rig import attach_empty
 from vpm.lab.netns import wait_until
 from vpm.lab.traffic import Sender, Tap, send, sink, steady
 from vpm.protocol.errors import InputError

@@ -9,9 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import packets
-from support.kernel import IN, OUT, Log, Watched, waiting_frames, wire
+from support.kernel import IN, OUT, Log, Watched, super_packet, waiting_frames, wire
 from support.packets import TCP, UDP, digest, ethernet, filler, ipv4, ipv6, tcp, udp
-from vpm.capture.kernel.bench import super_packet
 from vpm.lab.netns import wait_until
 from vpm.protocol.records import OVERFLOW_CODE, Gap
 

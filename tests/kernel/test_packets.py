@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import packets
-from support.kernel import IN, OUT, Watched, rows, wire
+from support.kernel import IN, OUT, XDP_PASS, Watched, rows, wire
 from support.packets import CASES, MALFORMED, NOT_IP, ethernet, expected, filler, write_pcap
-from vpm.capture.kernel.bench import XDP_PASS, Rig
 from vpm.capture.reader import read_records
+from vpm.lab.bench.rig import Rig
 
 kernel = pytest.mark.kernel
 every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support.kernel import Log
 from support.packets import UDP, code, digest, ethernet, ipv4, udp
-from vpm.capture.kernel.bench import Rig, spraying
+from vpm.lab.bench.rig import Rig, spraying
 from vpm.protocol.records import OVERFLOW_CODE, Gap
 
 pytestmark = pytest.mark.kernel

@@ -1,6 +1,7 @@
 """What the kernel tests share: a log of a source's events, and ways to put frames on a link."""
 
 import socket
+import struct
 import time
 from collections import Counter
 
@@ -19,7 +20,20 @@ from vpm.protocol.records import (
 )
 
 IN, OUT = Direction.IN, Direction.OUT
+XDP_PASS = 2
+
 _SO_RCVBUFFORCE = 33
+_SKB_BYTES = 192
+_SKB_GSO_SEGS = 164
+_SKB_GSO_SIZE = 176
+
+
+def super_packet(size, segments=0):
+    """The `context` with which the tap takes a frame for a super-packet of this segment size."""
+    skb = bytearray(_SKB_BYTES)
+    struct.pack_into("I", skb, _SKB_GSO_SEGS, segments)
+    struct.pack_into("I", skb, _SKB_GSO_SIZE, size)
+    return bytes(skb)
 
 
 def rows(records):

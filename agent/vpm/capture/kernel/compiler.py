@@ -7,6 +7,7 @@ agent and never gives it back. It needs no rights and no kernel headers.
 import json
 import os
 import platform
+import re
 import subprocess
 import sys
 import tempfile
@@ -14,7 +15,7 @@ from functools import cache
 from pathlib import Path
 
 SOURCES = Path(__file__).parent.parent / "bpf"
-PROGRAMS = ("vpm_xdp", "vpm_tap", "vpm_split", "vpm_empty_xdp", "vpm_empty_tap", "vpm_spray")
+DATAPATH = SOURCES / "vpm.c"
 
 _DEBIAN_PACKAGES = "/usr/lib/python3/dist-packages"
 _NO_BCC_STATUS = 3
@@ -39,13 +40,13 @@ _STUB_HEADERS = {
 
 
 @cache
-def compiled() -> dict[str, bytes]:
+def compiled(source: Path) -> dict[str, bytes]:
     """Each program's instructions, with the symbols of bpf/symbols.h still to be filled in."""
     from vpm.protocol.errors import InputError
 
     try:
         child = subprocess.run(
-            [sys.executable, "-P", __file__],
+            [sys.executable, "-P", __file__, source],
             stdin=subprocess.DEVNULL,
             capture_output=True,
             text=True,
@@ -70,7 +71,7 @@ def compiled() -> dict[str, bytes]:
     return {name: bytes.fromhex(code) for name, code in json.loads(child.stdout).items()}
 
 
-def _compile_here() -> int:
+def _compile_here(source: Path) -> int:
     sys.path.append(_DEBIAN_PACKAGES)
     try:
         from bcc import BPF
@@ -88,10 +89,11 @@ def _compile_here() -> int:
         flags = ["-DVPM_KERNEL", *(f"-I{folder}" for folder in includes)]
         if machine == "x86_64":
             flags.append("-DVPM_ORDERED_STORES")
-        module = BPF(text=(SOURCES / "vpm.c").read_bytes(), cflags=flags)
-    json.dump({name: module.dump_func(name.encode()).hex() for name in PROGRAMS}, sys.stdout)
+        module = BPF(text=source.read_bytes(), cflags=flags)
+    names = re.findall(r"^int (vpm_\w+)\(", source.read_text(), re.MULTILINE)
+    json.dump({name: module.dump_func(name.encode()).hex() for name in names}, sys.stdout)
     return 0
 
 
 if __name__ == "__main__":
-    sys.exit(_compile_here())
+    sys.exit(_compile_here(Path(sys.argv[1])))

@@ -6,12 +6,12 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from vpm.capture.kernel.bench import Rig
-from vpm.capture.kernel.compiler import compiled
+from vpm.capture.kernel.compiler import DATAPATH, compiled
 from vpm.capture.kernel.datapath import Datapath
 from vpm.capture.kernel.rights import explained, require_rights
+from vpm.capture.kernel.tables import prepare_table
 from vpm.protocol.errors import InputError
-from vpm.protocol.records import DEFAULT_DIGEST_KEY
+from vpm.protocol.records import DEFAULT_DIGEST_KEY, FixedLengths, Packets
 
 # UDP from 198.18.0.1 to 198.19.0.1.
 _FRAME = bytes(12) + bytes.fromhex("0800 4500001c 00000000 40110000 c6120001 c6130001") + bytes(8)
@@ -48,7 +48,7 @@ def _rights() -> str:
 
 
 def _compiler() -> str:
-    compiled()
+    compiled(DATAPATH)
     return "compiles the programs"
 
 
@@ -63,10 +63,19 @@ def _rings() -> str:
 
 
 def _programs() -> str:
-    with Rig() as rig:
-        rig.xdp.run(_FRAME)
-        rig.tap.run(_FRAME)
-        digests = rig.records()["digest"]
+    table, digests = prepare_table(FixedLengths()), []
+    with (
+        closing(Datapath(DEFAULT_DIGEST_KEY)) as datapath,
+        datapath.load("vpm_xdp", table) as xdp,
+        datapath.load("vpm_tap", table, ethernet=False, ingress=True) as tap,
+    ):
+        datapath.start()
+        xdp.run(_FRAME)
+        tap.run(_FRAME)
+        datapath.begin()
+        for event in datapath.read(0):
+            if isinstance(event, Packets):
+                digests += event.records["digest"].tolist()
     if len(digests) != 2 or digests[0] != digests[1]:
         raise InputError("XDP and the tap disagree on a test packet; report this as a bug in VPM")
     return "XDP and the tap load, and agree on a test packet"

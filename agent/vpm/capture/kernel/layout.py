@@ -44,5 +44,3 @@ class Symbol(IntEnum):
     DEPTH6 = 14
     HAS_ETHERNET = 15
     TAP_INGRESS = 16
-    PATHS = 17
-    PATH_COUNT = 18

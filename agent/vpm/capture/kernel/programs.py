@@ -2,16 +2,17 @@
 
 import logging
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 
-from vpm.capture.kernel.compiler import compiled
-from vpm.capture.kernel.layout import SYMBOL_BASE, Symbol
+from vpm.capture.kernel.compiler import DATAPATH, compiled
+from vpm.capture.kernel.layout import SYMBOL_BASE
 from vpm.capture.kernel.syscall import Map, Memory, Program, ProgramType, RejectedError
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import Array
 
-Symbols = Mapping[Symbol, int | Map]
+Symbols = Mapping[int, int | Map]
 
 _INSTRUCTION = np.dtype([("code", "u1"), ("registers", "u1"), ("offset", "i2"), ("value", "u4")])
 _LOAD_64, _GOTO, _CALL, _EXIT = 0x18, 0x05, 0x85, 0x95
@@ -19,24 +20,25 @@ _MOVE, _TAIL_CALL = 0xB7, 12
 _CLASS_BITS, _JUMP_CLASSES = 0x07, (0x05, 0x06)
 _IS_MAP = 1 << 4
 _IS_MAP_VALUE = 2 << 4
-_XDP_PROGRAMS = ("vpm_xdp", "vpm_empty_xdp", "vpm_spray")
+_MOST_SYMBOLS = 256
 
 _log = logging.getLogger(__name__)
 
 
-def load(name: str, symbols: Symbols) -> Program:
-    code = np.frombuffer(bytearray(compiled()[name]), _INSTRUCTION)
+def load(name: str, symbols: Symbols, source: Path = DATAPATH) -> Program:
+    """A program whose name ends in _xdp is for XDP, and any other is a socket filter."""
+    code = np.frombuffer(bytearray(compiled(source)[name]), _INSTRUCTION)
     values = code["value"]
     for at in np.flatnonzero(code["code"] == _LOAD_64):
         number = (int(values[at + 1]) << 32 | int(values[at])) - SYMBOL_BASE
-        if not 0 <= number < len(Symbol):
+        if not 0 <= number < _MOST_SYMBOLS:
             continue
-        value = symbols[Symbol(number)]
+        value = symbols[number]
         if isinstance(value, Map):
             code["registers"][at] |= _IS_MAP_VALUE if isinstance(value, Memory) else _IS_MAP
             value = value.fileno()
         values[at + 1], values[at] = divmod(value, 1 << 32)
-    kind = ProgramType.XDP if name in _XDP_PROGRAMS else ProgramType.SOCKET_FILTER
+    kind = ProgramType.XDP if name.endswith("_xdp") else ProgramType.SOCKET_FILTER
     try:
         return Program(name, kind, _with_explicit_jumps(code))
     except RejectedError as error:

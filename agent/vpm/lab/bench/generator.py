@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vpm.capture.kernel.bench import spraying
 from vpm.capture.kernel.syscall import Descriptor, last_error, library
 from vpm.lab import pcap
 from vpm.lab.bench.paths import Tally, address_bytes, hosts, on_wire
+from vpm.lab.bench.rig import spraying
 from vpm.lab.bench.usage import running_ns
 from vpm.lab.netns import Node
 from vpm.protocol.records import Array

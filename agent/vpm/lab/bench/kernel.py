@@ -6,12 +6,12 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from vpm.capture.kernel.bench import EmptyPrograms, Rig, spraying
 from vpm.lab import pcap
 from vpm.lab.bench import paths, usage
 from vpm.lab.bench.bench import Bench, pinned
 from vpm.lab.bench.paths import Tally
 from vpm.lab.bench.results import Section, Target
+from vpm.lab.bench.rig import EmptyPrograms, Rig, spraying
 from vpm.protocol.records import Array, Counts, Packets
 
 ONE_PATH = Target("at most", 5, 3)

@@ -10,12 +10,12 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from vpm.capture.kernel.bench import attach_empty
 from vpm.lab.bench import paths
 from vpm.lab.bench.bench import Bench, pinned
 from vpm.lab.bench.generator import BURST_FRAMES, WireGenerator
 from vpm.lab.bench.peers import Peer
 from vpm.lab.bench.results import Section, Target
+from vpm.lab.bench.rig import attach_empty
 from vpm.lab.bench.router import WATCHED, Router
 from vpm.lab.bench.usage import cpu_ns
 from vpm.lab.netns import Lab

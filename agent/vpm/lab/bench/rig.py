@@ -1,8 +1,8 @@
 """The real programs with no interface, fed by BPF_PROG_TEST_RUN, and baselines that do nothing."""
 
-import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -26,11 +26,8 @@ from vpm.protocol.records import (
     Watermark,
 )
 
-XDP_PASS = 2
-
-_SKB_BYTES = 192
-_SKB_GSO_SEGS = 164
-_SKB_GSO_SIZE = 176
+_PROGRAMS = Path(__file__).with_name("programs.c")
+_PATHS, _PATH_COUNT = len(Symbol), len(Symbol) + 1
 _SPRAY_ROW_BYTES = 32
 
 
@@ -81,20 +78,12 @@ class Rig:
         return records[np.argsort(records["time_ns"], kind="stable")]
 
 
-def super_packet(size: int, segments: int = 0) -> bytes:
-    """The `context` with which the tap takes a frame for a super-packet of this segment size."""
-    skb = bytearray(_SKB_BYTES)
-    struct.pack_into("I", skb, _SKB_GSO_SEGS, segments)
-    struct.pack_into("I", skb, _SKB_GSO_SIZE, size)
-    return bytes(skb)
-
-
 class EmptyPrograms:
     def xdp(self) -> Program:
-        return programs.load("vpm_empty_xdp", {})
+        return programs.load("vpm_empty_xdp", {}, _PROGRAMS)
 
     def tap(self, *, ethernet: bool = True, ingress: bool = False) -> Program:
-        return programs.load("vpm_empty_tap", {})
+        return programs.load("vpm_empty_tap", {}, _PROGRAMS)
 
 
 def attach_empty(interface: str, ingress: Ingress = "auto") -> closing[Attachment]:
@@ -118,9 +107,9 @@ def spraying(target: Descriptor, addresses: Array) -> Iterator[Program]:
         paths.view()[8 : 8 + addresses.size] = addresses.ravel()
         following.hold(0, target)
         symbols: programs.Symbols = {
-            Symbol.PATHS: paths,
-            Symbol.PATH_COUNT: len(addresses),
+            _PATHS: paths,
+            _PATH_COUNT: len(addresses),
             Symbol.NEXT: following,
         }
-        with programs.load("vpm_spray", symbols) as spray:
+        with programs.load("vpm_spray_xdp", symbols, _PROGRAMS) as spray:
             yield spray

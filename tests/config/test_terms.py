@@ -4,8 +4,8 @@ import time
 from pathlib import Path
 
 import pytest
-from vpm.cli.verify_flags import parse_time
 from vpm.config.sla import load_sla, parse_terms
+from vpm.config.times import parse_time
 from vpm.config.topology import load_topology
 from vpm.protocol.errors import InputError
 from vpm.verify.options import SlaTerm, Topology

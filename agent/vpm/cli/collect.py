@@ -8,6 +8,7 @@ from dataclasses import replace
 from vpm.cli import verify_flags
 from vpm.cli.common import BAD_INPUT
 from vpm.cli.exchange_options import add_directory, add_service, home_of, parse_hop
+from vpm.config.times import parse_time
 from vpm.protocol.errors import InputError
 from vpm.report.data import to_json
 from vpm.services import logs, supervision
@@ -41,7 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="with --once, print JSON in place of the table")
     add(
         "--since",
-        type=flag(verify_flags.parse_time),
+        type=flag(parse_time),
         metavar="TIME",
         help="with --once, verify only from this time, or from this long ago",
     )

@@ -3,7 +3,6 @@
 import argparse
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -13,13 +12,10 @@ from rich.table import Table
 from rich.text import Text
 
 from vpm.cli.exchange_options import add_directory, home_of
-from vpm.protocol.batch import Hop
-from vpm.protocol.errors import InputError
 from vpm.report.text import counted
 from vpm.services.agent.settings import DEFAULT_PORT, STATE, Settings, load_settings
-from vpm.services.agent.status import Status, fetch
-from vpm.services.doctor import machine, receipts
 from vpm.services.doctor.check import Check
+from vpm.services.doctor.plan import checks
 from vpm.text import flag, parse_endpoint, printable
 
 EXAMPLES = """\
@@ -54,33 +50,13 @@ def _checks(arguments: argparse.Namespace) -> Iterator[Check]:
     settings = Settings(hops=(), listen=arguments.listen or Settings.listen)
     if arguments.config:
         settings = load_settings(arguments)
-    status: Status | None = None
-    with suppress(InputError):
-        status = fetch(settings.listen)
-    running = {hop.iface: hop for hop in status.hops} if status else {}
-
-    interfaces = [own.iface for own in settings.hops if own.iface]
-    interfaces = interfaces or ([arguments.iface] if arguments.iface else list(running))
-    stores: dict[Path, int | None] = {own.store: own.hop.hop_id for own in settings.hops}
-    if not stores and arguments.store:
-        stores = {arguments.store: None}
-    elif not stores:
-        stores = {Path(running[i].store.path): running[i].hop for i in interfaces if i in running}
-    hops = [own.hop for own in settings.hops]
-
-    yield from machine.check_kernel()
-    for name in interfaces:
-        yield from machine.check_interface(name, running.get(name))
-    if not interfaces:
-        yield Check("interface", "skipped", "none was named; give --iface or --config")
-    max_diff_ns = min(hop.max_diff_ns for hop in hops or [Hop(hop_id=0)])
-    yield machine.check_clock(machine.read_clock(), max_diff_ns)
-    if settings.prefixes:
-        yield receipts.check_table(settings)
-    yield from receipts.check_agent(settings.listen, status)
-    for store, hop_id in (stores or {STATE: None}).items():
-        yield receipts.check_store(store, hop_id)
-    yield from receipts.check_peers(home_of(arguments), hops, required=bool(arguments.dir))
+    return checks(
+        settings,
+        arguments.iface,
+        arguments.store,
+        home_of(arguments),
+        peers_required=bool(arguments.dir),
+    )
 
 
 def _print(console: Console, check: Check) -> None:

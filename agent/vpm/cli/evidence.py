@@ -1,37 +1,25 @@
 """vpm evidence: the signed receipts behind one finding, for a third party to check."""
 
 import argparse
-import asyncio
-import os
 import sys
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 from vpm.cli import verify_flags
 from vpm.config.topology import load_topology
-from vpm.exchange import notices
-from vpm.exchange.client import Client
 from vpm.exchange.evidence import (
-    MAGIC,
     Claim,
-    Evidence,
-    decode_evidence,
-    encode_evidence,
     paths_shown,
 )
+from vpm.exchange.evidence_file import check_destination, read_evidence, write_evidence
 from vpm.exchange.home import Home
-from vpm.exchange.limits import MAX_EVIDENCE_BYTES
 from vpm.protocol.errors import InputError
 from vpm.report.text import counted, period
-from vpm.services.collector.evidence import confirm, fork_evidence, gather
+from vpm.services.collector.choosing import choose_finding, choose_fork
+from vpm.services.collector.evidence import confirm, signers
 from vpm.store import Keyring, load_keyring, open_source
-from vpm.store.envelope import first_contradiction
 from vpm.store.errors import InvalidError
-from vpm.store.files import check_output, replacing
-from vpm.store.source import SignedSource
 from vpm.text import flag, parse_count, printable
-from vpm.verify import verify
 from vpm.verify.options import Options
 
 EXAMPLES = """examples:
@@ -82,52 +70,19 @@ def _describe(claim: Claim) -> None:
     print(printable(f"  {claim.message}"))
 
 
-def _hop_of(source: SignedSource) -> int:
-    for header in source.headers():
-        return header.hop.hop_id
-    raise InputError(
-        f"{source.name} holds no batch that can be used; check the store and the cards"
-    )
-
-
-def _find(arguments: argparse.Namespace, sources: Sequence[SignedSource]) -> Evidence:
-    by_hop = {_hop_of(source): source for source in sources}
-    if len(sources) == 2 and len(by_hop) == 1:
-        if pair := first_contradiction(*(source.envelopes() for source in sources)):
-            return fork_evidence(*pair)
-        raise InputError("these two histories agree; to test a link, name a store of each HOP")
-    if len(sources) == 1 and (forks := sources[0].forks()):
-        return fork_evidence(*forks[0])
-    options = verify_flags.options_from(arguments)
-    findings = verify(sources, options).inconsistencies
-    if arguments.finding > len(findings):
-        raise InputError(
-            f"these receipts show {len(findings) or 'no'} inconsistencies; see vpm verify"
-        )
-    client = Client(Home(arguments.dir).load()) if arguments.dir else None
-    finding = findings[arguments.finding - 1]
-    evidence = asyncio.run(
-        gather(finding, by_hop, options, client=client, max_bytes=MAX_EVIDENCE_BYTES - (1 << 16))
-    )
-    if evidence is None:
-        raise InputError(
-            "no 256 MiB of receipts show this finding by themselves; "
-            "give --dir, choose another --finding, or hand over files from vpm export"
-        )
-    return evidence
-
-
 def _write(arguments: argparse.Namespace) -> int:
     if arguments.scheduler:
         raise InputError("evidence is gathered on this machine; leave out --scheduler")
-    out = arguments.out.resolve()
-    if out.exists() and any(store.resolve() in (out, out.parent) for store in arguments.stores):
-        raise InputError(f"{arguments.out} is part of the receipts; name another file")
-    check_output(arguments.out, MAGIC, "an evidence file")
+    check_destination(arguments.out, arguments.stores)
     keyring = load_keyring(arguments.cards)
-    evidence = _find(arguments, [open_source(store, keyring) for store in arguments.stores])
-    with replacing(arguments.out) as file:
-        file.write(encode_evidence(evidence))
+    sources = [open_source(store, keyring) for store in arguments.stores]
+    evidence = choose_fork(sources) or choose_finding(
+        sources,
+        verify_flags.options_from(arguments),
+        arguments.finding,
+        Home(arguments.dir) if arguments.dir else None,
+    )
+    write_evidence(arguments.out, evidence)
     claim = evidence.claim
     print(f"Wrote {printable(arguments.out)}: {claim.kind} {claim.where}")
     _describe(claim)
@@ -135,16 +90,6 @@ def _write(arguments: argparse.Namespace) -> int:
         remedy = "" if arguments.dir else "; give --dir to have the peers leave them out"
         print(f"vpm: the file also shows {counted(count, 'other path')}{remedy}", file=sys.stderr)
     return 0
-
-
-def _read(path: Path) -> Evidence:
-    with path.open("rb") as file:
-        if os.fstat(file.fileno()).st_size > MAX_EVIDENCE_BYTES:
-            raise InvalidError("it is over the limit of 256 MiB")
-        raw = file.read(MAX_EVIDENCE_BYTES)
-    # The receipts prove themselves, whoever sent the notice.
-    notice = raw.startswith(notices.MAGIC)
-    return notices.open_notice(raw, None).evidence if notice else decode_evidence(raw)
 
 
 def _check(arguments: argparse.Namespace) -> int:
@@ -158,7 +103,7 @@ def _check(arguments: argparse.Namespace) -> int:
 
 def _check_file(file: Path, keyring: Keyring, options: Options) -> int:
     try:
-        evidence = _read(file)
+        evidence = read_evidence(file)
         found = confirm(evidence, keyring, options)
     except InvalidError as error:
         raise InputError(f"refused {file}: {error}; ask for a fresh copy") from None
@@ -166,8 +111,7 @@ def _check_file(file: Path, keyring: Keyring, options: Options) -> int:
     if found is None:
         print(f"Not confirmed: the enclosed receipts do not show {claim.kind} {claim.where}.")
         return 1
-    cards = (keyring.owner(hop_id) for hop_id in (found.from_hop, found.to_hop))
-    domains = list(dict.fromkeys(card.domain for card in cards if card))
+    domains = signers(found, keyring)
     print(f"Confirmed: {found.kind} {found.where}, in receipts signed by {' and '.join(domains)}.")
     _describe(found)
     if found.kind == "count":

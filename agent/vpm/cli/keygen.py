@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 
 from vpm.cli.exchange_options import add_directory, home_of, parse_hop
-from vpm.cli.verify_flags import parse_time
+from vpm.config.times import parse_time
 from vpm.exchange import tls
 from vpm.exchange.home import parse_url
 from vpm.exchange.keygen import DEFAULT_DAYS, keygen

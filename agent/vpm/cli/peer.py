@@ -2,16 +2,15 @@
 
 import argparse
 import json
-import re
 from datetime import UTC, datetime
 from pathlib import Path
 
 from vpm.cli.exchange_options import add_directory, home_of
 from vpm.exchange import tls
 from vpm.exchange.home import Home
+from vpm.exchange.peers import trust
 from vpm.exchange.view import links_to
-from vpm.protocol.errors import InputError
-from vpm.store.cards import Card, read_card
+from vpm.store.cards import Card
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -38,37 +37,8 @@ def _describe(card: Card) -> str:
     return f"{card.domain}: HOPs {hops}; {state} {expiry:%Y-%m-%d}; fingerprint {card.fingerprint}"
 
 
-def _revives_a_key(known: Card, card: Card) -> bool:
-    listed, ends = {key for keys in card.histories() for key in keys}, card.ends()
-    return any(
-        key in listed and (key not in ends or ends[key] > until_ns)
-        for key, until_ns in known.ends().items()
-    )
-
-
 def _add(home: Home, arguments: argparse.Namespace) -> None:
-    home.local()
-    card = read_card(arguments.card)
-    # Read out over the phone, a fingerprint comes in groups.
-    if arguments.fingerprint is not None and (
-        re.sub(r"[\s:-]", "", arguments.fingerprint).lower() != card.fingerprint
-    ):
-        raise InputError(
-            f"{arguments.card} has the fingerprint {card.fingerprint}; ask for the card again"
-        )
-    file = home.peer_file(card.domain)
-    known = read_card(file) if file.exists() else None
-    if known and known.keys[0] not in card.keys and not arguments.replace:
-        raise InputError(
-            f"this card lacks the key that you hold for {card.domain}, so it is older or another "
-            "domain's; check its fingerprint, then give --replace"
-        )
-    if known and _revives_a_key(known, card) and not arguments.replace:
-        raise InputError(
-            f"this card trusts a key that {card.domain} has retired, so it is older than the one "
-            "that you hold; check its fingerprint, then give --replace"
-        )
-    home.add_peer(card)
+    card, known = trust(home, arguments.card, arguments.fingerprint, replace=arguments.replace)
     print("Updated" if known else "Added", _describe(card))
     hops = [header.hop for header in links_to(home.load(), card).values()]
     if links := ", ".join(f"{hop.hop_id}-{hop.peer_hop}" for hop in hops):

@@ -9,13 +9,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from vpm.protocol.errors import InputError
 from vpm.report.text import counted, duration
 from vpm.services.agent.settings import DEFAULT_PORT, load_settings
-from vpm.services.agent.status import HopStatus, Status, fetch, problems
+from vpm.services.agent.status import HopStatus, Status
+from vpm.services.agent.watch import watch
 from vpm.text import flag, parse_endpoint, printable
 
-PERIOD_S = 1
 SHOWN_PATHS = 10
 
 EXAMPLES = """\
@@ -45,17 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     endpoint = arguments.listen or ("127.0.0.1", DEFAULT_PORT)
     if arguments.config:
         endpoint = load_settings(arguments).listen
-    before = fetch(endpoint)
-    time.sleep(PERIOD_S)
-    now = fetch(endpoint)
-    period_s = now.uptime_s - before.uptime_s
-    if now.pid != before.pid or period_s <= 0 or len(now.hops) != len(before.hops):
-        raise InputError("the agent restarted just now; run this again")
-    rates = [
-        {way: (count - old.packets.get(way, 0)) / period_s for way, count in hop.packets.items()}
-        for hop, old in zip(now.hops, before.hops, strict=True)
-    ]
-    wrong = list(problems(now, before))
+    now, rates, wrong = watch(endpoint)
     if arguments.json:
         report = msgspec.to_builtins(now)
         for hop, rate in zip(report["hops"], rates, strict=True):

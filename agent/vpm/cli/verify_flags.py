@@ -1,10 +1,7 @@
 """The flags that every command which verifies shares, and the run that they ask for."""
 
 import argparse
-import re
-import time
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +9,7 @@ from vpm import text
 from vpm.cli.common import progress
 from vpm.cli.verify_progress import verify_with_progress
 from vpm.config.sla import load_sla
+from vpm.config.times import parse_time
 from vpm.config.topology import load_topology
 from vpm.protocol.errors import InputError
 from vpm.services.cluster import verify_on
@@ -21,31 +19,6 @@ from vpm.verify.options import Options
 
 MAX_TOP = 1_000_000
 EXIT_STATUSES = "exit status: 0 nothing wrong, 1 inconsistent, 2 bad input, 3 SLA violated"
-
-
-def parse_time(words: str) -> int:
-    """ISO 8601, in UTC unless it says otherwise; `@` and Unix seconds; or how long ago."""
-    words = words.strip()
-    try:
-        if words.startswith("@"):
-            time_ns = text.parse_duration(f"{words[1:]}s")
-        elif re.match(r"\d{4}-\d\d", words):
-            iso = re.sub(r" ?UTC$", "Z", words.upper())
-            moment = datetime.fromisoformat(f"{iso}-01" if len(iso) == 7 else iso)
-            since_epoch = moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.fromtimestamp(
-                0, UTC
-            )
-            time_ns = since_epoch // timedelta(microseconds=1) * 1000
-        else:
-            time_ns = time.time_ns() - text.parse_duration(words.removesuffix("ago"))
-    except (InputError, ValueError):
-        time_ns = -1
-    if not 0 <= time_ns < 1 << 62:
-        raise InputError(
-            f"{text.quoted(words)} is not a time from 1970 to 2115; write 2030-01-31,"
-            " 2030-01-31T14:00Z, or 2h for two hours ago"
-        )
-    return time_ns
 
 
 def add_judging_flags(parser: argparse.ArgumentParser) -> None:

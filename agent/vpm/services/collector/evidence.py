@@ -95,6 +95,12 @@ def confirm(evidence: Evidence, keyring: Keyring | None, options: Options) -> Cl
     return None
 
 
+def signers(claim: Claim, keyring: Keyring) -> list[str]:
+    """The domains whose receipts a claim rests on, upstream first."""
+    cards = (keyring.owner(hop_id) for hop_id in (claim.from_hop, claim.to_hop))
+    return list(dict.fromkeys(card.domain for card in cards if card))
+
+
 def _wanted(
     finding: Inconsistency, source: SignedSource, hop_id: int, margin: int
 ) -> dict[bytes, int]:

@@ -6,9 +6,10 @@ import struct
 import numpy as np
 import pytest
 from support.capture_files import SECOND, START, Pcapng, pcap, tcp
+from support.generated import forwarded, write_pcap
 from vpm import cli
 from vpm.cli import agent
-from vpm.lab.pcap import SOURCE, address, forwarded, spread, udp_frames, write_pcap
+from vpm.lab.pcap import SOURCE, address, spread, udp_frames
 
 MS = 1_000_000
 ROLES = {

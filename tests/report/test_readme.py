@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from vpm.lab.pcap import write_steady
+from support.generated import write_steady
 
 ROOT = Path(__file__).parents[2]
 

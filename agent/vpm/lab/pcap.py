@@ -57,15 +57,6 @@ def udp_frames(
     return frames
 
 
-def forwarded(frames: Array, dscp: int = 0) -> Array:
-    """The frames as a router would send them on."""
-    frames = frames.copy()
-    frames[:, TTL] -= 1
-    frames[:, DSCP] = dscp << 2
-    set_checksums(frames)
-    return frames
-
-
 def spread(serials: Array, paths: int, seed: int = 0) -> tuple[Array, Array]:
     """Sources and destinations in 198.18.0.0/15 that spread packets over up to 262,144 paths."""
     path = np.random.default_rng([seed, int(serials[0])]).integers(paths, size=len(serials))
@@ -87,33 +78,3 @@ def write_chunks(
                 _put(rows, 4 * index, values, "<u4")
             rows[:, 16:] = kept
             file.write(rows.data)
-
-
-def write_pcap(
-    path: str | os.PathLike[str], times_ns: Array, frames: Array, snap: int | None = None
-) -> None:
-    """Writes the frames in the order of their times, as a capture would hold them."""
-    order = np.argsort(times_ns, kind="stable")
-    write_chunks(path, [(times_ns[order], frames[order])], snap)
-
-
-def write_steady(
-    path: str | os.PathLike[str],
-    packets: int,
-    rate_pps: float,
-    paths: int = 1,
-    start_ns: int = 1_700_000_000 * 10**9,
-) -> None:
-    """A file of any size, written in bounded memory."""
-    step = 1 << 16
-    serials = (np.arange(first, min(first + step, packets)) for first in range(0, packets, step))
-    write_chunks(
-        path,
-        (
-            (
-                start_ns + (some * (1e9 / rate_pps)).astype("i8"),
-                udp_frames(some, *spread(some, paths)),
-            )
-            for some in serials
-        ),
-    )

@@ -1,5 +1,6 @@
 """The queues and the real packets that the evaluation starts from."""
 
+import ctypes
 import shutil
 import struct
 
@@ -8,10 +9,11 @@ import pytest
 from vpm.capture.reader import read_records
 from vpm.lab import sim
 from vpm.lab.evaluation import captures, digests, queues
-from vpm.lab.evaluation.captures import BOB, SIPHASH, bob_hash
+from vpm.lab.evaluation.captures import BOB, SIPHASH
 from vpm.lab.evaluation.plan import QUICK
 from vpm.lab.evaluation.table import Table
 from vpm.lab.sim import SECOND
+from vpm.protocol import native
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import DEFAULT_DIGEST_KEY
 
@@ -32,6 +34,12 @@ UTHASH = {
 }
 # From Perl's Digest::JHash 0.10, which starts at 0.
 PERL = {b"a": 0x29EEC818, b"hello world": 0x1AA919E6, b"Four score and seven years ago": 0x50F2424B}
+
+
+def bob_hash(message, initial=0):
+    bob = native.load("lab").vpm_bob
+    bob.argtypes, bob.restype = (ctypes.c_char_p, ctypes.c_uint32, ctypes.c_uint32), ctypes.c_uint32
+    return bob(message, len(message), initial)
 
 
 def test_bob_agrees_with_two_other_implementations():

@@ -64,13 +64,7 @@ def _bob_library() -> ctypes.CDLL:
     if ctypes.c_uint64.in_dll(bob, "vpm_reader_bytes").value != ctypes.sizeof(ReaderState):
         raise InputError("VPM's lab library is of another version; reinstall, or ./dev build")
     bob.vpm_read.argtypes, bob.vpm_read.restype = library().vpm_read.argtypes, ctypes.c_uint64
-    bob.vpm_bob.argtypes = (ctypes.c_char_p, ctypes.c_uint32, ctypes.c_uint32)
-    bob.vpm_bob.restype = ctypes.c_uint32
     return bob
-
-
-def bob_hash(message: bytes, initial: int = 0) -> int:
-    return int(_bob_library().vpm_bob(message, len(message), initial))
 
 
 @dataclass(frozen=True)

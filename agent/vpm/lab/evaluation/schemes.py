@@ -32,7 +32,6 @@ HIDES_DELAY = "hides delay"
 FAVOURS = "favours its samples"
 COLLUDES = "favours its neighbours' too"
 DEEP_QUEUE = "the same, 400 ms queue"
-HONEST = (IN_ORDER, DROP_TAIL, REORDERED)
 LYING = (HIDES_LOSS, HIDES_DELAY, FAVOURS, COLLUDES, DEEP_QUEUE)
 
 _DEEP = sim.Bottleneck(limit_ns=400 * MS, burst_ns=600 * MS, pause_ns=1600 * MS)

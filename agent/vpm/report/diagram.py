@@ -7,17 +7,17 @@ from xml.etree.ElementTree import Element
 
 from vpm.report import text
 from vpm.report.markup import svg, tag
-from vpm.report.reading import Reading
-from vpm.verify.findings import Segment
+from vpm.report.reading import Reading, Standing, Tone
+from vpm.verify.findings import Kind, Segment
 
 WIDTH, HEIGHT, MIDDLE = 960, 136, 68
 BOX_WIDTH, END_WIDTH, BOXES_PER_ROW = 132, 76, 5
 SIGNS = {
-    **dict.fromkeys(("verified", "consistent", "met", "good"), "✓"),
-    **dict.fromkeys(("disputed", "violated", "bad"), "✗"),
-    **dict.fromkeys(("unverifiable", "undecided", "unsure"), "?"),
-    "self-reported": "!",
-    "measured": "○",
+    **dict.fromkeys((Standing.VERIFIED, Standing.CONSISTENT, "met", Tone.GOOD), "✓"),
+    **dict.fromkeys((Standing.DISPUTED, "violated", Tone.BAD), "✗"),
+    **dict.fromkeys((Standing.UNVERIFIABLE, "undecided", Tone.UNSURE), "?"),
+    Standing.SELF_REPORTED: "!",
+    Standing.MEASURED: "○",
 }
 
 
@@ -38,7 +38,7 @@ def route_diagram(reading: Reading, route: list[Segment]) -> Iterator[Element]:
     """One drawing for each row. A row starts with the domain that ended the row before."""
     boxes = [_Box(route[0].from_hop)]
     for segment in route:
-        if segment.kind == "domain":
+        if segment.kind == Kind.DOMAIN:
             boxes[-1].inside = segment
         else:
             boxes[-1].onward = segment
@@ -69,7 +69,7 @@ def _domain(reading: Reading, box: _Box, left: float) -> Element:
     figures = [f"{text.loss(segment)} lost" if segment.packets else "no figures"]
     if median is not None:
         figures.append(f"{text.milliseconds(median)} ms")
-    if standing == "unverifiable":
+    if standing == Standing.UNVERIFIABLE:
         figures = ["no reliable", "figures"]
     return tag(
         f"g.domain.{standing}",
@@ -86,7 +86,7 @@ def _link(reading: Reading, segment: Segment, left: float, right: float) -> Elem
     standing, centre = reading.standing(segment), (left + right) / 2
     start, end = left + 14, right - 21
     line = f"M{start:.1f} {MIDDLE}"
-    if standing == "disputed":
+    if standing == Standing.DISPUTED:
         line += f"H{centre - 15:.1f}l4 -9l7 18l7 -18l4 9"
     loss = f"{text.loss(segment)} lost" if segment.lost > 0 else None
     return tag(

@@ -7,8 +7,8 @@ from xml.etree.ElementTree import Element, tostring
 from vpm.report import charts, text
 from vpm.report.diagram import SIGNS, route_diagram
 from vpm.report.markup import Child, tag
-from vpm.report.reading import STANDINGS, Reading, remarks
-from vpm.verify.findings import Figures, Findings, Inconsistency, Segment
+from vpm.report.reading import STANDINGS, Reading, Standing, remarks
+from vpm.verify.findings import Figures, Findings, Inconsistency, Kind, Segment
 
 DOCTYPE = "<!doctype html>"
 TITLE = "Loss and delay report"
@@ -87,7 +87,7 @@ def _notable(reading: Reading) -> list[Segment]:
         doubted = segment.verdict == "inconsistent" or reading.beside_dispute(segment)
         return doubted, counts.lost / max(1, counts.packets)
 
-    segments = (each for each in reading.findings.segments if each.kind != "link" or each.lost)
+    segments = (each for each in reading.findings.segments if each.kind != Kind.LINK or each.lost)
     return sorted(segments, key=badness, reverse=True)
 
 
@@ -108,8 +108,8 @@ def _masthead(reading: Reading, title: str) -> Element:
 
 
 def _answer(reading: Reading) -> Iterator[Element]:
-    notable = [segment for segment in _notable(reading) if segment.kind != "link"]
-    points = [("disputed", reading.dispute(pair)) for pair in reading.disputes]
+    notable = [segment for segment in _notable(reading) if segment.kind != Kind.LINK]
+    points = [(Standing.DISPUTED, reading.dispute(pair)) for pair in reading.disputes]
     points += [(reading.standing(each), reading.account(each)) for each in notable[:MAX_ACCOUNTS]]
     if points:
         yield tag("ul.answer", (tag("li", _badge(word), tag("p", story)) for word, story in points))

@@ -1,25 +1,44 @@
 """What the findings mean: each segment's standing and name, and the answer in words."""
 
 from collections import defaultdict
-from typing import Literal
+from enum import StrEnum
 
 from vpm.report import text
 from vpm.text import printable
-from vpm.verify.findings import Figures, Findings, Inconsistency, Segment
+from vpm.verify.findings import Figures, Findings, Inconsistency, Kind, Segment
 
-Standing = Literal[
-    "verified", "self-reported", "disputed", "consistent", "measured", "unverifiable"
-]
 
-STANDINGS: dict[Standing, str] = {
-    "verified": "the neighbours' receipts bear the domain's own out, on both of its links",
-    "self-reported": "the domain's own word, not verified: a link of it is disputed or unchecked",
-    "disputed": "receipts contradict each other here; do not rely on what either side reports",
-    "consistent": "the receipts at the two ends of the link agree",
-    "measured": "a network without VPM may lie between these HOPs, so nobody is held to it",
-    "unverifiable": "receipts could not be compared, or were discarded; do not rely on the rest",
+class Standing(StrEnum):
+    """How far a segment's figures can be relied on."""
+
+    VERIFIED = "verified"
+    SELF_REPORTED = "self-reported"
+    DISPUTED = "disputed"
+    CONSISTENT = "consistent"
+    MEASURED = "measured"
+    UNVERIFIABLE = "unverifiable"
+
+
+class Tone(StrEnum):
+    """That of the headline."""
+
+    GOOD = "good"
+    UNSURE = "unsure"
+    BAD = "bad"
+
+
+STANDINGS = {
+    Standing.VERIFIED: "the neighbours' receipts bear the domain's own out, on both of its links",
+    Standing.SELF_REPORTED: "the domain's own word, not verified: a link of it is disputed or "
+    "unchecked",
+    Standing.DISPUTED: "receipts contradict each other here; do not rely on what either side "
+    "reports",
+    Standing.CONSISTENT: "the receipts at the two ends of the link agree",
+    Standing.MEASURED: "a network without VPM may lie between these HOPs, so nobody is held to it",
+    Standing.UNVERIFIABLE: "receipts could not be compared, or were discarded; do not rely on the "
+    "rest",
 }
-RELIABLE = ("verified", "consistent", "measured")
+RELIABLE = (Standing.VERIFIED, Standing.CONSISTENT, Standing.MEASURED)
 LINK_DISPUTE = "one of the two neighbours lies, or their link is faulty"
 GOOD_COVERAGE = 0.9
 
@@ -39,12 +58,12 @@ class Reading:
 
     def standing(self, segment: Segment) -> Standing:
         if segment.verdict == "inconsistent":
-            return "disputed"
+            return Standing.DISPUTED
         if segment.verdict == "unverifiable":
-            return "unverifiable"
-        if segment.kind == "domain":
-            return "verified" if segment.verified else "self-reported"
-        return "consistent" if segment.kind == "link" else "measured"
+            return Standing.UNVERIFIABLE
+        if segment.kind == Kind.DOMAIN:
+            return Standing.VERIFIED if segment.verified else Standing.SELF_REPORTED
+        return Standing.CONSISTENT if segment.kind == Kind.LINK else Standing.MEASURED
 
     def beside_dispute(self, segment: Segment) -> bool:
         return segment.from_hop in self._disputed_ends or segment.to_hop in self._disputed_starts
@@ -53,7 +72,7 @@ class Reading:
         return printable(self._domains.get(hop) or f"HOP {hop}")
 
     def name(self, segment: Segment) -> str:
-        if segment.kind == "domain":
+        if segment.kind == Kind.DOMAIN:
             return printable(segment.domain or self.owner(segment.from_hop))
         return f"{segment.kind} {self.owner(segment.from_hop)}-{self.owner(segment.to_hop)}"
 
@@ -65,15 +84,15 @@ class Reading:
                 f" ({self.owner(start)})" if self._domains.get(start) else ""
             )
         hops = f"(HOP {start} to {end})"
-        if self._kinds.get(pair) == "domain":
+        if self._kinds.get(pair) == Kind.DOMAIN:
             return f"The account of {self.owner(start)} {hops}"
-        kind = self._kinds.get(pair, "link")
+        kind = self._kinds.get(pair, Kind.LINK)
         return f"The {kind} from {self.owner(start)} to {self.owner(end)} {hops}"
 
     def dispute(self, pair: Pair) -> str:
         if pair[0] == pair[1]:
             meaning = "what it signed does not hold together"
-        elif self._kinds.get(pair, "link") == "link":
+        elif self._kinds.get(pair, Kind.LINK) == Kind.LINK:
             meaning = LINK_DISPUTE
         else:
             meaning = "the receipts at its two ends cannot both be right"
@@ -110,7 +129,7 @@ class Reading:
                     for index in leaving[last.to_hop]
                     if index not in used
                     and segments[index].to_hop != last.from_hop
-                    and not segments[index].kind == last.kind == "domain"
+                    and not segments[index].kind == last.kind == Kind.DOMAIN
                 ]
             if route:
                 routes.append(route)
@@ -128,7 +147,7 @@ class Reading:
                 reasons[each.reason, each.message].append((segment, each.packets))
         return reasons
 
-    def headline(self) -> tuple[Literal["bad", "unsure", "good"], str]:
+    def headline(self) -> tuple[Tone, str]:
         findings = self.findings
         violated = sum(result.state == "violated" for result in findings.sla)
         parts = []
@@ -139,27 +158,29 @@ class Reading:
         if violated:
             parts.append(f"{text.counted(violated, 'SLA term is', 'SLA terms are')} violated.")
         if parts:
-            return "bad", " ".join(parts)
+            return Tone.BAD, " ".join(parts)
         if not any(segment.packets for segment in findings.segments):
-            return "unsure", "No traffic could be compared."
-        links = [segment.verdict for segment in findings.segments if segment.kind == "link"]
+            return Tone.UNSURE, "No traffic could be compared."
+        links = [segment.verdict for segment in findings.segments if segment.kind == Kind.LINK]
         if "consistent" not in links:
-            return "unsure", "No link could be checked, so no figure is verified."
+            return Tone.UNSURE, "No link could be checked, so no figure is verified."
         if unchecked := links.count("unverifiable"):
             return (
-                "unsure",
+                Tone.UNSURE,
                 f"No dispute, but {text.counted(unchecked, 'link')} could not be checked.",
             )
-        thinnest = min(segment.coverage for segment in findings.segments if segment.kind == "link")
+        thinnest = min(
+            segment.coverage for segment in findings.segments if segment.kind == Kind.LINK
+        )
         if thinnest < GOOD_COVERAGE:
             share = text.percent(thinnest)
-            return "unsure", f"No dispute, but only {share} of one link's traffic was compared."
-        return "good", "Neighbours' receipts agree wherever they could be compared."
+            return Tone.UNSURE, f"No dispute, but only {share} of one link's traffic was compared."
+        return Tone.GOOD, "Neighbours' receipts agree wherever they could be compared."
 
     def account(self, segment: Segment) -> str:
         """Who lost and delayed how much, and on whose word."""
         standing = self.standing(segment)
-        name = self.name(segment) if segment.kind == "domain" else f"The {self.name(segment)}"
+        name = self.name(segment) if segment.kind == Kind.DOMAIN else f"The {self.name(segment)}"
         subject = f"{name} (HOP {segment.from_hop} to {segment.to_hop})"
         if not segment.packets:
             story = f"{subject} has no receipts that can be compared."
@@ -172,7 +193,7 @@ class Reading:
             story = f"{subject} reports that it {performance(segment)}. This is not verified{why}."
         if segment.packets and segment.unverifiable_packets:
             story += f" The figures cover {text.percent(segment.coverage)} of its traffic."
-        if standing != "verified" and segment.confirmed and segment.confirmed.packets:
+        if standing != Standing.VERIFIED and segment.confirmed and segment.confirmed.packets:
             story += (
                 " By its neighbours' receipts alone, it and its two links"
                 f" {performance(segment.confirmed)}."

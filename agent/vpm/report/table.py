@@ -9,9 +9,9 @@ from rich.table import Table
 from rich.text import Text
 
 from vpm.report import text
-from vpm.report.reading import RELIABLE, STANDINGS, Reading, remarks
+from vpm.report.reading import RELIABLE, STANDINGS, Reading, Standing, Tone, remarks
 from vpm.text import printable
-from vpm.verify.findings import Figures, Findings, Segment
+from vpm.verify.findings import Figures, Findings, Kind, Segment
 
 Breakdown = Literal["path", "interval"]
 
@@ -20,9 +20,11 @@ UNLIMITED_WIDTH = 10_000
 COUNT_HEADS = ["packets", "lost", "loss"]
 DELAY_HEADS = ["p50 ms", "p90 ms", "p99 ms"]
 COLOURS = {
-    **dict.fromkeys(("good", "verified", "consistent", "met"), "green"),
-    **dict.fromkeys(("bad", "disputed", "violated"), "bold red"),
-    **dict.fromkeys(("unsure", "self-reported", "unverifiable", "undecided"), "yellow"),
+    **dict.fromkeys((Tone.GOOD, Standing.VERIFIED, Standing.CONSISTENT, "met"), "green"),
+    **dict.fromkeys((Tone.BAD, Standing.DISPUTED, "violated"), "bold red"),
+    **dict.fromkeys(
+        (Tone.UNSURE, Standing.SELF_REPORTED, Standing.UNVERIFIABLE, "undecided"), "yellow"
+    ),
 }
 
 
@@ -51,7 +53,9 @@ def print_table(
 
 def _word(word: str) -> Text:
     """What is wrong stands out in capitals, also without colour."""
-    return Text(word.upper() if word in ("disputed", "violated") else word, COLOURS.get(word, ""))
+    return Text(
+        word.upper() if word in (Standing.DISPUTED, "violated") else word, COLOURS.get(word, "")
+    )
 
 
 def _cells(figures: Figures, style: str = "", with_bounds: bool = True) -> Iterator[Text]:
@@ -135,14 +139,14 @@ class _Printer:
             word = _word(standing)
             if segment.packets and segment.unverifiable_packets:
                 word.append(f"\ncovers {text.percent(segment.coverage)}", "yellow")
-            link = segment.kind == "link"
+            link = segment.kind == Kind.LINK
             name = Text(self.reading.name(segment), "" if link else "bold")
             style = "" if standing in RELIABLE else "dim italic"
             cells = _cells(segment, style, with_bounds=not link)
             rows.append([name, Text(f"{segment.from_hop}>{segment.to_hop}"), word, *cells])
             if (confirmed := segment.confirmed) and confirmed.packets:
                 hops = f"{confirmed.from_hop}>{confirmed.to_hop}"
-                cells = _cells(confirmed, with_bounds=standing != "verified")
+                cells = _cells(confirmed, with_bounds=standing != Standing.VERIFIED)
                 rows.append([Text("  with links"), Text(hops), Text("by neighbours"), *cells])
         self.table(["segment", "HOPs", "standing"], COUNT_HEADS, rows)
 
@@ -151,14 +155,14 @@ class _Printer:
         shown = {self.reading.standing(segment) for segment in segments}
         notes = [
             f"{word}: {STANDINGS[word]}."
-            for word in ("self-reported", "unverifiable", "measured")
+            for word in (Standing.SELF_REPORTED, Standing.UNVERIFIABLE, Standing.MEASURED)
             if word in shown
         ]
         if any(segment.confirmed and segment.confirmed.packets for segment in segments):
             notes.append("by neighbours: the domain and its two links, without its own receipts.")
             if self.reading.disputes:
                 notes.append("A disputed link counts in that figure for the domains on both sides.")
-        if any(segment.samples for segment in segments if segment.kind != "link"):
+        if any(segment.samples for segment in segments if segment.kind != Kind.LINK):
             notes.append("Under a delay stand its 95% bounds.")
         if notes:
             self.console.line()
@@ -174,7 +178,7 @@ class _Printer:
                 worst = segment.intervals[:top]
                 rows = [(text.period(each.start_ns, each.end_ns), each) for each in worst]
             standing = self.reading.standing(segment)
-            if not rows or (standing == "consistent" and not segment.lost):
+            if not rows or (standing == Standing.CONSISTENT and not segment.lost):
                 continue
             total = segment.path_count if by == "path" else len(segment.intervals)
             extent = f"worst {len(rows)} of {text.counted(total, by)}"
@@ -227,7 +231,7 @@ class _Printer:
     def disputes(self) -> None:
         hidden = self.findings.inconsistency_count
         for pair in self.reading.disputes:
-            self.heading(self.reading.dispute(pair), COLOURS["bad"])
+            self.heading(self.reading.dispute(pair), COLOURS[Tone.BAD])
             for each in self.reading.examples(pair, EXAMPLES_PER_DISPUTE):
                 hidden -= 1
                 self.line((f"{each.kind}: ", "bold"), printable(each.message), indent=2)

@@ -1,12 +1,21 @@
 """What the verifier concludes. Field names are the keys of `vpm verify --json`."""
 
+from enum import StrEnum
 from typing import Literal
 
 from msgspec import Struct, field
 
-Kind = Literal["domain", "link", "span"]
 Verdict = Literal["consistent", "inconsistent", "unverifiable"]
 InconsistencyKind = Literal["count", "delay", "max-diff", "content", "samples", "markers", "fork"]
+
+
+class Kind(StrEnum):
+    """What lies between a segment's two HOPs."""
+
+    DOMAIN = "domain"
+    LINK = "link"
+    # Anything else, such as networks that give no receipts.
+    SPAN = "span"
 
 
 class Quantile(Struct, frozen=True):

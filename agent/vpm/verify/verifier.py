@@ -13,6 +13,7 @@ from vpm.verify.findings import (
     Findings,
     HopSummary,
     Inconsistency,
+    Kind,
     Segment,
     SlaResult,
 )
@@ -21,6 +22,7 @@ from vpm.verify.network.routes import Routes, sightings
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.options import Options
 from vpm.verify.pair.compare import Task, compare
+from vpm.verify.reasons import Reason
 from vpm.verify.spans import FOREVER, Spans
 from vpm.verify.verdicts import corroboration, sla
 from vpm.verify.verdicts.accusations import Discards
@@ -52,14 +54,14 @@ class Verification:
         self._pairs = plan(self._hops, [source.name for source in sources], options)
         self._disputed: set[str | None] = set()
         self._outcomes: dict[Pair, Outcome] = {}
-        self._compare([pair for pair in self._pairs if pair.kind == "link"])
+        self._compare([pair for pair in self._pairs if pair.kind == Kind.LINK])
         crowded = sorted({hop for pair in self._pairs for hop in pair.siblings})
         found = run([partial(sightings, sources[hop], self._lines[hop]) for hop in crowded])
         self._sightings = dict(zip(crowded, found, strict=True))
         self._confirming = {
             pair: span for pair in self._pairs if (span := confirming(self._pairs, pair))
         }
-        self._compare([pair for pair in self._pairs if pair.kind != "link"])
+        self._compare([pair for pair in self._pairs if pair.kind != Kind.LINK])
         self._compare([span for pair, span in self._confirming.items() if self._carried(pair)])
 
     def _compare(self, pairs: Sequence[Pair]) -> None:
@@ -69,7 +71,7 @@ class Verification:
     def _task(self, pair: Pair) -> Task:
         sources = self._sources[pair.a], self._sources[pair.b]
         lines = self._lines[pair.a], self._lines[pair.b]
-        if pair.kind == "link":
+        if pair.kind == Kind.LINK:
             return Task(pair, sources, lines, self._options)
         routes = None
         if pair.siblings:
@@ -82,7 +84,7 @@ class Verification:
         return Task(pair, sources, lines, self._options, discards, routes)
 
     def _link(self, hop: int) -> Outcome | None:
-        links = (self._outcomes[pair] for pair in self._pairs if pair.kind == "link")
+        links = (self._outcomes[pair] for pair in self._pairs if pair.kind == Kind.LINK)
         return next((link for link in links if hop in (link.pair.a, link.pair.b)), None)
 
     def _discards(self, hop: int) -> tuple[Discards, int]:
@@ -153,7 +155,7 @@ class Verification:
         if forked & {segment.from_hop, segment.to_hop} and segment.verdict == "consistent":
             notes.append("One of its HOPs signed two histories, so neither can be relied on.")
             segment = replace(segment, verdict="unverifiable")
-        if pair.kind != "domain":
+        if pair.kind != Kind.DOMAIN:
             return replace(segment, notes=notes)
         checked, links = [], []
         for hop, entrance in ((pair.a, way == 0), (pair.b, way == 1)):
@@ -195,7 +197,9 @@ class Verification:
 
     def _record(self, pairs: Sequence[Pair], start: int, end: int, discarded: bool) -> sla.Record:
         lines = [self._lines[hop] for pair in pairs for hop in (pair.a, pair.b)]
-        blind = _union(line.unknown[reason] for line in lines for reason in ("gap", "missing"))
+        blind = _union(
+            line.unknown[reason] for line in lines for reason in (Reason.GAP, Reason.MISSING)
+        )
         hours = [each for pair in pairs for each in self._outcomes[pair].hours]
         return sla.Record(hours, blind, (start, end), discarded)
 

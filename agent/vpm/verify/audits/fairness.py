@@ -12,48 +12,34 @@ import numpy as np
 from vpm.protocol.engine import sample_threshold
 from vpm.protocol.records import Array
 from vpm.verify.audits import chance
+from vpm.verify.audits.sample_evidence import NotEveryPacket, TwoFaced, UnevenScores, UnfairDraw
 from vpm.verify.delay.matching import MARKER, REPEATED, Listed, Stretch
+from vpm.verify.findings import Kind
 from vpm.verify.pair.context import Context
 from vpm.verify.verdicts.accusations import Accusation
-
-Facts = dict[str, int | float | str]
 
 # Band j holds the highest 2**-j of the scores that make a sample.
 BANDS = 12
 _BAND_SHARES = 0.5 ** np.arange(1, BANDS)
 _DELAY_CUTS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.99, 0.998])
 _FEWEST = 16
-_CRAFTED = "packets crafted under a known digest key"
-_UNEVEN = (
-    "HOP {hop} does not sample at its declared rate: {found:,} of its {samples:,} samples have "
-    "scores so high that about {expected:,} should"
-)
-_TOO_FEW = (
-    "HOP {hop} declares that it lists every packet, but the other HOP sampled {found:,} of the "
-    "{samples:,} that it lists, where its rate gives about {expected:,}"
-)
-_TWO_FACED = (
-    "the samples that a neighbour with a lower rate can check are slower than the rest: {found:,} "
-    "of those {samples:,} took over {over_ms:g} ms from HOP {up} to HOP {down}, where the others "
-    "suggest {expected:,}"
-)
 
 
 def check(context: Context, stretch: Stretch) -> None:
     a, b = (side.hop for side in stretch.sides)
-    if context.pair.kind == "span" or a.digest_key_id != b.digest_key_id:
+    if context.pair.kind == Kind.SPAN or a.digest_key_id != b.digest_key_id:
         return
     for way, going in ways_in_use(context):
         up, down = stretch.sides[way], stretch.sides[1 - way]
-        if context.pair.kind == "domain":
+        if context.pair.kind == Kind.DOMAIN:
             clocks_ns = -stretch.clocks_ns if way else stretch.clocks_ns
-            _test(context, way, going, up, _TWO_FACED, partial(_two_faced, up, down, clocks_ns))
+            _test(context, way, going, up, partial(_two_faced, up, down, clocks_ns))
             continue
         for own, other in (up, down), (down, up):
             if own.hop.sample_rate < 1:
-                _test(context, way, going, own, _UNEVEN, partial(_uneven, own))
+                _test(context, way, going, own, partial(_uneven, own))
             elif other.hop.sample_rate < 1:
-                _test(context, way, going, own, _TOO_FEW, partial(_too_few, own, other))
+                _test(context, way, going, own, partial(_too_few, own, other))
 
 
 def ways_in_use(context: Context) -> list[tuple[int, Array]]:
@@ -75,16 +61,15 @@ def _test(
     way: int,
     going: Array,
     own: Listed,
-    message: str,
-    test: Callable[[Array], Facts | None],
+    test: Callable[[Array], UnfairDraw | None],
 ) -> None:
     at = np.flatnonzero(in_question(context, own, going) & (own.flags & (MARKER | REPEATED) == 0))
     # Finding the copies of a packet takes a sort, so it waits until there is a suspicion.
-    if len(at) >= _FEWEST and test(at) and (facts := test(chance.distinct(own.id, at))):
+    if len(at) >= _FEWEST and test(at) and (evidence := test(chance.distinct(own.id, at))):
         first, last = own.path[at[[0, -1]]].tolist()
         path = context.paths.states[first] if first == last else None
         span = int(own.time[at].min()), int(own.time[at].max())
-        context.accusations.add(Accusation("samples", way, path, *span, message, facts, _CRAFTED))
+        context.accusations.add(Accusation(evidence, way, path, *span))
 
 
 def _bands(scores: Array, sample_rate: float) -> Array:
@@ -93,7 +78,7 @@ def _bands(scores: Array, sample_rate: float) -> Array:
     return np.asarray(np.minimum(-np.frexp((2**32 - 0.5 - scores) / room)[1], BANDS - 1))
 
 
-def _uneven(own: Listed, at: Array) -> Facts | None:
+def _uneven(own: Listed, at: Array) -> UnfairDraw | None:
     bands = _bands(own.score[at], own.hop.sample_rate)
     reached = np.bincount(bands[bands >= 0], minlength=BANDS)[::-1].cumsum()[::-1]
     total, high = int(reached[0]), reached[1:]
@@ -104,18 +89,18 @@ def _uneven(own: Listed, at: Array) -> Facts | None:
     if not chance.significant(surprises, 2 * len(high)):
         return None
     band = int(surprises.argmax())
-    return _facts(high[band], total, _BAND_SHARES[band]) | {"hop": str(own.hop.hop_id)}
+    return UnevenScores(*_counts(high[band], total, _BAND_SHARES[band]), own.hop.hop_id)
 
 
-def _too_few(own: Listed, other: Listed, at: Array) -> Facts | None:
+def _too_few(own: Listed, other: Listed, at: Array) -> UnfairDraw | None:
     partners = own.partner[at]
     taken = int(np.count_nonzero(other.flags[partners[partners >= 0]] & MARKER == 0))
     if not chance.significant(chance.surprise(taken, len(at), other.hop.sample_rate)):
         return None
-    return _facts(taken, len(at), other.hop.sample_rate) | {"hop": str(own.hop.hop_id)}
+    return NotEveryPacket(*_counts(taken, len(at), other.hop.sample_rate), own.hop.hop_id)
 
 
-def _two_faced(up: Listed, down: Listed, clocks_ns: int, at: Array) -> Facts | None:
+def _two_faced(up: Listed, down: Listed, clocks_ns: int, at: Array) -> UnfairDraw | None:
     at = at[up.partner[at] >= 0]
     partners, scores = up.partner[at], up.score[at]
     bands = _bands(scores, min(up.hop.sample_rate, down.hop.sample_rate))
@@ -139,8 +124,9 @@ def _two_faced(up: Listed, down: Listed, clocks_ns: int, at: Array) -> Facts | N
     band, cut = (int(place) + 1 for place in np.unravel_index(surprises.argmax(), surprises.shape))
     others = (table[0, cut] - table[band, cut]) / (len(delays) - table[band, 0])
     over_ms = int(cuts[cut - 1] + clocks_ns) / 1e6
-    return _facts(table[band, cut], table[band, 0], others) | {"over_ms": over_ms}
+    return TwoFaced(*_counts(table[band, cut], table[band, 0], others), over_ms)
 
 
-def _facts(found: float, samples: float, share: float) -> Facts:
-    return {"samples": int(samples), "found": int(found), "expected": round(samples * share)}
+def _counts(found: float, samples: float, share: float) -> tuple[int, int, int]:
+    """The fields of an `UnfairDraw`."""
+    return int(samples), int(found), round(samples * share)

@@ -8,34 +8,24 @@ import numpy as np
 from vpm.protocol.engine import MAX_FIRM_MARGIN_NS, firm_margin_ns, sample_threshold
 from vpm.protocol.records import Array, Direction
 from vpm.verify import loops
+from vpm.verify.audits.sample_evidence import Invented, LeftOut, WrongSamples
 from vpm.verify.delay.matching import FIRM, MARKER, REPEATED, Listed, Stretch
 from vpm.verify.loss.join import SAME_PACKET
 from vpm.verify.pair.context import Context
 from vpm.verify.pair.paths import FORWARD
 from vpm.verify.spans import FOREVER, HORIZON
 from vpm.verify.verdicts.accusations import Accusation
+from vpm.verify.verdicts.evidence import SlowLink
 
 MAX_SUSPECTS = 1 << 20
 # Two times, each rounded down to a microsecond, may differ by this much more than the true ones.
 ROUNDING_NS = 1000
 
-_SLOW = (
-    "{samples} samples took longer than MaxDiff ({max_diff_ms:g} ms) from HOP {up} to HOP {down}, "
-    "by the two HOPs' clocks; the worst took {worst_delay_ms:g} ms"
-)
-_LEFT_OUT = (
-    "HOP {hop} does not list {samples} samples that the other HOP took, though both saw the same "
-    "packets and its declared rate covers them; the first is {first_id}"
-)
-_INVENTED = (
-    "HOP {hop} lists {samples} samples that its own markers did not choose; the first is {first_id}"
-)
-
 
 class _Suspects(NamedTuple):
     """Samples of one path that are wrong, if both HOPs turn out to have seen the same packets."""
 
-    message: str
+    fault: type[WrongSamples]
     hop_id: int
     path: int
     ids: Array
@@ -62,8 +52,8 @@ class LinkAudit:
         if not samples_alike(self._context, stretch):
             return
         for own, other in stretch.sides, stretch.sides[::-1]:
-            self._suspect(_INVENTED, own.hop.hop_id, own, _unchosen(own))
-            self._suspect(_LEFT_OUT, other.hop.hop_id, own, _owed(own, other))
+            self._suspect(Invented, own.hop.hop_id, own, _unchosen(own))
+            self._suspect(LeftOut, other.hop.hop_id, own, _owed(own, other))
 
     def _check_delays(self, stretch: Stretch, max_diff_ns: int) -> None:
         context, signs = self._context, self._context.paths.signs
@@ -79,23 +69,21 @@ class LinkAudit:
             slow &= ~feed.timeline.step_shadows.covers(times + feed.offset)
         owners, times, delays = owners[slow], times[slow], delays[slow]
         for owner, part in by_path(owners):
-            evidence: dict[str, int | float | str] = {
-                "samples": len(times[part]),
-                "worst_delay_ms": int(delays[part].max()) / 1e6,
-                "max_diff_ms": max_diff_ns / 1e6,
-            }
+            worst_ms = int(delays[part].max()) / 1e6
+            evidence = SlowLink(len(times[part]), worst_ms, max_diff_ns / 1e6)
             span = int(times[part][0]), int(times[part][-1])
-            cause = "clocks that are apart by more than MaxDiff, or a queue on the link"
             way, path = int(signs["way"][owner]), context.paths.states[owner]
-            context.accusations.add(Accusation("delay", way, path, *span, _SLOW, evidence, cause))
+            context.accusations.add(Accusation(evidence, way, path, *span))
 
-    def _suspect(self, message: str, hop_id: int, listed: Listed, chosen: Array) -> None:
+    def _suspect(
+        self, fault: type[WrongSamples], hop_id: int, listed: Listed, chosen: Array
+    ) -> None:
         at = np.flatnonzero(chosen & listed.inside)
         for owner, part in by_path(listed.path[at]):
             if len(self._suspects) < MAX_SUSPECTS:
                 own = at[part]
                 self._suspects.append(
-                    _Suspects(message, hop_id, owner, listed.id[own], listed.time[own])
+                    _Suspects(fault, hop_id, owner, listed.id[own], listed.time[own])
                 )
 
     def resolve(self, frontier: int) -> None:
@@ -116,18 +104,12 @@ class LinkAudit:
         # Only a link whose delay varies by no more than this keeps a firm sample's marker.
         margin = firm_margin_ns(context.hop(0, int(suspects.times[0])))
         steady = int(signs["highest"]) - int(signs["lowest"]) <= margin + ROUNDING_NS
-        if len(sure) and (steady or suspects.message == _INVENTED):
+        if len(sure) and (steady or suspects.fault is Invented):
             span = int(suspects.times[sure[0]]), int(suspects.times[sure[-1]])
-            evidence: dict[str, int | float | str] = {
-                "samples": len(sure),
-                "hop": str(suspects.hop_id),
-                "first_id": f"{int(suspects.ids[sure[0]]):012x}",
-            }
+            evidence = suspects.fault(len(sure), suspects.hop_id, int(suspects.ids[sure[0]]))
             way = max(FORWARD, int(signs["way"]))
             path = context.paths.states[suspects.path]
-            context.accusations.add(
-                Accusation("samples", way, path, *span, suspects.message, evidence)
-            )
+            context.accusations.add(Accusation(evidence, way, path, *span))
 
 
 def comparable(context: Context, index: int, times: Array) -> Array:

@@ -12,7 +12,7 @@ from vpm.verify.spans import HORIZON, SECOND
 LANES = 64
 WINDOW_OPENS, WINDOW_CLOSES = SECOND // 10, SECOND * 11 // 10
 # How far outside the delays of its path's samples a marker may be, and still be on time.
-MARGIN = SECOND // 20
+ON_TIME_NS = SECOND // 20
 
 
 def passed_over(context: Context, stretch: Stretch, side: int, absent: Array) -> Array:
@@ -37,7 +37,7 @@ def passed_over(context: Context, stretch: Stretch, side: int, absent: Array) ->
     known = low <= high
     absent, owners, ids, low, high = (each[known] for each in (absent, owners, ids, low, high))
     low, high = (-high, -low) if side else (low, high)
-    soonest, latest = own.time[absent] + low - MARGIN, own.time[absent] + high + MARGIN
+    soonest, latest = own.time[absent] + low - ON_TIME_NS, own.time[absent] + high + ON_TIME_NS
     lanes, own_lanes = (other.id[samples] % LANES).astype("u1"), ids % LANES
     order = np.argsort(lanes, kind="stable")
     samples, lanes = samples[order], lanes[order]
@@ -67,9 +67,9 @@ def held_back(up: Listed, down: Listed, markers: Array) -> tuple[Array, Array]:
     last = np.append(place[1:] != place[:-1], True)[: len(place)] & (place < len(samples))
     markers, following = markers[last], samples[place[last]]
     near = up.path[following] == up.path[markers]
-    near &= up.time[following] - up.time[markers] < MARGIN
+    near &= up.time[following] - up.time[markers] < ON_TIME_NS
     markers, following = markers[near], following[near]
-    late = down.time[up.twin[markers]] > down.time[up.partner[following]] + MARGIN
+    late = down.time[up.twin[markers]] > down.time[up.partner[following]] + ON_TIME_NS
     if late.any():
         once = chance.distinct(up.id[markers], np.arange(len(markers)))
         markers, late = markers[once], late[once]

@@ -14,12 +14,15 @@ from vpm.protocol.records import Array
 from vpm.verify import loops
 from vpm.verify.audits import chance
 from vpm.verify.audits.fairness import in_question, ways_in_use
+from vpm.verify.audits.marker_evidence import Crafted, Dropped, HeldBack, Injected
 from vpm.verify.audits.marker_fates import held_back, passed_over
 from vpm.verify.delay.matching import MARKER, Listed, Stretch, in_path_order
+from vpm.verify.findings import Kind
 from vpm.verify.pair.context import Context
 from vpm.verify.reasons import BLIND
 from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.accusations import Accusation
+from vpm.verify.verdicts.evidence import Evidence
 
 # Band j holds the highest 2**-j of the ids.
 BANDS = 32
@@ -40,28 +43,12 @@ _MARK = np.dtype([("path", "u4"), ("time", "i8"), ("id", "u8")])
 _ROW = np.dtype(
     [("path", "u4"), ("exact", "?"), ("packets", "i8", 2), ("first", "i8", 2), ("last", "i8", 2)]
 )
-_CRAFTED = "packets crafted under a known digest key"
-_DROPPED = (
-    "{markers:,} markers with ids in the top 1 in {rarity} did not come out at HOP {down} in time, "
-    "where chance explains {expected:,} among {lost:,} lost packets"
-)
-_INJECTED = (
-    "{markers:,} markers with ids in the top 1 in {rarity} came out at HOP {down} and had not gone "
-    "in at HOP {up}, where chance explains {expected:,}"
-)
-_HELD = (
-    "{markers:,} of {compared:,} markers were overtaken, by over 50 ms, by the next sample to go "
-    "from HOP {up} to HOP {down}"
-)
-_CHOSEN = (
-    "HOP {up} saw {markers:,} markers with ids in the top 1 in {rarity}, where chance explains "
-    "{expected:,}. Whoever crafted them could foresee the samples; use a private digest key."
-)
 
 
 class _Excess(NamedTuple):
     rows: Array
-    evidence: dict[str, int | float | str]
+    # The fields of a `HighMarkers`.
+    counts: tuple[int, int, int]
 
 
 @dataclass
@@ -120,8 +107,7 @@ class MarkerAudit:
         if chance.significant(surprises):
             best = int(surprises.argmax())
             at = markers[starts[best] : ends[best]]
-            evidence: dict[str, int | float | str] = {"markers": int(hits[best])}
-            self._accuse(way, up.path[at], up.time[at], _HELD, evidence | {"compared": len(at)})
+            self._accuse(way, up.path[at], up.time[at], HeldBack(int(hits[best]), len(at)))
 
     def resolve(self, frontier: int) -> None:
         """Tests the markers of the intervals that were judged since the last call."""
@@ -132,14 +118,14 @@ class MarkerAudit:
             went_in, came_out = rows["packets"].T
             if found := _excess(rows, went_in, entered):
                 # Anyone may have sent these, and may have meant them to be lost.
-                self._doubt(way, _CHOSEN, found.evidence)
+                self._doubt(way, Crafted(*found.counts))
                 continue
             if found := _excess(rows, came_out, unmatched):
-                self._blame(way, found, _INJECTED, self._context.pair.closed)
+                self._blame(way, found.rows, Injected(*found.counts), self._context.pair.closed)
             gone = tuple(column[rows["exact"][gone[0]]] for column in gone)
             if found := _excess(rows, np.abs(went_in - came_out) + SLACK * went_in, gone, new):
                 lost = int(np.abs(np.diff(found.rows["packets"])).sum())
-                self._blame(way, _Excess(found.rows, found.evidence | {"lost": lost}), _DROPPED)
+                self._blame(way, found.rows, Dropped(*found.counts, lost))
 
     def _rows(self, way: int) -> Array:
         order = slice(None, None, -1 if way else 1)
@@ -151,34 +137,26 @@ class MarkerAudit:
         table = np.array(rows, _ROW)
         return table[np.argsort(table["path"], kind="stable")]
 
-    def _blame(self, way: int, found: _Excess, message: str, provable: bool = True) -> None:
-        rows = found.rows
+    def _blame(self, way: int, rows: Array, evidence: Evidence, provable: bool = True) -> None:
         times = np.array([rows["first"].min(), rows["last"].max()])
-        self._accuse(way, rows["path"], times, message, found.evidence, provable)
+        self._accuse(way, rows["path"], times, evidence, provable)
 
     def _accuse(
-        self,
-        way: int,
-        owners: Array,
-        times: Array,
-        message: str,
-        evidence: dict[str, int | float | str],
-        provable: bool = True,
+        self, way: int, owners: Array, times: Array, evidence: Evidence, provable: bool = True
     ) -> None:
         context = self._context
-        if context.pair.kind != "domain" or not provable:
-            self._doubt(way, message + ".", evidence)
+        if context.pair.kind != Kind.DOMAIN or not provable:
+            self._doubt(way, evidence)
             return
         path = context.paths.states[owners[0]] if owners[0] == owners[-1] else None
         span = int(times.min()), int(times.max())
-        cause = None if message == _HELD else _CRAFTED
-        context.accusations.add(Accusation("markers", way, path, *span, message, evidence, cause))
+        context.accusations.add(Accusation(evidence, way, path, *span))
 
-    def _doubt(self, way: int, message: str, evidence: dict[str, int | float | str]) -> None:
+    def _doubt(self, way: int, evidence: Evidence) -> None:
         doubts = self._context.tallies[way].doubts
         ids = [feed.timeline.hop.hop_id for feed in self._context.feeds]
         if len(doubts) < 3:
-            doubts[message.format(up=ids[way], down=ids[1 - way], **evidence)] = None
+            doubts[evidence.message(ids[way], ids[1 - way]) + "."] = None
 
 
 def _marks(own: Listed, at: Array) -> Array:
@@ -250,9 +228,5 @@ def _excess(
     if not chance.significant(surprises, len(rows) ** 2 * BANDS):
         return None
     best, band = (int(place) for place in np.unravel_index(surprises.argmax(), surprises.shape))
-    evidence: dict[str, int | float | str] = {
-        "markers": int(hits[best, band]),
-        "rarity": f"{2**band:,}",
-        "expected": int(np.ceil(sizes[best, 0] * _BAND_SHARES[band])),
-    }
-    return _Excess(rows[first[best] : last[best]], evidence)
+    expected = int(np.ceil(sizes[best, 0] * _BAND_SHARES[band]))
+    return _Excess(rows[first[best] : last[best]], (int(hits[best, band]), 2**band, expected))

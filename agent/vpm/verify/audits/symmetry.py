@@ -14,6 +14,7 @@ from vpm.verify import loops
 from vpm.verify.audits import chance
 from vpm.verify.audits.fairness import in_question, ways_in_use
 from vpm.verify.audits.link_samples import by_path, comparable, not_sampled, samples_alike
+from vpm.verify.audits.sample_evidence import Lacking, Lopsided, PassedOffAsCopies
 from vpm.verify.delay.matching import MARKER, REPEATED, Listed, Stretch, in_path_order
 from vpm.verify.pair.context import Context
 from vpm.verify.spans import SECOND
@@ -27,18 +28,10 @@ _WAIT = 240 * SECOND
 _CORE = SECOND * 35 // 100, SECOND * 85 // 100
 # The copies in one burst leave a buffer together, so this much time has one vote.
 _VOTE = SECOND // 4
-_ABSENT = (
-    "HOP {other} lists {samples:,} samples that HOP {hop} lacks, and lacks only {reverse:,} in "
-    "turn, though both saw the same packets: one left samples out, or the other made them up"
-)
-_HIDDEN = (
-    "HOP {hop} passes samples off as copies of other packets, where HOP {other} saw no copy, in "
-    "{samples:,} quarter seconds; the reverse happens in {reverse:,}"
-)
 
 
 class _Dispute(NamedTuple):
-    message: str
+    fault: type[Lopsided]
     way: int
     hop_ids: tuple[int, int]
     # By side, the paths, times and ids of the entries that the other side does not bear out.
@@ -55,7 +48,7 @@ class Symmetry:
         context, (a, b) = self._context, stretch.sides
         if not samples_alike(context, stretch):
             return
-        for message, find in (_ABSENT, _absent), (_HIDDEN, _hidden):
+        for fault, find in (Lacking, _absent), (PassedOffAsCopies, _hidden):
             found = find(a, b), find(b, a)
             for way, going in ways_in_use(context) if max(map(len, found)) >= _FEWEST else ():
                 entries = []
@@ -65,7 +58,7 @@ class Symmetry:
                 times = np.concatenate([times for _, times, _ in entries])
                 if len(times) >= _FEWEST:
                     hop_ids = a.hop.hop_id, b.hop.hop_id
-                    dispute = _Dispute(message, way, hop_ids, tuple(entries), int(times.max()))
+                    dispute = _Dispute(fault, way, hop_ids, tuple(entries), int(times.max()))
                     self._waiting.append(dispute)
 
     def resolve(self, frontier: int) -> None:
@@ -81,24 +74,18 @@ class Symmetry:
             for owner, part in by_path(owners):
                 kept[part] = comparable(context, owner, times[part])
             at = chance.distinct(ids, np.flatnonzero(kept))
-            at = chance.distinct(times // _VOTE, at) if dispute.message == _HIDDEN else at
+            at = chance.distinct(times // _VOTE, at) if dispute.fault is PassedOffAsCopies else at
             sure.append((owners[at], times[at]))
         counts = [len(times) for _, times in sure]
         if not chance.significant(chance.surprise(counts, sum(counts), 0.5)):
             return
-        side = int(counts[1] > counts[0])
-        owners, times = sure[side]
-        evidence: dict[str, int | float | str] = {
-            "samples": counts[side],
-            "reverse": counts[1 - side],
-            "hop": str(dispute.hop_ids[1 - side]),
-            "other": str(dispute.hop_ids[side]),
-        }
+        lister, short = (1, 0) if counts[1] > counts[0] else (0, 1)
+        owners, times = sure[lister]
+        hop_ids = dispute.hop_ids
+        evidence = dispute.fault(counts[lister], counts[short], hop_ids[short], hop_ids[lister])
         path = context.paths.states[owners[0]] if owners[0] == owners[-1] else None
         span = int(times.min()), int(times.max())
-        context.accusations.add(
-            Accusation("samples", dispute.way, path, *span, dispute.message, evidence)
-        )
+        context.accusations.add(Accusation(evidence, dispute.way, path, *span))
 
 
 def _absent(own: Listed, other: Listed) -> Array:

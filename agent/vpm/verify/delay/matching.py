@@ -11,6 +11,7 @@ from vpm.protocol.columns import SAMPLE
 from vpm.protocol.receipts import SampleFlag
 from vpm.protocol.records import Array
 from vpm.verify import loops
+from vpm.verify.findings import Kind
 from vpm.verify.loss.join import SAME_PACKET
 from vpm.verify.pair.context import Context
 from vpm.verify.spans import FOREVER, SECOND
@@ -102,7 +103,7 @@ class Matcher:
             inside = (time >= start) & (time < end)
             sides.append(Listed(run.hop, path, ids, time, flags, *fates, marker, score, inside))
         first, second = sides
-        _unmatch_copies(first, second, context.pair.kind == "link")
+        _unmatch_copies(first, second, context.pair.kind == Kind.LINK)
         _match_nearby((first, second), (a, b))
         at_a = np.flatnonzero(first.inside & (first.partner >= 0))
         at_b = first.partner[at_a]

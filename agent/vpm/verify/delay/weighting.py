@@ -15,6 +15,7 @@ from vpm.protocol.records import Array
 from vpm.verify import loops
 from vpm.verify.audits.marker_fates import LANES
 from vpm.verify.delay.matching import MARKER, REPEATED, Listed, Stretch
+from vpm.verify.findings import Kind
 from vpm.verify.loss.join import Boundary
 from vpm.verify.network.timeline import LARGE_STEP
 from vpm.verify.pair.context import Context
@@ -167,7 +168,11 @@ def _weigh_way(context: Context, stretch: Stretch, way: int, going: Array, tally
         marker = up.marker[partner]
         exposed = int(((marker >= 0) & (up.time[marker] <= down.time[at])).sum())
         tally.exposed += exposed
-        if rule == "threshold" and context.pair.kind != "link" and exposed > MAX_EXPOSED * len(at):
+        if (
+            rule == "threshold"
+            and context.pair.kind != Kind.LINK
+            and exposed > MAX_EXPOSED * len(at)
+        ):
             tally.doubts[_EXPOSED] = None
 
 

@@ -14,6 +14,7 @@ from vpm.protocol.columns import SKETCH_BUCKETS
 from vpm.protocol.receipts import END_MASK, AggregateFlag, End
 from vpm.protocol.records import Array
 from vpm.verify import loops
+from vpm.verify.reasons import Reason
 from vpm.verify.spans import FOREVER, HORIZON, SECOND
 
 # Two cuts with one id are the same packet only if this near. A HOP flags a cut as ambiguous if a
@@ -77,7 +78,7 @@ class Interval:
     shares_an_end: bool = False
     # The most packets within J of one of its cuts.
     density: int = 0
-    reason: str | None = None
+    reason: Reason | None = None
     # Upstream packets that were taken out because only one side can have seen them.
     trimmed: int = 0
 

@@ -5,24 +5,20 @@ from ipaddress import ip_network
 
 from vpm.protocol.receipts import IDLE_NS, OVERFLOW_PREFIX, PathKey
 from vpm.protocol.records import Direction
+from vpm.verify.findings import Kind
 from vpm.verify.loss import settling
 from vpm.verify.loss.join import INTRUDER, LONGEST_INTERVAL, Boundary, Interval
 from vpm.verify.loss.other_causes import SLACK, Blindness
 from vpm.verify.pair.context import Context
 from vpm.verify.pair.paths import BACKWARD, FORWARD, PathState
-from vpm.verify.reasons import BLIND, FRAGMENTATION, REWRITING
+from vpm.verify.reasons import BLIND, Reason
 from vpm.verify.spans import FOREVER, SECOND, Spans
 from vpm.verify.verdicts.accusations import Accusation
+from vpm.verify.verdicts.evidence import ContentDiffers, CountsDiffer
 
 MAX_DEFERRED = 64
 # Equal counts of this many packets are no coincidence, though no packet is known to be common.
 EQUAL_BY_CHANCE = 32
-
-_COUNT = "HOP {up} reports {sent:,} packets sent, and HOP {down} reports {received:,} received"
-_CONTENT = (
-    "HOPs {up} and {down} both report {packets:,} packets, but not the same ones: "
-    "about {altered:,} were changed or swapped"
-)
 
 
 def _is_local(path: PathKey) -> bool:
@@ -96,7 +92,7 @@ class Judge:
         return way
 
     def _judge(self, path: PathState, way: int, interval: Interval) -> None:
-        context, link = self._context, self._context.pair.kind == "link"
+        context, link = self._context, self._context.pair.kind == Kind.LINK
         if link:
             path.judged_ns = interval.end
             if not interval.clean or interval.trimmed:
@@ -122,18 +118,18 @@ class Judge:
     def _count(self, path: PathState, way: int, interval: Interval) -> None:
         context, tally, end = self._context, self._context.tallies[way], interval.end
         entered, lost = interval.packets[way], settling.loss(interval, way)
-        tally.add(path, end, interval.trimmed, reason="edge")
+        tally.add(path, end, interval.trimmed, reason=Reason.EDGE)
         reason = interval.reason
         if any(
             each.hits(path.name, interval.start + by, end + by) for each, by in context.discards
         ):
-            reason = "discarded"
+            reason = Reason.DISCARDED
         elif not reason and not interval.clean:
             reason = self._disagreement(path, way, interval)
-        elif reason == "edge" and context.pair.kind == "link" and self._dark(interval):
+        elif reason == Reason.EDGE and context.pair.kind == Kind.LINK and self._dark(interval):
             self._accuse(path, way, interval)
         context.judged.append((path.index, way, interval, reason))
-        if reason == "prefix-tables":
+        if reason == Reason.PREFIX_TABLES:
             self._leftovers[way][end - end % min(tally.width, 3600 * SECOND)] += (
                 entered * tally.includes(end)
             )
@@ -141,7 +137,7 @@ class Judge:
             self._leftover_differences[way][1] += interval.id_sum
         elif reason:
             # Under another table the same packets may be counted on another path already.
-            counted = self._one_table and (reason in BLIND or reason == "inconsistent")
+            counted = self._one_table and (reason in BLIND or reason == Reason.INCONSISTENT)
             unseen = interval.packets[1 - way] if counted else 0
             tally.add(path, end, entered or unseen, reason=reason)
         else:
@@ -158,53 +154,48 @@ class Judge:
         spans = min(end, ends[1]) - max(start, ends[0]) > IDLE_NS + SECOND
         return not interval.packets[side] and (spans or any(start < time < end for time in ends))
 
-    def _disagreement(self, path: PathState, way: int, interval: Interval) -> str | None:
+    def _disagreement(self, path: PathState, way: int, interval: Interval) -> Reason | None:
         """The reason why the difference is not loss, if it is not."""
         context, signs = self._context, self._context.paths.signs[path.index]
         tally, lost = context.tallies[way], settling.loss(interval, way)
-        if context.pair.kind == "link":
+        if context.pair.kind == Kind.LINK:
             self._accuse(path, way, interval)
-            return "altered" if not lost else "inconsistent" if lost < 0 else None
+            return Reason.ALTERED if not lost else Reason.INCONSISTENT if lost < 0 else None
         if routes := context.routes:
             if routes.shared(path.name, interval.start, interval.end):
-                return "route-change"
+                return Reason.ROUTE_CHANGE
             if routes.may_be_shared(path.key, interval.start, interval.end):
-                return "other-exit"
+                return Reason.OTHER_EXIT
         if context.pair.silent_siblings:
-            return "other-exit"
+            return Reason.OTHER_EXIT
         unmarked = context.survey.forward is None and path.key.src == path.key.dst
         if signs["two_way"] or (unmarked and signs["lowest"] > signs["highest"]):
-            return "two-way"
+            return Reason.TWO_WAY
         path.gained |= lost < 0 or bool(signs["duplicates"])
         if not lost:
             self._accuse(path, way, interval)
-            return "altered"
+            return Reason.ALTERED
         if settling.has_surplus(interval, way):
             path.surplus_ns = max(path.surplus_ns, interval.end)
             if lost > 0 and tally.includes(interval.end):
                 tally.altered += settling.altered(interval, way)
         tainted = signs["duplicates"] or interval.start < path.surplus_ns + LONGEST_INTERVAL
-        return "surplus" if tainted else None
+        return Reason.SURPLUS if tainted else None
 
     def _accuse(self, path: PathState, way: int, interval: Interval) -> None:
         context, lost = self._context, settling.loss(interval, way)
         if not context.tallies[way].includes(interval.end):
             return
         span = interval.start, interval.end
-        evidence: dict[str, int | float | str]
         if lost:
             sent, received = interval.packets[way], interval.packets[1 - way]
-            evidence = {"sent": sent, "received": received, "difference": lost}
-            evidence["max_surplus"] = int(settling.has_surplus(interval, way))
-            cause = FRAGMENTATION if lost < 0 else REWRITING if evidence["max_surplus"] else None
-            context.accusations.add(Accusation("count", way, path, *span, _COUNT, evidence, cause))
+            counts = CountsDiffer.of(sent, received, settling.has_surplus(interval, way))
+            context.accusations.add(Accusation(counts, way, path, *span))
             return
-        evidence = {"packets": interval.packets[way], "altered": settling.altered(interval, way)}
-        context.tallies[way].altered += int(evidence["altered"])
-        if context.pair.kind != "span":
-            context.accusations.add(
-                Accusation("content", way, path, *span, _CONTENT, evidence, REWRITING)
-            )
+        content = ContentDiffers(interval.packets[way], settling.altered(interval, way))
+        context.tallies[way].altered += content.altered
+        if context.pair.kind != Kind.SPAN:
+            context.accusations.add(Accusation(content, way, path, *span))
 
     def finish(self) -> None:
         for path in self._context.paths.states:
@@ -214,7 +205,7 @@ class Judge:
             self._context.tallies, self._leftovers, self._leftover_differences, strict=True
         ):
             # Taken together they may be the very same packets.
-            reason = "prefix-tables" if lost or id_sum % 2**32 else None
+            reason = Reason.PREFIX_TABLES if lost or id_sum % 2**32 else None
             for time, packets in leftovers.items():
                 tally.add(None, max(time, tally.period[0]), packets, reason=reason)
 
@@ -231,7 +222,7 @@ class Judge:
             if routes.leaves_elsewhere(path.name, entrance) or not first:
                 return
         if interval.reason or interval.packets[way]:
-            interval.reason = interval.reason or "not-crossing"
+            interval.reason = interval.reason or Reason.NOT_CROSSING
             self._count(path, way, interval)
         elif context.tallies[way].includes(interval.end):
             context.tallies[way].entered_elsewhere += interval.packets[1 - way]

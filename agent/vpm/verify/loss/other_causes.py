@@ -4,11 +4,13 @@ import numpy as np
 
 from vpm.protocol.receipts import AggregateFlag
 from vpm.protocol.records import Array, Direction
+from vpm.verify.findings import Kind
 from vpm.verify.loss import edges
 from vpm.verify.loss.edges import Edge, Lags
 from vpm.verify.loss.join import INTERRUPTED, Boundary, Interval
 from vpm.verify.pair.context import Context
 from vpm.verify.pair.paths import OVERFLOW_PATH, PathState
+from vpm.verify.reasons import Reason
 from vpm.verify.spans import HORIZON
 
 START, END = 0, 1
@@ -24,32 +26,32 @@ class Blindness:
         self.outermost: dict[tuple[int, int], tuple[PathState, int, int]] = {}
         self._large_step = any(feed.timeline.large_step for feed in context.feeds)
 
-    def explain(self, path: PathState, way: int, interval: Interval) -> str | None:
+    def explain(self, path: PathState, way: int, interval: Interval) -> Reason | None:
         """The reason why this interval cannot be compared, if there is one. At the edges of an
         observation it may instead take the packets that are in doubt out of the interval."""
         context, start = self._context, interval.start
         if path.name == OVERFLOW_PATH:
-            return "overflow"
+            return Reason.OVERFLOW
         if interval.clean and not interval.flags & _UNDIGESTED:
             return None
         if context.hop(0, start).digest_key_id != context.hop(1, start).digest_key_id:
-            return "digest-keys"
+            return Reason.DIGEST_KEYS
         for side in 0, 1:
             if reason := self._while_observing(path, way, interval, side):
                 return reason
         if interval.flags & _UNDIGESTED and not interval.clean:
-            return "short-capture"
+            return Reason.SHORT_CAPTURE
         if self._large_step and Boundary.CUT not in (interval.opens, interval.closes):
-            return "clock"
+            return Reason.CLOCK
         if not all(interval.packets):
             tables = {feed.timeline.table_at(start + feed.offset) for feed in context.feeds}
             if len(tables) > 1:
-                return "prefix-tables"
+                return Reason.PREFIX_TABLES
         return self._at_edges(path, way, interval)
 
     def _while_observing(
         self, path: PathState, way: int, interval: Interval, side: int
-    ) -> str | None:
+    ) -> Reason | None:
         feed, forward = self._context.feeds[side], self._context.survey.forward
         # The packets near a gap may be slower than any sample was.
         margin = min(HORIZON, SLACK + max(map(abs, self._context.lag_bounds(interval.start))))
@@ -58,23 +60,23 @@ class Blindness:
         if reason := line.why_unknown(start, end):
             return reason
         if feed.partial and feed.withheld(path.key, interval.start, interval.end):
-            return "not-disclosed"
+            return Reason.NOT_DISCLOSED
         # A path that has room keeps it for as long as it stays busy.
         busy = (
             interval.opens is interval.closes is Boundary.CUT and not interval.flags & INTERRUPTED
         )
         if not busy and line.overflows.overlaps(start, end):
-            return "overflow"
+            return Reason.OVERFLOW
         if not line.replayed or not feed.directions or Direction.UNKNOWN in feed.directions:
             return None
         if forward:
             direction = Direction(3 - forward[side]) if way else forward[side]
-            return None if direction in feed.directions else "not-watched"
+            return None if direction in feed.directions else Reason.NOT_WATCHED
         # The other HOP does not say which way the path went.
         unseen = not self._context.paths.signs["seen"][path.index, side]
-        return "not-watched" if unseen and len(feed.directions) == 1 else None
+        return Reason.NOT_WATCHED if unseen and len(feed.directions) == 1 else None
 
-    def _at_edges(self, path: PathState, way: int, interval: Interval) -> str | None:
+    def _at_edges(self, path: PathState, way: int, interval: Interval) -> Reason | None:
         low, high = self._context.lag_bounds(interval.start)
         blind = []
         for side, feed in enumerate(self._context.feeds):
@@ -89,10 +91,10 @@ class Blindness:
             if feed.done and not feed.closed:
                 known = max(feed.settled, path.reported[side])
                 if end > (feed.end if interval.closes is Boundary.CUT else known):
-                    return "open"
+                    return Reason.OPEN
             elif feed.done and end > feed.end and not line.whole_end:
                 blind.append((END, side))
-        return "edge" if blind and not self._trim(path, way, interval, blind) else None
+        return Reason.EDGE if blind and not self._trim(path, way, interval, blind) else None
 
     def _trim(
         self, path: PathState, way: int, interval: Interval, blind: list[tuple[int, int]]
@@ -140,7 +142,9 @@ class Blindness:
         elif other is None or other.times[0] > periods[side][0]:
             other = Edge.empty(periods[side][0] - 1)
         # On a link one packet is an accusation, so signs are not enough.
-        whole = side != way and self._context.pair.kind != "link" and self._covers(edge, side, way)
+        whole = (
+            side != way and self._context.pair.kind != Kind.LINK and self._covers(edge, side, way)
+        )
         lags = self._lags(interval.start, edge, side)
         return edges.strays(own, other, began, periods[1 - side], lags, whole)
 

@@ -11,9 +11,11 @@ import numpy as np
 
 from vpm.protocol.receipts import AggregateFlag
 from vpm.protocol.records import Array
+from vpm.verify.findings import Kind
 from vpm.verify.loss.join import LONGEST_INTERVAL, MAX_WAITING, Boundary, Interval
 from vpm.verify.pair.context import Context
 from vpm.verify.pair.paths import PathState
+from vpm.verify.reasons import Reason
 from vpm.verify.spans import HORIZON
 
 # How long an interval waits for signs of reordering in the ones after it.
@@ -67,7 +69,7 @@ def _heal(intervals: list[Interval]) -> list[Interval]:
         if not interval.clean and state in places:
             place = places[state]
             merged = _merge(healed[place:])
-            merged.reason = merged.reason if merged.reason == "overflow" else None
+            merged.reason = merged.reason if merged.reason == Reason.OVERFLOW else None
             healed[place:] = [merged]
             for forgotten in states[place + 1 :]:
                 places.pop(forgotten, None)
@@ -95,7 +97,7 @@ def settle(context: Context, path: PathState, way: int, closed: bool) -> Iterato
     if closed and not dirty:
         yield from held
         return
-    link = context.pair.kind == "link"
+    link = context.pair.kind == Kind.LINK
     window = context.reorder_window(held[0].start)
     reach = max(context.spread, 2 * context.hop(0, held[0].start).max_diff_ns if link else 0)
     doubtful = (
@@ -180,7 +182,7 @@ def _release(
     reordered = _reordered(context, merged.start, merged.end)
     window = context.reorder_window(merged.start)
     forced = Boundary.FORCED in (merged.opens, merged.closes)
-    if context.pair.kind == "link":
+    if context.pair.kind == Kind.LINK:
         in_flight = _most_in_flight(context, merged, reach)
         if (anchored and path.anchored) or (not forced and abs(loss(merged, way)) > in_flight):
             return [merged]
@@ -195,10 +197,12 @@ def _release(
                 path.surplus_ns = merged.end
             for each in group:
                 if not each.clean and not loss(each, way) and altered(each, way) < SURELY_ALTERED:
-                    each.reason = "surplus"
+                    each.reason = Reason.SURPLUS
             return group
     elif anchored and path.anchored:
         return [merged]
     for interval in group:
-        interval.reason = None if interval.clean else "no-common-cut" if forced else "reordering"
+        interval.reason = (
+            None if interval.clean else Reason.NO_COMMON_CUT if forced else Reason.REORDERING
+        )
     return group

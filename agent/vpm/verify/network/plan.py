@@ -11,7 +11,7 @@ from vpm.verify.findings import Kind
 from vpm.verify.options import Options, Topology
 
 # The direction, at a pair's first HOP, of the traffic that goes on to the second.
-_FORWARD = {"link": Direction.OUT, "domain": Direction.IN}
+_FORWARD = {Kind.LINK: Direction.OUT, Kind.DOMAIN: Direction.IN}
 _OPPOSITE = {Direction.IN: Direction.OUT, Direction.OUT: Direction.IN}
 
 
@@ -68,13 +68,13 @@ def _in_order(hops: Sequence[Hop]) -> list[Pair]:
     pairs: list[Pair] = []
     for index, (a, b) in enumerate(pairwise(hops)):
         if a.domain is not None and a.domain == b.domain:
-            pairs.append(Pair(index, index + 1, "domain", a.domain, Direction.IN, _closed(a, b)))
+            pairs.append(Pair(index, index + 1, Kind.DOMAIN, a.domain, Direction.IN, _closed(a, b)))
         elif a.peer_hop == b.hop_id or b.peer_hop == a.hop_id:
-            pairs.append(Pair(index, index + 1, "link", forward=Direction.OUT))
+            pairs.append(Pair(index, index + 1, Kind.LINK, forward=Direction.OUT))
         else:
             before = _FORWARD.get(pairs[-1].kind) if pairs else None
             forward = _OPPOSITE[before] if before else None
-            pairs.append(Pair(index, index + 1, "span", forward=forward, closed=_closed(a, b)))
+            pairs.append(Pair(index, index + 1, Kind.SPAN, forward=forward, closed=_closed(a, b)))
     return pairs
 
 
@@ -86,7 +86,7 @@ def _by_topology(hops: Sequence[Hop], topology: Topology) -> list[Pair]:
     links = {frozenset(link) for link in topology.links}
     links |= {frozenset((hop.hop_id, hop.peer_hop)) for hop in hops if hop.peer_hop is not None}
     pairs = [
-        Pair(min(ends), max(ends), "link", forward=Direction.OUT, ordered=False)
+        Pair(min(ends), max(ends), Kind.LINK, forward=Direction.OUT, ordered=False)
         for ends in ([place[hop] for hop in link if hop in place] for link in links)
         if len(ends) == 2
     ]
@@ -97,7 +97,7 @@ def _by_topology(hops: Sequence[Hop], topology: Topology) -> list[Pair]:
             siblings = tuple(other for other in present if other not in (a, b))
             silent = len(present) < len(ids)
             pairs.append(
-                Pair(a, b, "domain", domain, Direction.IN, closed, siblings, silent, False)
+                Pair(a, b, Kind.DOMAIN, domain, Direction.IN, closed, siblings, silent, False)
             )
         # A domain that gave no receipts is still measured, with its links, by its neighbours.
         if not present:
@@ -106,7 +106,12 @@ def _by_topology(hops: Sequence[Hop], topology: Topology) -> list[Pair]:
             )
             pairs += [
                 Pair(
-                    a, b, "span", forward=Direction.OUT, silent_siblings=len(ids) > 2, ordered=False
+                    a,
+                    b,
+                    Kind.SPAN,
+                    forward=Direction.OUT,
+                    silent_siblings=len(ids) > 2,
+                    ordered=False,
                 )
                 for a, b in combinations(outside, 2)
             ]
@@ -116,7 +121,7 @@ def _by_topology(hops: Sequence[Hop], topology: Topology) -> list[Pair]:
 def neighbour(pairs: Sequence[Pair], hop: int) -> int | None:
     """The HOP at the far end of this one's link, if it gave receipts."""
     for pair in pairs:
-        if pair.kind == "link" and hop in (pair.a, pair.b):
+        if pair.kind == Kind.LINK and hop in (pair.a, pair.b):
             return pair.a + pair.b - hop
     return None
 
@@ -124,6 +129,6 @@ def neighbour(pairs: Sequence[Pair], hop: int) -> int | None:
 def confirming(pairs: Sequence[Pair], pair: Pair) -> Pair | None:
     """The span from a domain's neighbour on one side to its neighbour on the other."""
     a, b = neighbour(pairs, pair.a), neighbour(pairs, pair.b)
-    if pair.kind != "domain" or a is None or b is None or a == b:
+    if pair.kind != Kind.DOMAIN or a is None or b is None or a == b:
         return None
-    return replace(pair, a=a, b=b, kind="span", domain=None, forward=Direction.OUT)
+    return replace(pair, a=a, b=b, kind=Kind.SPAN, domain=None, forward=Direction.OUT)

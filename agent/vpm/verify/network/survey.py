@@ -11,6 +11,7 @@ from vpm.protocol.columns import SAMPLE
 from vpm.protocol.receipts import SampleFlag, leaf_key
 from vpm.protocol.records import Array, Direction
 from vpm.verify import loops
+from vpm.verify.findings import Kind
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.timeline import LARGE_STEP, Timeline
 from vpm.verify.pair.paths import path_bytes
@@ -144,7 +145,7 @@ def _forward(
     }
     medians = {direction: float(np.median(delays[chosen])) for direction, chosen in flows.items()}
     forward = pair.forward or next(iter(flows), Direction.OUT)
-    if pair.kind == "link" and not alike:
+    if pair.kind == Kind.LINK and not alike:
         pass
     elif len(flows) == 2:
         # An offset of the clocks moves both flows' delays alike, so forward's is the larger.

@@ -12,6 +12,7 @@ from typing import Self
 
 from vpm.protocol.batch import Header, Hop, Source
 from vpm.protocol.errors import InputError
+from vpm.verify.reasons import Reason
 from vpm.verify.spans import FOREVER, SECOND, Spans
 
 # A capture file marks a silence longer than this as a step, though its clock may be right.
@@ -38,8 +39,8 @@ class Timeline:
     def __init__(self, source: Source) -> None:
         self.source_name = source.name
         self.runs: list[Run] = []
-        # Where packets may be missing from the receipts, by the reason's name.
-        self.unknown: defaultdict[str, Spans] = defaultdict(Spans)
+        # Where packets may be missing from the receipts, by reason.
+        self.unknown: defaultdict[Reason, Spans] = defaultdict(Spans)
         self.overflows, self.step_shadows = Spans(), Spans()
         self.gaps: list[tuple[int, int, str]] = []
         self.large_step = False
@@ -57,7 +58,7 @@ class Timeline:
             )
         self.hop, self.replayed = previous.hop, previous.replayed
         self.start, self.end = self.runs[0].start, self.runs[-1].end
-        broke_off = self.unknown["gap"].overlaps(self.end - 1, self.end)
+        broke_off = self.unknown[Reason.GAP].overlaps(self.end - 1, self.end)
         self.whole_end = previous.whole_stream and previous.final and not broke_off
         self.tables = set(self._table_ids)
         self.run_starts = [run.start for run in self.runs]
@@ -76,13 +77,13 @@ class Timeline:
         run = self.runs[-1]
         run.end = max(run.end, header.end_ns - run.shift)
         for start, end, reason in header.gaps:
-            self.add_gap(start - run.shift, max(start, end) - run.shift, "gap", reason)
+            self.add_gap(start - run.shift, max(start, end) - run.shift, Reason.GAP, reason)
         for start, end in header.overflows:
             self.overflows.add(start - run.shift, max(start, end) - run.shift)
         if self._table_ids[-1:] != [header.table_id]:
             start = max(header.start_ns - run.shift, run.start, *self._table_times[-1:])
             if self._table_ids:
-                self.unknown["prefix-tables"].add(start - SECOND, start + 2 * SECOND)
+                self.unknown[Reason.PREFIX_TABLES].add(start - SECOND, start + 2 * SECOND)
             self._table_times.append(start)
             self._table_ids.append(header.table_id)
 
@@ -102,16 +103,18 @@ class Timeline:
             self.large_step |= max(abs(step), overlap) > LARGE_STEP
             self.step_shadows.add(last.end - STEP_SHADOW, start + STEP_SHADOW)
             self.add_gap(
-                last.end, start, "gap", f"the clock stepped by {(step - overlap) / 1e9:g} s"
+                last.end, start, Reason.GAP, f"the clock stepped by {(step - overlap) / 1e9:g} s"
             )
         elif previous.final:
-            self.add_gap(last.end, start, "gap", "the agent was stopped")
+            self.add_gap(last.end, start, Reason.GAP, "the agent was stopped")
         if not previous.final:
             settled = min(previous.settled_ns - last.shift, start)
-            self.add_gap(settled, start, "gap", "the agent ended without closing its aggregates")
+            self.add_gap(
+                settled, start, Reason.GAP, "the agent ended without closing its aggregates"
+            )
         self.runs.append(Run(header.hop, header.run_ns, start, start, shift))
 
-    def add_gap(self, start: int, end: int, reason: str, words: str) -> None:
+    def add_gap(self, start: int, end: int, reason: Reason, words: str) -> None:
         self.unknown[reason].add(start, end)
         if (
             self.gaps
@@ -134,7 +137,7 @@ class Timeline:
     def table_at(self, time: int) -> str:
         return self._table_ids[max(0, bisect_right(self._table_times, time) - 1)]
 
-    def why_unknown(self, start: int, end: int) -> str | None:
+    def why_unknown(self, start: int, end: int) -> Reason | None:
         """Why packets of this period, between the first run's start and the last one's end, may be
         missing from the receipts."""
         for reason, spans in self.unknown.items():
@@ -150,7 +153,7 @@ class Timeline:
             spans.add(-FOREVER, self.start - grace)
         if not (grace and self.whole_end):
             spans.add(self.end + grace, FOREVER)
-        for reason in "gap", "missing":
+        for reason in Reason.GAP, Reason.MISSING:
             for span in zip(self.unknown[reason].starts, self.unknown[reason].ends, strict=True):
                 spans.add(*span)
         return spans

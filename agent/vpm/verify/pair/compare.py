@@ -15,6 +15,7 @@ from vpm.verify.audits.replacement import FillerAudit
 from vpm.verify.audits.symmetry import Symmetry
 from vpm.verify.delay.matching import LOOK_AHEAD, Matcher, Stretch
 from vpm.verify.delay.weighting import count_markerless, weigh, weigh_unexplained, weigh_unsampled
+from vpm.verify.findings import Kind
 from vpm.verify.loss.edges import Edge
 from vpm.verify.loss.join import Piece
 from vpm.verify.loss.judge import Judge
@@ -30,6 +31,7 @@ from vpm.verify.pair.tally import Tally
 from vpm.verify.reading.feed import Chunk, Feed
 from vpm.verify.spans import FOREVER, HORIZON, SECOND, Spans
 from vpm.verify.verdicts.accusations import Accusation, Accusations, Discards
+from vpm.verify.verdicts.evidence import MaxDiffsDiffer
 from vpm.verify.verdicts.outcome import Outcome, conclude
 
 # The receipts that are read before each round of comparing.
@@ -39,7 +41,6 @@ BATCH_BYTES = 256
 ROUND_TIME = 1800 * SECOND
 
 _PIECE_FIELDS = [*Piece._fields[:10], "window", "after", "leaf"]
-_MAX_DIFF = "HOP {up} states a MaxDiff of {up_ms:g} ms, and HOP {down} one of {down_ms:g} ms"
 
 
 class _Audit(Protocol):
@@ -95,7 +96,7 @@ class _Comparison:
             routes=task.routes,
         )
         self._matcher, self._judge = Matcher(self.context), Judge(self.context)
-        kinds = _LINK_AUDITS if task.pair.kind == "link" else _OTHER_AUDITS
+        kinds = _LINK_AUDITS if task.pair.kind == Kind.LINK else _OTHER_AUDITS
         self._audits = [kind(self.context) for kind in kinds]
         self._active: dict[int, PathState] = {}
         self._max_diff_checked = -FOREVER
@@ -132,7 +133,7 @@ class _Comparison:
         weigh_unsampled(self.context)
         count_markerless(self.context)
         self.context.judged.clear()
-        if self.context.pair.kind == "link":
+        if self.context.pair.kind == Kind.LINK:
             self._check_max_diff(until)
 
     def _take(self, side: int, chunk: Chunk) -> None:
@@ -186,12 +187,6 @@ class _Comparison:
                 min(first.end, second.end - offset, until, period[1]),
             )
             if first.hop.max_diff_ns != second.hop.max_diff_ns and span[0] <= span[1]:
-                evidence: dict[str, int | float | str] = {
-                    "up_ms": first.hop.max_diff_ns / 1e6,
-                    "down_ms": second.hop.max_diff_ns / 1e6,
-                }
-                cause = "the two operators set different values of --max-diff"
-                context.accusations.add(
-                    Accusation("max-diff", FORWARD, None, *span, _MAX_DIFF, evidence, cause)
-                )
+                evidence = MaxDiffsDiffer(first.hop.max_diff_ns / 1e6, second.hop.max_diff_ns / 1e6)
+                context.accusations.add(Accusation(evidence, FORWARD, None, *span))
         self._max_diff_checked = until

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from vpm.protocol.batch import Hop
+from vpm.verify.findings import Kind
 from vpm.verify.loss.join import Interval
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.routes import Routes
@@ -11,6 +12,7 @@ from vpm.verify.options import Options
 from vpm.verify.pair.paths import Paths
 from vpm.verify.pair.tally import Tally
 from vpm.verify.reading.feed import Feed
+from vpm.verify.reasons import Reason
 from vpm.verify.spans import FOREVER, HORIZON, Spans
 from vpm.verify.verdicts.accusations import Accusations, Discards
 
@@ -38,7 +40,7 @@ class Context:
     # When there were signs, on any path, of reordering by more than J.
     reordering: Spans = field(default_factory=lambda: Spans(1024))
     # This round's intervals, each with its path's number, its way and why it was not compared.
-    judged: list[tuple[int, int, Interval, str | None]] = field(default_factory=list)
+    judged: list[tuple[int, int, Interval, Reason | None]] = field(default_factory=list)
     notes: dict[str, None] = field(default_factory=dict)
 
     def hop(self, side: int, time: int) -> Hop:
@@ -58,7 +60,7 @@ class Context:
         """The same, with room to spare."""
         lowest, highest = self.seen_lags()
         margin = highest - lowest + self.reorder_window(time)
-        if self.pair.kind == "link":
+        if self.pair.kind == Kind.LINK:
             margin = max(margin, min(2 * self.hop(0, time).max_diff_ns, HORIZON // 16))
         return max(lowest - margin, min(lowest, -HORIZON)), min(
             highest + margin, max(highest, HORIZON)

@@ -9,6 +9,7 @@ from vpm.protocol.records import Array
 from vpm.verify.delay.quantiles import WEIGHT, Histograms
 from vpm.verify.options import Options
 from vpm.verify.pair.paths import PathState
+from vpm.verify.reasons import Reason
 from vpm.verify.spans import FOREVER, SECOND
 
 HOUR = 3600 * SECOND
@@ -53,7 +54,7 @@ class Tally:
         self._last_bucket = max(0, (end - self.origin) // self.width)
         self.total = Loss()
         self.paths: dict[int, PathState] = {}
-        self.reasons: Counter[str] = Counter()
+        self.reasons: Counter[Reason] = Counter()
         self.buckets: defaultdict[int, Loss] = defaultdict(Loss)
         self.delays, self.bucket_delays, self.path_delays = map(Histograms, (10, 6, 6))
         self.hours: defaultdict[int, Hour] = defaultdict(Hour)
@@ -77,7 +78,7 @@ class Tally:
         end: int,
         packets: int,
         lost: int = 0,
-        reason: str | None = None,
+        reason: Reason | None = None,
     ) -> None:
         """One interval of the join, or with a reason, packets that could not be compared."""
         if not packets or not self.includes(end):
@@ -88,7 +89,7 @@ class Tally:
         sums += [self.hours[end // HOUR].loss] if self._sla else []
         if reason:
             self.reasons[reason] += packets
-            if self._sla and reason in ("edge", "open"):
+            if self._sla and reason in (Reason.EDGE, Reason.OPEN):
                 self.hours[end // HOUR].at_edges += packets
         for each in sums:
             if reason:

@@ -10,6 +10,7 @@ from vpm.protocol.columns import Columns, MalformedLeaf, decode_columns
 from vpm.protocol.receipts import PathKey
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.reading.scope import ScopeIndex
+from vpm.verify.reasons import Reason
 from vpm.verify.spans import FOREVER, HORIZON, SECOND
 
 # How long a batch is remembered. No interval is held for longer than half of this.
@@ -91,7 +92,7 @@ class Feed:
 
     def _missing(self, until: int) -> None:
         start = min(self.settled, until) + self.offset
-        self.timeline.add_gap(start, until + self.offset, "missing", "batches are missing")
+        self.timeline.add_gap(start, until + self.offset, Reason.MISSING, "batches are missing")
 
     def _note(self, batch: Batch, shift: int) -> None:
         header, previous = batch.header, self._previous
@@ -130,7 +131,7 @@ class Feed:
         old = self._recent.popleft()
         if old.scope:
             span = old.earliest + self.offset, old.end + self.offset
-            self.timeline.unknown["not-disclosed"].add(*span)
+            self.timeline.unknown[Reason.NOT_DISCLOSED].add(*span)
             if old.scope is not self._recent[0].scope:
                 self._scope_pairs -= len(old.scope.scope)
 

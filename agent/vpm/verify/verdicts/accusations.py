@@ -10,6 +10,7 @@ from vpm.protocol.records import Array
 from vpm.verify.findings import InconsistencyKind
 from vpm.verify.pair.paths import Paths, PathState
 from vpm.verify.spans import SECOND, Spans
+from vpm.verify.verdicts.evidence import Evidence
 
 # Like disagreements on one path are one inconsistency while they come this close together.
 EPISODE_GAP = 60 * SECOND
@@ -20,32 +21,27 @@ _ABOUT_COUNTS = ("count", "content", "fork")
 
 @dataclass
 class Accusation:
-    """Times are the first HOP's steady time. `message` is a format string over `evidence`, in which
-    `up` and `down` stand for the two HOPs."""
+    """Times are the first HOP's steady time."""
 
-    kind: InconsistencyKind
+    evidence: Evidence
     way: int
     # None where it concerns the whole pair.
     path: PathState | None
     start: int
     end: int
-    message: str
-    # Where two are merged, values whose name starts with "worst" or "max" keep the larger, other
-    # whole numbers add up, and the rest keep the first.
-    evidence: dict[str, int | float | str]
-    likely_cause: str | None = None
     batches: list[tuple[int, int]] = field(default_factory=list)
+
+    @property
+    def kind(self) -> InconsistencyKind:
+        return self.evidence.kind
 
     def merge(self, later: "Accusation") -> None:
         self.start, self.end = min(self.start, later.start), max(self.end, later.end)
-        for name, value in later.evidence.items():
-            old = self.evidence[name]
-            if isinstance(old, str) or isinstance(value, str):
-                continue
-            if name.startswith(("worst", "max")):
-                self.evidence[name] = max(old, value)
-            elif isinstance(old, int):
-                self.evidence[name] = old + value
+        self.evidence = self.evidence.merged(later.evidence)
+        self.batches = [
+            (min(mine[0], theirs[0]), max(mine[1], theirs[1]))
+            for mine, theirs in zip(self.batches, later.batches, strict=True)
+        ]
 
 
 @dataclass
@@ -85,7 +81,7 @@ class Accusations:
 
     def __init__(self, locate: Callable[[int, int], list[tuple[int, int]]]) -> None:
         self._locate = locate
-        self._latest: dict[tuple[str, int, int | None], Accusation] = {}
+        self._latest: dict[tuple[type[Evidence], int, int | None], Accusation] = {}
         self.held: list[Accusation] = []
 
     def add(self, new: Accusation) -> None:
@@ -93,27 +89,19 @@ class Accusations:
         if len(self.held) >= MAX_HELD:
             # From here on, all of a kind are one, against the whole pair.
             new.path = None
-        key = new.message, new.way, new.path.index if new.path else None
+        key = type(new.evidence), new.way, new.path.index if new.path else None
         old = self._latest.get(key)
         if old and (new.start - old.end <= EPISODE_GAP or len(self.held) >= MAX_HELD):
             old.merge(new)
-            old.batches = [
-                (min(mine[0], theirs[0]), max(mine[1], theirs[1]))
-                for mine, theirs in zip(old.batches, new.batches, strict=True)
-            ]
         else:
             self._latest[key] = new
             self.held.append(new)
 
 
 def worst_of_each_kind(accusations: Iterable[Accusation], limit: int) -> list[Accusation]:
-    def size(accusation: Accusation) -> float:
-        evidence = accusation.evidence
-        return abs(float(evidence.get("difference", evidence.get("samples", 0))))
-
-    taken: Counter[tuple[str, int]] = Counter()
+    taken: Counter[tuple[InconsistencyKind, int]] = Counter()
     kept = []
-    for accusation in sorted(accusations, key=size, reverse=True):
+    for accusation in sorted(accusations, key=lambda each: each.evidence.size(), reverse=True):
         taken[accusation.kind, accusation.way] += 1
         if taken[accusation.kind, accusation.way] <= limit:
             kept.append(accusation)

@@ -7,6 +7,7 @@ accuses nobody, since an honest gap makes one too. It only keeps the figures fro
 from collections.abc import Sequence
 
 from vpm.verify.findings import Segment
+from vpm.verify.reasons import Reason
 from vpm.verify.verdicts.sla import EDGE_ALLOWANCE
 
 # How much lower than its neighbours' a domain's own loss rate may be, if it covers other periods.
@@ -16,12 +17,14 @@ ENOUGH_SAMPLES = 10
 # A domain can make any lossy period unverifiable for everyone, by adding packets to it.
 MAX_UNSEEN = 0.01
 # These are no domain's doing, or are of traffic that is not this segment's.
-_EXCUSED = frozenset({"open", "not-crossing", "not-disclosed", "not-watched"})
+_EXCUSED = frozenset({Reason.OPEN, Reason.NOT_CROSSING, Reason.NOT_DISCLOSED, Reason.NOT_WATCHED})
 
 
 def _unseen(segment: Segment) -> float:
     counts = {each.reason: each.packets for each in segment.reasons if each.reason not in _EXCUSED}
-    packets = sum(counts.values()) - min(counts.get("edge", 0), EDGE_ALLOWANCE * segment.packets)
+    packets = sum(counts.values()) - min(
+        counts.get(Reason.EDGE, 0), EDGE_ALLOWANCE * segment.packets
+    )
     return packets / max(1, segment.packets + packets)
 
 

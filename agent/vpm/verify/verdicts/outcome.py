@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from vpm.protocol.batch import Problem, Source
+from vpm.verify import findings
 from vpm.verify.delay.quantiles import Distribution
 from vpm.verify.findings import (
     Inconsistency,
     IntervalFigures,
+    Kind,
     Path,
     PathFigures,
-    Reason,
     Segment,
     Verdict,
 )
@@ -23,8 +24,9 @@ from vpm.verify.network.timeline import Timeline
 from vpm.verify.pair.context import Context
 from vpm.verify.pair.paths import BACKWARD, FORWARD, PathState
 from vpm.verify.pair.tally import MAX_BUCKETS, Hour, Loss, Tally
-from vpm.verify.reasons import REASONS
+from vpm.verify.reasons import Reason
 from vpm.verify.verdicts.accusations import Accusation, Discards, worst_of_each_kind
+from vpm.verify.verdicts.evidence import ContentDiffers, CountsDiffer
 
 MAX_LISTED = 100
 HEADLINE_SHARES = ("0.5", "0.9", "0.99")
@@ -92,12 +94,13 @@ def _has_holes(delays: Distribution) -> bool:
 
 
 def _stands(context: Context, accusation: Accusation) -> bool:
-    if accusation.kind == "count" and not accusation.evidence["max_surplus"]:
+    evidence = accusation.evidence
+    if isinstance(evidence, CountsDiffer) and not evidence.surplus:
         total = context.tallies[accusation.way].total
-        lost = max(total.lost, float(accusation.evidence["difference"]))
+        lost = max(total.lost, evidence.lost)
         return lost > context.options.link_loss_tolerance * total.packets
     # On a path that gains packets, equal counts are a coincidence of gains and losses.
-    return not (accusation.kind == "content" and accusation.path and accusation.path.gained)
+    return not (isinstance(evidence, ContentDiffers) and accusation.path and accusation.path.gained)
 
 
 def _inconsistency(context: Context, accusation: Accusation) -> Inconsistency:
@@ -111,11 +114,9 @@ def _inconsistency(context: Context, accusation: Accusation) -> Inconsistency:
         path=Path(*accusation.path.key[:2]) if accusation.path else None,
         start_ns=accusation.start + line.run_at(accusation.start).shift,
         end_ns=accusation.end + line.run_at(accusation.end).shift,
-        message=accusation.message.format(up=up, down=down, **accusation.evidence),
-        likely_cause=accusation.likely_cause,
-        evidence={
-            name: value for name, value in accusation.evidence.items() if name != "max_surplus"
-        },
+        message=accusation.evidence.message(up, down),
+        likely_cause=accusation.evidence.likely_cause(),
+        evidence=accusation.evidence.figures(),
         batches=dict(zip(ids, accusation.batches, strict=True)),
     )
 
@@ -138,7 +139,7 @@ def _segment(context: Context, way: int, accused: bool) -> Segment:
     verdict: Verdict = "consistent"
     if accused:
         verdict = "inconsistent"
-    elif not total.packets or tally.reasons["discarded"] or tally.discarded_samples:
+    elif not total.packets or tally.reasons[Reason.DISCARDED] or tally.discarded_samples:
         verdict = "unverifiable"
     paths = list(tally.paths.values())
     slowness = tally.path_delays.mean_delays(len(context.paths.states)).tolist()
@@ -163,14 +164,14 @@ def _segment(context: Context, way: int, accused: bool) -> Segment:
         verified=None,
         coverage=total.packets / max(1, total.packets + total.unverifiable),
         reasons=[
-            Reason(name, packets, REASONS[name])
-            for name, packets in tally.reasons.most_common()
+            findings.Reason(reason.value, packets, reason.words)
+            for reason, packets in tally.reasons.most_common()
             if packets
         ],
         notes=[*context.notes, *tally.doubts, *_notes(context, tally, delays)],
         confirmed=None,
         altered_packets=tally.altered,
-        exposed_samples=tally.exposed if pair.kind != "link" else 0,
+        exposed_samples=tally.exposed if pair.kind != Kind.LINK else 0,
         distribution=list(
             zip(DISTRIBUTION_SHARES, delays.quantiles(DISTRIBUTION_SHARES), strict=True)
         )
@@ -215,13 +216,13 @@ def _notes(context: Context, tally: Tally, delays: Distribution) -> list[str]:
         )
     elif context.survey.offset:
         notes.append("The delay is long enough to suggest that the two HOPs' clocks are apart.")
-    if tally.dark and pair.kind != "link" and not pair.closed and not context.options.topology:
+    if tally.dark and pair.kind != Kind.LINK and not pair.closed and not context.options.topology:
         notes.append(
             f"{tally.dark:,} of the lost packets belong to periods in which nothing of their path "
             "came out. A route change to another HOP looks the same; a topology tells them apart."
         )
     markerless = tally.markerless / max(1, tally.total.packets - tally.total.lost)
-    if markerless > 0.005 and pair.kind != "link":
+    if markerless > 0.005 and pair.kind != Kind.LINK:
         notes.append(
             f"About {markerless:.1%} of the packets are on paths too slow or brief to be sampled. "
             "The delays are those of the rest."

@@ -1,0 +1,144 @@
+"""What each sort of accusation rests on, and how it is put into words."""
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass, replace
+from typing import ClassVar, Self
+
+from vpm.verify.findings import InconsistencyKind
+
+NamedFigures = dict[str, int | float | str]
+
+REWRITING = "MSS clamping, NAT or another device that rewrites packets"
+FRAGMENTATION = "fragmentation, duplication or a third sender on the link"
+CRAFTING = "packets crafted under a known digest key"
+
+
+@dataclass(frozen=True)
+class Evidence(ABC):
+    kind: ClassVar[InconsistencyKind]
+
+    @abstractmethod
+    def message(self, up: int, down: int) -> str:
+        """`up` and `down` are the ids of the two HOPs."""
+
+    @abstractmethod
+    def merged(self, later: Self) -> Self:
+        """The evidence of both periods together."""
+
+    def likely_cause(self) -> str | None:
+        return None
+
+    def size(self) -> int:
+        """Where there are too many of a kind to list, the largest are kept."""
+        return 0
+
+    def figures(self) -> NamedFigures:
+        """As `vpm verify --json` gives them. Ids are text there, so that none reads as a count."""
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class CountsDiffer(Evidence):
+    kind = "count"
+    sent: int
+    received: int
+    # Whether some packet came out that had not gone in.
+    surplus: bool
+    # That of the first interval: gains and losses may cancel in the sums.
+    cause: str | None
+
+    @classmethod
+    def of(cls, sent: int, received: int, surplus: bool) -> Self:
+        cause = FRAGMENTATION if received > sent else REWRITING if surplus else None
+        return cls(sent, received, surplus, cause)
+
+    @property
+    def lost(self) -> int:
+        return self.sent - self.received
+
+    def message(self, up: int, down: int) -> str:
+        return (
+            f"HOP {up} reports {self.sent:,} packets sent, and HOP {down} reports "
+            f"{self.received:,} received"
+        )
+
+    def merged(self, later: Self) -> Self:
+        sent, received = self.sent + later.sent, self.received + later.received
+        return replace(self, sent=sent, received=received, surplus=self.surplus or later.surplus)
+
+    def likely_cause(self) -> str | None:
+        return self.cause
+
+    def size(self) -> int:
+        return abs(self.lost)
+
+    def figures(self) -> NamedFigures:
+        return {"sent": self.sent, "received": self.received, "difference": self.lost}
+
+
+@dataclass(frozen=True)
+class ContentDiffers(Evidence):
+    kind = "content"
+    packets: int
+    altered: int
+
+    def message(self, up: int, down: int) -> str:
+        return (
+            f"HOPs {up} and {down} both report {self.packets:,} packets, but not the same ones: "
+            f"about {self.altered:,} were changed or swapped"
+        )
+
+    def merged(self, later: Self) -> Self:
+        packets, altered = self.packets + later.packets, self.altered + later.altered
+        return replace(self, packets=packets, altered=altered)
+
+    def likely_cause(self) -> str:
+        return REWRITING
+
+
+@dataclass(frozen=True)
+class MaxDiffsDiffer(Evidence):
+    kind = "max-diff"
+    up_ms: float
+    down_ms: float
+
+    def message(self, up: int, down: int) -> str:
+        return (
+            f"HOP {up} states a MaxDiff of {self.up_ms:g} ms, and HOP {down} one of "
+            f"{self.down_ms:g} ms"
+        )
+
+    def merged(self, later: Self) -> Self:
+        return self
+
+    def likely_cause(self) -> str:
+        return "the two operators set different values of --max-diff"
+
+
+@dataclass(frozen=True)
+class SlowLink(Evidence):
+    kind = "delay"
+    samples: int
+    worst_delay_ms: float
+    max_diff_ms: float
+
+    def message(self, up: int, down: int) -> str:
+        return (
+            f"{self.samples} samples took longer than MaxDiff ({self.max_diff_ms:g} ms) from HOP "
+            f"{up} to HOP {down}, by the two HOPs' clocks; the worst took "
+            f"{self.worst_delay_ms:g} ms"
+        )
+
+    def merged(self, later: Self) -> Self:
+        return replace(
+            self,
+            samples=self.samples + later.samples,
+            worst_delay_ms=max(self.worst_delay_ms, later.worst_delay_ms),
+            max_diff_ms=max(self.max_diff_ms, later.max_diff_ms),
+        )
+
+    def likely_cause(self) -> str:
+        return "clocks that are apart by more than MaxDiff, or a queue on the link"
+
+    def size(self) -> int:
+        return self.samples

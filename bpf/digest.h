@@ -6,6 +6,9 @@
 #include "siphash.h"
 
 #define VPM_TCP_CWR (0x80ULL << 40)
+#define VPM_TCP_SYN (0x02ULL << 40)
+#define VPM_TCP_MSS_OPTION 0x0402
+#define VPM_IPV4_MORE_FRAGMENTS (0x20 << 16)
 #define VPM_IPV4_DONT_FRAGMENT (0x40 << 16)
 #define VPM_GRE_HAS_CHECKSUM 0x80
 
@@ -40,6 +43,28 @@ VPM_INLINE void vpm_blank_mutable(struct vpm_packet *packet)
         head[1] &= ~0xffffffffULL;
     } else if (protocol == VPM_GRE && head[0] & VPM_GRE_HAS_CHECKSUM) {
         head[0] &= ~(0xffffULL << 32);
+    }
+}
+
+/* What version 2 of the digest leaves out besides. Call it before vpm_digest. */
+VPM_INLINE void vpm_blank_version2(struct vpm_packet *packet)
+{
+    __u64 *head = packet->head;
+
+    if (packet->protocol != VPM_TCP || vpm_unlikely(vpm_is_later_fragment(packet)))
+        return;
+    /* From Linux 6.18, GRO merges segments with equal IDs even if they may be fragmented. */
+    if (packet->version == 4 && !(packet->fragment & VPM_IPV4_MORE_FRAGMENTS) &&
+        packet->length > vpm_tcp_header_bytes(head[1]))
+        packet->fragment &= ~0xffffULL;
+    if (vpm_likely(!(head[1] & VPM_TCP_SYN)))
+        return;
+    /* Routers clamp the MSS. It is nearly always the first option; if not, all options go. */
+    if ((__u16)(head[2] >> 32) == VPM_TCP_MSS_OPTION) {
+        head[2] &= vpm_first_bytes(6);
+    } else {
+        head[2] &= vpm_first_bytes(4);
+        head[3] = 0;
     }
 }
 

@@ -8,7 +8,7 @@ from vpm.protocol.records import DEFAULT_DIGEST_KEY
 
 ICMP, IGMP, TCP, UDP, DCCP, GRE, ESP, AH, ICMPV6, SCTP = 1, 2, 6, 17, 33, 47, 50, 51, 58, 132
 HOP_BY_HOP, ROUTING, FRAGMENT, NO_NEXT, OPTIONS = 0, 43, 44, 59, 60
-DONT_FRAGMENT = 0x4000
+DONT_FRAGMENT, SYN = 0x4000, 0x02
 V4 = ("198.18.1.7", "198.19.2.9")
 V6 = ("2001:db8:1:2::7", "2001:db8:a:b::9")
 NOT_IP, MALFORMED = "not_ip", "malformed"
@@ -110,7 +110,7 @@ _CHECKSUMS = {TCP: (16, 18), SCTP: (8, 12)}
 _CHECKSUMS |= dict.fromkeys((UDP, 136, DCCP), (6, 8)) | dict.fromkeys((ICMP, IGMP, ICMPV6), (2, 4))
 
 
-def digest(packet, key=DEFAULT_DIGEST_KEY):
+def digest(packet, key=DEFAULT_DIGEST_KEY, version=1):
     """The digest of a well-formed IP packet, as docs/internals/packets.md words it."""
     if packet[0] >> 4 == 4:
         protocol, start, end = packet[9], packet[12:20], packet[4:8]
@@ -137,8 +137,12 @@ def digest(packet, key=DEFAULT_DIGEST_KEY):
         head[first:last] = bytes(last - first)
         if protocol == TCP:
             head[13] &= 0x7F
-            if end[2] & 0x40 and len(body) > (head[12] >> 4) * 4:
+            loose = end[2] & 0x40 or (version == 2 and not end[2] & 0x20)
+            if loose and len(body) > (head[12] >> 4) * 4:
                 end = bytes(2) + end[2:]
+            if version == 2 and head[13] & SYN:
+                first, last = (22, 24) if head[20:22] == bytes([2, 4]) else (20, 32)
+                head[first:last] = bytes(last - first)
     return siphash13(key, start + head + struct.pack("!HB", len(body), protocol) + end) or 1
 
 

@@ -54,7 +54,9 @@ def read_receipts(
     source = open_source(store, keyring)
     for batch in source.batches():
         for leaf in batch.leaves:
-            yield decode(leaf, batch.header)
+            # Packets that are counted apart are in their path's ordinary aggregates too.
+            if not (receipts := decode(leaf, batch.header)).apart:
+                yield receipts
     for problem in source.problems():
         if problem.kind != "unpinned-key" or keyring.cards:
             raise InputError(f"{source.name}: {problem.message}; vpm verify lists every problem")

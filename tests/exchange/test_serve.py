@@ -21,8 +21,9 @@ from vpm.exchange.grants import load_grants
 from vpm.exchange.home import Home
 from vpm.exchange.keygen import keygen
 from vpm.exchange.prefixes import PairSet
+from vpm.lab.leaves import encode
 from vpm.protocol.errors import InputError
-from vpm.protocol.receipts import PathKey, PathReceipts, encode
+from vpm.protocol.receipts import PathKey, PathReceipts
 from vpm.protocol.records import Direction
 from vpm.store import open_source
 from vpm.store.source import ExportSource

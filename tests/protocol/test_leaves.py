@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from vpm.lab import sim
+from vpm.lab.leaves import encode
 from vpm.protocol.batch import Header, Hop
 from vpm.protocol.columns import MalformedLeaf
 from vpm.protocol.receipts import (
@@ -19,7 +20,6 @@ from vpm.protocol.receipts import (
     PathReceipts,
     Sample,
     decode,
-    encode,
     leaf_key,
 )
 from vpm.protocol.records import Direction

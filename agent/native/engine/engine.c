@@ -29,7 +29,7 @@ void engine_free(struct engine *e) {
                      e->edges.at, e->ids.at, e->reporting.at, e->view_ids.at, e->rest.at,
                      e->filter.at, e->view_times.at, e->choices.at, e->tall.at, e->tall_by_lane.at,
                      e->tallies.at, e->merging.at, e->output.at, e->shortlist_ids.at,
-                     e->shortlist_times.at, e->keys.at, e};
+                     e->shortlist_times.at, e->keys.at, e->listed.at, e->doubts.at, e};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
         free(owned[i]);
 }
@@ -56,7 +56,7 @@ static inline void unpack(const struct packet *restrict packets, size_t size, i3
 #define UNPACK(count) \
     for (size_t i = 0; i < (count); i++) { \
         ids[i] = (u64)(packets[i].high & ~CHOSE_A_SAMPLE) << 32 | packets[i].low; \
-        times[i] = (i32)(packets[i].tick >> TICK_SHIFT) + shift; \
+        times[i] = (i32)(packets[i].moment >> MOMENT_SHIFT) + shift; \
     }
     if (size <= SLOW_PATH)
         UNPACK(SLOW_PATH)
@@ -85,38 +85,24 @@ FOR_EACH_PROCESSOR static void gather(struct engine *e, struct view *v) {
     v->ids = e->view_ids.at;
     v->times = e->view_times.at;
     for (i32 part = 0, at = 0; part < 3; at += v->part_sizes[part++])
-        unpack(v->parts[part], v->part_sizes[part], (part - 1) * SECOND, v->ids + at, v->times + at);
+        unpack(v->parts[part], v->part_sizes[part], (part - 1) * SECOND_US, v->ids + at, v->times + at);
     v->from = count_before(v->times, v->part_sizes[0], STEP_START);
     v->to = v->part_sizes[0] + count_before(v->times + v->part_sizes[0], v->part_sizes[1], STEP_END);
 }
 
-static struct tally *tally_of(struct engine *e, u64 id, u64 mask) {
-    for (u64 i = (id ^ e->settings.hash_seed) * 0x9E3779B97F4A7C15ULL >> 32;; i++) {
-        struct tally *tally = &e->tallies.at[i & mask];
-        if (!tally->id || tally->id == id)
-            return tally;
-    }
-}
-
 // Flags the new samples and cuts whose id the view holds twice: which copy another HOP saw cannot
-// be told. A bitmap spares nearly every packet the table.
+// be told.
 static void flag_repeats(struct engine *e, const struct view *v, size_t sample, size_t aggregate) {
     size_t wanted = (e->samples.size - sample) + (e->aggregates.size - aggregate);
     if (!wanted)
         return;
-    u64 mask = (4ULL << (63 - __builtin_clzll(wanted))) - 1;
-    RESERVE(e->tallies, mask + 1);
-    RESERVE(e->filter, mask + 1);
-    memset(e->tallies.at, 0, (mask + 1) * sizeof *e->tallies.at);
-    u64 *filter = memset(e->filter.at, 0, (mask + 1) * sizeof *filter);
-    for (size_t i = 0, samples = e->samples.size - sample; i < wanted; i++) {
-        u64 id = i < samples ? e->samples.at[sample + i].id
-                             : e->aggregates.at[aggregate + i - samples].cut;
-        tally_of(e, id, mask)->id = id;
-        filter[id / 64 & mask] |= (u64)(id != 0) << id % 64;
-    }
+    u64 mask = start_tallies(e, wanted);
+    for (size_t i = sample; i < e->samples.size; i++)
+        want_id(e, e->samples.at[i].id, mask);
+    for (size_t i = aggregate; i < e->aggregates.size; i++)
+        want_id(e, e->aggregates.at[i].cut, mask);
     for (const u64 *id = v->ids, *end = id + v->size; id < end; id++)
-        if (filter[*id / 64 & mask] >> *id % 64 & 1)
+        if (maybe_wanted(e, *id, mask))
             tally_of(e, *id, mask)->copies++;
     for (struct sample *s = e->samples.at + sample; s < e->samples.at + e->samples.size; s++)
         if (tally_of(e, s->id, mask)->copies > 1)
@@ -136,21 +122,25 @@ void engine_step(struct engine *e, int closing) {
     e->blocks[2] = oldest;
     e->closing = closing;
     sort_next_second(e, &e->blocks[2]);
-    struct view v = {.origin = (e->next_second - 2) * SECOND};
+    struct view v = {.origin = (e->next_second - 2) * SECOND_US};
+    bool tick = at_tick(e, &v);
     for (size_t i = 0; i < e->live.size; i++) {
         u32 slot = v.slot = e->live.at[i];
         v.path = &e->paths.at[slot];
         gather(e, &v);
+        if (tick && slot != OVERFLOW_SLOT)
+            list_tick(e, &v);
         if (v.from == v.to && !v.path->packets && !v.path->spill_packets)
             continue;
         size_t samples = e->samples.size, aggregates = e->aggregates.size;
-        if (slot != OVERFLOW_SLOT)
+        if (slot != OVERFLOW_SLOT && !e->settings.apart)
             take_samples(e, &v);
         list_edges(e, &v);
         partition(e, &v);
         flag_repeats(e, &v, samples, aggregates);
     }
-    e->totals.pending_bytes = 8 * e->samples.size + 4 * e->ids.size + 60 * e->aggregates.size;
+    e->totals.pending_bytes = 8 * e->samples.size + 4 * e->ids.size + 60 * e->aggregates.size +
+                              8 * e->doubts.size;
 }
 
 void engine_close_all(struct engine *e, int end) {

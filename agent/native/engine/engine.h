@@ -11,11 +11,11 @@
 
 #include "rules.h"
 
-#define STEP_START (-200000)
-#define STEP_END (STEP_START + SECOND)
+#define STEP_START (SECOND_US - STEP_LAG_US)
+#define STEP_END (STEP_START + SECOND_US)
 #define NS_PER_SECOND 1000000000LL
 #define NEVER INT64_MAX
-#define OVERFLOW_CODE (0xFFULL << 56)
+#define OVERFLOW_CODE ((u64)OVERFLOW_LENGTH << 56)
 // The slot of the path that takes the packets whose own path found no room.
 #define OVERFLOW_SLOT 0
 
@@ -23,6 +23,7 @@
 #define MAX_BATCH_SAMPLES 4000000
 #define MAX_BATCH_IDS 4000000
 #define MAX_BATCH_CUTS 200000
+#define MAX_BATCH_DOUBTS 1000000
 
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
@@ -42,15 +43,18 @@
     (RESERVE(vector, (vector).size + 1), (void)((vector).at[(vector).size++] = (__VA_ARGS__)))
 void grow(void **items, size_t *room, size_t wanted, size_t item_size);
 
-// These five are mirrored in vpm/protocol/records.py and engine.py.
+// These six are mirrored in vpm/protocol/records.py and engine.py.
 struct record { u64 digest; i64 time_ns; u64 src, dst; };
 struct count { u64 src, dst, packets, id_sum; i64 first_ns, last_ns; };
+struct doubted { u64 src, dst; i64 start_ns, end_ns; };
 struct prefix { u8 address[16]; u32 shape, length_code; };
 struct settings {
     // A packet is a sample if its score is at least this.
     i64 sample_threshold;
     i64 aggregate_size, threshold_rule, reorder_window, firm_margin, max_paths, max_stage;
     i64 direction, start, first_second, hash_seed;
+    // Format 1 has a tick of 0. An engine for packets that are counted apart only counts and lists.
+    i64 tick, tick_window, apart;
 };
 struct totals {
     i64 packets, paths, samples, aggregates, late, unrecorded, overflowed, thinned, pending_bytes;
@@ -80,14 +84,14 @@ struct path {
     i64 incomplete_until;
 };
 
-// A tick is the microsecond of its second, shifted up, and then the nanosecond of that.
-#define TICK_SHIFT 10
-struct staged { u64 id; u32 tick, slot; };
+// A moment is the microsecond of its second, shifted up, and then the nanosecond of that.
+#define MOMENT_SHIFT 10
+struct staged { u64 id; u32 moment, slot; };
 struct stage { i64 second; VECTOR(struct staged) packets; };
 
 // Set in `high`, above the id, once the packet has chosen a sample.
 #define CHOSE_A_SAMPLE (1U << 31)
-struct packet { u32 low, high, tick; };
+struct packet { u32 low, high, moment; };
 struct slice { u32 start, size; };
 struct block { VECTOR(struct packet) packets; VECTOR(struct slice) slices; };
 
@@ -133,6 +137,8 @@ struct engine {
     VECTOR(struct sample) samples;
     VECTOR(struct span) thinned;
     VECTOR(struct edge) edges;
+    VECTOR(struct listed) listed;
+    VECTOR(struct doubt) doubts;
     VECTOR(u32) ids, reporting;
     size_t cuts;
 
@@ -180,6 +186,43 @@ static inline u32 *probe(const struct engine *e, u64 src, u64 dst) {
     }
 }
 
+static inline void list_ids(struct engine *e, const struct view *v, u32 from, u32 to) {
+    RESERVE(e->ids, e->ids.size + (to - from));
+    for (u32 i = from; i < to; i++)
+        e->ids.at[e->ids.size++] = v->ids[i];
+}
+
+static inline bool at_tick(const struct engine *e, const struct view *v) {
+    return e->settings.tick && v->origin % e->settings.tick == 0;
+}
+
+// A set of ids that a view is searched for. A bitmap spares nearly every packet the table.
+static inline u64 start_tallies(struct engine *e, size_t wanted) {
+    u64 mask = (4ULL << (63 - __builtin_clzll(wanted))) - 1;
+    RESERVE(e->tallies, mask + 1);
+    RESERVE(e->filter, mask + 1);
+    memset(e->tallies.at, 0, (mask + 1) * sizeof *e->tallies.at);
+    memset(e->filter.at, 0, (mask + 1) * sizeof *e->filter.at);
+    return mask;
+}
+
+static inline struct tally *tally_of(struct engine *e, u64 id, u64 mask) {
+    for (u64 i = (id ^ e->settings.hash_seed) * 0x9E3779B97F4A7C15ULL >> 32;; i++) {
+        struct tally *tally = &e->tallies.at[i & mask];
+        if (!tally->id || tally->id == id)
+            return tally;
+    }
+}
+
+static inline void want_id(struct engine *e, u64 id, u64 mask) {
+    tally_of(e, id, mask)->id = id;
+    e->filter.at[id / 64 & mask] |= (u64)(id != 0) << id % 64;
+}
+
+static inline bool maybe_wanted(const struct engine *e, u64 id, u64 mask) {
+    return e->filter.at[id / 64 & mask] >> id % 64 & 1;
+}
+
 // engine.c
 u32 first_at_least(const u64 *ids, u32 from, u32 to, u64 floor);
 // paths.c
@@ -194,3 +237,5 @@ void take_samples(struct engine *e, struct view *v);
 void partition(struct engine *e, const struct view *v);
 void close_aggregate(struct engine *e, u32 slot, u32 end);
 void list_edges(struct engine *e, const struct view *v);
+// ticks.c
+void list_tick(struct engine *e, const struct view *v);

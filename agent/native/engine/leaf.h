@@ -3,18 +3,14 @@
 #pragma once
 #include <stdint.h>
 
+#include "facts.h"
+
 typedef uint8_t u8;
 typedef uint16_t u16;
 typedef uint32_t u32;
 typedef uint64_t u64;
 typedef int32_t i32;
 typedef int64_t i64;
-
-enum { HAS_SHAPE = 4, HAS_AGGREGATES = 8, HAS_SAMPLES = 16, HAS_EXTRAS = 32 };
-enum { END_CUT, END_IDLE, END_FORCED, END_STOP, END_MASK = 3 };
-enum { PARTIAL = 4, UNDIGESTED = 8, AMBIGUOUS_CUT = 16 };
-enum { SAMPLE_MARKER = 1, SAMPLE_REPEATED = 2, SAMPLE_FIRM = 4 };
-enum { SKETCH_BUCKETS = 16, IPV6_LENGTH_BASE = 64, OVERFLOW_LENGTH = 0xFF };
 
 // The engine keeps microseconds in the time fields, and the reader gives nanoseconds.
 struct aggregate {
@@ -36,6 +32,21 @@ struct span {
     i64 start, end;
     u64 owner;
 };
+
+struct doubt {
+    i64 start, end;
+    u32 owner, cause;
+};
+
+// The packets of one slot of a tick's list: `size` short ids from place `start` of the ids.
+struct listed {
+    i64 tick;
+    u32 owner, start, size;
+    i32 slot;
+};
+
+// A group's first number holds its slot, counted from the lowest, below its size.
+enum { SLOT_BITS = 5 };
 
 static inline unsigned address_bytes(unsigned length_code) {
     if (length_code == OVERFLOW_LENGTH)

@@ -10,18 +10,20 @@
 #define MAX_WINDOW (1 << 17)
 
 struct edge { i64 time_ns; u32 start, size; };
-struct leaf { u32 key_size, direction; struct edge head, tail; };
+struct leaf { u16 key_size, apart; u32 direction; struct edge head, tail; };
 
 struct reader {
     const u8 *at, *end;
     bool bad;
     i64 base_us;
-    u32 owner;
-    i64 aggregate_count, sample_count, span_count, id_count;
+    u32 owner, format;
+    i64 aggregate_count, sample_count, span_count, id_count, listed_count, doubt_count;
     struct aggregate *aggregates;
     struct sample *samples;
     struct span *spans;
     u32 *ids;
+    struct listed *listed;
+    struct doubt *doubts;
 };
 
 static inline u64 fixed(struct reader *r, int size) {
@@ -86,7 +88,8 @@ static void read_aggregate(struct reader *r, i64 leaf_first_id) {
     a.id_sum = fixed(r, 4);
     for (unsigned mask = fixed(r, 2); mask; mask &= mask - 1)
         a.sketch[__builtin_ctz(mask)] = number(r, 0xFFFF);
-    r->bad |= a.flags >= 2 * AMBIGUOUS_CUT;
+    r->bad |= a.flags >= (r->format == 1 ? AT_TICK : 2 * AT_TICK);
+    r->bad |= a.flags & AT_TICK && (a.flags & END_MASK) != END_FORCED;
     if ((a.flags & END_MASK) == END_CUT) {
         a.cut = fixed(r, 6);
         a.cut_time = a.last_time + offset(r) * 1000;
@@ -140,16 +143,50 @@ static void read_extras(struct reader *r, struct leaf *leaf) {
     leaf->tail = read_edge(r);
 }
 
+static void read_tick(struct reader *r, i64 groups) {
+    i64 second = offset(r), base_second = r->base_us / 1000000 - (r->base_us % 1000000 < 0);
+    r->bad |= second > MAX_OFFSET_US / 1000000 || second < -MAX_OFFSET_US / 1000000;
+    for (; groups-- && !r->bad; r->listed_count++) {
+        i64 code = number(r, (r->end - r->at) << SLOT_BITS), size = (code >> SLOT_BITS) + 1;
+        i32 slot = code % (1 << SLOT_BITS) + SLOT_INCOMPLETE;
+        if (r->listed)
+            r->listed[r->listed_count] = (struct listed){(base_second + second) * 1000000000,
+                                                         r->owner, r->id_count, size, slot};
+        read_ids(r, size);
+    }
+}
+
+static void read_doubts(struct reader *r) {
+    for (i64 count = number(r, r->end - r->at); count-- && !r->bad; r->doubt_count++) {
+        u32 cause = number(r, 0xFF);
+        i64 start = r->base_us + offset(r), end = start + number(r, MAX_OFFSET_US);
+        if (r->doubts)
+            r->doubts[r->doubt_count] = (struct doubt){start * 1000, end * 1000, r->owner, cause};
+    }
+}
+
+// Lists run to the leaf's end. One with no groups stands for the doubts, which come last.
+static void read_ticks_and_doubts(struct reader *r) {
+    do {
+        i64 groups = number(r, r->end - r->at);
+        if (!groups)
+            return read_doubts(r);
+        read_tick(r, groups);
+    } while (!r->bad && r->at < r->end);
+}
+
 static struct leaf read_leaf(struct reader *r) {
     const u8 *start = r->at;
     unsigned flags = fixed(r, 1);
     struct leaf leaf = {.direction = flags & 3};
-    r->bad |= leaf.direction == 3 || flags >= 2 * HAS_EXTRAS;
+    r->bad |= leaf.direction == 3 || (r->format == 1 && flags >= HAS_TICKS_OR_DOUBTS);
     read_prefix(r);
     read_prefix(r);
     if (flags & HAS_SHAPE)
         r->bad |= !fixed(r, 4);
     leaf.key_size = r->at - start;
+    if (flags & IS_APART)
+        r->bad |= !(leaf.apart = fixed(r, 1));
     i64 first_id = r->id_count;
     if (flags & HAS_AGGREGATES)
         for (i64 count = number(r, r->end - r->at); count-- && !r->bad;)
@@ -158,15 +195,19 @@ static struct leaf read_leaf(struct reader *r) {
         read_samples(r);
     if (flags & HAS_EXTRAS)
         read_extras(r, &leaf);
+    if (flags & HAS_TICKS_OR_DOUBTS)
+        read_ticks_and_doubts(r);
     r->bad |= r->at != r->end;
     return leaf;
 }
 
-int leaves_decode(const u8 *data, const i64 *sizes, i64 count, i64 base_us, i64 totals[4],
-                  struct leaf *leaves, struct aggregate *aggregates, struct sample *samples,
-                  struct span *spans, u32 *ids) {
-    struct reader r = {.end = data, .base_us = base_us, .aggregates = aggregates,
-                       .samples = samples, .spans = spans, .ids = ids};
+int leaves_decode(const u8 *data, const i64 *sizes, i64 count, i64 base_us, i64 format,
+                  i64 totals[6], struct leaf *leaves, struct aggregate *aggregates,
+                  struct sample *samples, struct span *spans, u32 *ids, struct listed *listed,
+                  struct doubt *doubts) {
+    struct reader r = {.end = data, .base_us = base_us, .format = format, .aggregates = aggregates,
+                       .samples = samples, .spans = spans, .ids = ids, .listed = listed,
+                       .doubts = doubts};
     for (; r.owner < count && !r.bad; r.owner++) {
         r.at = r.end;
         r.end += sizes[r.owner];
@@ -178,5 +219,7 @@ int leaves_decode(const u8 *data, const i64 *sizes, i64 count, i64 base_us, i64 
     totals[1] = r.sample_count;
     totals[2] = r.span_count;
     totals[3] = r.id_count;
+    totals[4] = r.listed_count;
+    totals[5] = r.doubt_count;
     return r.bad;
 }

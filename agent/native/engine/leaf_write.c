@@ -2,7 +2,7 @@
 #include "engine.h"
 
 // The most bytes that each part can take.
-enum { LEAF_BYTES = 112, AGGREGATE_BYTES = 144, SAMPLE_BYTES = 16, SPAN_BYTES = 20 };
+enum { LEAF_BYTES = 136, AGGREGATE_BYTES = 144, SAMPLE_BYTES = 16, SPAN_BYTES = 24 };
 
 static inline u8 *number(u8 *out, u64 value) {
     for (; value > 0x7F; value >>= 7)
@@ -100,6 +100,31 @@ static u8 *write_edge(struct engine *e, u8 *out, const struct chains *chains, u3
     return number(out, 0);
 }
 
+static u8 *write_ticks(struct engine *e, u8 *out, const struct chains *chains, u32 slot, i64 base) {
+    for (u32 item = chains->first.at[slot]; item;) {
+        i64 tick = e->listed.at[item - 1].tick;
+        u32 groups = 0;
+        for (u32 i = item; i && e->listed.at[i - 1].tick == tick; i = chains->next.at[i])
+            groups++;
+        out = offset(number(out, groups), tick / SECOND_US - floor_div(base, SECOND_US));
+        for (; groups--; item = chains->next.at[item]) {
+            const struct listed *l = &e->listed.at[item - 1];
+            out = number(out, (u64)(l->size - 1) << SLOT_BITS | (l->slot - SLOT_INCOMPLETE));
+            out = bytes(out, e->ids.at + l->start, 4 * l->size);
+        }
+    }
+    return out;
+}
+
+static u8 *write_doubts(struct engine *e, u8 *out, const struct chains *chains, u32 slot, i64 base) {
+    out = number(number(out, 0), length(chains, slot));
+    EACH(item, chains, slot) {
+        const struct doubt *d = &e->doubts.at[item - 1];
+        out = number(offset(number(out, d->cause), d->start - base), d->end - d->start);
+    }
+    return out;
+}
+
 static u8 *write_prefix(u8 *out, const struct prefix *prefix) {
     *out++ = prefix->length_code;
     return bytes(out, prefix->address, address_bytes(prefix->length_code));
@@ -117,11 +142,12 @@ i64 engine_reporting(const struct engine *e, u64 *codes) {
 // Takes the prefixes of those codes. Returns the leaves end to end, and fills in where each ends.
 const u8 *engine_seal(struct engine *e, const struct prefix *prefixes, i64 base, i64 *ends) {
     struct chains all[] = {CHAIN(e, e->aggregates), CHAIN(e, e->samples), CHAIN(e, e->thinned),
-                           CHAIN(e, e->edges)};
+                           CHAIN(e, e->edges), CHAIN(e, e->listed), CHAIN(e, e->doubts)};
     const struct chains *aggregates = all, *samples = all + 1, *thinned = all + 2, *edges = all + 3;
+    const struct chains *listed = all + 4, *doubts = all + 5;
     RESERVE(e->output, LEAF_BYTES * e->reporting.size + AGGREGATE_BYTES * e->aggregates.size +
-                           SAMPLE_BYTES * e->samples.size + SPAN_BYTES * e->thinned.size +
-                           4 * e->ids.size);
+                           SAMPLE_BYTES * e->samples.size + 4 * e->ids.size +
+                           SPAN_BYTES * (e->thinned.size + e->listed.size + e->doubts.size));
     u8 *out = e->output.at;
     for (size_t i = 0; i < e->reporting.size; i++) {
         u32 slot = e->reporting.at[i];
@@ -130,9 +156,13 @@ const u8 *engine_seal(struct engine *e, const struct prefix *prefixes, i64 base,
         u8 flags = e->settings.direction | (shape ? HAS_SHAPE : 0) |
                    (aggregates->first.at[slot] ? HAS_AGGREGATES : 0) |
                    (samples->first.at[slot] ? HAS_SAMPLES : 0) |
-                   (thinned->first.at[slot] || edges->first.at[slot] ? HAS_EXTRAS : 0);
+                   (thinned->first.at[slot] || edges->first.at[slot] ? HAS_EXTRAS : 0) |
+                   (listed->first.at[slot] || doubts->first.at[slot] ? HAS_TICKS_OR_DOUBTS : 0) |
+                   (e->settings.apart ? IS_APART : 0);
         *out++ = flags;
         out = bytes(write_prefix(write_prefix(out, src), dst), &shape, shape ? 4 : 0);
+        if (flags & IS_APART)
+            *out++ = e->settings.apart;
         if (flags & HAS_AGGREGATES)
             out = write_aggregates(e, out, aggregates, slot, base);
         if (flags & HAS_SAMPLES)
@@ -142,15 +172,18 @@ const u8 *engine_seal(struct engine *e, const struct prefix *prefixes, i64 base,
             out = write_edge(e, out, edges, slot, false, base);
             out = write_edge(e, out, edges, slot, true, base);
         }
+        out = write_ticks(e, out, listed, slot, base);
+        if (doubts->first.at[slot])
+            out = write_doubts(e, out, doubts, slot, base);
         ends[i] = out - e->output.at;
         e->paths.at[slot].reported = false;
     }
-    for (int i = 0; i < 4; i++) {
+    for (size_t i = 0; i < sizeof all / sizeof *all; i++) {
         free(all[i].first.at);
         free(all[i].next.at);
     }
     e->aggregates.size = e->samples.size = e->thinned.size = e->edges.size = e->ids.size = 0;
-    e->reporting.size = e->cuts = e->totals.pending_bytes = 0;
+    e->listed.size = e->doubts.size = e->reporting.size = e->cuts = e->totals.pending_bytes = 0;
     paths_expire(e);
     return e->output.at;
 }

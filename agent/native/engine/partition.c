@@ -1,15 +1,10 @@
-// Algorithm 2 with AggTrans, for one path.
+// Algorithm 2 with AggTrans, and the ends at ticks, for one path.
 #include "engine.h"
 
-#define IDLE (5 * SECOND)
 #define SLOW_PATH_CUT_SECONDS 60
-// Bounds how long a verifier waits for a packet to be accounted for.
-#define LONGEST_AGGREGATE (180 * SECOND)
 #define MAX_WINDOW_SIDE 65536
 // A path that begins or ends this near the edge of a run lists its packets there.
 #define EDGE_ZONE 1200000
-#define EDGE_TIME 500000
-#define EDGE_MAX_PACKETS 2048
 
 void close_aggregate(struct engine *e, u32 slot, u32 end) {
     struct path *p = &e->paths.at[slot];
@@ -29,7 +24,7 @@ void close_aggregate(struct engine *e, u32 slot, u32 end) {
 // Makes sure that an aggregate is open for a packet with this id and time.
 static void open_for(struct engine *e, const struct view *v, u64 id, i64 time) {
     struct path *p = v->path;
-    if (p->packets && time - p->last_time > IDLE)
+    if (p->packets && time - p->last_time > IDLE_US)
         close_aggregate(e, v->slot, END_IDLE);
     if (!p->packets) {
         p->first = p->last = id;
@@ -66,19 +61,13 @@ static void add_spill(struct engine *e, const struct view *v) {
     p->spill_packets = p->spill_sum = 0;
 }
 
-static void list_ids(struct engine *e, const struct view *v, u32 from, u32 to) {
-    RESERVE(e->ids, e->ids.size + (to - from));
-    for (u32 i = from; i < to; i++)
-        e->ids.at[e->ids.size++] = v->ids[i];
-}
-
 // `listed` is where the last window of this step ended: overlapping windows share their ids.
 static bool cut_at(struct engine *e, const struct view *v, u32 index, u32 *listed) {
     struct path *p = v->path;
     i64 window = e->settings.reorder_window, time = v->origin + v->times[index];
     // A run of copies of one packet makes one cut. Near packets without a record, the side of the
     // cut that they fell on is unknown.
-    if (!p->packets || p->first == v->ids[index] || time - p->last_time > IDLE ||
+    if (!p->packets || p->first == v->ids[index] || time - p->last_time > IDLE_US ||
         time - window <= p->incomplete_until ||
         (p->spill_packets && time + window >= p->spill_from))
         return false;
@@ -116,7 +105,7 @@ static void partition_range(struct engine *e, const struct view *v, u32 from, u3
         return;
     double share = cut_share(e, v);
     u64 threshold = share >= 1 ? 1 : ID_LIMIT - (u64)(ID_LIMIT * share);
-    i64 allowed = 4 + 4 * share * (to - from);
+    i64 allowed = e->settings.apart ? 0 : 4 + 4 * share * (to - from);
     u32 listed = 0;
     for (u32 i = from; allowed && e->cuts < MAX_BATCH_CUTS; i++) {
         if ((i = first_at_least(v->ids, i, to, threshold)) == to)
@@ -128,21 +117,33 @@ static void partition_range(struct engine *e, const struct view *v, u32 from, u3
     add_packets(e, v, from, to);
 }
 
+// The packets from `from` to `to` are those before the time `end`.
+static void partition_until(struct engine *e, const struct view *v, u32 from, u32 to, i64 end) {
+    struct path *p = v->path;
+    if (p->spill_packets && p->spill_from < end) {
+        u32 spilled = first_after(v->times, from, to, p->spill_from - v->origin);
+        partition_range(e, v, from, spilled);
+        add_spill(e, v);
+        from = spilled;
+    }
+    partition_range(e, v, from, to);
+}
+
 void partition(struct engine *e, const struct view *v) {
     struct path *p = v->path;
     i64 end = v->origin + STEP_END;
     p->recent_packets = p->recent_packets * 0.9f + (v->to - v->from);
     p->recent_seconds = p->recent_seconds * 0.9f + 1;
     u32 from = v->from;
-    if (p->spill_packets && p->spill_from < end) {
-        from = first_after(v->times, v->from, v->to, p->spill_from - v->origin);
-        partition_range(e, v, v->from, from);
-        add_spill(e, v);
+    if (at_tick(e, v)) {
+        from = v->part_sizes[0];
+        partition_until(e, v, v->from, from, v->origin);
+        close_aggregate(e, v->slot, END_FORCED | AT_TICK);
     }
-    partition_range(e, v, from, v->to);
-    if (p->packets && end - p->last_time > IDLE)
+    partition_until(e, v, from, v->to, end);
+    if (p->packets && end - p->last_time > IDLE_US)
         close_aggregate(e, v->slot, END_IDLE);
-    else if (p->packets && end - p->first_time > LONGEST_AGGREGATE)
+    else if (p->packets && end - p->first_time > LONGEST_AGGREGATE_US)
         close_aggregate(e, v->slot, END_FORCED);
 }
 
@@ -164,12 +165,12 @@ void list_edges(struct engine *e, const struct view *v) {
     struct path *p = v->path;
     if (v->from == v->to)
         return;
-    bool complete = !p->spill_packets && p->incomplete_until < v->origin - SECOND;
+    bool complete = !p->spill_packets && p->incomplete_until < v->origin - SECOND_US;
     i32 first = v->times[v->from], last = v->times[v->to - 1];
     if (!p->begun && complete && v->origin + first < e->settings.start + EDGE_ZONE)
-        list_edge(e, v, false, first_after(v->times, v->from, v->size, first + EDGE_TIME) - v->from);
+        list_edge(e, v, false, first_after(v->times, v->from, v->size, first + EDGE_US) - v->from);
     p->begun = true;
     if (e->closing && complete && v->to == v->size &&
         e->keys.at[v->slot].last_second < e->next_second)
-        list_edge(e, v, true, v->to - first_after(v->times, 0, v->to, last - EDGE_TIME - 1));
+        list_edge(e, v, true, v->to - first_after(v->times, 0, v->to, last - EDGE_US - 1));
 }

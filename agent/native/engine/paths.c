@@ -91,13 +91,15 @@ static void remove_entry(struct engine *e, u64 hole) {
 
 // Frees the slot of each path that has nothing open, buffered or unreported.
 void paths_expire(struct engine *e) {
+    // A path keeps its room until it goes idle, also if a tick has closed its aggregate.
+    i64 quiet_seconds = 3 + (e->settings.tick ? IDLE_US / SECOND_US : 0);
     size_t kept = 0;
     for (size_t i = 0; i < e->live.size; i++) {
         u32 slot = e->live.at[i];
         const struct path *path = &e->paths.at[slot];
         const struct key *key = &e->keys.at[slot];
-        if (key->last_second < e->next_second - 3 && slot != OVERFLOW_SLOT && !path->packets &&
-            !path->spill_packets && !path->reported) {
+        if (key->last_second < e->next_second - quiet_seconds && slot != OVERFLOW_SLOT &&
+            !path->packets && !path->spill_packets && !path->reported) {
             remove_entry(e, probe(e, key->src, key->dst) - e->entries);
             PUSH(e->free_slots, slot);
             continue;

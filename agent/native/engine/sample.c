@@ -34,16 +34,16 @@ FOR_EACH_PROCESSOR static void choose_among_few(struct engine *e, const struct v
         i64 markers[STRIDE] = {0}, lanes[STRIDE], opens[STRIDE];
         for (size_t i = 0; i < STRIDE; i++) {
             lanes[i] = (v->ids + first)[i] % LANES;
-            opens[i] = (i64)(v->times + first)[i] + WINDOW_OPENS + 1;
+            opens[i] = (i64)(v->times + first)[i] + WINDOW_OPENS_US + 1;
         }
         u32 count = MIN(STRIDE, v->to - first);
-        i32 closes = v->times[first + count - 1] + WINDOW_CLOSES;
+        i32 closes = v->times[first + count - 1] + WINDOW_CLOSES_US;
         for (u32 j = first + 1; j < v->size && v->times[j] <= closes; j++) {
             i64 id = v->ids[j], own = in_own_lane(id), lane = v->ids[j] % LANES, time = v->times[j];
 #pragma GCC unroll 1
             for (size_t i = 0; i < STRIDE; i++) {
                 i64 rank = lanes[i] == lane ? own : id;
-                rank = (u64)(time - opens[i]) < WINDOW_CLOSES - WINDOW_OPENS ? rank : 0;
+                rank = (u64)(time - opens[i]) < WINDOW_CLOSES_US - WINDOW_OPENS_US ? rank : 0;
                 markers[i] = MAX(markers[i], rank);
             }
         }
@@ -58,7 +58,7 @@ FOR_EACH_PROCESSOR static void choose_among_few(struct engine *e, const struct v
 static bool choose_among(struct engine *e, const struct view *v, struct candidates c) {
     const u64 *ids = v->ids;
     const i32 *times = v->times;
-    const u32 pivot = first_after(c.times, 0, c.size, STEP_END + WINDOW_OPENS - 1), to = v->to;
+    const u32 pivot = first_after(c.times, 0, c.size, STEP_END + WINDOW_OPENS_US - 1), to = v->to;
     const i64 threshold = e->settings.sample_threshold;
     RESERVE(e->rest, pivot);
     struct highest *restrict rest = e->rest.at;
@@ -70,17 +70,17 @@ static bool choose_among(struct engine *e, const struct view *v, struct candidat
         any_back = MAX(any_back, id);
     }
     for (u32 i = v->from, left = 0, right = pivot; i < to;) {
-        for (; left < pivot && c.times[left] <= times[i] + WINDOW_OPENS; left++) {
+        for (; left < pivot && c.times[left] <= times[i] + WINDOW_OPENS_US; left++) {
             back[c.ids[left] % LANES] = rest[left].in_lane;
             any_back = rest[left].of_all;
         }
-        for (; right < c.size && c.times[right] <= times[i] + WINDOW_CLOSES; right++) {
+        for (; right < c.size && c.times[right] <= times[i] + WINDOW_CLOSES_US; right++) {
             u64 id = c.ids[right];
             ahead[id % LANES] = MAX(ahead[id % LANES], in_own_lane(id));
             any_ahead = MAX(any_ahead, id);
         }
-        i32 changes = MIN(left < pivot ? c.times[left] - WINDOW_OPENS : INT32_MAX,
-                          right < c.size ? c.times[right] - WINDOW_CLOSES : INT32_MAX);
+        i32 changes = MIN(left < pivot ? c.times[left] - WINDOW_OPENS_US : INT32_MAX,
+                          right < c.size ? c.times[right] - WINDOW_CLOSES_US : INT32_MAX);
         u64 any = MAX(any_back, any_ahead);
         do {
             u64 id = ids[i], own = MAX(back[id % LANES], ahead[id % LANES]);
@@ -184,7 +184,7 @@ static bool find_markers(struct engine *e, const struct view *v) {
         bool own = c->marker & SAME_LANE;
         const u32 *list = own ? e->tall_by_lane.at + start : e->tall.at;
         const u32 *end = list + (own ? ends[lane] - start : e->tall.size);
-        i64 opens = v->times[c->index] + WINDOW_OPENS, closes = v->times[c->index] + WINDOW_CLOSES;
+        i64 opens = v->times[c->index] + WINDOW_OPENS_US, closes = v->times[c->index] + WINDOW_CLOSES_US;
         const u32 *first = later_than(v, list, end, opens), *past = later_than(v, first, end, closes);
         bool firm = false, rivalled = false;
         for (const u32 *at = first; at > list && v->times[at[-1]] > opens - margin; at--)
@@ -224,9 +224,9 @@ static void choose_by_threshold(struct engine *e, const struct view *v) {
         for (; i < MIN(marker, v->to); i++) {
             i32 wait = v->times[marker] - v->times[i];
             if (sample_score(v->ids[i], v->ids[marker]) < e->settings.sample_threshold ||
-                wait > MARKER_WAIT || !v->ids[i])
+                wait > THRESHOLD_MARKER_WAIT_US || !v->ids[i])
                 continue;
-            bool firm = alone && wait > margin && wait <= MARKER_WAIT - margin &&
+            bool firm = alone && wait > margin && wait <= THRESHOLD_MARKER_WAIT_US - margin &&
                         v->times[i] - previous_time > margin;
             PUSH(e->choices, (struct choice){v->ids[marker], i, firm ? SAMPLE_FIRM : 0});
         }
@@ -242,7 +242,7 @@ static bool choose(struct engine *e, const struct view *v) {
     u32 packets = v->to - v->from;
     double rate = 1 - e->settings.sample_threshold / 0x1p32;
     if (path->incomplete_until >= v->origin + STEP_START ||
-        (path->spill_packets && path->spill_from < v->origin + 2 * SECOND))
+        (path->spill_packets && path->spill_from < v->origin + 2 * SECOND_US))
         return false;
     if (!packets)
         return true;
@@ -252,7 +252,7 @@ static bool choose(struct engine *e, const struct view *v) {
                 PUSH(e->choices, (struct choice){0, i, SAMPLE_FIRM});
     } else if (e->settings.threshold_rule) {
         choose_by_threshold(e, v);
-        rate += 1 / 1024.0;
+        rate += 1.0 / PACKETS_PER_THRESHOLD_MARKER;
     } else {
         choose_by_window(e, v);
     }

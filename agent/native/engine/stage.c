@@ -3,7 +3,7 @@
 
 #define LOOK_AHEAD 12
 #define SORTED_STRETCH 1024
-#define LONGEST_SPILL (3600LL * SECOND)
+#define LONGEST_SPILL (3600LL * SECOND_US)
 
 static struct stage *stage_of(struct engine *e, i64 second) {
     size_t low = e->first_stage, high = e->stages.size;
@@ -91,8 +91,8 @@ static i64 add_to_one_stage(struct engine *e, const struct record *records, i64 
             spill(e, slot, 1, record->digest >> 16, time_ns, time_ns);
         } else {
             RESERVE(stage->packets, (size_t)size + 1);
-            u32 ns = time_ns - second_ns, tick = ns + ns / 1000 * ((1 << TICK_SHIFT) - 1000);
-            stage->packets.at[size++] = (struct staged){record->digest >> 16, tick, slot};
+            u32 ns = time_ns - second_ns, moment = ns + ns / 1000 * ((1 << MOMENT_SHIFT) - 1000);
+            stage->packets.at[size++] = (struct staged){record->digest >> 16, moment, slot};
         }
     } while (++i < count && (time_ns = records[i].time_ns) >= from_ns &&
              time_ns - second_ns < NS_PER_SECOND);
@@ -119,13 +119,30 @@ void engine_add_counts(struct engine *e, const struct count *counts, i64 count) 
     }
 }
 
+// Returns how many found no room, in the batch or among the paths.
+i64 engine_add_doubts(struct engine *e, const struct doubted *doubts, i64 count, i64 cause) {
+    i64 refused = 0;
+    for (const struct doubted *d = doubts; d < doubts + count; d++) {
+        u32 slot = slot_of(e, d->src, d->dst, e->next_second);
+        i64 start = floor_div(d->start_ns, 1000), end = MAX(start, floor_div(d->end_ns, 1000));
+        if (slot == OVERFLOW_SLOT || e->doubts.size >= MAX_BATCH_DOUBTS ||
+            llabs(start - e->next_second * SECOND_US) > LONGEST_SPILL || end - start > LONGEST_SPILL) {
+            refused++;
+            continue;
+        }
+        PUSH(e->doubts, (struct doubt){start, end, slot, cause});
+        will_report(e, slot);
+    }
+    return refused;
+}
+
 // A stable merge sort that costs one pass over packets that are already in order.
 static void sort_by_time(struct packet *packets, size_t size, struct packet *scratch) {
     if (size <= 16) {
         for (size_t i = 1; i < size; i++) {
             struct packet moving = packets[i];
             size_t j = i;
-            for (; j && packets[j - 1].tick > moving.tick; j--)
+            for (; j && packets[j - 1].moment > moving.moment; j--)
                 packets[j] = packets[j - 1];
             packets[j] = moving;
         }
@@ -134,24 +151,24 @@ static void sort_by_time(struct packet *packets, size_t size, struct packet *scr
     size_t half = size / 2, start = half;
     sort_by_time(packets, half, scratch);
     sort_by_time(packets + half, size - half, scratch);
-    while (start && packets[start - 1].tick > packets[half].tick)
+    while (start && packets[start - 1].moment > packets[half].moment)
         start--;
     memcpy(scratch, packets + start, (half - start) * sizeof *packets);
     const struct packet *left = scratch, *left_end = scratch + (half - start);
     const struct packet *right = packets + half, *right_end = packets + size;
     for (struct packet *out = packets + start; left < left_end; out++)
-        *out = right < right_end && right->tick < left->tick ? *right++ : *left++;
+        *out = right < right_end && right->moment < left->moment ? *right++ : *left++;
 }
 
 // Whether every packet is of one path, and no packet is earlier than the one before it.
 FOR_EACH_PROCESSOR static bool copy_if_sorted(const struct staged *restrict staged, size_t size,
                                               struct packet *restrict packets) {
-    packets[0] = (struct packet){staged->id, staged->id >> 32, staged->tick};
+    packets[0] = (struct packet){staged->id, staged->id >> 32, staged->moment};
     for (size_t done = 1; done < size; done += SORTED_STRETCH) {
         u32 unsorted = 0;
         for (size_t i = done; i < MIN(size, done + SORTED_STRETCH); i++) {
-            unsorted |= (staged[i].slot ^ staged[i - 1].slot) | (staged[i].tick < staged[i - 1].tick);
-            packets[i] = (struct packet){staged[i].id, staged[i].id >> 32, staged[i].tick};
+            unsorted |= (staged[i].slot ^ staged[i - 1].slot) | (staged[i].moment < staged[i - 1].moment);
+            packets[i] = (struct packet){staged[i].id, staged[i].id >> 32, staged[i].moment};
         }
         if (unsorted)
             return false;
@@ -170,9 +187,9 @@ static void sort_stage(struct engine *e, const struct stage *stage, struct block
         return;
     }
     bool in_order = true;
-    for (size_t i = 0, previous = 0; i < size; previous = staged[i++].tick) {
+    for (size_t i = 0, previous = 0; i < size; previous = staged[i++].moment) {
         slices[staged[i].slot].size++;
-        in_order &= previous <= staged[i].tick;
+        in_order &= previous <= staged[i].moment;
     }
     u32 start = 0;
     for (size_t i = 0; i < e->live.size; i++) {
@@ -190,7 +207,7 @@ static void sort_stage(struct engine *e, const struct stage *stage, struct block
         }
         struct slice *slice = &slices[staged[i].slot];
         packets[slice->start + slice->size++] =
-            (struct packet){staged[i].id, staged[i].id >> 32, staged[i].tick};
+            (struct packet){staged[i].id, staged[i].id >> 32, staged[i].moment};
     }
     for (size_t i = 0; i < e->live.size && !in_order; i++) {
         struct slice slice = slices[e->live.at[i]];

@@ -70,11 +70,11 @@ static void window_markers(const struct sample *s, i32 from, i32 to, i32 *scratc
         lanes[lane] = (struct queue){scratch, scratch};
     struct queue any = {scratch, scratch};
     for (i32 i = from, j = from; i < to; i++) {
-        for (; j < to && s[j].time <= s[i].time + WINDOW_CLOSES * 1000LL; j++) {
+        for (; j < to && s[j].time <= s[i].time + WINDOW_CLOSES_US * 1000LL; j++) {
             enqueue(&lanes[s[j].id % LANES], s, j);
             enqueue(&any, s, j);
         }
-        i64 opens = s[i].time + WINDOW_OPENS * 1000LL;
+        i64 opens = s[i].time + WINDOW_OPENS_US * 1000LL;
         i32 marker = highest_after(&lanes[s[i].id % LANES], s, opens);
         markers[i] = marker != NONE ? marker : highest_after(&any, s, opens);
     }
@@ -82,7 +82,7 @@ static void window_markers(const struct sample *s, i32 from, i32 to, i32 *scratc
 
 static void threshold_markers(const struct sample *s, i32 from, i32 to, i32 *markers) {
     for (i32 i = to, next = NONE; i-- > from;) {
-        markers[i] = next != NONE && s[next].time - s[i].time <= MARKER_WAIT * 1000LL ? next : NONE;
+        markers[i] = next != NONE && s[next].time - s[i].time <= THRESHOLD_MARKER_WAIT_US * 1000LL ? next : NONE;
         next = s[i].id >= MARKER_THRESHOLD ? i : next;
     }
 }

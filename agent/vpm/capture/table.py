@@ -10,7 +10,8 @@ from ipaddress import IPv4Network, IPv6Network
 
 import numpy as np
 
-from vpm.protocol.records import IPV6_LENGTH_BASE, OVERFLOW_CODE, Array, FixedLengths, PathTable
+from vpm.protocol.facts import IPV6_LENGTH_BASE
+from vpm.protocol.records import OVERFLOW_CODE, Array, FixedLengths, PathTable
 
 # Big-endian, so that rows sort as bytes: by address, and then the shorter prefix first.
 ROUTE = np.dtype([("high", ">u8"), ("low", ">u8"), ("length", "u1")])

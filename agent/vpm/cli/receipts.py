@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from vpm.protocol.batch import Batch
-from vpm.protocol.receipts import PathReceipts, decode
-from vpm.protocol.records import Direction
+from vpm.protocol.causes import MEANINGS, cause_of
+from vpm.protocol.receipts import Aggregate, AggregateFlag, PathReceipts, decode
+from vpm.protocol.records import ApartKind, Direction
 from vpm.report.text import counted, instant, period
 from vpm.store import open_source
 from vpm.text import printable
@@ -29,12 +30,22 @@ def _direction(receipts: PathReceipts) -> str | None:
     return None if receipts.direction is Direction.UNKNOWN else receipts.direction.name.lower()
 
 
+def _end(aggregate: Aggregate) -> str:
+    return "tick" if aggregate.flags & AggregateFlag.AT_TICK else aggregate.end.name.lower()
+
+
+def _apart(receipts: PathReceipts) -> str:
+    return next((kind.name.lower() for kind in ApartKind if kind == receipts.apart), "other")
+
+
 def _objects(batch: Batch) -> Iterator[dict[str, Any]]:
     header = batch.header
     yield {
         "type": "batch",
         "hop": header.hop.hop_id,
         "domain": header.hop.domain,
+        "name": header.hop.name,
+        "format": header.hop.format,
         "sequence": batch.sequence,
         "start_ns": header.start_ns,
         "end_ns": header.end_ns,
@@ -48,14 +59,24 @@ def _objects(batch: Batch) -> Iterator[dict[str, Any]]:
         }
         for aggregate in receipts.aggregates:
             yield {
-                "type": "aggregate",
+                "type": "apart" if receipts.apart else "aggregate",
+                **({"kind": _apart(receipts)} if receipts.apart else {}),
                 **where,
                 "first": f"{aggregate.first:012x}",
                 "last": f"{aggregate.last:012x}",
                 "packets": aggregate.packets,
                 "first_ns": aggregate.first_ns,
                 "last_ns": aggregate.last_ns,
-                "end": aggregate.end.name.lower(),
+                "end": _end(aggregate),
+            }
+        for start_ns, end_ns, cause in receipts.doubts:
+            reason = MEANINGS[cause_of(cause)].reason
+            yield {
+                "type": "doubt",
+                **where,
+                "start_ns": start_ns,
+                "end_ns": end_ns,
+                "reason": reason,
             }
         if receipts.samples:
             samples = [
@@ -80,14 +101,18 @@ def _readable_lines(batch: Batch) -> Iterator[str]:
     for leaf in batch.leaves:
         receipts = decode(leaf, header)
         way = f" ({direction})" if (direction := _direction(receipts)) else ""
-        yield f"  {receipts.path.src} -> {receipts.path.dst}{way}"
+        apart = f", of which counted apart as {_apart(receipts)}" if receipts.apart else ""
+        if receipts.aggregates or receipts.samples or receipts.doubts:
+            yield f"  {receipts.path.src} -> {receipts.path.dst}{way}{apart}"
+        for start_ns, end_ns, cause in receipts.doubts:
+            yield f"    doubt, {period(start_ns, end_ns)}: {MEANINGS[cause_of(cause)].reason}"
         for each in receipts.aggregates:
             first, last = (
                 f"{instant(ns):%H:%M:%S.%f}"[:-3] for ns in (each.first_ns, each.last_ns)
             )
             yield (
                 f"  {counted(each.packets, 'packet'):>19}  {first} to {last}"
-                f"  {each.first:012x} to {each.last:012x}  {each.end.name.lower()}"
+                f"  {each.first:012x} to {each.last:012x}  {_end(each)}"
             )
         if receipts.samples:
             markers = sum(sample.marker for sample in receipts.samples)

@@ -2,14 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Literal, Protocol
+from typing import Annotated, Any, Literal, Protocol
 
 import msgspec
 from msgspec import Meta
 
+from vpm.protocol.facts import MAX_TICK_WINDOW_NS, SECOND_NS, TICK_SLOT_NS
+
 MAX_GAPS = 1024
 MAX_LEAVES = 1 << 20
 MAX_BATCH_BYTES = 64 << 20
+MAX_SIBLINGS = 1024
+# Every tick divides the longest, so any HOPs' periods nest in one of at most that length.
+LONGEST_TICK_NS = 300 * SECOND_NS
+DEFAULT_TICK_NS = 10 * SECOND_NS
 
 HopId = Annotated[int, Meta(ge=0, lt=1 << 32)]
 Time = Annotated[int, Meta(ge=-(1 << 62), le=1 << 62)]
@@ -34,6 +40,33 @@ class Hop(msgspec.Struct, frozen=True, kw_only=True):
     reorder_window_ns: Annotated[int, Meta(ge=1000, le=500_000_000)] = 10_000_000
     # "public", or a fingerprint of the network's own digest key.
     digest_key_id: Name = "public"
+
+    # The rest is of format 2, which is the one that has a tick.
+    tick_ns: Annotated[int, Meta(ge=0, le=LONGEST_TICK_NS, multiple_of=SECOND_NS)] = 0
+    # How long after a tick packets are listed: the longest delay that the balance takes in stride.
+    tick_window_ns: Annotated[
+        int, Meta(ge=TICK_SLOT_NS, le=MAX_TICK_WINDOW_NS, multiple_of=TICK_SLOT_NS)
+    ] = 250_000_000
+    name: Name | None = None
+    # The domain's other HOPs that this one knows of.
+    siblings: Annotated[tuple[HopId, ...], Meta(max_length=MAX_SIBLINGS)] = ()
+    # HOPs that differ in this give some packets different ids.
+    digest_version: Annotated[int, Meta(ge=1, le=255)] = 1
+
+    def __post_init__(self) -> None:
+        if self.tick_ns and LONGEST_TICK_NS % self.tick_ns:
+            raise ValueError("its tick does not divide five minutes")
+
+    @property
+    def format(self) -> int:
+        return 2 if self.tick_ns else 1
+
+    def format_1_fields(self) -> dict[str, Any]:
+        names = self.__struct_fields__
+        return {name: getattr(self, name) for name in names[: names.index("tick_ns")]}
+
+    def in_format_1(self) -> "Hop":
+        return Hop(**self.format_1_fields())
 
 
 class Header(msgspec.Struct, frozen=True, kw_only=True):

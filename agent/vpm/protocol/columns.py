@@ -9,15 +9,17 @@ from typing import Literal
 import numpy as np
 
 from vpm.protocol import native
+from vpm.protocol.batch import Header
 from vpm.protocol.errors import InputError
+from vpm.protocol.facts import SKETCH_BUCKETS
 from vpm.protocol.records import Array
-
-SKETCH_BUCKETS = 16
 
 # `size` ids from place `start` of `ids`, and then their times in microseconds after `time_ns`.
 _EDGE = np.dtype([("time_ns", "i8"), ("start", "u4"), ("size", "u4")])
-# `key_size` counts the bytes that name the direction and the path.
-LEAF = np.dtype([("key_size", "u4"), ("direction", "u4"), ("head", _EDGE), ("tail", _EDGE)])
+# `key_size` counts the bytes that name the direction and the path. `apart` is 0 or an ApartKind.
+LEAF = np.dtype(
+    [("key_size", "u2"), ("apart", "u2"), ("direction", "u4"), ("head", _EDGE), ("tail", _EDGE)]
+)
 # A cut's window is `before` ids, the cut's own, and `after` ids, from place `window` of `ids`.
 AGGREGATE = np.dtype(
     [
@@ -39,6 +41,11 @@ AGGREGATE = np.dtype(
 )
 SAMPLE = np.dtype([("id", "u8"), ("time_ns", "i8"), ("leaf", "u4"), ("flags", "u4")])
 SPAN = np.dtype([("start_ns", "i8"), ("end_ns", "i8"), ("leaf", "u8")])
+# One slot of a tick's list: `size` short ids from place `start` of `ids`.
+LISTED = np.dtype(
+    [("tick_ns", "i8"), ("leaf", "u4"), ("start", "u4"), ("size", "u4"), ("slot", "i4")]
+)
+DOUBT = np.dtype([("start_ns", "i8"), ("end_ns", "i8"), ("leaf", "u4"), ("cause", "u4")])
 
 
 class MalformedLeaf(InputError):
@@ -53,6 +60,8 @@ class Columns:
     samples: Array
     thinned: Array
     ids: Array
+    listed: Array
+    doubts: Array
 
     def edge(self, leaf: int, name: Literal["head", "tail"]) -> tuple[Array, Array]:
         """The short ids and the times of a leaf's head or tail."""
@@ -65,25 +74,33 @@ class Columns:
 def _library() -> ctypes.CDLL:
     library = native.load("engine")
     pointer, number = ctypes.c_void_p, ctypes.c_int64
-    library.leaves_decode.argtypes = (ctypes.c_char_p, pointer, number, number) + (pointer,) * 6
+    library.leaves_decode.argtypes = (ctypes.c_char_p, pointer, *[number] * 3, *[pointer] * 8)
     return library
 
 
-def decode_columns(leaves: Sequence[bytes], start_ns: int) -> Columns:
-    """`start_ns` is that of the leaves' batch."""
+def decode_columns(leaves: Sequence[bytes], header: Header) -> Columns:
     data = b"".join(leaves)
     sizes = np.fromiter(map(len, leaves), "i8", len(leaves))
-    totals = np.zeros(4, "i8")
-    arguments = (data, sizes.ctypes.data, len(leaves), start_ns // 1000, totals.ctypes.data)
-    if _library().leaves_decode(*arguments, *[None] * 5):
+    totals = np.zeros(6, "i8")
+    arguments = (
+        data,
+        sizes.ctypes.data,
+        len(leaves),
+        header.start_ns // 1000,
+        header.hop.format,
+        totals.ctypes.data,
+    )
+    if _library().leaves_decode(*arguments, *[None] * 7):
         raise MalformedLeaf
-    aggregates, samples, spans, ids = totals.tolist()
+    aggregates, samples, spans, ids, listed, doubts = totals.tolist()
     arrays = (
         np.zeros(len(leaves), LEAF),
         np.zeros(aggregates, AGGREGATE),
         np.empty(samples, SAMPLE),
         np.empty(spans, SPAN),
         np.empty(ids, "u4"),
+        np.empty(listed, LISTED),
+        np.empty(doubts, DOUBT),
     )
     _library().leaves_decode(*arguments, *[array.ctypes.data for array in arrays])
     return Columns(*arrays)

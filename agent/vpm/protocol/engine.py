@@ -11,13 +11,21 @@ import numpy as np
 
 from vpm.protocol import native
 from vpm.protocol.batch import Hop
+from vpm.protocol.causes import Cause
+from vpm.protocol.facts import SECOND_NS
 from vpm.protocol.receipts import End
-from vpm.protocol.records import COUNT, PREFIX, RECORD, Array, Direction, PathTable
+from vpm.protocol.records import (
+    COUNT,
+    DOUBTED,
+    PREFIX,
+    RECORD,
+    ApartKind,
+    Array,
+    Direction,
+    PathTable,
+)
 
-SECOND_NS = 10**9
 NEVER = 2**63 - 1
-# A step that closes the seconds before s settles the packets before s less this.
-STEP_LAG_NS = 1_200_000_000
 # The records that one second may hold. The rest are only counted.
 MAX_RECORDS_PER_SECOND = 16_000_000
 MAX_FIRM_MARGIN_NS = 80_000_000
@@ -53,6 +61,7 @@ def _library() -> ctypes.CDLL:
         ("totals", ctypes.POINTER(Totals)),
         ("add_records", None, c_void_p, c_int64),
         ("add_counts", None, c_void_p, c_int64),
+        ("add_doubts", c_int64, c_void_p, c_int64, c_int64),
         ("step", None, c_int),
         ("close_all", None, c_int),
         ("oldest_open", c_int64),
@@ -67,9 +76,15 @@ def _library() -> ctypes.CDLL:
 
 class Engine:
     def __init__(
-        self, hop: Hop, direction: Direction, run_ns: int, closed_ns: int, max_paths: int
+        self,
+        hop: Hop,
+        direction: Direction,
+        run_ns: int,
+        closed_ns: int,
+        max_paths: int,
+        apart: ApartKind | None,
     ) -> None:
-        settings = (c_int64 * 11)(
+        settings = (c_int64 * 14)(
             sample_threshold(hop.sample_rate),
             hop.aggregate_size,
             hop.markers == "threshold",
@@ -82,6 +97,9 @@ class Engine:
             run_ns // 1000,
             closed_ns // SECOND_NS,
             secrets.randbits(63),
+            hop.tick_ns // 1000,
+            hop.tick_window_ns // 1000,
+            apart or 0,
         )
         self._library = _library()
         self._handle = self._library.engine_new(settings)
@@ -95,6 +113,13 @@ class Engine:
     def add_counts(self, counts: Array) -> None:
         counts = np.ascontiguousarray(counts, COUNT)
         self._library.engine_add_counts(self._handle, counts.ctypes.data, len(counts))
+
+    def add_doubts(self, spans: Array, cause: Cause) -> bool:
+        """False if some found no room."""
+        spans = np.ascontiguousarray(spans, DOUBTED)
+        return not self._library.engine_add_doubts(
+            self._handle, spans.ctypes.data, len(spans), cause
+        )
 
     def step(self, closing: bool) -> None:
         self._library.engine_step(self._handle, closing)

@@ -11,13 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpm.protocol.batch import MAX_BATCH_BYTES, MAX_GAPS, MAX_LEAVES, Batch, Header, Hop
-from vpm.protocol.engine import SECOND_NS, STEP_LAG_NS, Engine
+from vpm.protocol.causes import MEANINGS, Cause
+from vpm.protocol.engine import Engine
+from vpm.protocol.facts import SECOND_NS, STEP_LAG_NS
 from vpm.protocol.receipts import End, PathKey, prefix_text
 from vpm.protocol.records import (
+    COUNT,
+    Apart,
+    ApartKind,
     Array,
     ClockStep,
     Counts,
     Direction,
+    Doubts,
     Event,
     Gap,
     Packets,
@@ -63,6 +69,7 @@ class Pipeline:
         self._hop, self._table = hop, table
         self._max_paths, self._whole_stream, self._replayed = max_paths, whole_stream, replayed
         self._engines: dict[Direction, Engine] = {}
+        self._apart: dict[tuple[Direction, ApartKind], Engine] = {}
         self._earlier_runs: Counter[str | Direction] = Counter()
         self._gaps: list[tuple[int, int, str]] = []
         self._swaps: list[TableSwap] = []
@@ -76,6 +83,13 @@ class Pipeline:
                 self._engine(direction, records["time_ns"]).add_records(records)
             case Counts(direction, counts) if len(counts):
                 self._engine(direction, counts["first_ns"]).add_counts(counts)
+            case Apart(direction, kind, rows) if len(rows) and self._hop.format > 1:
+                if rows.dtype == COUNT:
+                    self._engine(direction, rows["first_ns"], kind).add_counts(rows)
+                else:
+                    self._engine(direction, rows["time_ns"], kind).add_records(rows)
+            case Doubts(direction, cause, spans) if len(spans):
+                self._doubt(direction, cause, spans)
             case Watermark(time_ns):
                 self._begin(time_ns)
                 self._watermark_ns = max(self._watermark_ns, time_ns)
@@ -107,12 +121,14 @@ class Pipeline:
         while self._closed_ns < end_ns + STEP_LAG_NS:
             batches += self._swap_tables(end_ns)
             self._step(closing=True)
-        for direction, engine in self._engines.items():
+        for engine in self._all_engines():
             engine.close_all(End.STOP)
+        for direction, engine in self._engines.items():
             self._earlier_runs[direction] += engine.totals.packets
             self._earlier_runs.update({name: getattr(engine.totals, name) for name in _COUNTERS})
         batches += self._seal(end_ns, final=True)
         self._engines.clear()
+        self._apart.clear()
         self._running = False
         return batches
 
@@ -147,25 +163,45 @@ class Pipeline:
         self._closed_ns = time_ns - time_ns % SECOND_NS
         self._clock_step_ns, self._part = clock_step_ns, 0
 
-    def _engine(self, direction: Direction, times: Array) -> Engine:
+    def _engine(self, direction: Direction, times: Array, apart: ApartKind | None = None) -> Engine:
         if not self._running:
             self._begin(int(times.min()))
-        if direction not in self._engines:
-            engine = Engine(self._hop, direction, self._run_ns, self._closed_ns, self._max_paths)
-            self._engines[direction] = engine
-        return self._engines[direction]
+        engine = self._apart.get((direction, apart)) if apart else self._engines.get(direction)
+        if engine is None:
+            engine = Engine(
+                self._hop, direction, self._run_ns, self._closed_ns, self._max_paths, apart
+            )
+            if apart:
+                self._apart[direction, apart] = engine
+            else:
+                self._engines[direction] = engine
+        return engine
+
+    def _all_engines(self) -> list[Engine]:
+        ordinary = [self._engines[direction] for direction in sorted(self._engines)]
+        return ordinary + [self._apart[key] for key in sorted(self._apart)]
+
+    def _doubt(self, direction: Direction, cause: Cause, spans: Array) -> None:
+        """Where a doubt cannot be put on its path, it is a gap for all of them."""
+        meaning = MEANINGS[cause]
+        if self._hop.format > 1:
+            if self._engine(direction, spans["start_ns"]).add_doubts(spans, cause):
+                return
+        elif meaning.weak:
+            return
+        self.feed(Gap(int(spans["start_ns"].min()), int(spans["end_ns"].max()) + 1, meaning.reason))
 
     def _advance(self, time_ns: int) -> Iterator[Batch]:
         while self._closed_ns + SECOND_NS <= time_ns:
             yield from self._swap_tables(time_ns)
             self._step(closing=False)
             done_ns = self._closed_ns - STEP_LAG_NS
-            pending = sum(engine.totals.pending_bytes for engine in self._engines.values())
+            pending = sum(engine.totals.pending_bytes for engine in self._all_engines())
             if done_ns - self._start_ns >= BATCH_NS or pending > SEAL_EARLY_BYTES:
                 yield from self._seal(done_ns)
 
     def _step(self, closing: bool) -> None:
-        for engine in self._engines.values():
+        for engine in self._all_engines():
             engine.step(closing)
         self._closed_ns += SECOND_NS
 
@@ -175,7 +211,7 @@ class Pipeline:
         while self._swaps and self._swaps[0].time_ns < done_ns + SECOND_NS:
             table = self._swaps.pop(0).table
             if table.table_id != self._table.table_id:
-                for engine in self._engines.values():
+                for engine in self._all_engines():
                     engine.close_all(End.FORCED)
                 batches += self._seal(min(done_ns, limit_ns))
             self._table = table
@@ -183,7 +219,7 @@ class Pipeline:
 
     def _seal(self, end_ns: int, final: bool = False) -> list[Batch]:
         end_ns = max(end_ns, self._start_ns)
-        engines = [self._engines[direction] for direction in sorted(self._engines)]
+        engines = self._all_engines()
         leaves = [leaf for engine in engines for leaf in engine.seal(self._table, self._start_ns)]
         late = filter(None, [engine.take_late() for engine in engines])
         gaps = self._gaps + [(*period, "packets came out of time order") for period in late]

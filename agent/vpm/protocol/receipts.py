@@ -3,28 +3,33 @@
 A packet's id is the top 48 bits of its digest, and its short id is the low 32 bits of that.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
-from ipaddress import IPv4Network, IPv6Network, ip_network
-from itertools import pairwise
 from socket import AF_INET, AF_INET6, inet_ntop
 from typing import NamedTuple
 
 import numpy as np
 
 from vpm.protocol.batch import Header
-from vpm.protocol.columns import SKETCH_BUCKETS, MalformedLeaf, decode_columns
-from vpm.protocol.records import IPV6_LENGTH_BASE, Array, Direction
+from vpm.protocol.columns import MalformedLeaf, decode_columns
+from vpm.protocol.facts import END_MASK, FACTS, IPV6_LENGTH_BASE, OVERFLOW_LENGTH
+from vpm.protocol.records import Array, Direction
 
 # Stands for both prefixes of the packets whose own path found no room.
 OVERFLOW_PREFIX = "*"
-# The silence that closes an aggregate.
-IDLE_NS = 5_000_000_000
-# A head or a tail has this much of its path, unless that is more packets than this.
-EDGE_NS, EDGE_MAX_PACKETS = 500_000_000, 2048
-_OVERFLOW_LENGTH = 0xFF
-_HAS_SHAPE, _HAS_AGGREGATES, _HAS_SAMPLES, _HAS_EXTRAS = 4, 8, 16, 32
+
+
+class LeafFlag(IntFlag):
+    SHAPE = FACTS["HAS_SHAPE"]
+    AGGREGATES = FACTS["HAS_AGGREGATES"]
+    SAMPLES = FACTS["HAS_SAMPLES"]
+    EXTRAS = FACTS["HAS_EXTRAS"]
+    TICKS_OR_DOUBTS = FACTS["HAS_TICKS_OR_DOUBTS"]
+    APART = FACTS["IS_APART"]
+
+
+_HAS_SHAPE = LeafFlag.SHAPE.value
 
 
 class PathKey(NamedTuple):
@@ -37,31 +42,30 @@ class PathKey(NamedTuple):
 class End(IntEnum):
     """What closed an aggregate. Only a cut or a silence is seen by other HOPs too."""
 
-    CUT = 0
-    IDLE = 1
-    FORCED = 2
-    STOP = 3
-
-
-END_MASK = 3
+    CUT = FACTS["END_CUT"]
+    IDLE = FACTS["END_IDLE"]
+    FORCED = FACTS["END_FORCED"]
+    STOP = FACTS["END_STOP"]
 
 
 class AggregateFlag(IntFlag):
     # Some packets were counted without a record: they are in `id_sum` but not in `sketch`.
-    PARTIAL = 4
+    PARTIAL = FACTS["PARTIAL"]
     # Some packets were captured too short to have a digest.
-    UNDIGESTED = 8
+    UNDIGESTED = FACTS["UNDIGESTED"]
     # Another packet near the cut has the cut's id, or the window is incomplete.
-    AMBIGUOUS_CUT = 16
+    AMBIGUOUS_CUT = FACTS["AMBIGUOUS_CUT"]
+    # What forced its end was a tick.
+    AT_TICK = FACTS["AT_TICK"]
 
 
 class SampleFlag(IntFlag):
     # Listed only because it is a marker.
-    MARKER = 1
+    MARKER = FACTS["SAMPLE_MARKER"]
     # Another packet near it has the same id.
-    REPEATED = 2
+    REPEATED = FACTS["SAMPLE_REPEATED"]
     # The far end of a faultless link must find the same marker for it.
-    FIRM = 4
+    FIRM = FACTS["SAMPLE_FIRM"]
 
 
 @dataclass(frozen=True)
@@ -99,6 +103,21 @@ class Sample(NamedTuple):
         return bool(self.flags & SampleFlag.MARKER)
 
 
+class Slot(NamedTuple):
+    """The short ids that a tick's list has in one slot."""
+
+    tick_ns: int
+    slot: int
+    ids: tuple[int, ...]
+
+
+class Doubt(NamedTuple):
+    start_ns: int
+    end_ns: int
+    # A Cause, or a number that this release does not know.
+    cause: int
+
+
 @dataclass(frozen=True, kw_only=True)
 class PathReceipts:
     direction: Direction
@@ -110,11 +129,15 @@ class PathReceipts:
     # The short ids and times of the path's first and last packets, if near the edge of a run.
     head: Sequence[tuple[int, int]] = ()
     tail: Sequence[tuple[int, int]] = ()
+    ticks: Sequence[Slot] = ()
+    doubts: Sequence[Doubt] = ()
+    # If an ApartKind, these packets are also in the path's ordinary aggregates.
+    apart: int = 0
 
 
 def _read_prefix(leaf: bytes, at: int) -> tuple[str, int]:
     code = leaf[at]
-    if code == _OVERFLOW_LENGTH:
+    if code == OVERFLOW_LENGTH:
         return OVERFLOW_PREFIX, at + 1
     family, size, length = (
         (AF_INET, 4, code) if code < IPV6_LENGTH_BASE else (AF_INET6, 16, code - IPV6_LENGTH_BASE)
@@ -145,7 +168,7 @@ def _edge(ids: Array, times: Array) -> tuple[tuple[int, int], ...]:
 
 
 def decode(leaf: bytes, header: Header) -> PathReceipts:
-    columns = decode_columns([leaf], header.start_ns)
+    columns = decode_columns([leaf], header)
     ids = columns.ids.tolist()
     aggregates = []
     for row in columns.aggregates.tolist():
@@ -178,97 +201,10 @@ def decode(leaf: bytes, header: Header) -> PathReceipts:
         thinned=columns.thinned[["start_ns", "end_ns"]].tolist(),
         head=_edge(*columns.edge(0, "head")),
         tail=_edge(*columns.edge(0, "tail")),
+        ticks=tuple(
+            Slot(tick_ns, slot, tuple(ids[start : start + size]))
+            for tick_ns, _, start, size, slot in columns.listed.tolist()
+        ),
+        doubts=tuple(map(Doubt._make, columns.doubts[["start_ns", "end_ns", "cause"]].tolist())),
+        apart=int(columns.leaves["apart"][0]),
     )
-
-
-class _Writer(bytearray):
-    def number(self, value: int) -> None:
-        while value > 0x7F:
-            self.append(value & 0x7F | 0x80)
-            value >>= 7
-        self.append(value)
-
-    def signed(self, value: int) -> None:
-        self.number(value * 2 if value >= 0 else -value * 2 - 1)
-
-    def fixed(self, value: int, size: int) -> None:
-        self.extend((value % (1 << 8 * size)).to_bytes(size, "little"))
-
-    def short_ids(self, ids: Iterable[int]) -> None:
-        self.extend(np.fromiter(ids, "<u4").tobytes())
-
-    def prefix(self, text: str) -> None:
-        if text == OVERFLOW_PREFIX:
-            self.append(_OVERFLOW_LENGTH)
-            return
-        network: IPv4Network | IPv6Network = ip_network(text)
-        self.append(network.prefixlen + (IPV6_LENGTH_BASE if network.version == 6 else 0))
-        self.extend(network.network_address.packed[: (network.prefixlen + 7) // 8])
-
-    def edge(self, packets: Sequence[tuple[int, int]], base_us: int) -> None:
-        self.number(len(packets))
-        if packets:
-            times_us = sorted(time_ns // 1000 for _, time_ns in packets)
-            self.signed(times_us[0] - base_us)
-            self.short_ids(short_id for short_id, _ in packets)
-            for earlier, later in pairwise(times_us):
-                self.number(later - earlier)
-
-    def aggregate(self, aggregate: Aggregate, base_us: int) -> None:
-        first_us, last_us = aggregate.first_ns // 1000, aggregate.last_ns // 1000
-        self.append(int(aggregate.end) | int(aggregate.flags))
-        self.number(aggregate.packets)
-        self.fixed(aggregate.first, 6)
-        self.fixed(aggregate.last, 6)
-        self.signed(first_us - base_us)
-        self.number(last_us - first_us)
-        self.fixed(aggregate.id_sum, 4)
-        sketch = [count & 0xFFFF for count in aggregate.sketch]
-        self.fixed(sum(bool(sketch[bucket]) << bucket for bucket in range(SKETCH_BUCKETS)), 2)
-        for count in filter(None, sketch):
-            self.number(count)
-        if cut := aggregate.cut:
-            self.fixed(cut.id, 6)
-            self.signed(cut.time_ns // 1000 - last_us)
-            for number in len(cut.before), len(cut.after), 0:
-                self.number(number)
-            self.short_ids([*cut.before, cut.id & 0xFFFFFFFF, *cut.after])
-
-
-def encode(receipts: PathReceipts, header: Header) -> bytes:
-    """The plain way to write a leaf: unlike the agent's, it lists overlapping windows in full."""
-    base_us = header.start_ns // 1000
-    extras = bool(receipts.thinned or receipts.head or receipts.tail)
-    leaf = _Writer()
-    leaf.append(
-        receipts.direction
-        | _HAS_SHAPE * bool(receipts.path.shape)
-        | _HAS_AGGREGATES * bool(receipts.aggregates)
-        | _HAS_SAMPLES * bool(receipts.samples)
-        | _HAS_EXTRAS * extras
-    )
-    leaf.prefix(receipts.path.src)
-    leaf.prefix(receipts.path.dst)
-    if receipts.path.shape:
-        leaf.fixed(receipts.path.shape, 4)
-    if receipts.aggregates:
-        leaf.number(len(receipts.aggregates))
-        for aggregate in receipts.aggregates:
-            leaf.aggregate(aggregate, base_us)
-    if receipts.samples:
-        samples = sorted(receipts.samples, key=lambda sample: sample.time_ns)
-        previous_us = samples[0].time_ns // 1000
-        leaf.number(len(samples))
-        leaf.signed(previous_us - base_us)
-        for sample in samples:
-            leaf.number((sample.time_ns // 1000 - previous_us) << 3 | int(sample.flags))
-            leaf.fixed(sample.id, 6)
-            previous_us = sample.time_ns // 1000
-    if extras:
-        leaf.number(len(receipts.thinned))
-        for start_ns, end_ns in receipts.thinned:
-            leaf.signed(start_ns // 1000 - base_us)
-            leaf.number(end_ns // 1000 - start_ns // 1000)
-        leaf.edge(receipts.head, base_us)
-        leaf.edge(receipts.tail, base_us)
-    return bytes(leaf)

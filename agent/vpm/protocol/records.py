@@ -13,6 +13,9 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from vpm.protocol.causes import Cause
+from vpm.protocol.facts import IPV6_LENGTH_BASE, OVERFLOW_LENGTH
+
 Array = NDArray[Any]
 
 # One packet. A digest of 0 means that too little of the packet was captured to compute one.
@@ -36,10 +39,11 @@ COUNT = np.dtype(
 # the same addresses under a prefix exactly when its shapes agree.
 PREFIX = np.dtype([("address", "u1", 16), ("shape", "u4"), ("length_code", "u4")])
 
-IPV6_LENGTH_BASE = 64
+# A period of one path, both ends included.
+DOUBTED = np.dtype([("src", "u8"), ("dst", "u8"), ("start_ns", "i8"), ("end_ns", "i8")])
 
 # Both codes of the path that holds the packets whose own path found no room.
-OVERFLOW_CODE = 0xFF << 56
+OVERFLOW_CODE = OVERFLOW_LENGTH << 56
 
 DEFAULT_DIGEST_KEY = b"VPM public key 1"
 
@@ -50,6 +54,17 @@ class Direction(IntEnum):
     UNKNOWN = 0
     IN = 1
     OUT = 2
+
+
+class ApartKind(IntEnum):
+    """Why a packet that a HOP saw does not cross the border. The numbers are part of format 2."""
+
+    # To or from the router itself: it crosses the link, and not the domain.
+    OWN = 1
+    # Link-local, multicast or broadcast.
+    LOCAL = 2
+    # In a frame for another host.
+    FOREIGN = 3
 
 
 class PathTable(Protocol):
@@ -93,6 +108,24 @@ class Counts:
 
 
 @dataclass(frozen=True)
+class Apart:
+    """RECORDs or COUNTs that also come as Packets or Counts, and that do not cross the border."""
+
+    direction: Direction
+    kind: ApartKind
+    rows: Array
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """DOUBTEDs. They must come before any watermark that passes their `start_ns`."""
+
+    direction: Direction
+    cause: Cause
+    spans: Array
+
+
+@dataclass(frozen=True)
 class Watermark:
     """Every packet before this time has been handed over."""
 
@@ -124,4 +157,4 @@ class TableSwap:
     table: PathTable
 
 
-Event = Packets | Counts | Watermark | Gap | ClockStep | TableSwap
+Event = Packets | Counts | Apart | Doubts | Watermark | Gap | ClockStep | TableSwap

@@ -12,7 +12,7 @@ from vpm.store.codec import decode
 from vpm.store.errors import InvalidError
 from vpm.store.keys import SIGNATURE_BYTES, Signer, check_signature
 
-VERSION = 1
+VERSIONS = (1, 2)
 MAX_ENVELOPE_BYTES = 1 << 20
 MAX_SEQUENCE = 1 << 62
 NO_PREVIOUS = bytes(32)
@@ -49,8 +49,11 @@ def claimed_sequence(raw: bytes) -> int:
 def sign_envelope(
     signer: Signer, sequence: int, previous: bytes, root: bytes, header: Header
 ) -> Envelope:
-    body = _FIXED.pack(VERSION, signer.public, sequence, previous, root)
-    body += msgspec.msgpack.encode(header)
+    body = _FIXED.pack(header.hop.format, signer.public, sequence, previous, root)
+    fields = msgspec.structs.asdict(header)
+    if header.hop.format == 1:
+        fields["hop"] = header.hop.format_1_fields()
+    body += msgspec.msgpack.encode(fields)
     raw = body + signer.sign(_LABEL, body)
     return Envelope(raw, signer.public, sequence, previous, root, header)
 
@@ -60,14 +63,18 @@ def open_envelope(raw: bytes, *, already_checked: bool = False) -> Envelope:
     if not _FIXED.size + SIGNATURE_BYTES < len(raw) <= MAX_ENVELOPE_BYTES:
         raise InvalidError("its envelope has an impossible size")
     version, key, sequence, previous, root = _FIXED.unpack_from(raw)
-    if version != VERSION:
-        raise InvalidError(f"it has format version {version}, and this release reads {VERSION}")
+    if version not in VERSIONS:
+        raise InvalidError(f"it has format version {version}, and this release reads 1 and 2")
     body = raw[:-SIGNATURE_BYTES]
     if not already_checked:
         check_signature(key, raw[-SIGNATURE_BYTES:], _LABEL, body)
     if sequence > MAX_SEQUENCE:
         raise InvalidError("its sequence number is out of range")
-    return Envelope(raw, key, sequence, previous, root, decode(_HEADER, body[_FIXED.size :]))
+    header = decode(_HEADER, body[_FIXED.size :])
+    # Or a reader of format 1 alone would take the same signed bytes to say something else.
+    if header.hop.format != version or (version == 1 and header.hop != header.hop.in_format_1()):
+        raise InvalidError(f"its header is not of format {version}")
+    return Envelope(raw, key, sequence, previous, root, header)
 
 
 def contradict(one: Envelope, other: Envelope) -> bool:

@@ -196,10 +196,13 @@ class StoreWriter(Appender):
     ) -> None:
         super().__init__(directory, max_age_ns=max_age_ns, max_bytes=max_bytes)
         self._hop_id: int | None = None
+        # That of the newest batch when the store was opened, if it has one.
+        self.format: int | None = None
         try:
             if self.tip:
                 with suppress(InvalidError):
-                    self._hop_id = open_envelope(self.tip[1]).header.hop.hop_id
+                    hop = open_envelope(self.tip[1]).header.hop
+                    self._hop_id, self.format = hop.hop_id, hop.format
             if hop_id is not None:
                 self._claim(hop_id)
             self.signer = hop_signer(self.directory)

@@ -37,7 +37,8 @@ def load(*flags):
 def test_an_interface_and_a_number_are_enough():
     settings = load("--iface", "eth1", "--hop-id", "5")
     [own] = settings.hops
-    assert (own.hop, own.iface, own.store) == (Hop(hop_id=5), "eth1", Path("/var/lib/vpm/hop-5"))
+    assert own.hop == Hop(hop_id=5, name="eth1", tick_ns=10 * 10**9)
+    assert (own.iface, own.store) == ("eth1", Path("/var/lib/vpm/hop-5"))
     assert (settings.listen, settings.digest_key) == (("127.0.0.1", 9477), DEFAULT_DIGEST_KEY)
     assert load("--pcap", "a", "--hop-id", "0").hops[0].store == Path("vpm-hop-0")
 
@@ -79,7 +80,13 @@ def test_check_prints_a_file_that_gives_the_same(save, tmp_path, capsys):
         *("--reorder-window=20ms", f"--store={tmp_path}/s", "--direction=out", "--whole-stream"),
         *(f"--prefixes={table}", "--accept-partial-prefixes", f"--digest-key={key}", "--pcap=-"),
         *("--listen=[::1]:1", "--max-paths=9", "--retain-age=0", "--retain-size=1.5GB"),
-        "--log-format=json",
+        *("--log-format=json", "--name=up A", "--sibling=7", "--sibling=9", "--tick=1min"),
+        *(
+            "--tick-window=1s",
+            "--format=2",
+            "--own-address=2001:db8::1",
+            "--router-mac=0200.0000.00aa",
+        ),
     ]
     for flags in (everything, ["--config", str(save(TWO))]):
         assert main([*flags, "--check"]) == 0
@@ -89,6 +96,27 @@ def test_check_prints_a_file_that_gives_the_same(save, tmp_path, capsys):
     settings = load(*everything)
     assert settings.digest_key == b"\xab" * 16
     assert settings.hops[0].hop.digest_key_id != "public"
+
+
+def test_interfaces_pair_with_numbers_in_order_and_name_each_other(tmp_path):
+    hops = load(
+        *("--iface=a", "--hop-id=1", "--iface=b", "--iface=c", "--hop-id=2", "--hop-id=5"),
+        *("--sibling=9", "--store", tmp_path),
+    ).hops
+    assert [(h.iface, h.hop.name, h.hop.hop_id, h.hop.siblings, h.store) for h in hops] == [
+        ("a", "a", 1, (2, 5, 9), tmp_path / "hop-1"),
+        ("b", "b", 2, (1, 5, 9), tmp_path / "hop-2"),
+        ("c", "c", 5, (1, 2, 9), tmp_path / "hop-5"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("flags", "held", "written"),
+    [("", None, 2), ("", 1, 1), ("", 2, 2), ("--format=2", 1, 2), ("--format=1", None, 1)],
+)
+def test_a_store_keeps_its_format_until_told_otherwise(flags, held, written):
+    [own] = load("--iface=a", "--hop-id=1", *flags.split()).hops
+    assert own.for_store(held).hop.format == written
 
 
 def test_check_reads_the_prefixes(save, capsys):
@@ -140,6 +168,15 @@ def test_a_fault_names_its_file_and_line(save, capsys, content, message):
         ("--iface a --hop-id 1 --markers any", "use window or threshold"),
         ("--iface a --hop-id 1 --direction in", "only to capture files"),
         ("--iface a --hop-id 1 --digest-key /dev/null", "32 hex digits"),
+        ("--iface a --iface b --hop-id 1", "2 --iface and 1 --hop-id; give one for each"),
+        ("--iface a --iface b --hop-id 1 --hop-id 2 --peer-hop 3", "or use [[hop]] tables"),
+        ("--iface a --iface a --hop-id 1 --hop-id 2", "the same --iface"),
+        ("--iface a --iface b --hop-id 1 --hop-id 1", "the same --hop-id"),
+        ("--iface a --hop-id 1 --tick 7s", "use 1s, 10s, 60s or 300s"),
+        ("--iface a --hop-id 1 --tick 500ms", "use 1s, 10s, 60s or 300s"),
+        ("--iface a --hop-id 1 --tick 1s --format 1", "format 1 has no ticks"),
+        ("--iface a --hop-id 1 --tick-window 70ms", "a multiple of 50ms"),
+        ("--iface a --hop-id 1 --router-mac 1:2", "not a MAC address"),
         ("--config /nowhere", "cannot read /nowhere"),
     ],
 )

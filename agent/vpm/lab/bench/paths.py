@@ -126,7 +126,7 @@ def read_receipts(batches: Iterable[Batch], only: int | None = None) -> Receipte
     """Adds up the aggregates of a HOP that saw only IPv4. `only` narrows the rest to one path."""
     found = Receipted(Tally())
     for batch in batches:
-        columns = decode_columns(batch.leaves, batch.header.start_ns)
+        columns = decode_columns(batch.leaves, batch.header)
         owners = np.fromiter(map(_path_of, batch.leaves), "u8", len(batch.leaves))
         found.tally += Tally(owners[columns.aggregates["leaf"]], columns.aggregates["packets"])
         aggregates, thinned, samples = (

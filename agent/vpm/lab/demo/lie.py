@@ -6,8 +6,9 @@ from pathlib import Path
 
 import msgspec
 
+from vpm.lab.leaves import encode
 from vpm.protocol.batch import Batch, Hop
-from vpm.protocol.receipts import decode, encode
+from vpm.protocol.receipts import decode
 from vpm.protocol.records import Direction
 from vpm.store import StoreWriter, open_source
 

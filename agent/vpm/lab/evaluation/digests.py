@@ -107,7 +107,7 @@ def _as_captured(records: Array) -> Stream:
 def _samples(stream: Stream, hop: Hop, end_ns: int) -> int:
     count = 0
     for batch in sim.observe(stream, hop).batches():
-        listed = decode_columns(batch.leaves, batch.header.start_ns).samples
+        listed = decode_columns(batch.leaves, batch.header).samples
         chosen = listed["flags"] & int(SampleFlag.MARKER) == 0
         count += int(np.count_nonzero(chosen & (listed["time_ns"] < end_ns)))
     return count

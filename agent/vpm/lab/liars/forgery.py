@@ -5,18 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from vpm.lab.leaves import encode
 from vpm.protocol.batch import MemorySource
 from vpm.protocol.columns import decode_columns
-from vpm.protocol.receipts import PathReceipts, Sample, decode, encode, leaf_key
+from vpm.protocol.receipts import PathReceipts, Sample, decode, leaf_key
 from vpm.protocol.records import Array
 from vpm.verify import loops
 
 
 def listed(source: MemorySource) -> Array:
     """Its SAMPLEs, markers too, in order of time."""
-    return in_order(
-        [decode_columns(batch.leaves, batch.header.start_ns).samples for batch in source.held]
-    )
+    return in_order([decode_columns(batch.leaves, batch.header).samples for batch in source.held])
 
 
 def in_order(parts: Sequence[Array]) -> Array:

@@ -9,15 +9,19 @@ from vpm.lab.sim.hops import observe
 from vpm.lab.sim.stream import MS, Stream
 from vpm.protocol.batch import Hop, Source
 from vpm.protocol.columns import decode_columns
+from vpm.protocol.facts import (
+    ID_BITS,
+    LANES,
+    PACKETS_PER_THRESHOLD_MARKER,
+    WINDOW_CLOSES_NS,
+    WINDOW_OPENS_NS,
+)
 from vpm.protocol.receipts import SampleFlag
 from vpm.protocol.records import Array
 
 NEVER = 1 << 62
 
-# The marker rules, as agent/native/engine/rules.h has them.
-_MARKER_THRESHOLD = (1 << 48) - (1 << 38)
-_LANES = 64
-_WINDOW_NS = (100 * MS, 1100 * MS)
+_MARKER_THRESHOLD = (1 << ID_BITS) - (1 << ID_BITS) // PACKETS_PER_THRESHOLD_MARKER
 
 
 def pull_forward(entered: Stream, left: Stream, known_ns: Array, base_ns: int = MS) -> Stream:
@@ -52,7 +56,7 @@ def queue_cheat(entered: Stream, left: Stream, ingress: Hop, base_ns: int = MS) 
 
 def _sampled_ids(source: Source) -> Array:
     samples = np.concatenate(
-        [decode_columns(batch.leaves, batch.header.start_ns).samples for batch in source.batches()]
+        [decode_columns(batch.leaves, batch.header).samples for batch in source.batches()]
     )
     return np.compress(samples["flags"] & int(SampleFlag.MARKER) == 0, samples["id"])
 
@@ -66,9 +70,9 @@ def _places_of(few: Array, ids: Array) -> Array:
 
 
 def _window_marker_times(ids: Array, time_ns: Array, sampled: Array) -> Array:
-    lanes = (ids % _LANES).astype("u1")
+    lanes = (ids % LANES).astype("u1")
     found = np.full(len(sampled), -1)
-    for lane in range(_LANES):
+    for lane in range(LANES):
         asking = lanes[sampled] == lane
         found[asking] = _highest(ids, time_ns, np.flatnonzero(lanes == lane), sampled[asking])
     alone = found < 0
@@ -83,7 +87,7 @@ def _highest(ids: Array, time_ns: Array, among: Array, packets: Array) -> Array:
     among = among[np.searchsorted(among, packets[0]) :]
     opens, closes = (
         np.searchsorted(time_ns[among], time_ns[packets] + wait_ns, "right")
-        for wait_ns in _WINDOW_NS
+        for wait_ns in (WINDOW_OPENS_NS, WINDOW_CLOSES_NS)
     )
     by_rank = np.argsort(ids[among])
     ranks = np.append(np.argsort(by_rank), 0)

@@ -139,7 +139,7 @@ def _attach(
 ) -> list[Observer]:
     observers = []
     for own, spool in zip(settings.hops, spools, strict=True):
-        observers.append(observer := Observer(own, settings, table, spool))
+        observers.append(observer := Observer(own.for_store(spool.format), settings, table, spool))
         stack.callback(observer.finish)
         mode = "XDP" if observer.source.counters().mode == "xdp" else "a socket tap"
         message = "HOP %d observes %s with %s; receipts go to %s"

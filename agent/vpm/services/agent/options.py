@@ -1,6 +1,7 @@
 """Each setting, once: its flag, its key in the settings file, its parser and its help."""
 
 import argparse
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -8,7 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from vpm import text
+from vpm.protocol.batch import LONGEST_TICK_NS
 from vpm.protocol.errors import InputError
+from vpm.protocol.facts import MAX_TICK_WINDOW_NS, SECOND_NS, TICK_SLOT_NS
 from vpm.protocol.records import Direction
 from vpm.text import Table, quoted
 
@@ -28,13 +31,15 @@ def _path(value: str) -> Path:
 @dataclass(frozen=True)
 class Option:
     key: str
-    # The attribute of Hop or Settings that takes the value.
+    # The attribute of Hop, HopSettings or Settings that takes the value.
     field: str | None
     # Empty for a switch.
     metavar: str
     help: str
     parse: Parse = _path
     show: Callable[[Any], Any] = lambda value: value
+    # The value is a tuple, to which each use of the flag adds an item.
+    many: bool = False
 
     def read(self, table: Table) -> Any:
         def located(value: str) -> Any:
@@ -43,6 +48,8 @@ class Option:
 
         if self.key == "pcap":
             return tuple(table.each(self.key, lambda v: v if v == "-" else str(table.path(v))))
+        if self.many:
+            return tuple(table.each(self.key, located))
         return table.need(self.key, located)
 
 
@@ -82,18 +89,61 @@ def _retain_size(value: str) -> int:
     return size
 
 
+def _tick(value: str) -> int:
+    ns = text.parse_duration(value)
+    if not ns or ns % SECOND_NS or LONGEST_TICK_NS % ns:
+        raise InputError(
+            f"{quoted(value)} does not divide five minutes into whole seconds; "
+            "use 1s, 10s, 60s or 300s"
+        )
+    return ns
+
+
+def _tick_window(value: str) -> int:
+    ns: int = _duration(TICK_SLOT_NS, MAX_TICK_WINDOW_NS)(value)
+    if ns % TICK_SLOT_NS:
+        raise InputError(f"{quoted(value)} is not a multiple of 50ms; round it up")
+    return ns
+
+
+def _mac(value: str) -> bytes:
+    digits = re.sub(r"[:.-]", "", value.strip())
+    if not re.fullmatch("[0-9a-fA-F]{12}", digits):
+        raise InputError(f"{quoted(value)} is not a MAC address; write it as 02:00:00:00:00:01")
+    return bytes.fromhex(digits)
+
+
 _hop_id = partial(text.parse_count, high=(1 << 32) - 1)
 
-HOP_IDENTITY = ("iface", "hop_id", "peer_hop", "inner_hop")
+# With several HOPs, the nth use of such a flag is for the nth of them.
+HOP_IDENTITY = ("iface", "hop_id", "name", "peer_hop", "inner_hop")
 
 # fmt: off
 HOP_OPTIONS = (
-    Option("iface", None, "IF", "observe this interface, in both directions", _iface),
+    Option("iface", None, "IF", "observe this interface, in both directions; repeatable", _iface),
     Option("hop_id", "hop_id", "N", "this HOP's number, unique along the path", _hop_id),
+    Option("name", "name", "NAME", "what reports call this HOP (its interface's name)",
+           text.parse_name),
     Option("domain", "domain", "NAME", "the network that this HOP belongs to", text.parse_name),
     Option("peer_hop", "peer_hop", "N", "the HOP at the far end of this link", _hop_id),
     Option("inner_hop", "inner_hop", "N",
            "the HOP of this domain by which all that enters here leaves, if there is one", _hop_id),
+    Option("sibling", "siblings", "N",
+           "a HOP of this domain that another agent has; repeatable", _hop_id, list, many=True),
+    Option("own_address", "own_addresses", "PREFIX",
+           "an address of the router itself, whose traffic is not transit; repeatable",
+           text.parse_prefix, lambda prefixes: list(map(str, prefixes)), many=True),
+    Option("router_mac", "router_macs", "MAC",
+           "on a mirror port, the router's address, which tells in from out; repeatable",
+           _mac, lambda macs: [mac.hex(":") for mac in macs], many=True),
+    Option("tick", "tick_ns", "TIME", "the period for which loss is worked out (10s)",
+           _tick, text.format_duration),
+    Option("tick_window", "tick_window_ns", "TIME",
+           "the longest delay that still dates loss to one period; up to 1s (250ms)",
+           _tick_window, text.format_duration),
+    Option("format", "format", "1|2",
+           "the receipts' format; peers on format 1 read only that (the store's, or else 2)",
+           _choice(**{"1": 1, "2": 2})),
     Option("max_diff", "max_diff_ns", "TIME",
            "the link's delay plus clock error, as agreed with the peer (5ms)",
            _duration(0, 3600 * 10**9), text.format_duration),
@@ -168,7 +218,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
             source.add_argument(name, metavar="FILE", nargs="+", action="extend", help=option.help)
         elif option.metavar:
             (source if option.key == "iface" else group).add_argument(
-                name, metavar=option.metavar, type=text.flag(option.parse), help=option.help
+                name,
+                metavar=option.metavar,
+                type=text.flag(option.parse),
+                action="append" if option.many or option.key in HOP_IDENTITY else "store",
+                help=option.help,
             )
         else:
             group.add_argument(name, action="store_true", default=None, help=option.help)

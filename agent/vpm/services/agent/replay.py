@@ -18,6 +18,7 @@ from vpm.protocol.errors import InputError
 from vpm.protocol.pipeline import Pipeline
 from vpm.services import logs
 from vpm.services.agent.settings import Settings
+from vpm.services.agent.short_capture import with_fitting_tick
 from vpm.store import StoreWriter, open_source
 
 log = logging.getLogger(__name__)
@@ -109,20 +110,23 @@ def run(
         mtu=settings.mtu,
         stopped=stop.is_set,
     )
-    pipeline = Pipeline(
-        own.hop,
-        table,
-        max_paths=settings.max_paths,
-        whole_stream=settings.whole_stream,
-        replayed=True,
-    )
     with (
         _stopping_on_signals(stop),
         StoreWriter(own.store, own.hop.hop_id) as writer,
         progress("reading") as show,
     ):
         output = _Output(writer, own.store)
-        for event in source.events():
+        hop, events = own.for_store(writer.format).hop, source.events()
+        if own.tick_ns is None:
+            hop, events = with_fitting_tick(hop, events, lambda: source.share_done)
+        pipeline = Pipeline(
+            hop,
+            table,
+            max_paths=settings.max_paths,
+            whole_stream=settings.whole_stream,
+            replayed=True,
+        )
+        for event in events:
             output.add(pipeline.feed(event))
             show(source.share_done)
         output.add(pipeline.close())

@@ -4,11 +4,14 @@ import argparse
 import hashlib
 import json
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
+from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Any, Literal
 
-from vpm.protocol.batch import Hop
+import msgspec
+
+from vpm.protocol.batch import DEFAULT_TICK_NS, MAX_SIBLINGS, Hop
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import DEFAULT_DIGEST_KEY, Direction
 from vpm.services.agent.options import AGENT_OPTIONS, HOP_IDENTITY, HOP_OPTIONS, OPTIONS, Option
@@ -25,6 +28,20 @@ class HopSettings:
     # None when capture files are read.
     iface: str | None
     store: Path
+    own_addresses: tuple[IPv4Network | IPv6Network, ...] = ()
+    router_macs: tuple[bytes, ...] = ()
+    # None where it was not given. `hop` is in format 2, with the tick that is then used.
+    format: int | None = None
+    tick_ns: int | None = None
+
+    def for_store(self, held_format: int | None) -> "HopSettings":
+        """A store stays in its format until told otherwise, so that older peers keep collecting."""
+        if (self.format or held_format) == 1:
+            return replace(self, hop=self.hop.in_format_1())
+        return self
+
+
+_OWN_FIELDS = {each.name for each in fields(HopSettings)}
 
 
 @dataclass(frozen=True)
@@ -85,7 +102,13 @@ def _hop(values: dict[str, Any], table: Table | None, key: bytes, several: bool)
         raise refuse(None, "there is nothing to observe; give --iface IF or --pcap FILE")
     if "hop_id" not in values:
         raise refuse(None, "this HOP has no number; give --hop-id N, or hop_id in the settings")
-    hop = Hop(**_fields(values, HOP_OPTIONS), digest_key_id=digest_key_id(key))
+    given = _fields(values, HOP_OPTIONS)
+    signed = {name: value for name, value in given.items() if name in Hop.__struct_fields__}
+    defaults: dict[str, Any] = {"tick_ns": DEFAULT_TICK_NS}
+    defaults["name"] = None if replaying else values["iface"]
+    hop = Hop(**(defaults | signed), digest_key_id=digest_key_id(key))
+    if given.get("format") == 1 and "tick" in values:
+        raise refuse("tick", "format 1 has no ticks; remove the tick, or use format 2")
     for about in ("peer_hop", "inner_hop"):
         if values.get(about) == hop.hop_id:
             raise refuse(about, f"HOP {hop.hop_id} is its own {about}; name the other HOP")
@@ -93,9 +116,47 @@ def _hop(values: dict[str, Any], table: Table | None, key: bytes, several: bool)
         raise refuse("inner_hop", f"HOP {hop.peer_hop} is both peer_hop and inner_hop; change one")
     name = f"hop-{hop.hop_id}"
     store = values.get("store", Path(f"vpm-{name}") if replaying else STATE / name)
-    if several and table is not None and "store" in values and "store" not in table:
+    if several and "store" in values and (table is None or "store" not in table):
         store = store / name
-    return HopSettings(hop, None if replaying else values["iface"], store)
+    own = {name: value for name, value in given.items() if name in _OWN_FIELDS}
+    return HopSettings(hop, None if replaying else values["iface"], store, **own)
+
+
+def _introduced(hops: list[HopSettings]) -> tuple[HopSettings, ...]:
+    """Each HOP names the others of its domain, so that a verifier knows when it lacks one."""
+    found = []
+    for own in hops:
+        kin = [each.hop for each in hops if each.hop.domain == own.hop.domain]
+        siblings = {hop_id for hop in kin for hop_id in (hop.hop_id, *hop.siblings)}
+        siblings -= {own.hop.hop_id, *(() if own.hop.domain else (own.hop.peer_hop,))}
+        if len(siblings) > MAX_SIBLINGS:
+            raise InputError(f"a HOP names at most {MAX_SIBLINGS} siblings; give fewer")
+        hop = msgspec.structs.replace(own.hop, siblings=tuple(sorted(siblings)))
+        found.append(replace(own, hop=hop))
+    return tuple(found)
+
+
+def _flag(key: str) -> str:
+    return f"--{key.replace('_', '-')}"
+
+
+def _flags_of_each_hop(flags: dict[str, Any]) -> list[dict[str, Any]]:
+    """Takes them out of `flags`. With one HOP, a flag that is repeated keeps its last value."""
+    given = {key: flags.pop(key) for key in HOP_IDENTITY if key in flags}
+    count = len(given.get("iface", ()))
+    if count < 2:
+        return [{key: values[-1] for key, values in given.items()}]
+    if count > MAX_HOPS:
+        raise InputError(f"one agent serves at most {MAX_HOPS} HOPs; run several agents")
+    for key, values in ({"hop_id": ()} | given).items():
+        if len(values) != count:
+            remedy = "give one for each, in the same order"
+            if key != "hop_id":
+                remedy += ", or use [[hop]] tables in a settings file"
+            raise InputError(f"there are {count} --iface and {len(values)} {_flag(key)}; {remedy}")
+        if key in ("iface", "hop_id") and len(set(values)) < count:
+            raise InputError(f"two HOPs have the same {_flag(key)}; give each its own")
+    return [{key: values[index] for key, values in given.items()} for index in range(count)]
 
 
 def _refuse_twins(hops: list[HopSettings], tables: list[Table]) -> None:
@@ -119,16 +180,20 @@ def load_settings(arguments: argparse.Namespace) -> Settings:
         top.allow(["hop", *(option.key for option in OPTIONS)])
         shared, tables = _read(top, OPTIONS), top.tables("hop")
         _check_layout(top, tables, flags)
-    if "pcap" in flags:
-        flags["pcap"] = tuple(flags["pcap"])
     if "iface" in flags:
         shared.pop("pcap", None)
+    # The doctor has an --iface of its own, which takes one value.
+    flags |= {key: [flags[key]] for key in HOP_IDENTITY if isinstance(flags.get(key), str)}
+    flags = {key: tuple(v) if isinstance(v, list) else v for key, v in flags.items()}
+    of_each = _flags_of_each_hop(flags)
+    if len(of_each) > 1 and (tables or shared.keys() & set(HOP_IDENTITY)):
+        raise InputError("the settings file describes a HOP; give it one --iface at most")
 
     values = shared | flags
     for key in ("direction", "whole_stream", "mtu"):
         if values.get(key) and not values.get("pcap"):
             message = "this applies only to capture files; remove it, or give --pcap"
-            name = f"--{key.replace('_', '-')}"
+            name = _flag(key)
             raise (
                 top.error(key, message) if top and key in top else InputError(f"{name}: {message}")
             )
@@ -136,11 +201,15 @@ def load_settings(arguments: argparse.Namespace) -> Settings:
     if "digest_key" in values:
         key_bytes = read_digest_key(values["digest_key"])
 
-    several = len(tables) > 1
-    hops = [_hop(shared | _read(t, HOP_OPTIONS) | flags, t, key_bytes, several) for t in tables]
+    several = len(tables) > 1 or len(of_each) > 1
+    hops = [
+        _hop(shared | _read(table, HOP_OPTIONS) | flags | of_each[0], table, key_bytes, several)
+        for table in tables
+    ]
     _refuse_twins(hops, tables)
-    hops = hops or [_hop(values, top, key_bytes, several)]
-    return Settings(tuple(hops), digest_key=key_bytes, **_fields(values, AGENT_OPTIONS))
+    where = None if several else top
+    hops = hops or [_hop(values | own, where, key_bytes, several) for own in of_each]
+    return Settings(_introduced(hops), digest_key=key_bytes, **_fields(values, AGENT_OPTIONS))
 
 
 def _check_layout(top: Table, tables: list[Table], flags: dict[str, Any]) -> None:
@@ -161,7 +230,7 @@ def _check_layout(top: Table, tables: list[Table], flags: dict[str, Any]) -> Non
                 )
             if key in flags:
                 raise InputError(
-                    f"--{key.replace('_', '-')} is for one HOP, but {top.where('hop')} "
+                    f"{_flag(key)} is for one HOP, but {top.where('hop')} "
                     "starts several; remove the flag"
                 )
 
@@ -169,15 +238,15 @@ def _check_layout(top: Table, tables: list[Table], flags: dict[str, Any]) -> Non
 def format_settings(settings: Settings) -> str:
     """What is in effect, as a settings file that gives the same."""
 
-    def lines(holder: object, options: tuple[Option, ...], own: dict[str, Any]) -> list[str]:
-        values = [(o, getattr(holder, o.field) if o.field else own[o.key]) for o in options]
+    def lines(held: dict[str, Any], options: tuple[Option, ...]) -> list[str]:
+        values = [(option, held[option.field or option.key]) for option in options]
         return [
             f"{option.key} = {json.dumps(option.show(value), ensure_ascii=False)}"
             for option, value in values
             if value not in (None, ())
         ]
 
-    text = lines(settings, AGENT_OPTIONS, {})
+    text = lines(vars(settings), AGENT_OPTIONS)
     for hop in settings.hops:
-        text += ["", "[[hop]]", *lines(hop.hop, HOP_OPTIONS, vars(hop))]
+        text += ["", "[[hop]]", *lines(msgspec.structs.asdict(hop.hop) | vars(hop), HOP_OPTIONS)]
     return "\n".join(text) + "\n"

@@ -44,7 +44,7 @@ def mark_gap(header: Header, stored: Header | None) -> Header:
 
 class Spool:
     def __init__(self, writer: StoreWriter, hop_id: int) -> None:
-        self._writer = writer
+        self._writer, self.format = writer, writer.format
         self._about = {"hop": hop_id}
         # The batch being written stays at the head, with its size and the time that it was put.
         self._waiting: deque[tuple[Batch, int, float]] = deque()

@@ -9,7 +9,7 @@ from math import sqrt
 
 import numpy as np
 
-from vpm.protocol.columns import SKETCH_BUCKETS
+from vpm.protocol.facts import SKETCH_BUCKETS
 from vpm.protocol.receipts import AggregateFlag
 from vpm.verify.delay.matching import REPEATED, Stretch
 from vpm.verify.pair.context import Context

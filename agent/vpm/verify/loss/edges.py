@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from vpm.protocol.receipts import EDGE_MAX_PACKETS, EDGE_NS
+from vpm.protocol.facts import EDGE_MAX_PACKETS, EDGE_NS
 from vpm.protocol.records import Array
 from vpm.verify.spans import FOREVER
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vpm.protocol.columns import SKETCH_BUCKETS
-from vpm.protocol.receipts import END_MASK, AggregateFlag, End
+from vpm.protocol.facts import END_MASK, SKETCH_BUCKETS
+from vpm.protocol.receipts import AggregateFlag, End
 from vpm.protocol.records import Array
 from vpm.verify import loops
 from vpm.verify.reasons import Reason

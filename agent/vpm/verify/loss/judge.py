@@ -3,7 +3,8 @@
 from collections import Counter
 from ipaddress import ip_network
 
-from vpm.protocol.receipts import IDLE_NS, OVERFLOW_PREFIX, PathKey
+from vpm.protocol.facts import IDLE_NS
+from vpm.protocol.receipts import OVERFLOW_PREFIX, PathKey
 from vpm.protocol.records import Direction
 from vpm.verify.findings import Kind
 from vpm.verify.loss import settling

@@ -7,7 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from vpm.protocol.batch import Source
-from vpm.protocol.receipts import END_MASK, IDLE_NS, End
+from vpm.protocol.facts import END_MASK, IDLE_NS
+from vpm.protocol.receipts import End
 from vpm.verify.audits import fairness
 from vpm.verify.audits.link_samples import LinkAudit
 from vpm.verify.audits.markers import MarkerAudit

@@ -62,7 +62,7 @@ class Feed:
             if batch.header.end_ns - shift < skip_before:
                 continue
             try:
-                columns = decode_columns(batch.leaves, batch.header.start_ns)
+                columns = decode_columns(batch.leaves, batch.header)
             except MalformedLeaf:
                 self.malformed += 1
                 continue

@@ -1,0 +1,1 @@
+../../native/engine/facts.h

@@ -239,7 +239,7 @@ def _coverage(reading: Reading) -> Iterator[Element]:
             tag(
                 "td.strip",
                 charts.gap_strip(hop, findings.start_ns, findings.end_ns) if hop.gaps else "none",
-                tag("small", ", ".join(sorted({reason for _, _, reason in hop.gaps})[:5])),
+                tag("small", text.gap_reasons(hop)),
             ),
             tag("td.number", text.percent(hop.observed)),
             tag("td.number", f"{hop.batches:,}"),

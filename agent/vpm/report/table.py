@@ -16,7 +16,7 @@ from vpm.verify.findings import Figures, Findings, Kind, Segment
 Breakdown = Literal["path", "interval"]
 
 EXAMPLES_PER_DISPUTE = 3
-UNLIMITED_WIDTH = 10_000
+MIN_LINE_WIDTH, MAX_COLUMN_WIDTH, UNLIMITED_WIDTH = 20, 48, 10_000
 COUNT_HEADS = ["packets", "lost", "loss"]
 DELAY_HEADS = ["p50 ms", "p90 ms", "p99 ms"]
 COLOURS = {
@@ -78,7 +78,7 @@ class _Printer:
 
     def line(self, *parts: str | Text | tuple[str, str], indent: int = 0) -> None:
         words = Text.assemble(*parts)
-        width = max(20, self.console.width - indent)
+        width = max(MIN_LINE_WIDTH, self.console.width - indent)
         for line in words.wrap(self.console, width) if self.console.is_terminal else [words]:
             line.rstrip()
             self.console.print(Text(" " * indent) + line, soft_wrap=True)
@@ -107,7 +107,9 @@ class _Printer:
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 0, 0, 1))
         for index in columns:
             justify: Literal["left", "right"] = "left" if index < labels else "right"
-            table.add_column(heads[index], justify=justify, overflow="fold", max_width=48)
+            table.add_column(
+                heads[index], justify=justify, overflow="fold", max_width=MAX_COLUMN_WIDTH
+            )
         for row in rows:
             table.add_row(*(row[index] for index in columns))
         options = self.console.options.update(width=UNLIMITED_WIDTH)
@@ -205,7 +207,7 @@ class _Printer:
         ]
         for hop in self.findings.hops:
             if hop.gaps:
-                reasons = printable(", ".join(sorted({reason for _, _, reason in hop.gaps})[:5]))
+                reasons = printable(text.gap_reasons(hop))
                 share = text.percent(hop.observed)
                 lines.append(f"HOP {hop.hop} observed {share} of the period; gaps: {reasons}")
         if lines:

@@ -5,10 +5,11 @@ from datetime import UTC, datetime, timedelta
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 
 from vpm.text import printable
-from vpm.verify.findings import Figures, Path, Quantile
+from vpm.verify.findings import Figures, HopSummary, Path, Quantile
 
 QUANTILES = ("0.5", "0.9", "0.99")
 NOTHING = "-"
+MAX_GAP_REASONS = 5
 
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:
@@ -71,6 +72,10 @@ def period(start_ns: int, end_ns: int) -> str:
 
 def path(pair: Path) -> str:
     return printable(f"{pair.src} -> {pair.dst}")
+
+
+def gap_reasons(hop: HopSummary) -> str:
+    return ", ".join(sorted({reason for _, _, reason in hop.gaps})[:MAX_GAP_REASONS])
 
 
 def evidence(value: int | float | str) -> str:

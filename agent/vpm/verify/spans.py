@@ -9,8 +9,13 @@ from vpm.protocol.records import Array
 SECOND = 10**9
 FOREVER = 2**63 - 1
 # The verifier takes no packet to spend longer than this between two HOPs, once the offset of their
-# clocks is taken out. So a silence this long is a boundary that both agree on.
-HORIZON = 2 * SECOND
+# clocks is taken out: it is several times the delay of a satellite hop. So a silence this long is a
+# boundary that both agree on.
+LONGEST_DELAY_NS = 2 * SECOND
+# Times are rounded down to a microsecond, so a difference of two may be off by this much, and a
+# difference of two such differences by twice as much.
+ROUNDING_NS = 1000
+LAG_ROUNDING_NS = 2 * ROUNDING_NS
 
 
 class Spans:

@@ -26,7 +26,7 @@ from vpm.verify.reasons import Reason
 from vpm.verify.spans import FOREVER, Spans
 from vpm.verify.verdicts import corroboration, sla
 from vpm.verify.verdicts.accusations import Discards
-from vpm.verify.verdicts.outcome import Outcome
+from vpm.verify.verdicts.outcome import MAX_LISTED, Outcome
 
 MAX_WARNINGS_PER_HOP = 20
 T = TypeVar("T")
@@ -144,7 +144,7 @@ class Verification:
             hops=[self._summary(hop, start, end) for hop in range(len(self._hops))],
             segments=segments,
             inconsistencies=[each for outcome in shown for each in outcome.inconsistencies]
-            + forks[:100],
+            + forks[:MAX_LISTED],
             inconsistency_count=sum(outcome.inconsistency_count for outcome in shown) + len(forks),
             sla=self._judge_terms(start, end),
             warnings=self._problem_warnings(problems) + self._warnings(),

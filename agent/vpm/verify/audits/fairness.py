@@ -22,7 +22,9 @@ from vpm.verify.verdicts.accusations import Accusation
 BANDS = 12
 _BAND_SHARES = 0.5 ** np.arange(1, BANDS)
 _DELAY_CUTS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.99, 0.998])
-_FEWEST = 16
+_FEWEST_SAMPLES = 16
+# The cuts are taken from no more delays than this.
+_MAX_SORTED_DELAYS = 2048
 
 
 def check(context: Context, stretch: Stretch) -> None:
@@ -30,7 +32,7 @@ def check(context: Context, stretch: Stretch) -> None:
     if context.pair.kind == Kind.SPAN or a.digest_key_id != b.digest_key_id:
         return
     for way, going in ways_in_use(context):
-        up, down = stretch.sides[way], stretch.sides[1 - way]
+        up, down = stretch.along(way)
         if context.pair.kind == Kind.DOMAIN:
             clocks_ns = -stretch.clocks_ns if way else stretch.clocks_ns
             _test(context, way, going, up, partial(_two_faced, up, down, clocks_ns))
@@ -65,7 +67,7 @@ def _test(
 ) -> None:
     at = np.flatnonzero(in_question(context, own, going) & (own.flags & (MARKER | REPEATED) == 0))
     # Finding the copies of a packet takes a sort, so it waits until there is a suspicion.
-    if len(at) >= _FEWEST and test(at) and (evidence := test(chance.distinct(own.id, at))):
+    if len(at) >= _FEWEST_SAMPLES and test(at) and (evidence := test(chance.distinct(own.id, at))):
         first, last = own.path[at[[0, -1]]].tolist()
         path = context.paths.states[first] if first == last else None
         span = int(own.time[at].min()), int(own.time[at].max())
@@ -107,9 +109,9 @@ def _two_faced(up: Listed, down: Listed, clocks_ns: int, at: Array) -> UnfairDra
     # Whether a marker survives does depend on delay, so only samples that kept theirs count.
     kept = (down.score[partners] == scores) & (bands >= 0)
     bands, delays = bands[kept], (down.time[partners] - up.time[at])[kept]
-    if len(delays) < _FEWEST:
+    if len(delays) < _FEWEST_SAMPLES:
         return None
-    some = np.sort(delays[:: len(delays) // 2048 + 1])
+    some = np.sort(delays[:: len(delays) // _MAX_SORTED_DELAYS + 1])
     cuts = some[(_DELAY_CUTS * len(some)).astype(int)]
     slowness = np.zeros(len(delays), "u1")
     for cut in cuts:

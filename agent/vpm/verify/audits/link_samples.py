@@ -10,16 +10,16 @@ from vpm.protocol.records import Array, Direction
 from vpm.verify import loops
 from vpm.verify.audits.sample_evidence import Invented, LeftOut, WrongSamples
 from vpm.verify.delay.matching import FIRM, MARKER, REPEATED, Listed, Stretch
-from vpm.verify.loss.join import SAME_PACKET
+from vpm.verify.loss.join import SAME_PACKET_NS
 from vpm.verify.pair.context import Context
 from vpm.verify.pair.paths import FORWARD
-from vpm.verify.spans import FOREVER, HORIZON
+from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, ROUNDING_NS
 from vpm.verify.verdicts.accusations import Accusation
 from vpm.verify.verdicts.evidence import SlowLink
 
 MAX_SUSPECTS = 1 << 20
-# Two times, each rounded down to a microsecond, may differ by this much more than the true ones.
-ROUNDING_NS = 1000
+# A period that holds a sample and all of its marker's window, by its middle and half its length.
+_WINDOW_MIDDLE_NS, _WINDOW_RADIUS_NS = LONGEST_DELAY_NS // 3, LONGEST_DELAY_NS // 2
 
 
 class _Suspects(NamedTuple):
@@ -91,7 +91,7 @@ class LinkAudit:
         waiting, final = [], frontier == FOREVER
         for suspects in self._suspects:
             judged = FOREVER if final else self._context.paths.states[suspects.path].judged_ns
-            if judged < int(suspects.times[-1]) + HORIZON:
+            if judged < int(suspects.times[-1]) + LONGEST_DELAY_NS:
                 waiting.append(suspects)
             else:
                 self._accuse(suspects)
@@ -119,14 +119,14 @@ def comparable(context: Context, index: int, times: Array) -> Array:
     start, end = context.tallies[0].period
     sure = (times >= start) & (times < end) & (times <= path.judged_ns) & path.wanted
     if path.unclean:
-        sure &= ~path.unclean.covers(times, HORIZON)
+        sure &= ~path.unclean.covers(times, LONGEST_DELAY_NS)
     for feed, thinned in zip(context.feeds, context.thinned, strict=True):
         line, own = feed.timeline, times + feed.offset
         for spans in line.unobserved(), line.overflows, line.step_shadows, *line.unknown.values():
-            sure &= ~spans.covers(own + HORIZON // 3, HORIZON // 2)
+            sure &= ~spans.covers(own + _WINDOW_MIDDLE_NS, _WINDOW_RADIUS_NS)
         if index in thinned:
-            sure &= ~thinned[index].covers(times, HORIZON)
-        sure &= not feed.withheld(path.key, int(times[0]), int(times[-1]) + HORIZON)
+            sure &= ~thinned[index].covers(times, LONGEST_DELAY_NS)
+        sure &= not feed.withheld(path.key, int(times[0]), int(times[-1]) + LONGEST_DELAY_NS)
     return np.asarray(sure)
 
 
@@ -139,7 +139,7 @@ def samples_alike(context: Context, stretch: Stretch) -> bool:
 
 def _absent(own: Listed) -> Array:
     # A link that may be this slow may put one packet's two entries far apart.
-    slow = own.hop.max_diff_ns > SAME_PACKET // 2
+    slow = own.hop.max_diff_ns > SAME_PACKET_NS // 2
     return np.asarray(own.partner == loops.NONE) if slow else own.missing
 
 

@@ -6,7 +6,8 @@ from vpm.protocol.records import Array
 from vpm.verify.audits import chance
 from vpm.verify.delay.matching import MARKER, REPEATED, Listed, Stretch, in_path_order
 from vpm.verify.pair.context import Context
-from vpm.verify.spans import HORIZON, SECOND
+from vpm.verify.pair.paths import opposite
+from vpm.verify.spans import LONGEST_DELAY_NS, SECOND
 
 # As agent/native/engine/rules.h has them.
 LANES = 64
@@ -21,13 +22,15 @@ def passed_over(context: Context, stretch: Stretch, side: int, absent: Array) ->
     Under the window rule a marker is listed only if it chose a sample, so absence alone shows
     nothing. But a sample whose window held that marker would not have taken a lower one.
     """
-    own, other = stretch.sides[side], stretch.sides[1 - side]
+    own, other = stretch.sides[side], stretch.sides[opposite(side)]
     if own.hop.markers == "threshold":
         owners = own.path[absent]
         kept = np.ones(len(absent), bool)
-        for index in context.thinned[1 - side].keys() & set(owners.tolist()):
+        for index in context.thinned[opposite(side)].keys() & set(owners.tolist()):
             mine = owners == index
-            kept[mine] = ~context.thinned[1 - side][index].covers(own.time[absent[mine]], HORIZON)
+            kept[mine] = ~context.thinned[opposite(side)][index].covers(
+                own.time[absent[mine]], LONGEST_DELAY_NS
+            )
         return np.asarray(absent[kept])
     samples = np.flatnonzero((other.flags & MARKER == 0) & (other.marker >= 0))
     if not len(samples) or not len(absent):

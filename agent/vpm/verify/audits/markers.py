@@ -19,6 +19,7 @@ from vpm.verify.audits.marker_fates import held_back, passed_over
 from vpm.verify.delay.matching import MARKER, Listed, Stretch, in_path_order
 from vpm.verify.findings import Kind
 from vpm.verify.pair.context import Context
+from vpm.verify.pair.paths import downstream, upstream
 from vpm.verify.reasons import BLIND
 from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.accusations import Accusation
@@ -28,15 +29,16 @@ from vpm.verify.verdicts.evidence import Evidence
 BANDS = 32
 _BAND_SHARES = 0.5 ** np.arange(BANDS)
 # The share of the packets that may be rewritten, or be later than any sample shows, unnoticed.
-SLACK = 0.02
+UNEXPLAINED_SHARE = 0.02
 # The most that honest reordering has the next sample overtake a marker. Where most packets are
 # late so are most common samples, which holds it to a half but for delays that vary by seconds.
-OVERTAKEN = 0.6
+MAX_OVERTAKEN_SHARE = 0.6
 # Packets this near the edge of an observation may be set aside, and so be listed but not counted.
-_EDGE = 4 * SECOND
+_EDGE_NS = 4 * SECOND
 _MAX_PARTS = 128
-_MAX_WAITING, _LONGEST_WAIT = 1 << 19, 600 * SECOND
-_FEWEST = 8
+_MAX_WAITING, _LONGEST_WAIT_NS = 1 << 19, 600 * SECOND
+_FEWEST_MARKERS = 8
+_MAX_DOUBTS = 3
 
 _MARK = np.dtype([("path", "u4"), ("time", "i8"), ("id", "u8")])
 # An interval of the join. Pairs are upstream, then downstream.
@@ -74,7 +76,7 @@ class MarkerAudit:
             return
         alike = a.markers == b.markers and max(a.sample_rate, b.sample_rate) < 1
         for way, going in ways_in_use(context):
-            waiting, up, down = self._waiting[way], stretch.sides[way], stretch.sides[1 - way]
+            waiting, (up, down) = self._waiting[way], stretch.along(way)
             entered, left = (self._markers(side, going) for side in (up, down))
             unmatched = left[down.partner[left] == loops.NONE]
             waiting.entered.append(_marks(up, entered))
@@ -84,26 +86,28 @@ class MarkerAudit:
             if up.hop.sample_rate >= down.hop.sample_rate:
                 waiting.unmatched.append(_marks(down, unmatched))
             absent = entered[up.partner[entered] == loops.NONE]
-            if len(absent) >= _FEWEST:
-                waiting.gone.append(_marks(up, passed_over(context, stretch, way, absent)))
-                waiting.new.append(_marks(down, passed_over(context, stretch, 1 - way, unmatched)))
+            if len(absent) >= _FEWEST_MARKERS:
+                gone = passed_over(context, stretch, upstream(way), absent)
+                new = passed_over(context, stretch, downstream(way), unmatched)
+                waiting.gone.append(_marks(up, gone))
+                waiting.new.append(_marks(down, new))
             self._check_order(stretch, way, going, entered)
 
     def _markers(self, own: Listed, going: Array) -> Array:
         at = np.flatnonzero(in_question(self._context, own, going) & (own.flags & MARKER != 0))
         for feed in self._context.feeds:
-            at = at[~feed.timeline.unobserved().covers(own.time[at] + feed.offset, _EDGE)]
+            at = at[~feed.timeline.unobserved().covers(own.time[at] + feed.offset, _EDGE_NS)]
         return at
 
     def _check_order(self, stretch: Stretch, way: int, going: Array, markers: Array) -> None:
-        signs, up = self._context.paths.signs, stretch.sides[way]
+        signs, (up, down) = self._context.paths.signs, stretch.along(way)
         markers = markers[(going & ~signs["two_way"] & (signs["way"] == way))[up.path[markers]]]
-        markers, late = held_back(up, stretch.sides[1 - way], markers)
-        if late.sum() < _FEWEST:
+        markers, late = held_back(up, down, markers)
+        if late.sum() < _FEWEST_MARKERS:
             return
         starts, ends = chance.blocks(len(late))
         hits = chance.sums(late.astype(int), starts, ends)
-        surprises = chance.surprise(hits, ends - starts, OVERTAKEN)
+        surprises = chance.surprise(hits, ends - starts, MAX_OVERTAKEN_SHARE)
         if chance.significant(surprises):
             best = int(surprises.argmax())
             at = markers[starts[best] : ends[best]]
@@ -123,7 +127,9 @@ class MarkerAudit:
             if found := _excess(rows, came_out, unmatched):
                 self._blame(way, found.rows, Injected(*found.counts), self._context.pair.closed)
             gone = tuple(column[rows["exact"][gone[0]]] for column in gone)
-            if found := _excess(rows, np.abs(went_in - came_out) + SLACK * went_in, gone, new):
+            if found := _excess(
+                rows, np.abs(went_in - came_out) + UNEXPLAINED_SHARE * went_in, gone, new
+            ):
                 lost = int(np.abs(np.diff(found.rows["packets"])).sum())
                 self._blame(way, found.rows, Dropped(*found.counts, lost))
 
@@ -155,8 +161,8 @@ class MarkerAudit:
     def _doubt(self, way: int, evidence: Evidence) -> None:
         doubts = self._context.tallies[way].doubts
         ids = [feed.timeline.hop.hop_id for feed in self._context.feeds]
-        if len(doubts) < 3:
-            doubts[evidence.message(ids[way], ids[1 - way]) + "."] = None
+        if len(doubts) < _MAX_DOUBTS:
+            doubts[evidence.message(ids[upstream(way)], ids[downstream(way)]) + "."] = None
 
 
 def _marks(own: Listed, at: Array) -> Array:
@@ -168,7 +174,7 @@ def _marks(own: Listed, at: Array) -> Array:
 def _recent(marks: Array) -> Array:
     """A marker that is forgotten can only make a test less likely to fire."""
     newest = int(marks["time"].max()) if len(marks) else 0
-    return np.asarray(marks[marks["time"] >= newest - _LONGEST_WAIT][-_MAX_WAITING:])
+    return np.asarray(marks[marks["time"] >= newest - _LONGEST_WAIT_NS][-_MAX_WAITING:])
 
 
 def _take(parts: list[Array], rows: Array, end: int) -> tuple[Array, ...]:
@@ -209,7 +215,7 @@ def _excess(
     """The run of rows whose marks are most beyond what its `trials` packets would hold by chance.
     Each of `offsets` cancels two: where packets are rewritten, as many markers come as go."""
     row, bands = marks
-    if len(row) < _FEWEST:
+    if len(row) < _FEWEST_MARKERS:
         return None
     edges = np.append(np.arange(0, len(row), -(-len(row) // _MAX_PARTS)), len(row))
     starts, ends = chance.blocks(len(edges) - 1)

@@ -13,23 +13,24 @@ from vpm.protocol.facts import SKETCH_BUCKETS
 from vpm.protocol.receipts import AggregateFlag
 from vpm.verify.delay.matching import REPEATED, Stretch
 from vpm.verify.pair.context import Context
+from vpm.verify.pair.paths import downstream, upstream
 from vpm.verify.spans import FOREVER
 
 # Below this a bucket's count is too far from normal; above, it may have wrapped.
-_LOST = range(4 * SKETCH_BUCKETS, 2**15)
+_TESTABLE_LOSSES = range(4 * SKETCH_BUCKETS, 2**15)
 # The ratio of variance to mean that is let pass, and the most that one interval counts for.
-_TOLERATED, _CEILING = 1.25, 8.0
+_TOLERATED_RATIO, _MAX_RATIO = 1.25, 8.0
 # With the tolerance, this doubts under 1 honest report in 1,000. It accuses none.
 _DEVIATIONS = 2.5
 # Copies of one packet are lost together, and fall in one bucket.
-_MAX_REPEATED = 0.02
+_MAX_REPEATED_SHARE = 0.02
 _DOUBT = (
     "The sketches show more change than the loss explains: packets were rewritten, or some lost "
     "ones were replaced with others, so more may have been lost than the counts show."
 )
 
 
-class FillerAudit:
+class ReplacementAudit:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._listed = self._repeated = 0
@@ -50,22 +51,26 @@ class FillerAudit:
                 if own_way == way
                 and not reason
                 and each.sketch is not None
-                and each.packets[way] - each.packets[1 - way] in _LOST
+                and each.packets[upstream(way)] - each.packets[downstream(way)] in _TESTABLE_LOSSES
                 and not each.flags & AggregateFlag.PARTIAL.value
                 and tally.includes(each.end)
             ]
             if sketches:
                 buckets = (np.array(sketches) + 2**15) % 2**16 - 2**15
                 ratios = buckets.var(axis=1, ddof=1) / np.abs(buckets.mean(axis=1)).clip(1)
-                self._ratios[way] += float(ratios.clip(max=_CEILING).sum())
+                self._ratios[way] += float(ratios.clip(max=_MAX_RATIO).sum())
                 self._intervals[way] += len(sketches)
-            if final and self._repeated <= _MAX_REPEATED * self._listed and self._too_wide(way):
+            if (
+                final
+                and self._repeated <= _MAX_REPEATED_SHARE * self._listed
+                and self._too_wide(way)
+            ):
                 tally.doubts[_DOUBT] = None
 
     def _too_wide(self, way: int) -> bool:
         if not self._intervals[way]:
             return False
-        excess = self._ratios[way] / self._intervals[way] / _TOLERATED
+        excess = self._ratios[way] / self._intervals[way] / _TOLERATED_RATIO
         # Wilson and Hilferty: the cube root of a chi-squared variable is nearly normal.
         variance = 2 / (9 * (SKETCH_BUCKETS - 1) * self._intervals[way])
         return bool(excess ** (1 / 3) > 1 - variance + _DEVIATIONS * sqrt(variance))

@@ -20,14 +20,14 @@ from vpm.verify.pair.context import Context
 from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.accusations import Accusation
 
-# No fewer tosses of a coin can be beyond chance.
-_FEWEST = 30
+# With fewer than 30 votes, even a unanimous result can be chance.
+_FEWEST_VOTES = 30
 # An aggregate lasts at most three minutes, and is judged soon after.
-_WAIT = 240 * SECOND
+_WAIT_NS = 240 * SECOND
 # The part of a marker's window that a link does not move out of it.
-_CORE = SECOND * 35 // 100, SECOND * 85 // 100
+_CORE_NS = SECOND * 35 // 100, SECOND * 85 // 100
 # The copies in one burst leave a buffer together, so this much time has one vote.
-_VOTE = SECOND // 4
+_VOTE_NS = SECOND // 4
 
 
 class _Dispute(NamedTuple):
@@ -39,7 +39,7 @@ class _Dispute(NamedTuple):
     end: int
 
 
-class Symmetry:
+class SymmetryAudit:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._waiting: list[_Dispute] = []
@@ -50,22 +50,22 @@ class Symmetry:
             return
         for fault, find in (Lacking, _absent), (PassedOffAsCopies, _hidden):
             found = find(a, b), find(b, a)
-            for way, going in ways_in_use(context) if max(map(len, found)) >= _FEWEST else ():
+            for way, going in ways_in_use(context) if max(map(len, found)) >= _FEWEST_VOTES else ():
                 entries = []
                 for own, suspects in zip(stretch.sides, found, strict=True):
                     at = suspects[in_question(context, own, going)[suspects]]
                     entries.append((own.path[at], own.time[at], own.id[at]))
                 times = np.concatenate([times for _, times, _ in entries])
-                if len(times) >= _FEWEST:
+                if len(times) >= _FEWEST_VOTES:
                     hop_ids = a.hop.hop_id, b.hop.hop_id
                     dispute = _Dispute(fault, way, hop_ids, tuple(entries), int(times.max()))
                     self._waiting.append(dispute)
 
     def resolve(self, frontier: int) -> None:
         for dispute in self._waiting:
-            if dispute.end + _WAIT < frontier:
+            if dispute.end + _WAIT_NS < frontier:
                 self._judge(dispute)
-        self._waiting = [each for each in self._waiting if each.end + _WAIT >= frontier]
+        self._waiting = [each for each in self._waiting if each.end + _WAIT_NS >= frontier]
 
     def _judge(self, dispute: _Dispute) -> None:
         context, sure = self._context, []
@@ -74,7 +74,9 @@ class Symmetry:
             for owner, part in by_path(owners):
                 kept[part] = comparable(context, owner, times[part])
             at = chance.distinct(ids, np.flatnonzero(kept))
-            at = chance.distinct(times // _VOTE, at) if dispute.fault is PassedOffAsCopies else at
+            at = (
+                chance.distinct(times // _VOTE_NS, at) if dispute.fault is PassedOffAsCopies else at
+            )
             sure.append((owners[at], times[at]))
         counts = [len(times) for _, times in sure]
         if not chance.significant(chance.surprise(counts, sum(counts), 0.5)):
@@ -101,7 +103,7 @@ def _absent(own: Listed, other: Listed) -> Array:
     # A packet whose only follower is at the edge of its window may have a marker at one end alone,
     # every time. So a packet that both list must lie well inside the window.
     keys = in_path_order(own.path, own.time)
-    opens, closes = (np.searchsorted(keys[common], keys[at] + wait // 1000) for wait in _CORE)
+    opens, closes = (np.searchsorted(keys[common], keys[at] + wait // 1000) for wait in _CORE_NS)
     return np.asarray(at[opens < closes])
 
 

@@ -12,13 +12,17 @@ from vpm.protocol.receipts import SampleFlag
 from vpm.protocol.records import Array
 from vpm.verify import loops
 from vpm.verify.findings import Kind
-from vpm.verify.loss.join import SAME_PACKET
+from vpm.verify.loss.join import SAME_PACKET_NS
 from vpm.verify.pair.context import Context
-from vpm.verify.spans import FOREVER, SECOND
+from vpm.verify.pair.paths import BACKWARD, downstream, upstream
+from vpm.verify.spans import FOREVER, LAG_ROUNDING_NS, LONGEST_DELAY_NS, SECOND
 
-# The longest delay that is measured, and how far past a stretch its samples and markers reach.
-REACH = 3 * SECOND
-LOOK_AHEAD = REACH + 3 * SECOND // 2
+# Samples are matched half as far again, so that a delay near the longest is not cut off.
+MATCH_REACH_NS = LONGEST_DELAY_NS * 3 // 2
+# How far past a stretch its samples reach, and then their markers' windows, with room to spare.
+LOOK_AHEAD_NS = MATCH_REACH_NS + 3 * SECOND // 2
+# Far matches on a link count only if there are this many, and one in so many of all the matches.
+_FEWEST_FAR_MATCHES, _FAR_MATCH_RARITY = 8, 1000
 MARKER, REPEATED, FIRM = (flag.value for flag in SampleFlag)
 
 
@@ -56,6 +60,10 @@ class Stretch:
     # Side 1's time less side 0's, plus this, is the difference between their own clocks' readings.
     clocks_ns: int
 
+    def along(self, way: int) -> tuple[Listed, Listed]:
+        """The upstream side, then the downstream one."""
+        return self.sides[upstream(way)], self.sides[downstream(way)]
+
 
 class Matcher:
     def __init__(self, context: Context) -> None:
@@ -76,7 +84,7 @@ class Matcher:
         self._parts[side].append(samples)
 
     def advance(self, until: int) -> Iterator[Stretch]:
-        """All samples before `until` and LOOK_AHEAD must have been added."""
+        """All samples before `until` and LOOK_AHEAD_NS must have been added."""
         if until <= self._done:
             return
         both = [_in_order(parts) for parts in self._parts]
@@ -93,7 +101,7 @@ class Matcher:
         context, sides = self._context, []
         runs = [feed.timeline.run_at(start + feed.offset) for feed in context.feeds]
         for samples, partner, run in zip(
-            (a, b), loops.match_samples(a, b, REACH), runs, strict=True
+            (a, b), loops.match_samples(a, b, MATCH_REACH_NS), runs, strict=True
         ):
             fates = partner, partner.copy(), partner == loops.NONE
             path, ids, time, flags = (
@@ -146,7 +154,7 @@ class Matcher:
         """Loss can only make a copy vanish. One appears by chance only at the edge of a buffer."""
         signs = self._context.paths.signs
         gained = np.bincount(owners, repeated[1].astype("i8") - repeated[0], len(signs))
-        signs["duplicates"] |= np.where(signs["way"] == 1, -gained, gained) > 1
+        signs["duplicates"] |= np.where(signs["way"] == BACKWARD, -gained, gained) > 1
 
 
 def _in_order(parts: list[Array]) -> Array:
@@ -164,19 +172,21 @@ def _in_order(parts: list[Array]) -> Array:
 
 def _between(samples: Array, start: int, end: int) -> Array:
     times = samples["time_ns"]
-    near = (times >= max(start - REACH, -FOREVER)) & (times < min(end + LOOK_AHEAD, FOREVER))
+    near = (times >= max(start - MATCH_REACH_NS, -FOREVER)) & (
+        times < min(end + LOOK_AHEAD_NS, FOREVER)
+    )
     return samples.compress(near)
 
 
 def _unmatch_copies(a: Listed, b: Listed, link: bool) -> None:
     """Far apart, one id may be two copies of a packet, unless one marker chose both."""
     matched = np.flatnonzero(a.partner >= 0)
-    at_a = matched[np.abs(b.time[a.partner[matched]] - a.time[matched]) > SAME_PACKET]
+    at_a = matched[np.abs(b.time[a.partner[matched]] - a.time[matched]) > SAME_PACKET_NS]
     at_b = a.partner[at_a]
     markers = a.marker[at_a], b.marker[at_b]
     same = (markers[0] >= 0) & (markers[1] >= 0) & (a.id[markers[0]] == b.id[markers[1]])
     # The marker may have been copied too. That is rare, and on a link one such pair would accuse.
-    same &= not link or same.sum() >= max(8, len(matched) // 1000)
+    same &= not link or same.sum() >= max(_FEWEST_FAR_MATCHES, len(matched) // _FAR_MATCH_RARITY)
     a.partner[at_a[~same]] = b.partner[at_b[~same]] = loops.AMBIGUOUS
 
 
@@ -187,7 +197,7 @@ def _match_nearby(sides: tuple[Listed, Listed], samples: tuple[Array, Array]) ->
     at_a, at_b = (np.flatnonzero(side.partner == loops.AMBIGUOUS) for side in sides)
     if not len(at_a) or not len(at_b):
         return
-    of_a, of_b = loops.match_samples(samples[0][at_a], samples[1][at_b], SAME_PACKET)
+    of_a, of_b = loops.match_samples(samples[0][at_a], samples[1][at_b], SAME_PACKET_NS)
     a.missing[at_a], b.missing[at_b] = of_a == loops.NONE, of_b == loops.NONE
     at_a, at_b = at_a[of_a >= 0], at_b[of_a[of_a >= 0]]
     a.twin[at_a], b.twin[at_b] = at_b, at_a
@@ -208,4 +218,4 @@ def _overtakers(owners: Array, arrivals: Array, lag: Array, window: int) -> Arra
     ranked = in_path_order(owners, arrivals)
     latest = np.maximum.accumulate(ranked)
     overtaken = np.maximum.accumulate(np.where(ranked == latest, np.arange(len(ranked)), 0))
-    return np.asarray(owners[lag[overtaken] - lag > window + 2000])
+    return np.asarray(owners[lag[overtaken] - lag > window + LAG_ROUNDING_NS])

@@ -20,6 +20,12 @@ _BIN_BITS = 24
 _ZERO_BIN = 1 << _BIN_BITS - 1
 # The bin of the samples that the downstream HOP took while none was common to both.
 _UNMATCHED_BIN = 0
+# A binomial with a larger standard deviation is taken as normal.
+_NEARLY_NORMAL_SPREAD = 100
+# A binomial has no weight to speak of past this many standard deviations, and a few counts more.
+_TAIL_DEVIATIONS, _TAIL_COUNTS = 9, 20
+# Histograms are not compacted for fewer new rows than this.
+_LOOSE_ROWS = 1 << 16
 
 
 @lru_cache(4096)
@@ -27,14 +33,14 @@ def ranks(size: int, share: float, confidence: float = CONFIDENCE) -> tuple[int,
     """The order statistics, from 1, that bound a quantile. 0 and size + 1 stand for no bound."""
     tail = (1 - confidence) / 2
     mean, spread = size * share, sqrt(size * share * (1 - share))
-    if spread > 100:
+    if spread > _NEARLY_NORMAL_SPREAD:
         reach = NormalDist().inv_cdf(1 - tail) * spread
         return floor(mean - reach + 0.5), ceil(mean + reach + 0.5)
     if not spread:
         return (size, size + 1) if share else (0, 1)
-    counts = np.arange(
-        max(0, floor(mean - 9 * spread - 20)), min(size, ceil(mean + 9 * spread + 20)) + 1
-    )
+    fewest = floor(mean - _TAIL_DEVIATIONS * spread - _TAIL_COUNTS)
+    most = ceil(mean + _TAIL_DEVIATIONS * spread + _TAIL_COUNTS)
+    counts = np.arange(max(0, fewest), min(size, most) + 1)
     steps = np.log((size - counts[:-1]) / counts[1:]) + log(share / (1 - share))
     logs = np.concatenate([[0], np.cumsum(steps)])
     at_most = np.cumsum(np.exp(logs - logs.max()))
@@ -140,7 +146,7 @@ class Histograms:
 
     def _add(self, keys: Array, columns: Array) -> None:
         self._parts.append(_summed(keys, columns))
-        if sum(len(keys) for keys, _ in self._parts[1:]) > max(1 << 16, len(self._parts[0][0])):
+        if sum(len(keys) for keys, _ in self._parts[1:]) > max(_LOOSE_ROWS, len(self._parts[0][0])):
             self._compact()
 
     def _compact(self) -> tuple[Array, Array]:

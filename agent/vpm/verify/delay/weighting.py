@@ -17,13 +17,14 @@ from vpm.verify.audits.marker_fates import LANES
 from vpm.verify.delay.matching import MARKER, REPEATED, Listed, Stretch
 from vpm.verify.findings import Kind
 from vpm.verify.loss.join import Boundary
-from vpm.verify.network.timeline import LARGE_STEP
+from vpm.verify.network.timeline import LARGE_STEP_NS
 from vpm.verify.pair.context import Context
+from vpm.verify.pair.paths import downstream, upstream
 from vpm.verify.pair.tally import Tally
 from vpm.verify.spans import SECOND
 
 # The common samples that a group holds if no marker is lost.
-GROUP = 32
+GROUP_SAMPLES = 32
 # By rule: the skew that remains if every marker is lost, in standard deviations of one sample. Set
 # so that the bounds cover as they should in `vpm trials`.
 SKEW = {"window": 0.06, "threshold": 1.0}
@@ -33,8 +34,19 @@ SLOW_SKEW, REORDER_SKEW = 0.2, 0.15
 WINDOW_CLUSTER = 0.4
 PACKETS_PER_THRESHOLD_MARKER = 1024
 WINDOW_US = 1_000_000
-MAX_EXPOSED = 0.01
-MAX_MARKERLESS = 0.4
+MAX_EXPOSED_SHARE = 0.01
+MAX_MARKERLESS_SHARE = 0.4
+# A period that holds a sample and all of its marker's window, by its middle and half its length.
+_WINDOW_MIDDLE_NS, _WINDOW_RADIUS_NS = SECOND // 2, SECOND * 7 // 10
+# A window counts as moved by no more than this share, which bounds the weight of one late sample.
+_MAX_MOVED_SHARE = 0.9
+# On a path this busy, next to every packet has a marker.
+_BUSY_PACKETS_PER_S = 2000
+# The end of a burst, whose packets' windows open after its last packet.
+_BURST_TAIL_S = 0.1
+# What chance adds to the samples that go missing: so many standard deviations, and a few more.
+_NOISE_DEVIATIONS, _NOISE_SAMPLES = 6, 3
+_SAMPLES_LOST_TOGETHER = 8
 _EXPOSED = (
     "Under the threshold rule a network with this much delay can let samples jump its queue; use "
     "--markers window."
@@ -78,7 +90,7 @@ def _blind(context: Context, times: Array) -> Array:
     blind = np.zeros(len(times), bool)
     for feed in context.feeds if len(times) else ():
         spans = feed.timeline.unobserved()
-        blind |= spans.covers(times + (feed.offset + SECOND // 2), SECOND * 7 // 10)
+        blind |= spans.covers(times + (feed.offset + _WINDOW_MIDDLE_NS), _WINDOW_RADIUS_NS)
     return blind
 
 
@@ -114,13 +126,13 @@ def _keeps_marker(owners: Array, groups: Array, delay_us: Array) -> Array:
     others has a window that shares 1 - d with its old one, out of 1 + d in all."""
     cells = np.unique(groups << 32 | owners, return_inverse=True)[1]
     usual_us = np.bincount(cells, delay_us) / np.bincount(cells)
-    moved = np.minimum(np.abs(delay_us - usual_us[cells]) / WINDOW_US, 0.9)
+    moved = np.minimum(np.abs(delay_us - usual_us[cells]) / WINDOW_US, _MAX_MOVED_SHARE)
     return np.asarray((1 - moved) / (1 + moved))
 
 
 def _weigh_way(context: Context, stretch: Stretch, way: int, going: Array, tally: Tally) -> None:
-    up, down = stretch.sides[way], stretch.sides[1 - way]
-    _count_thinned(context, up, 1 - way, going, tally)
+    up, down = stretch.along(way)
+    _count_thinned(context, up, downstream(way), going, tally)
     at = _eligible(context, down, going, tally)
     partner = down.partner[at]
     flags = np.append(up.flags, np.uint32(MARKER))[partner]
@@ -128,16 +140,16 @@ def _weigh_way(context: Context, stretch: Stretch, way: int, going: Array, tally
     kept = flags & REPEATED == 0
     kept[~common] &= ~_blind(context, down.time[at[~common]])
     rate = down.hop.sample_rate
-    unseen = kept & ~common & _thinned(context, way, down, at)
+    unseen = kept & ~common & _thinned(context, upstream(way), down, at)
     tally.add_unmatched(down.path[at[unseen]], down.time[at[unseen]], 1 / rate)
     at, common = at[kept & ~unseen], common[kept & ~unseen]
     if not len(at):
         return
     shared = min(1.0, up.hop.sample_rate / rate)
-    order, groups = _groups(down.path[at], down.time[at], GROUP / shared)
+    order, groups = _groups(down.path[at], down.time[at], GROUP_SAMPLES / shared)
     at, common = at[order], common[order]
     sizes, matched = np.bincount(groups), np.bincount(groups, common)
-    alone = at[((matched == 0) & (sizes * shared >= GROUP / 2))[groups]]
+    alone = at[((matched == 0) & (sizes * shared >= GROUP_SAMPLES / 2))[groups]]
     tally.add_unmatched(down.path[alone], down.time[alone], 1 / rate)
     lost_markers = max(0.0, 1 - matched.sum() / (len(at) * shared))
     at, groups = at[common], groups[common]
@@ -171,7 +183,7 @@ def _weigh_way(context: Context, stretch: Stretch, way: int, going: Array, tally
         if (
             rule == "threshold"
             and context.pair.kind != Kind.LINK
-            and exposed > MAX_EXPOSED * len(at)
+            and exposed > MAX_EXPOSED_SHARE * len(at)
         ):
             tally.doubts[_EXPOSED] = None
 
@@ -190,7 +202,7 @@ def weigh_unsampled(context: Context) -> None:
     """Where both HOPs gave up sampling, only the judged aggregates show how much went unseen."""
     for index, way, interval, _ in context.judged if all(context.thinned) else ():
         first, second = (thinned.get(index) for thinned in context.thinned)
-        delivered, start, end = interval.packets[1 - way], interval.start, interval.end
+        delivered, start, end = interval.packets[downstream(way)], interval.start, interval.end
         if not first or not second or not delivered or end <= start:
             continue
         tally = context.tallies[way]
@@ -204,9 +216,9 @@ def weigh_unsampled(context: Context) -> None:
 def count_markerless(context: Context) -> None:
     """A packet that no other follows closely has no marker, and so is never a sample."""
     for _, way, interval, reason in context.judged:
-        delivered, tally = interval.packets[1 - way], context.tallies[way]
-        seconds = (interval.last_ns[1 - way] - interval.first_ns[1 - way]) / SECOND
-        if reason or not delivered or (seconds >= 1 and delivered > 2000 * seconds):
+        delivered, tally = interval.packets[downstream(way)], context.tallies[way]
+        seconds = (interval.last_ns[downstream(way)] - interval.first_ns[downstream(way)]) / SECOND
+        if reason or not delivered or (seconds >= 1 and delivered > _BUSY_PACKETS_PER_S * seconds):
             continue
         hop = min((context.hop(side, interval.start) for side in (0, 1)), key=_rate)
         if hop.sample_rate == 1:
@@ -216,9 +228,9 @@ def count_markerless(context: Context) -> None:
             share = exp(-rate * min(seconds, 1) / PACKETS_PER_THRESHOLD_MARKER)
         else:
             burst = interval.opens is interval.closes is Boundary.SILENCE and seconds < 1
-            share = min(1, 0.1 / max(seconds, 0.1)) if burst else exp(-rate)
+            share = min(1, _BURST_TAIL_S / max(seconds, _BURST_TAIL_S)) if burst else exp(-rate)
         # Where most packets can be samples, those stand for their path's others.
-        if share > MAX_MARKERLESS:
+        if share > MAX_MARKERLESS_SHARE:
             tally.add_markerless(interval.end, delivered * share)
 
 
@@ -234,11 +246,12 @@ def weigh_unexplained(context: Context) -> None:
         if not total.packets or not due:
             continue
         lossy = (total.lost + total.unverifiable) / (total.packets + total.unverifiable)
-        moved = 2 * context.spread / SECOND if context.spread <= LARGE_STEP else 0
+        moved = 2 * context.spread / SECOND if context.spread <= LARGE_STEP_NS else 0
         explained = due * (2 * lossy + moved)
         exact = all(
             context.hop(0, at).sample_rate == context.hop(1, at).sample_rate for at in tally.span
         )
-        noise = 6 * sqrt(8 * explained + (0 if exact else due)) + 3
+        variance = _SAMPLES_LOST_TOGETHER * explained + (0 if exact else due)
+        noise = _NOISE_DEVIATIONS * sqrt(variance) + _NOISE_SAMPLES
         if (excess := due - tally.common_found - explained - noise) > 0:
             tally.spread_unmatched(excess / due)

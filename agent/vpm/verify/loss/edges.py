@@ -13,7 +13,7 @@ from vpm.protocol.records import Array
 from vpm.verify.spans import FOREVER
 
 # What clocks and queues can add to the delays of the packets nearby.
-JITTER = 1_000_000
+JITTER_NS = 1_000_000
 # If a capture holds a whole stream, about one packet is expected to have come before its first.
 PLAUSIBLY_WHOLE = 8
 
@@ -96,17 +96,17 @@ def strays(
     if own.until + earliest < began and period[1] > own.until:
         return None
     near = (own.times >= period[0]) & (own.times <= period[1]) & ~own.taken
-    near &= own.times + min(lags.low, earliest - JITTER) < began
+    near &= own.times + min(lags.low, earliest - JITTER_NS) < began
     absent = near.copy()
     absent[places] = False
-    if looks_whole and not (own.times[absent] + latest + JITTER < began).any():
+    if looks_whole and not (own.times[absent] + latest + JITTER_NS < began).any():
         missed = np.searchsorted(nearest, began - own.times).sum() / len(nearest)
         if missed <= PLAUSIBLY_WHOLE:
             return np.empty(0, "i8")
     if (near & unsure).any():
         return None
     # Absent from the other list is not yet absent from the other HOP, if that list ends too soon.
-    beyond = own.times + (2 * latest - earliest + JITTER) > other.until
-    if (absent & beyond & (own.times + earliest - JITTER < began)).any():
+    beyond = own.times + (2 * latest - earliest + JITTER_NS) > other.until
+    if (absent & beyond & (own.times + earliest - JITTER_NS < began)).any():
         return None
     return np.flatnonzero(absent & ~beyond)

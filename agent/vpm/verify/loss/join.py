@@ -15,13 +15,13 @@ from vpm.protocol.receipts import AggregateFlag, End
 from vpm.protocol.records import Array
 from vpm.verify import loops
 from vpm.verify.reasons import Reason
-from vpm.verify.spans import FOREVER, HORIZON, SECOND
+from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, SECOND
 
 # Two cuts with one id are the same packet only if this near. A HOP flags a cut as ambiguous if a
 # copy of it is nearer than 0.8 s.
-SAME_PACKET = 3 * SECOND // 4
+SAME_PACKET_NS = 3 * SECOND // 4
 # With no common boundary for this long, or in this many aggregates, one is forced.
-LONGEST_INTERVAL = 3600 * SECOND
+LONGEST_INTERVAL_NS = 3600 * SECOND
 MAX_WAITING = 8192
 # Marks an interval in which a side's path went idle or its agent stopped before the interval's end.
 INTERRUPTED = 1 << 8
@@ -29,7 +29,7 @@ INTERRUPTED = 1 << 8
 # within J of the cut. Downstream, such a packet came from afar.
 INTRUDER = 1 << 9
 # A slow path waits this long for a cut that no packet can have crossed.
-PATIENCE = 300 * SECOND
+SAFE_CUT_WAIT_NS = 300 * SECOND
 
 _CUT_KIND = END_MASK | AggregateFlag.AMBIGUOUS_CUT.value
 _IDLE, _STOP = End.IDLE.value, End.STOP.value
@@ -160,9 +160,9 @@ def _silences(a: Sequence[Piece], b: Sequence[Piece], frontier: int) -> Iterator
             for pieces, done in zip(sides, taken, strict=True)
         ]
         side = int(starts[1] < starts[0])
-        quiet_until = starts[side] - HORIZON
+        quiet_until = starts[side] - LONGEST_DELAY_NS
         # Either both sides were quiet, or the other side was, on both sides of this moment.
-        alone = starts[1 - side] - HORIZON >= starts[side] >= reach[side]
+        alone = starts[1 - side] - LONGEST_DELAY_NS >= starts[side] >= reach[side]
         if any(taken) and reach[1 - side] <= quiet_until and (reach[side] <= quiet_until or alone):
             yield taken[0], taken[1]
         if starts[side] >= frontier:
@@ -181,7 +181,7 @@ def _common_cuts(
     for index, piece in enumerate(a) if places else ():
         if not piece.flags & _CUT_KIND and piece.cut_ns < frontier:
             for other in places.get(piece.cut, ())[:64]:
-                if abs(b[other].cut_ns - piece.cut_ns) <= SAME_PACKET:
+                if abs(b[other].cut_ns - piece.cut_ns) <= SAME_PACKET_NS:
                     yield index + 1, other + 1
                     break
 
@@ -219,7 +219,7 @@ class Join:
         for (i, j), closes in sorted(boundaries.items()):
             if lateness and closes is Boundary.CUT and i > done[0]:
                 waited = a[i - 1].cut_ns - a[done[0]].first_ns
-                if waited < PATIENCE and _better_to_wait(a[i - 1], b[j - 1], lateness):
+                if waited < SAFE_CUT_WAIT_NS and _better_to_wait(a[i - 1], b[j - 1], lateness):
                     continue
             # Of two cuts that swapped places, the second is passed over.
             if (j > done[1] and i > done[0]) or (j >= done[1] and closes is Boundary.SILENCE):
@@ -227,7 +227,7 @@ class Join:
                 done = i, j
         del a[: done[0]], b[: done[1]]
         oldest = min([pieces[0].first_ns for pieces in self.waiting if pieces], default=FOREVER)
-        if oldest < frontier - LONGEST_INTERVAL or len(a) + len(b) > MAX_WAITING:
+        if oldest < frontier - LONGEST_INTERVAL_NS or len(a) + len(b) > MAX_WAITING:
             i, j = (sum(piece.last_ns < frontier for piece in pieces) for pieces in self.waiting)
             if i or j:
                 intervals.append(self._close(a[:i], b[:j], Boundary.FORCED))

@@ -8,8 +8,8 @@ from vpm.protocol.receipts import OVERFLOW_PREFIX, PathKey
 from vpm.protocol.records import Direction
 from vpm.verify.findings import Kind
 from vpm.verify.loss import settling
-from vpm.verify.loss.join import INTRUDER, LONGEST_INTERVAL, Boundary, Interval
-from vpm.verify.loss.other_causes import SLACK, Blindness
+from vpm.verify.loss.join import INTRUDER, LONGEST_INTERVAL_NS, Boundary, Interval
+from vpm.verify.loss.other_causes import UNSAMPLED_LAG_NS, OtherCauses
 from vpm.verify.pair.context import Context
 from vpm.verify.pair.paths import BACKWARD, FORWARD, PathState
 from vpm.verify.reasons import BLIND, Reason
@@ -33,7 +33,7 @@ def _is_local(path: PathKey) -> bool:
 class Judge:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self.blindness = Blindness(context)
+        self.other_causes = OtherCauses(context)
         self._frontier, self._lateness = -FOREVER, 0
         a, b = (feed.timeline for feed in context.feeds)
         self._one_table = len(a.tables | b.tables) == 1
@@ -50,7 +50,7 @@ class Judge:
             silent = interval.closes is Boundary.SILENCE
             if self._lateness and interval.flags & INTRUDER << 1 - way:
                 context.reordering.add(interval.start, interval.end)
-            interval.reason = self.blindness.explain(path, way, interval)
+            interval.reason = self.other_causes.explain(path, way, interval)
             path.held.append(interval)
             if silent:
                 for settled in settling.settle(context, path, way, closed=True):
@@ -149,7 +149,7 @@ class Judge:
         """Whether one side has no packet, though the other surely had one while both looked."""
         side = interval.packets.index(min(interval.packets))
         feed, ends = self._context.feeds[side], (interval.start, interval.end)
-        margin = SLACK + max(map(abs, self._context.lag_bounds(interval.start)))
+        margin = UNSAMPLED_LAG_NS + max(map(abs, self._context.lag_bounds(interval.start)))
         start, end = feed.timeline.start - feed.offset + margin, feed.end - margin
         # A longer silence would have ended the aggregate.
         spans = min(end, ends[1]) - max(start, ends[0]) > IDLE_NS + SECOND
@@ -180,7 +180,7 @@ class Judge:
             path.surplus_ns = max(path.surplus_ns, interval.end)
             if lost > 0 and tally.includes(interval.end):
                 tally.altered += settling.altered(interval, way)
-        tainted = signs["duplicates"] or interval.start < path.surplus_ns + LONGEST_INTERVAL
+        tainted = signs["duplicates"] or interval.start < path.surplus_ns + LONGEST_INTERVAL_NS
         return Reason.SURPLUS if tainted else None
 
     def _accuse(self, path: PathState, way: int, interval: Interval) -> None:

@@ -11,14 +11,15 @@ from vpm.verify.loss.join import INTERRUPTED, Boundary, Interval
 from vpm.verify.pair.context import Context
 from vpm.verify.pair.paths import OVERFLOW_PATH, PathState
 from vpm.verify.reasons import Reason
-from vpm.verify.spans import HORIZON
+from vpm.verify.spans import LONGEST_DELAY_NS
 
 START, END = 0, 1
-SLACK = HORIZON // 8
+# How much slower than any sample a packet may have been.
+UNSAMPLED_LAG_NS = LONGEST_DELAY_NS // 8
 _UNDIGESTED = AggregateFlag.UNDIGESTED.value
 
 
-class Blindness:
+class OtherCauses:
     def __init__(self, context: Context) -> None:
         self._context = context
         # By edge, then side: the path, short id and time of the packet with which a capture file
@@ -54,7 +55,10 @@ class Blindness:
     ) -> Reason | None:
         feed, forward = self._context.feeds[side], self._context.survey.forward
         # The packets near a gap may be slower than any sample was.
-        margin = min(HORIZON, SLACK + max(map(abs, self._context.lag_bounds(interval.start))))
+        margin = min(
+            LONGEST_DELAY_NS,
+            UNSAMPLED_LAG_NS + max(map(abs, self._context.lag_bounds(interval.start))),
+        )
         line = feed.timeline
         start, end = interval.start + feed.offset - margin, interval.end + feed.offset + margin
         if reason := line.why_unknown(start, end):
@@ -165,4 +169,6 @@ class Blindness:
         if listed is None or self._context.paths.signs["way"][path.index] == 1 - way:
             return False
         lags, lag = self._lags(abs(time), edge, side), listed.times[listed.ids == short_id] - time
-        return bool(((lag >= lags.low - SLACK) & (lag <= lags.high + SLACK)).any())
+        return bool(
+            ((lag >= lags.low - UNSAMPLED_LAG_NS) & (lag <= lags.high + UNSAMPLED_LAG_NS)).any()
+        )

@@ -12,20 +12,20 @@ import numpy as np
 from vpm.protocol.receipts import AggregateFlag
 from vpm.protocol.records import Array
 from vpm.verify.findings import Kind
-from vpm.verify.loss.join import LONGEST_INTERVAL, MAX_WAITING, Boundary, Interval
+from vpm.verify.loss.join import LONGEST_INTERVAL_NS, MAX_WAITING, Boundary, Interval
 from vpm.verify.pair.context import Context
 from vpm.verify.pair.paths import PathState
 from vpm.verify.reasons import Reason
-from vpm.verify.spans import HORIZON
+from vpm.verify.spans import LONGEST_DELAY_NS
 
 # How long an interval waits for signs of reordering in the ones after it.
-HOLD = 5 * HORIZON
+HOLD_NS = 5 * LONGEST_DELAY_NS
 # Fewer changed packets than this, between cuts that are not anchored, may be late ones.
 SURELY_ALTERED = 8
 # The natural logarithm of a billion to one.
 UNSAMPLED_ODDS = 21
 # How long around a sign of wide reordering no cut is trusted.
-SUSPICION = 300 * HORIZON
+CUTS_DISTRUSTED_NS = 300 * LONGEST_DELAY_NS
 
 
 def loss(interval: Interval, way: int) -> int:
@@ -110,7 +110,7 @@ def settle(context: Context, path: PathState, way: int, closed: bool) -> Iterato
         yield from _between_anchors(context, path, way, held, closed, max(reach, window))
         return
     for index, interval in enumerate(held):
-        if not closed and interval.end > held[-1].end - HOLD and len(held) - index < MAX_WAITING:
+        if not closed and interval.end > held[-1].end - HOLD_NS and len(held) - index < MAX_WAITING:
             path.held = held[index:]
             return
         path.anchored = interval.reason is None
@@ -118,7 +118,7 @@ def settle(context: Context, path: PathState, way: int, closed: bool) -> Iterato
 
 
 def _reordered(context: Context, start: int, end: int) -> bool:
-    return context.reordering.overlaps(start - SUSPICION, end + SUSPICION)
+    return context.reordering.overlaps(start - CUTS_DISTRUSTED_NS, end + CUTS_DISTRUSTED_NS)
 
 
 def _between_anchors(
@@ -151,7 +151,7 @@ def _between_anchors(
         not closed
         and rest
         and len(rest) < MAX_WAITING
-        and rest[-1].end - rest[0].start < LONGEST_INTERVAL
+        and rest[-1].end - rest[0].start < LONGEST_INTERVAL_NS
     ):
         path.held = rest
         return

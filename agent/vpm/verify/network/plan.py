@@ -13,6 +13,7 @@ from vpm.verify.options import Options, Topology
 # The direction, at a pair's first HOP, of the traffic that goes on to the second.
 _FORWARD = {Kind.LINK: Direction.OUT, Kind.DOMAIN: Direction.IN}
 _OPPOSITE = {Direction.IN: Direction.OUT, Direction.OUT: Direction.IN}
+MAX_SUGGESTED_DOMAINS = 20
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def plan(hops: Sequence[Hop], names: Sequence[str], options: Options) -> list[Pa
     )
     for domain in [options.as_domain, *(term.domain for term in options.sla)]:
         if domain is not None and domain not in known:
-            listed = ", ".join(sorted(filter(None, known))[:20]) or "none"
+            listed = ", ".join(sorted(filter(None, known))[:MAX_SUGGESTED_DOMAINS]) or "none"
             raise InputError(f"no store is of domain {domain!r}; name one of these: {listed}")
     return _by_topology(hops, options.topology) if options.topology else _in_order(hops)
 

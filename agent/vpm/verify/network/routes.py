@@ -9,9 +9,10 @@ from vpm.verify.network.timeline import Timeline
 from vpm.verify.pair.paths import MAX_PATHS, path_bytes
 from vpm.verify.reading.feed import Feed
 from vpm.verify.reading.scope import ScopeIndex
-from vpm.verify.spans import FOREVER, HORIZON, Spans
+from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, Spans
 
 MAX_SCOPES = 64
+MAX_SPANS = 16
 
 
 class Sightings(NamedTuple):
@@ -33,22 +34,24 @@ def sightings(source: Source, timeline: Timeline) -> Sightings:
             key = chunk.keys[leaf]
             if len(found.paths) < MAX_PATHS or path_bytes(key) in found.paths:
                 directions = found.paths.setdefault(path_bytes(key), {})
-                directions.setdefault(key[0] & 3, Spans(16)).add(first - HORIZON, last + HORIZON)
+                directions.setdefault(key[0] & 3, Spans(MAX_SPANS)).add(
+                    first - LONGEST_DELAY_NS, last + LONGEST_DELAY_NS
+                )
             else:
-                unseen.add(first - HORIZON, last + HORIZON)
+                unseen.add(first - LONGEST_DELAY_NS, last + LONGEST_DELAY_NS)
         if scope := feed.scope:
             if (
                 not (found.scopes and found.scopes[-1][0] is scope)
                 and len(found.scopes) < MAX_SCOPES
             ):
-                found.scopes.append((scope, Spans(16)))
+                found.scopes.append((scope, Spans(MAX_SPANS)))
             spans = found.scopes[-1][1] if found.scopes[-1][0] is scope else unseen
-            spans.add(earliest - HORIZON, feed.end + HORIZON)
+            spans.add(earliest - LONGEST_DELAY_NS, feed.end + LONGEST_DELAY_NS)
         earliest = feed.settled
     if not feed.closed:
-        unseen.add(feed.settled - HORIZON, FOREVER)
+        unseen.add(feed.settled - LONGEST_DELAY_NS, FOREVER)
     # A capture file begins and ends with a packet of its own, so it gets a little grace.
-    found.blind.extend([unseen, feed.timeline.unobserved(HORIZON), timeline.overflows])
+    found.blind.extend([unseen, feed.timeline.unobserved(LONGEST_DELAY_NS), timeline.overflows])
     return found
 
 

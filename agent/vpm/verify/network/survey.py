@@ -13,13 +13,25 @@ from vpm.protocol.records import Array, Direction
 from vpm.verify import loops
 from vpm.verify.findings import Kind
 from vpm.verify.network.plan import Pair
-from vpm.verify.network.timeline import LARGE_STEP, Timeline
+from vpm.verify.network.timeline import LARGE_STEP_NS, Timeline
 from vpm.verify.pair.paths import path_bytes
 from vpm.verify.reading.feed import Feed
-from vpm.verify.spans import FOREVER, HORIZON
+from vpm.verify.spans import FOREVER, LAG_ROUNDING_NS, LONGEST_DELAY_NS
 
 SURVEY_BYTES = 256 << 10
 MAX_MIRRORS = 2000
+# Where two HOPs began further apart than this, the survey first looks where both were observing.
+STARTS_APART_NS = 5 * LONGEST_DELAY_NS
+# While one HOP alone looked, it may have seen this many times the mean traffic, and a few packets.
+BURST_FACTOR, BURST_PACKETS = 4, 8
+# An offset beyond the longest delay needs this share of the packets to agree on it, or this many.
+AGREEING_SHARE, ENOUGH_AGREEING = 0.25, 16
+# A path with fewer common packets than this does not show which way it goes, if others have more.
+CLEAR_PATH_PACKETS = 8
+NEARLY_ALL = 0.9
+# Mirror images part at a delay of zero if this share do. Any other delay needs nearly all of them.
+PARTED_AT_ZERO_SHARE = 0.75
+FEWEST_MIRRORED_PACKETS = 20
 # A path's number and a direction.
 Owner = tuple[int, int]
 
@@ -90,13 +102,14 @@ def _gains(a_owners: Iterable[Owner], b_owners: Iterable[Owner], a: _Glimpse, b:
     if a.period is None:
         return False
     longer = max(0, a.period[0] - b.traffic[0]) + max(0, b.traffic[1] - a.period[1])
-    return at_b - at_a > 4 * at_b * longer / max(1, b.traffic[1] - b.traffic[0]) + 8 * bool(longer)
+    meanwhile = BURST_FACTOR * at_b * longer / max(1, b.traffic[1] - b.traffic[0])
+    return at_b - at_a > meanwhile + BURST_PACKETS * bool(longer)
 
 
 def survey(pair: Pair, sources: tuple[Source, Source], lines: tuple[Timeline, Timeline]) -> Survey:
-    common_start = max(line.start for line in lines) - HORIZON
+    common_start = max(line.start for line in lines) - LONGEST_DELAY_NS
     overlap = common_start < min(line.end for line in lines)
-    apart = abs(lines[0].start - lines[1].start) > 5 * HORIZON
+    apart = abs(lines[0].start - lines[1].start) > STARTS_APART_NS
     for start in [common_start] * (overlap and apart) + [-FOREVER]:
         paths: dict[bytes, int] = {}
         a, b = (
@@ -110,13 +123,13 @@ def survey(pair: Pair, sources: tuple[Source, Source], lines: tuple[Timeline, Ti
     delays = at_b["time_ns"] - at_a["time_ns"]
     offset = _offset(delays, len(a.packets), len(b.packets))
     if not offset:
-        near = np.abs(delays) <= HORIZON
+        near = np.abs(delays) <= LONGEST_DELAY_NS
         at_a, at_b, delays = at_a[near], at_b[near], delays[near]
     if Direction.UNKNOWN in a.directions | b.directions:
         found = _without_directions(pair, offset, at_a["leaf"], delays, list(paths), a, b)
     else:
         found = Survey(offset, _forward(pair, at_a, at_b, delays, a, b))
-    lags = delays[np.abs(delays - offset) <= LARGE_STEP] - offset
+    lags = delays[np.abs(delays - offset) <= LARGE_STEP_NS] - offset
     return replace(found, lags=(int(lags.min()), int(lags.max()))) if len(lags) else found
 
 
@@ -125,9 +138,10 @@ def _offset(delays: Array, a_size: int, b_size: int) -> int:
     if not len(delays):
         return 0
     middle = int(np.sort(delays)[len(delays) // 2])
-    agreeing = int((np.abs(delays - middle) <= LARGE_STEP).sum())
-    if abs(middle) <= LARGE_STEP or (
-        abs(middle) > HORIZON and 4 * agreeing < min(a_size, b_size, 64)
+    agreeing = int((np.abs(delays - middle) <= LARGE_STEP_NS).sum())
+    if abs(middle) <= LARGE_STEP_NS or (
+        abs(middle) > LONGEST_DELAY_NS
+        and agreeing < min(AGREEING_SHARE * min(a_size, b_size), ENOUGH_AGREEING)
     ):
         return 0
     return middle
@@ -178,10 +192,10 @@ def _without_directions(
     point = _between_mirrors([paths[owner] for owner in found.tolist()], low, high, sizes)
     if point is not None:
         return Survey(offset, turning_point=point, two_way=True)
-    clear = sizes >= min(8, sizes.max())
+    clear = sizes >= min(CLEAR_PATH_PACKETS, sizes.max())
     ahead, behind = (low >= 0) & clear, (high < 0) & clear
     if not pair.ordered or (
-        ahead.any() and sizes[ahead | behind].sum() >= 0.9 * sizes[clear].sum()
+        ahead.any() and sizes[ahead | behind].sum() >= NEARLY_ALL * sizes[clear].sum()
     ):
         return Survey(offset, turning_point=0, two_way=bool(behind.any()))
     shared = set(found.tolist())
@@ -201,8 +215,10 @@ def _between_mirrors(paths: list[bytes], low: Array, high: Array, sizes: Array) 
         return None
     one, other = np.array(mirrors).T
     below, above = np.minimum(high[one], high[other]), np.maximum(low[one], low[other])
-    if np.mean((below < 0) & (above >= 0)) >= 0.75:
+    if np.mean((below < 0) & (above >= 0)) >= PARTED_AT_ZERO_SHARE:
         return 0
     point = int(np.median(below + (above - below) // 2))
-    parted = np.mean((below < point - 2000) & (above > point + 2000)) >= 0.9
-    return point if parted and np.minimum(sizes[one], sizes[other]).sum() >= 20 else None
+    apart = (below < point - LAG_ROUNDING_NS) & (above > point + LAG_ROUNDING_NS)
+    parted = np.mean(apart) >= NEARLY_ALL
+    enough = np.minimum(sizes[one], sizes[other]).sum() >= FEWEST_MIRRORED_PACKETS
+    return point if parted and enough else None

@@ -16,13 +16,15 @@ from vpm.verify.reasons import Reason
 from vpm.verify.spans import FOREVER, SECOND, Spans
 
 # A capture file marks a silence longer than this as a step, though its clock may be right.
-LONGEST_UNDONE_STEP = 3601 * SECOND
-LARGE_STEP = SECOND // 4
+LONGEST_UNDONE_STEP_NS = 3601 * SECOND
+LARGE_STEP_NS = SECOND // 4
 # For this long around a step the clock was, or is, off by that step.
-STEP_SHADOW = 900 * SECOND
+STEP_SHADOW_NS = 900 * SECOND
 MAX_LISTED_GAPS = 100
 # Keeps every sum of times inside 64 bits.
-MAX_SHIFT = 2**61
+MAX_SHIFT_NS = 2**61
+# Around a change of prefix table, a packet may be on its path by either.
+BEFORE_NEW_TABLE_NS, AFTER_NEW_TABLE_NS = SECOND, 2 * SECOND
 
 
 @dataclass
@@ -83,25 +85,27 @@ class Timeline:
         if self._table_ids[-1:] != [header.table_id]:
             start = max(header.start_ns - run.shift, run.start, *self._table_times[-1:])
             if self._table_ids:
-                self.unknown[Reason.PREFIX_TABLES].add(start - SECOND, start + 2 * SECOND)
+                self.unknown[Reason.PREFIX_TABLES].add(
+                    start - BEFORE_NEW_TABLE_NS, start + AFTER_NEW_TABLE_NS
+                )
             self._table_times.append(start)
             self._table_ids.append(header.table_id)
 
     def _begin_run(self, header: Header, previous: Header) -> None:
         last = self.runs[-1]
         step = header.clock_step_ns
-        shift = last.shift + (step if step <= LONGEST_UNDONE_STEP else 0)
+        shift = last.shift + (step if step <= LONGEST_UNDONE_STEP_NS else 0)
         overlap = max(0, last.end - (header.start_ns - shift))
         shift -= overlap
-        if abs(shift) > MAX_SHIFT:
+        if abs(shift) > MAX_SHIFT_NS:
             raise InputError(
                 f"{self.source_name} has a clock that jumps by centuries; leave it out"
             )
         start = header.start_ns - shift
         if step or overlap:
             self.steps += 1
-            self.large_step |= max(abs(step), overlap) > LARGE_STEP
-            self.step_shadows.add(last.end - STEP_SHADOW, start + STEP_SHADOW)
+            self.large_step |= max(abs(step), overlap) > LARGE_STEP_NS
+            self.step_shadows.add(last.end - STEP_SHADOW_NS, start + STEP_SHADOW_NS)
             self.add_gap(
                 last.end, start, Reason.GAP, f"the clock stepped by {(step - overlap) / 1e9:g} s"
             )

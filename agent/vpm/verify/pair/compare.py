@@ -12,9 +12,9 @@ from vpm.protocol.receipts import End
 from vpm.verify.audits import fairness
 from vpm.verify.audits.link_samples import LinkAudit
 from vpm.verify.audits.markers import MarkerAudit
-from vpm.verify.audits.replacement import FillerAudit
-from vpm.verify.audits.symmetry import Symmetry
-from vpm.verify.delay.matching import LOOK_AHEAD, Matcher, Stretch
+from vpm.verify.audits.replacement import ReplacementAudit
+from vpm.verify.audits.symmetry import SymmetryAudit
+from vpm.verify.delay.matching import LOOK_AHEAD_NS, Matcher, Stretch
 from vpm.verify.delay.weighting import count_markerless, weigh, weigh_unexplained, weigh_unsampled
 from vpm.verify.findings import Kind
 from vpm.verify.loss.edges import Edge
@@ -30,7 +30,7 @@ from vpm.verify.pair.context import Context
 from vpm.verify.pair.paths import FORWARD, Paths, PathState
 from vpm.verify.pair.tally import Tally
 from vpm.verify.reading.feed import Chunk, Feed
-from vpm.verify.spans import FOREVER, HORIZON, SECOND, Spans
+from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, ROUNDING_NS, SECOND, Spans
 from vpm.verify.verdicts.accusations import Accusation, Accusations, Discards
 from vpm.verify.verdicts.evidence import MaxDiffsDiffer
 from vpm.verify.verdicts.outcome import Outcome, conclude
@@ -39,7 +39,8 @@ from vpm.verify.verdicts.outcome import Outcome, conclude
 ROUND_BYTES = 2 << 20
 # What a batch counts for besides its leaves, so that empty ones fill a round too.
 BATCH_BYTES = 256
-ROUND_TIME = 1800 * SECOND
+ROUND_NS = 1800 * SECOND
+MAX_THINNED_SPANS = 64
 
 _PIECE_FIELDS = [*Piece._fields[:10], "window", "after", "leaf"]
 
@@ -52,8 +53,8 @@ class _Audit(Protocol):
         """Concludes what the aggregates judged so far allow. FOREVER is the last call."""
 
 
-_LINK_AUDITS: list[Callable[[Context], _Audit]] = [LinkAudit, Symmetry]
-_OTHER_AUDITS: list[Callable[[Context], _Audit]] = [MarkerAudit, FillerAudit]
+_LINK_AUDITS: list[Callable[[Context], _Audit]] = [LinkAudit, SymmetryAudit]
+_OTHER_AUDITS: list[Callable[[Context], _Audit]] = [MarkerAudit, ReplacementAudit]
 
 
 @dataclass(frozen=True)
@@ -107,10 +108,10 @@ class _Comparison:
         size, began = 0, min(feed.end for feed in feeds)
         while reading := [side for side in (0, 1) if not feeds[side].done]:
             side = min(reading, key=lambda side: feeds[side].end)
-            if size >= ROUND_BYTES or feeds[side].end - began > ROUND_TIME:
+            if size >= ROUND_BYTES or feeds[side].end - began > ROUND_NS:
                 settled = min(feeds[each].settled for each in reading)
-                until = feeds[side].end - LOOK_AHEAD
-                self._round(until, min(until, settled - HORIZON))
+                until = feeds[side].end - LOOK_AHEAD_NS
+                self._round(until, min(until, settled - LONGEST_DELAY_NS))
                 size, began = 0, feeds[side].end
             if chunk := feeds[side].read():
                 self._take(side, chunk)
@@ -145,7 +146,9 @@ class _Comparison:
             columns.samples["leaf"] = numbers[columns.samples["leaf"]]
             self._matcher.add(side, columns.samples)
         for start, end, leaf in columns.thinned.tolist():
-            context.thinned[side].setdefault(int(numbers[leaf]), Spans(64)).add(start, end)
+            context.thinned[side].setdefault(int(numbers[leaf]), Spans(MAX_THINNED_SPANS)).add(
+                start, end
+            )
         for leaf in np.flatnonzero(columns.leaves["head"]["size"]).tolist():
             heads = states[numbers[leaf]].heads
             heads[side] = heads[side] or Edge.of(*columns.edge(leaf, "head"))
@@ -161,7 +164,7 @@ class _Comparison:
             chunk.columns.aggregates,
             chunk.columns.ids,
         )
-        outermost = self._judge.blindness.outermost
+        outermost = self._judge.other_causes.outermost
         start, end = feed.timeline.start - feed.offset, feed.timeline.end - feed.offset
         rows = aggregates[_PIECE_FIELDS].tolist()
         for (*fields, window, after, leaf), sketch in zip(rows, aggregates["sketch"], strict=True):
@@ -169,7 +172,7 @@ class _Comparison:
             piece = Piece._make([*fields, ids[window : window + fields[-1] + 1 + after], sketch])
             if piece.first_ns <= start:
                 outermost[START, side] = path, piece.first & 0xFFFFFFFF, piece.first_ns
-            if piece.last_ns >= end - 2000:
+            if piece.last_ns >= end - 2 * ROUNDING_NS:
                 outermost[END, side] = path, piece.last & 0xFFFFFFFF, -piece.last_ns
             if path.wanted:
                 path.join.add(side, piece)

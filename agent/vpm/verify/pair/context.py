@@ -13,8 +13,12 @@ from vpm.verify.pair.paths import Paths
 from vpm.verify.pair.tally import Tally
 from vpm.verify.reading.feed import Feed
 from vpm.verify.reasons import Reason
-from vpm.verify.spans import FOREVER, HORIZON, Spans
+from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, Spans
 from vpm.verify.verdicts.accusations import Accusations, Discards
+
+# The most that a link's stated MaxDiff widens the bounds of its lag.
+MAX_LINK_MARGIN_NS = LONGEST_DELAY_NS // 16
+MAX_REORDERING_SPANS = 1024
 
 
 @dataclass
@@ -38,7 +42,7 @@ class Context:
     # By side, then by path: when that HOP gave up sampling.
     thinned: tuple[dict[int, Spans], dict[int, Spans]] = field(default_factory=lambda: ({}, {}))
     # When there were signs, on any path, of reordering by more than J.
-    reordering: Spans = field(default_factory=lambda: Spans(1024))
+    reordering: Spans = field(default_factory=lambda: Spans(MAX_REORDERING_SPANS))
     # This round's intervals, each with its path's number, its way and why it was not compared.
     judged: list[tuple[int, int, Interval, Reason | None]] = field(default_factory=list)
     notes: dict[str, None] = field(default_factory=dict)
@@ -54,14 +58,14 @@ class Context:
         """The least and most by which side 1 was seen to be later than side 0."""
         if self.lowest <= self.highest:
             return self.lowest, self.highest
-        return self.survey.lags or (-HORIZON, HORIZON)
+        return self.survey.lags or (-LONGEST_DELAY_NS, LONGEST_DELAY_NS)
 
     def lag_bounds(self, time: int) -> tuple[int, int]:
         """The same, with room to spare."""
         lowest, highest = self.seen_lags()
         margin = highest - lowest + self.reorder_window(time)
         if self.pair.kind == Kind.LINK:
-            margin = max(margin, min(2 * self.hop(0, time).max_diff_ns, HORIZON // 16))
-        return max(lowest - margin, min(lowest, -HORIZON)), min(
-            highest + margin, max(highest, HORIZON)
+            margin = max(margin, min(2 * self.hop(0, time).max_diff_ns, MAX_LINK_MARGIN_NS))
+        return max(lowest - margin, min(lowest, -LONGEST_DELAY_NS)), min(
+            highest + margin, max(highest, LONGEST_DELAY_NS)
         )

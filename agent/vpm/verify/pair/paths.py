@@ -16,9 +16,23 @@ from vpm.verify.spans import FOREVER, Spans
 # Paths past this many count as the overflow path.
 MAX_PATHS = 1 << 21
 OVERFLOW_PATH = b"\0\xff\xff"
+# A pair's two HOPs are its sides, 0 and 1. Traffic goes one of two ways: forward is from side 0.
 FORWARD, BACKWARD = 0, 1
 _HAS_SHAPE = 4
 _FIRST_BYTE = [bytes([flags & _HAS_SHAPE]) for flags in range(256)]
+
+
+def upstream(way: int) -> int:
+    """The side that this way's traffic passes first."""
+    return way
+
+
+def downstream(way: int) -> int:
+    return opposite(upstream(way))
+
+
+def opposite(side: int) -> int:
+    return 1 - side
 
 
 def path_bytes(key: bytes) -> bytes:
@@ -30,7 +44,7 @@ def path_bytes(key: bytes) -> bytes:
 class PathState:
     index: int
     name: bytes
-    # FORWARD or BACKWARD, which is also the side that is upstream. None until it is known.
+    # FORWARD or BACKWARD. None until it is known.
     way: int | None
     wanted: bool = True
     join: Join = field(default_factory=Join)
@@ -99,10 +113,6 @@ class Paths:
         numbers = np.array(found, "u4")
         self.signs["seen"][numbers, side] = True
         return numbers
-
-    def find(self, name: bytes) -> list[int]:
-        found = (self._by_name.get((name, way)) for way in (None, FORWARD, BACKWARD))
-        return [index for index in found if index is not None]
 
     def _add(self, side: int, key: bytes) -> int:
         name, direction = path_bytes(key), key[0] & 3

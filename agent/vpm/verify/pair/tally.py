@@ -15,6 +15,9 @@ from vpm.verify.spans import FOREVER, SECOND
 HOUR = 3600 * SECOND
 MAX_BUCKETS = 120
 _BUCKET_SECONDS = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 43200)
+_DAY_SECONDS = 86400
+# The precision of the delays: in all, by time and by path.
+_HISTOGRAM_BITS = 10, 6, 6
 
 
 @dataclass
@@ -48,15 +51,17 @@ class Tally:
         start, end = max(start, self.period[0]), min(end, self.period[1])
         self.span = start, end
         seconds = max(0, end - start) // SECOND // (MAX_BUCKETS - 1) + 1
-        days = -(-seconds // 86400)
-        self.width = SECOND * next((n for n in _BUCKET_SECONDS if n >= seconds), days * 86400)
+        days = -(-seconds // _DAY_SECONDS)
+        self.width = SECOND * next(
+            (n for n in _BUCKET_SECONDS if n >= seconds), days * _DAY_SECONDS
+        )
         self.origin = start - start % self.width
         self._last_bucket = max(0, (end - self.origin) // self.width)
         self.total = Loss()
         self.paths: dict[int, PathState] = {}
         self.reasons: Counter[Reason] = Counter()
         self.buckets: defaultdict[int, Loss] = defaultdict(Loss)
-        self.delays, self.bucket_delays, self.path_delays = map(Histograms, (10, 6, 6))
+        self.delays, self.bucket_delays, self.path_delays = map(Histograms, _HISTOGRAM_BITS)
         self.hours: defaultdict[int, Hour] = defaultdict(Hour)
         self._sla = bool(options.sla)
         self._limits = {term.within_ms for term in options.sla if term.within_ms is not None}

@@ -11,10 +11,10 @@ from vpm.protocol.receipts import PathKey
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.reading.scope import ScopeIndex
 from vpm.verify.reasons import Reason
-from vpm.verify.spans import FOREVER, HORIZON, SECOND
+from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, SECOND
 
 # How long a batch is remembered. No interval is held for longer than half of this.
-MEMORY = 3 * 3600 * SECOND
+REMEMBERED_NS = 3 * 3600 * SECOND
 MAX_REMEMBERED_SCOPE_PAIRS = 1 << 21
 
 
@@ -117,7 +117,7 @@ class Feed:
         self.closed, self._previous = header.final, header
         self._recent.append(_Read(batch.sequence, earliest, self.end, self.settled, scope))
         while len(self._recent) > 1 and (
-            self._recent[0].end < self.end - MEMORY
+            self._recent[0].end < self.end - REMEMBERED_NS
             or self._scope_pairs > MAX_REMEMBERED_SCOPE_PAIRS
         ):
             self._forget()
@@ -139,9 +139,9 @@ class Feed:
         """Whether a batch that may speak of this path and period was disclosed without it."""
         asked = None
         for read in reversed(self._recent) if self.partial else ():
-            if read.end < start - HORIZON:
+            if read.end < start - LONGEST_DELAY_NS:
                 break
-            if read.scope and read.scope is not asked and read.earliest <= end + HORIZON:
+            if read.scope and read.scope is not asked and read.earliest <= end + LONGEST_DELAY_NS:
                 if path not in read.scope:
                     return True
                 asked = read.scope
@@ -153,10 +153,10 @@ class Feed:
             return 0, 0
         first = last = self._recent[-1]
         for read in reversed(self._recent):
-            if read.end < start - 2 * HORIZON:
+            if read.end < start - 2 * LONGEST_DELAY_NS:
                 break
             first = read
-            if read.settled > end + 2 * HORIZON:
+            if read.settled > end + 2 * LONGEST_DELAY_NS:
                 last = read
         return first.sequence, last.sequence
 

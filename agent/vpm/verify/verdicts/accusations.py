@@ -13,10 +13,13 @@ from vpm.verify.spans import SECOND, Spans
 from vpm.verify.verdicts.evidence import Evidence
 
 # Like disagreements on one path are one inconsistency while they come this close together.
-EPISODE_GAP = 60 * SECOND
+EPISODE_GAP_NS = 60 * SECOND
 MAX_HELD = 200_000
 # The kinds that discredit aggregates. Every kind discredits samples.
 _ABOUT_COUNTS = ("count", "content", "fork")
+# The samples this near a discredited period go with it.
+SAMPLE_MARGIN_NS = SECOND // 4
+MAX_DISCARD_SPANS = 256
 
 
 @dataclass
@@ -56,8 +59,10 @@ class Discards:
 
     def add(self, kind: InconsistencyKind, name: bytes | None, start: int, end: int) -> None:
         if kind in _ABOUT_COUNTS:
-            self.aggregates.setdefault(name, Spans(256)).add(start, end)
-        self.samples.setdefault(name, Spans(256)).add(start - SECOND // 4, end + SECOND // 4)
+            self.aggregates.setdefault(name, Spans(MAX_DISCARD_SPANS)).add(start, end)
+        self.samples.setdefault(name, Spans(MAX_DISCARD_SPANS)).add(
+            start - SAMPLE_MARGIN_NS, end + SAMPLE_MARGIN_NS
+        )
 
     def hits(self, name: bytes, start: int, end: int) -> bool:
         found = self.aggregates.get(name), self.aggregates.get(None)
@@ -91,7 +96,7 @@ class Accusations:
             new.path = None
         key = type(new.evidence), new.way, new.path.index if new.path else None
         old = self._latest.get(key)
-        if old and (new.start - old.end <= EPISODE_GAP or len(self.held) >= MAX_HELD):
+        if old and (new.start - old.end <= EPISODE_GAP_NS or len(self.held) >= MAX_HELD):
             old.merge(new)
         else:
             self._latest[key] = new

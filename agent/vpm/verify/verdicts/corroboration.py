@@ -8,22 +8,24 @@ from collections.abc import Sequence
 
 from vpm.verify.findings import Segment
 from vpm.verify.reasons import Reason
-from vpm.verify.verdicts.sla import EDGE_ALLOWANCE
+from vpm.verify.verdicts.sla import MAX_EDGE_SHARE
 
 # How much lower than its neighbours' a domain's own loss rate may be, if it covers other periods.
-LOSS_SLACK = 1.1
+MAX_LOSS_RATIO = 1.1
 # A link needs this many common samples to have checked the times of a domain with twice as many.
 ENOUGH_SAMPLES = 10
 # A domain can make any lossy period unverifiable for everyone, by adding packets to it.
-MAX_UNSEEN = 0.01
+MAX_UNSEEN_SHARE = 0.01
 # These are no domain's doing, or are of traffic that is not this segment's.
 _EXCUSED = frozenset({Reason.OPEN, Reason.NOT_CROSSING, Reason.NOT_DISCLOSED, Reason.NOT_WATCHED})
+# Delays that differ by less than this may differ only by the rounding of their parts.
+ROUNDING_MS = 0.01
 
 
 def _unseen(segment: Segment) -> float:
     counts = {each.reason: each.packets for each in segment.reasons if each.reason not in _EXCUSED}
     packets = sum(counts.values()) - min(
-        counts.get(Reason.EDGE, 0), EDGE_ALLOWANCE * segment.packets
+        counts.get(Reason.EDGE, 0), MAX_EDGE_SHARE * segment.packets
     )
     return packets / max(1, segment.packets + packets)
 
@@ -38,7 +40,7 @@ def doubts(own: Segment, links: Sequence[Segment], outer: Segment | None) -> lis
     ]
     unseen = max(map(_unseen, [own, *links]))
     unseen = min(unseen, _unseen(outer)) if outer else unseen
-    if own.packets and unseen > MAX_UNSEEN:
+    if own.packets and unseen > MAX_UNSEEN_SHARE:
         found.append(
             f"At least {unseen:.0%} of its traffic could not be compared, by its own receipts or "
             "by its neighbours', and may hide any loss."
@@ -46,7 +48,7 @@ def doubts(own: Segment, links: Sequence[Segment], outer: Segment | None) -> lis
     if outer is None or len(links) < 2 or any(link.verdict == "inconsistent" for link in links):
         return found
     lost = outer.lost - sum(link.lost for link in links)
-    if lost > own.lost and lost * own.packets > LOSS_SLACK * own.lost * outer.packets:
+    if lost > own.lost and lost * own.packets > MAX_LOSS_RATIO * own.lost * outer.packets:
         found.append(
             f"Its neighbours' receipts show {lost:,} packets lost, and its own only {own.lost:,}."
         )
@@ -54,7 +56,11 @@ def doubts(own: Segment, links: Sequence[Segment], outer: Segment | None) -> lis
     on_links = sum(link.distribution[-1][1].estimate or 0 for link in links if link.distribution)
     for share, mine in reversed(own.delay_ms.items()):
         least = outer.delay_ms[share].low
-        if least is not None and mine.high is not None and mine.high + on_links < least - 0.01:
+        if (
+            least is not None
+            and mine.high is not None
+            and mine.high + on_links < least - ROUNDING_MS
+        ):
             found.append(
                 f"Its neighbours' receipts put the {share} quantile of its delay at "
                 f"{least - on_links:.3g} ms or more, and its own at {mine.high:.3g} ms or less."

@@ -20,17 +20,21 @@ from vpm.verify.findings import (
     Verdict,
 )
 from vpm.verify.network.plan import Pair
-from vpm.verify.network.timeline import Timeline
+from vpm.verify.network.timeline import STEP_SHADOW_NS, Timeline
 from vpm.verify.pair.context import Context
-from vpm.verify.pair.paths import BACKWARD, FORWARD, PathState
+from vpm.verify.pair.paths import BACKWARD, FORWARD, PathState, downstream, upstream
 from vpm.verify.pair.tally import MAX_BUCKETS, Hour, Loss, Tally
 from vpm.verify.reasons import Reason
+from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.accusations import Accusation, Discards, worst_of_each_kind
 from vpm.verify.verdicts.evidence import ContentDiffers, CountsDiffer
 
 MAX_LISTED = 100
 HEADLINE_SHARES = ("0.5", "0.9", "0.99")
 DISTRIBUTION_SHARES = (0.01, *(step / 20 for step in range(1, 20)), 0.98, 0.99, 0.999)
+# The shares worth a note: of packets whose delay no sample shows, and of delays below zero.
+NOTABLE_UNSAMPLED_SHARE = 0.005
+NOTABLE_NEGATIVE_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ def _carried(tally: Tally) -> bool:
 
 
 def _has_holes(delays: Distribution) -> bool:
-    return bool(delays.evidence.samples) and delays.evidence.unmatched > 0.005
+    return bool(delays.evidence.samples) and delays.evidence.unmatched > NOTABLE_UNSAMPLED_SHARE
 
 
 def _stands(context: Context, accusation: Accusation) -> bool:
@@ -105,7 +109,7 @@ def _stands(context: Context, accusation: Accusation) -> bool:
 
 def _inconsistency(context: Context, accusation: Accusation) -> Inconsistency:
     ids = [feed.timeline.hop.hop_id for feed in context.feeds]
-    up, down = ids[accusation.way], ids[1 - accusation.way]
+    up, down = ids[upstream(accusation.way)], ids[downstream(accusation.way)]
     line = context.feeds[0].timeline
     return Inconsistency(
         from_hop=up,
@@ -156,8 +160,8 @@ def _segment(context: Context, way: int, accused: bool) -> Segment:
     )
     return Segment(
         **_figures(total, delays),
-        from_hop=context.feeds[way].timeline.hop.hop_id,
-        to_hop=context.feeds[1 - way].timeline.hop.hop_id,
+        from_hop=context.feeds[upstream(way)].timeline.hop.hop_id,
+        to_hop=context.feeds[downstream(way)].timeline.hop.hop_id,
         kind=pair.kind,
         domain=pair.domain,
         verdict=verdict,
@@ -208,7 +212,7 @@ def _intervals(tally: Tally) -> list[IntervalFigures]:
 
 def _notes(context: Context, tally: Tally, delays: Distribution) -> list[str]:
     pair, notes = context.pair, []
-    if delays.share_below_zero() > 0.01:
+    if delays.share_below_zero() > NOTABLE_NEGATIVE_SHARE:
         notes.append(
             f"{delays.share_below_zero():.0%} of the delays are negative: the two HOPs' clocks are "
             "apart, and every delay here is off by that much. Synchronise the clocks, and check "
@@ -222,7 +226,7 @@ def _notes(context: Context, tally: Tally, delays: Distribution) -> list[str]:
             "came out. A route change to another HOP looks the same; a topology tells them apart."
         )
     markerless = tally.markerless / max(1, tally.total.packets - tally.total.lost)
-    if markerless > 0.005 and pair.kind != Kind.LINK:
+    if markerless > NOTABLE_UNSAMPLED_SHARE and pair.kind != Kind.LINK:
         notes.append(
             f"About {markerless:.1%} of the packets are on paths too slow or brief to be sampled. "
             "The delays are those of the rest."
@@ -238,7 +242,8 @@ def _notes(context: Context, tally: Tally, delays: Distribution) -> list[str]:
         )
     if tally.shadowed_samples:
         notes.append(
-            f"{tally.shadowed_samples:,} samples within 15 minutes of a clock step were left out."
+            f"{tally.shadowed_samples:,} samples within {STEP_SHADOW_NS // (60 * SECOND)} minutes "
+            "of a clock step were left out."
         )
     if _has_holes(delays):
         why = (

@@ -14,8 +14,9 @@ from vpm.verify.spans import SECOND, Spans
 
 State = Literal["met", "violated", "undecided"]
 # Agents never start and stop together. Up to this share of the packets may be set aside for that.
-EDGE_ALLOWANCE = 0.02
+MAX_EDGE_SHARE = 0.02
 _LABELS = {"hour": "%Y-%m-%d %H:00 UTC", "day": "%Y-%m-%d", "week": "%G-W%V", "month": "%Y-%m"}
+_LONGEST_PERIOD_HOURS = 31 * 24
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def _blind_share(record: Record, period: Period, label: str) -> float:
             number for hours in record.hours for number in hours if _label(number, period) == label
         }
         # A calendar period is at most 31 days, so its hours lie within that of any one of them.
-        near = range(min(numbers) - 744, min(numbers) + 745)
+        near = range(min(numbers) - _LONGEST_PERIOD_HOURS, min(numbers) + _LONGEST_PERIOD_HOURS + 1)
         inside = [number for number in near if _label(number, period) == label]
         start, end = max(start, inside[0] * HOUR), min(end, (inside[-1] + 1) * HOUR)
     return record.blind.within(start, end) / max(SECOND, end - start)
@@ -64,7 +65,7 @@ def _judge(term: SlaTerm, hours: list[Hour], blind: float) -> tuple[State, float
         for name in ("packets", "lost", "unverifiable")
     )
     coverage = min(packets / max(1, packets + unverifiable), 1 - blind)
-    excused = min(sum(hour.at_edges for hour in hours), EDGE_ALLOWANCE * packets)
+    excused = min(sum(hour.at_edges for hour in hours), MAX_EDGE_SHARE * packets)
     unseen = max(blind, (unverifiable - excused) / max(1, packets + unverifiable - excused))
     if not packets:
         return "undecided", 0.0, "no packets could be compared"

@@ -165,6 +165,14 @@ def test_compressed_and_joined_files(save, expected, compress):
     assert not result.warnings
 
 
+def test_zstd_windows_up_to_the_limit(save, expected):
+    long = subprocess.check_output(["zstd", "--long=31", "-c"], input=pcap(PACKETS))
+    assert zstandard.get_frame_parameters(long).window_size == 2 << 30
+    assert np.array_equal(read(save(long)).records, expected)
+    with pytest.raises(InputError, match="window is over the limit of 2 GiB; compress it again"):
+        read(save(long[:5] + bytes([long[5] + 8]) + long[6:]))
+
+
 def test_rotated_files_are_put_in_time_order(save, expected):
     paths = [save(pcap(PACKETS[n * 17 : n * 17 + 17]), f"cap{n}") for n in range(12)]
     result = read(*sorted(paths), save(b"", "cap12"), save(pcap([]), "cap13"), chunk=20)

@@ -104,6 +104,18 @@ def test_generic_multicast_and_withdrawn_records(save):
     )
 
 
+@pytest.mark.parametrize("path_id", [0, 1, 0x18C61200, 2**32 - 1])
+def test_generic_add_path_records_in_both_layouts(save, path_id):
+    in_entries = [rib(n, shift=6, generic=True, entries=2) for n in NETWORKS]
+    bodies = (rib(n, generic=True, entries=2)[12:] for n in NETWORKS)
+    in_prefix = [record(13, 12, b[:7] + path_id.to_bytes(4) + b[7:]) for b in bodies]
+    for records in (in_entries, in_prefix):
+        table = load_table(save(PEERS + b"".join(records)))
+        assert (len(table), table.table_id) == (len(TEXTS), table_id(TEXTS))
+    with pytest.raises(InputError, match="damaged at byte 33"):
+        load_table(save(PEERS + record(13, 12, in_prefix[0][12:] + b"?")))
+
+
 SAVED = {
     "bom": b"\xef\xbb\xbf" + CLEAN.encode(),
     "utf-16": ("# \r\n" + CLEAN.replace("\n", "\r\n")).encode("utf-16"),
@@ -142,6 +154,7 @@ def test_lists_as_people_save_them(save, name):
         "198.018.0.0/24",
         "198.18.0.0",
         "198.18.0.0\t64500",
+        "64500,198.18.5.0",
         "2001:db8:/32",
         "2001:db8::/129",
         "198.18.0.0/24, 198.19.0.0/24",

@@ -104,7 +104,7 @@ class EmptyFile(InputError):
 
 def _no_capture(stream: Stream, size: int) -> str:
     if stream.fault:
-        return f"{stream.fault}; copy it again"
+        return f"{stream.fault}; {stream.remedy or 'copy it again'}"
     if not size:
         raise EmptyFile(f"cannot read {stream.name}: it is empty; check how it was captured")
     return "it is not a pcap or pcapng file; write one with tcpdump -w, or convert it with editcap"

@@ -20,6 +20,8 @@ _START_BYTES = 10
 _POLL_MS = 200
 # zstd can turn 4 bytes into 128 KiB, so this much input is at most 32 MiB of output.
 _ZSTD_STEP = 1024
+# What `zstd --long=31` writes, and the most that the library reads. Memory is taken as it fills.
+_ZSTD_WINDOW_BYTES = 2 << 30
 
 
 class _Raw(io.RawIOBase):
@@ -60,7 +62,7 @@ class _Zstd:
 
     def __init__(self, raw: _Raw) -> None:
         self._raw = io.BufferedReader(raw, 1 << 16)
-        self._decompressor = zstandard.ZstdDecompressor()
+        self._decompressor = zstandard.ZstdDecompressor(max_window_size=_ZSTD_WINDOW_BYTES)
         self._frame: Any = None
         self._input = b""
         self._output = memoryview(b"")
@@ -106,6 +108,8 @@ class Stream:
     def __init__(self, path: str, stopped: Callable[[], bool] = lambda: False) -> None:
         self.name = "standard input" if path == "-" else printable(path)
         self.fault: str | None = None
+        # Set where another copy of the file would not help.
+        self.remedy: str | None = None
         try:
             self._file = (
                 io.FileIO(0, closefd=False) if path == "-" else io.FileIO(path, opener=_open)
@@ -145,6 +149,12 @@ class Stream:
         except (OSError, zlib.error, lzma.LZMAError, zstandard.ZstdError) as error:
             if isinstance(error, OSError) and error.errno:
                 self.fault = f"reading it failed ({error.strerror})"
+            elif "too much memory" in str(error):
+                self.fault = f"its zstd window is over the limit of {_ZSTD_WINDOW_BYTES >> 30} GiB"
+                self.remedy = "compress it again with zstd --long=31 or less"
+            elif "not enough memory" in str(error):
+                self.fault = "its zstd window does not fit in memory"
+                self.remedy = "decompress it on a larger machine"
             else:
                 self.fault = "its compressed data is damaged"
         return 0

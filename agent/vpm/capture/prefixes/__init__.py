@@ -22,6 +22,8 @@ def _read_file(path: str, accept_partial: bool) -> Routes:
         routes = Routes(stream.name)
         start = stream.read(64)
         (read_mrt if is_mrt(start) else read_list)(stream, start, routes)
+    if stream.remedy:
+        raise InputError(f"cannot read {stream.name}: {stream.fault}; {stream.remedy}")
     if stream.fault and not accept_partial:
         raise InputError(
             f"the table {stream.name} broke off: {stream.fault}; "

@@ -1,12 +1,14 @@
-"""Prefixes in text: plain lists, ipasn, pfx2as, and tables saved from a spreadsheet."""
+"""Prefixes in text: plain lists, ipasn, pfx2as, spreadsheets, and routers' listings."""
 
 import codecs
 import io
 import re
 import unicodedata
 from collections.abc import Iterator
+from itertools import chain, islice
 from socket import AF_INET, AF_INET6, inet_pton
 
+from vpm.capture.prefixes.listings import Listing, is_listing
 from vpm.capture.prefixes.routes import Routes
 from vpm.capture.stream import Stream
 from vpm.protocol.errors import InputError
@@ -17,6 +19,8 @@ _READ_BYTES = 1 << 18
 _MAX_LINE = 1 << 16
 _MAX_BYTES = 1 << 30
 _MAX_HEADER_ROWS = 5
+# A login banner and a legend may come before a listing's first row.
+_PREAMBLE_LINES = 100
 
 # Nearly every line of a large table is like this. The rest take the slow way.
 _PLAIN = re.compile(r"([0-9a-f:.]+)[/\t](\d{1,3})(?:[\t ][\d_,]*)?", re.ASCII)
@@ -24,6 +28,7 @@ _COMMENT = re.compile(r"(?:#|//|^!).*")
 _SEPARATORS = re.compile(r"""[\s,;|"'\ufeff\u200b\x1a\u2018\u2019\u201c\u201d]+""")
 _ADDRESS = re.compile(r"\d+\.\d+\.|[0-9a-f]{3,4}:[0-9a-f]*[:/]|[0-9a-f:]*::", re.IGNORECASE)
 _PREFIX = re.compile(r"[0-9a-f]*[.:][0-9a-f:.]*/.*", re.IGNORECASE)
+_NETWORK = re.compile(r"\D*(?:\d+\.){3}0|[0-9a-f:]+::", re.IGNORECASE)
 _LENGTH = re.compile(r"\d{1,3}|255\.[\d.]+", re.ASCII)
 # A semicolon starts a comment, but also a spreadsheet's row whose first cell is empty.
 _EMPTY_CELLS = re.compile(r";+[0-9a-f\"]", re.IGNORECASE)
@@ -77,33 +82,54 @@ def _prefix_text(fields: list[str]) -> str:
 def _is_heading(fields: list[str]) -> bool:
     if _ADDRESS.match(fields[0]) or re.fullmatch(r"\S*\d/\d{1,3}", fields[0]):
         return False
-    return not any(map(_PREFIX.fullmatch, fields))
+    return not any(_PREFIX.fullmatch(field) or _NETWORK.fullmatch(field) for field in fields)
+
+
+class _List:
+    """Takes the lines in order."""
+
+    def __init__(self, routes: Routes) -> None:
+        self._routes = routes
+        self._headings = 0
+        self._semicolons = False
+
+    def prefix(self, line: str) -> str | None:
+        if not line or not (fields := _fields(line, self._semicolons)):
+            return None
+        self._semicolons = self._semicolons or ";" in line
+        if not len(self._routes) and self._headings < _MAX_HEADER_ROWS and _is_heading(fields):
+            self._headings += 1
+            return None
+        return _prefix_text(fields)
+
+
+def _add_plain(text: str, routes: Routes) -> bool:
+    if plain := _PLAIN.fullmatch(text):
+        address, length = plain[1], int(plain[2])
+        family, bits = (AF_INET6, 128) if ":" in address else (AF_INET, 32)
+        try:
+            if length <= bits:
+                routes.add(inet_pton(family, address), length, bits)
+                return True
+        except OSError:
+            pass
+    return False
 
 
 def read_list(stream: Stream, start: bytes, routes: Routes) -> None:
-    headings, started, semicolons = 0, False, False
-    for number, line in enumerate(_lines(stream, start), 1):
-        if plain := _PLAIN.fullmatch(line):
-            address, length = plain[1], int(plain[2])
-            family, bits = (AF_INET6, 128) if ":" in address else (AF_INET, 32)
-            try:
-                if length <= bits:
-                    routes.add(inet_pton(family, address), length, bits)
-                    started = True
-                    continue
-            except OSError:
-                pass
+    lines = _lines(stream, start)
+    preamble = list(islice(lines, _PREAMBLE_LINES))
+    plain = not is_listing(preamble)
+    reader = _List(routes) if plain else Listing()
+    for number, line in enumerate(chain(preamble, lines), 1):
+        if plain and _add_plain(line, routes):
+            continue
         if "\0" in line:
             raise _not_a_table(stream)
         try:
-            if not line or not (fields := _fields(line, semicolons)):
+            if (text := reader.prefix(line)) is None or _add_plain(text, routes):
                 continue
-            semicolons = semicolons or ";" in line
-            if not started and headings < _MAX_HEADER_ROWS and _is_heading(fields):
-                headings += 1
-                continue
-            network = parse_prefix(_prefix_text(fields))
+            network = parse_prefix(text)
         except InputError as error:
             raise InputError(f"{stream.name}:{number}: {error}") from None
         routes.add(network.network_address.packed, network.prefixlen, network.max_prefixlen)
-        started = True

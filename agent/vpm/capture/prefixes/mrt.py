@@ -17,7 +17,8 @@ _TYPES = {11, _TABLE_DUMP, _TABLE_DUMP_V2, _BGP4MP, _BGP4MP_ET, 32, 33, 48, 49}
 _BGP4MP_ENTRY = 2
 _BITS_OF_FAMILY = {1: 32, 2: 128}
 _BITS_OF_RIB = {2: 32, 4: 128, 8: 32, 10: 128}
-_RIB_GENERIC = (6, 12)
+_RIB_GENERIC, _RIB_GENERIC_ADDPATH = 6, 12
+_PATH_ID_BYTES = 4
 _UNICAST = 1
 _MAX_RECORD_BYTES = 16 << 20
 _READ_BYTES = 1 << 20
@@ -65,13 +66,36 @@ def _packed(body: bytes, at: int, bits: int) -> Prefix | None:
     return (body[at + 1 : end], length, bits) if body[end] | body[end + 1] else None
 
 
+def _fills(body: bytes, at: int, entry_bytes: int) -> bool:
+    """Whether a prefix at this place, and the entries after it, end where the record does."""
+    try:
+        at += 3 + (body[at] + 7) // 8
+        for _ in range(body[at - 2] << 8 | body[at - 1]):
+            at += entry_bytes + (body[at + entry_bytes - 2] << 8 | body[at + entry_bytes - 1])
+    except IndexError:
+        return False
+    return at == len(body)
+
+
+def _generic_addpath(body: bytes, bits: int) -> Prefix | None:
+    """RFC 8050 puts one path id before the prefix. GoBGP and OpenBGPD put one in each entry."""
+    if _fills(body, 7 + _PATH_ID_BYTES, 8):
+        return _packed(body, 7 + _PATH_ID_BYTES, bits)
+    if _fills(body, 7, 8 + _PATH_ID_BYTES):
+        return _packed(body, 7, bits)
+    raise IndexError
+
+
 def _prefix(kind: int, subtype: int, body: bytes) -> Prefix | None:
     if kind == _TABLE_DUMP_V2:
         if subtype in _BITS_OF_RIB:
             return _packed(body, 4, _BITS_OF_RIB[subtype])
-        if subtype in _RIB_GENERIC and body[6] == _UNICAST and not body[4]:
-            bits = _BITS_OF_FAMILY.get(body[5])
-            return _packed(body, 7, bits) if bits else None
+        generic = subtype in (_RIB_GENERIC, _RIB_GENERIC_ADDPATH)
+        if generic and body[6] == _UNICAST and not body[4] and body[5] in _BITS_OF_FAMILY:
+            bits = _BITS_OF_FAMILY[body[5]]
+            if subtype == _RIB_GENERIC:
+                return _packed(body, 7, bits)
+            return _generic_addpath(body, bits)
     elif kind == _TABLE_DUMP and subtype in _BITS_OF_FAMILY:
         end = 4 + _BITS_OF_FAMILY[subtype] // 8
         return body[4:end], body[end], _BITS_OF_FAMILY[subtype]

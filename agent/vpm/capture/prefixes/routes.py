@@ -26,16 +26,16 @@ class Routes:
 
     def arrays(self) -> tuple[Array, Array]:
         """The IPv4 and the IPv6 ROUTEs."""
-        if self._size() > MAX_PREFIXES:
+        if len(self) > MAX_PREFIXES:
             self._drop_repeats()
         return np.frombuffer(self._rows[32], ROUTE), np.frombuffer(self._rows[128], ROUTE)
 
-    def _size(self) -> int:
+    def __len__(self) -> int:
         return sum(map(len, self._rows.values())) // ROUTE.itemsize
 
     def _drop_repeats(self) -> None:
         for bits, rows in self._rows.items():
             self._rows[bits] = bytearray(distinct(np.frombuffer(rows, ROUTE)).tobytes())
-        if self._size() > MAX_PREFIXES:
+        if len(self) > MAX_PREFIXES:
             raise InputError(f"{self.name} has over {MAX_PREFIXES:,} prefixes; use a smaller table")
         self._room = MAX_PREFIXES // 2

@@ -1,6 +1,6 @@
 """Runs the agent's own pipeline over a stream, as a HOP would."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -47,7 +47,7 @@ def chain(domains: str | Sequence[str] = "SLXND", **tuning: Any) -> list[Hop]:
 
 
 def observe(
-    packets: Stream | Array,
+    packets: Stream | Array | Mapping[Direction, Stream],
     hop: Hop,
     *,
     direction: Direction = Direction.UNKNOWN,
@@ -63,22 +63,23 @@ def observe(
 
     The agent watches `period`: by default from 2 s before the first packet to 2 s after the last.
     In `gaps` it misses packets and says so. In `restarts` it is not running. In `unrecorded` it
-    counts packets but gets no records, as when the kernel's ring is full.
+    counts packets but gets no records, as when the kernel's ring is full. A HOP that sees
+    both directions takes a stream for each.
     """
-    records = (packets if isinstance(packets, Stream) else Stream.of(packets)).records
-    if period is None:
-        if not len(records):
-            raise ValueError("a HOP that sees no packets needs a period")
-        period = int(records["time_ns"][0]) - QUIET_NS, int(records["time_ns"][-1]) + QUIET_NS
-    if gaps:
-        records = records.compress(~_inside(records["time_ns"], gaps))
+    if not isinstance(packets, Mapping):
+        packets = {direction: packets if isinstance(packets, Stream) else Stream.of(packets)}
+    period = period or _around(list(packets.values()))
+    records = {
+        way: stream.records.compress(~_inside(stream.time_ns, gaps)) if gaps else stream.records
+        for way, stream in packets.items()
+    }
     edges = [period[0], *(edge for restart in sorted(restarts) for edge in restart), period[1]]
     batches: list[Batch] = []
     for run in zip(edges[::2], edges[1::2], strict=True):
         pipeline = Pipeline(
             hop, table or FixedLengths(), max_paths=max_paths, whole_stream=whole_stream
         )
-        for event in _events(records, direction, run, gaps, unrecorded):
+        for event in _events(records, run, gaps, unrecorded):
             batches += pipeline.feed(event)
         batches += pipeline.close()
     numbered = [replace(batch, sequence=number) for number, batch in enumerate(batches)]
@@ -89,12 +90,18 @@ def observe_chain(
     streams: Sequence[Stream], hops: Sequence[Hop], **options: Any
 ) -> list[MemorySource]:
     """`observe` for HOPs of a `chain`, over one period, with the direction that each would see."""
-    times = [int(time) for stream in streams if len(stream) for time in stream.time_ns[[0, -1]]]
-    options.setdefault("period", (min(times) - QUIET_NS, max(times) + QUIET_NS))
+    options.setdefault("period", _around(streams))
     return [
         observe(stream, hop, direction=Direction.OUT if hop.hop_id % 2 else Direction.IN, **options)
         for stream, hop in zip(streams, hops, strict=True)
     ]
+
+
+def _around(streams: Sequence[Stream]) -> Period:
+    times = [int(time) for stream in streams if len(stream) for time in stream.time_ns[[0, -1]]]
+    if not times:
+        raise ValueError("a HOP that sees no packets needs a period")
+    return min(times) - QUIET_NS, max(times) + QUIET_NS
 
 
 def _inside(time_ns: Array, periods: Sequence[Period]) -> Array:
@@ -105,24 +112,24 @@ def _inside(time_ns: Array, periods: Sequence[Period]) -> Array:
 
 
 def _events(
-    records: Array,
-    direction: Direction,
+    records: Mapping[Direction, Array],
     run: Period,
     gaps: Sequence[Period],
     unrecorded: Sequence[Period],
 ) -> Iterator[Event]:
     ticks = [*range(*run, SECOND // 4), run[1]]
-    places = np.searchsorted(records["time_ns"], ticks)
+    places = {way: np.searchsorted(each["time_ns"], ticks) for way, each in records.items()}
     yield Watermark(run[0])
-    for (start_ns, end_ns), (first, last) in zip(pairwise(ticks), pairwise(places), strict=True):
+    for step, (start_ns, end_ns) in enumerate(pairwise(ticks)):
         for gap in gaps:
             if gap[0] < end_ns and start_ns < gap[1]:
                 yield Gap(max(gap[0], start_ns), min(gap[1], end_ns), "simulated gap")
-        seen = records[first:last]
-        if unrecorded and (missed := _inside(seen["time_ns"], unrecorded)).any():
-            yield Counts(direction, _counted(seen[missed]))
-            seen = seen[~missed]
-        yield Packets(direction, seen)
+        for direction, at in places.items():
+            seen = records[direction][at[step] : at[step + 1]]
+            if unrecorded and (missed := _inside(seen["time_ns"], unrecorded)).any():
+                yield Counts(direction, _counted(seen[missed]))
+                seen = seen[~missed]
+            yield Packets(direction, seen)
         yield Watermark(end_ns)
 
 

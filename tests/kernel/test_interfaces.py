@@ -143,7 +143,7 @@ def test_a_bridge_gets_the_tap(lab):
     lab.veth(a, "e", b, "e")
     b.bridge("bridge", "e")
     bridge = Watched(b, "bridge")
-    assert "no native XDP" in bridge.source.counters().fallback
+    assert (bridge.source.counters().mode, bridge.source.counters().fallback) == ("tap", None)
     wire(a, "e").send(bytes.fromhex(b.mac("bridge").replace(":", "")) + FRAME[6:])
     wire(b, "bridge").send(FRAME)
     bridge.wait_for(1).finish()

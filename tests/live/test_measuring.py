@@ -143,10 +143,10 @@ def test_bulk_tcp_with_default_offloads_counts_wire_segments_on_a_consistent_lin
         transfer(line, address, 20 << 20)
     wait_until(lambda: not line.east.run("ss", "-Htn", "exclude", "time-wait"), "TCP to close")
     assert sender.metric("vpm_kernel_events_total", event="super_packets") > 100
-    assert sender.metric("vpm_attach_fallback") == sender.metric("vpm_attach_mode", mode="tap") == 1
-    assert receiver.metric("vpm_attach_fallback") == 0
+    assert sender.metric("vpm_attach_mode", mode="tap") == 1
+    assert sender.metric("vpm_attach_fallback") == receiver.metric("vpm_attach_fallback") == 0
     assert receiver.metric("vpm_attach_mode", mode="xdp") == 1
-    assert "warning: hop3: observing ingress with a socket tap" in sender.log.read_text()
+    assert "observes hop3 with a socket tap" in sender.log.read_text()
     assert west.run("ethtool", "-k", "hop3") == offloads
     stop_together(sender, receiver)
 

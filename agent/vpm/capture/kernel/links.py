@@ -5,7 +5,7 @@ import errno
 import os
 import socket
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +22,6 @@ _LONGEST_NAME_BYTES = 127
 _NAMES_SHOWN = 12
 _MESSAGE_BYTES = 1 << 16
 _MESSAGES_PER_LOOK = 256
-_MERGING_OFFLOADS = ("rx-lro", "rx-gro-hw")
 
 
 @dataclass(frozen=True)
@@ -32,15 +31,18 @@ class Link:
     up: bool
     ethernet: bool
     kind: str | None
+    has_xdp: bool
 
     @classmethod
     def of(cls, message: Any) -> "Link":
+        xdp = message.get("xdp")
         return cls(
             index=message["index"],
             name=message.get("ifname"),
             up=bool(message["flags"] & _IFF_UP),
             ethernet=message["ifi_type"] in (_ARPHRD_ETHER, _ARPHRD_LOOPBACK),
             kind=message.get(("linkinfo", "kind")),
+            has_xdp=bool(xdp and xdp.get_attr("IFLA_XDP_ATTACHED")),
         )
 
 
@@ -66,18 +68,6 @@ def require_link(name: str) -> Link:
     names = [ascii(other)[1:-1] for _, other in socket.if_nameindex()]
     shown = ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
     raise InputError(f"there is no interface {name[:64]!a}; choose one of {shown} (`ip link`)")
-
-
-def merging_offload(link: Link) -> str | None:
-    """The name of an active offload by which the NIC merges packets before XDP could see them."""
-    from pyroute2.ethtool.ioctl import IoctlEthtool, NoSuchDevice, NotSupportedError
-
-    try:
-        with closing(IoctlEthtool(link.name)) as ethtool:
-            active = {name for name, enabled, *_ in ethtool.get_features() if enabled}
-    except (OSError, NoSuchDevice, NotSupportedError):
-        return None
-    return next((name for name in _MERGING_OFFLOADS if name in active), None)
 
 
 class LinkWatch:

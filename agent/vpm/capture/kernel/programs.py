@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
 from vpm.capture.kernel.compiler import DATAPATH, compiled
 from vpm.capture.kernel.layout import SYMBOL_BASE
-from vpm.capture.kernel.syscall import Map, Memory, Program, ProgramType, RejectedError
+from vpm.capture.kernel.syscall import Map, MapType, Memory, Program, ProgramType, RejectedError
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import Array
 
@@ -20,6 +21,7 @@ _MOVE, _TAIL_CALL = 0xB7, 12
 _CLASS_BITS, _JUMP_CLASSES = 0x07, (0x05, 0x06)
 _IS_MAP = 1 << 4
 _IS_MAP_VALUE = 2 << 4
+_XDP_PASS = 2
 _MOST_SYMBOLS = 256
 
 _log = logging.getLogger(__name__)
@@ -50,17 +52,36 @@ def load(name: str, symbols: Symbols, source: Path = DATAPATH) -> Program:
         ) from error
 
 
-def relay(slot: Map) -> Program:
-    """A socket filter that only hands each packet to the program in a one-entry program array."""
-    instructions = [
-        (_LOAD_64, _IS_MAP | 2, 0, slot.fileno()),
-        (0, 0, 0, 0),
-        (_MOVE, 3, 0, 0),
-        (_CALL, 0, 0, _TAIL_CALL),
-        (_MOVE, 0, 0, 0),
-        (_EXIT, 0, 0, 0),
-    ]
-    return Program("vpm_relay", ProgramType.SOCKET_FILTER, np.array(instructions, _INSTRUCTION))
+class Relay:
+    """A program that only hands each packet on to another, which can be replaced.
+
+    Some drivers reset even when one XDP program replaces another. And a socket's filters, old and
+    new together, must fit in net.core.optmem_max, which is 20 KiB on Linux 6.1.
+    """
+
+    def __init__(self, kind: ProgramType, target: Program) -> None:
+        with ExitStack() as undo:
+            self._slot = undo.enter_context(Map("relay", MapType.PROG_ARRAY, 4, 4, 1))
+            instructions = [
+                (_LOAD_64, _IS_MAP | 2, 0, self._slot.fileno()),
+                (0, 0, 0, 0),
+                (_MOVE, 3, 0, 0),
+                (_CALL, 0, 0, _TAIL_CALL),
+                # Reached once the agent has been killed, which empties the slot.
+                (_MOVE, 0, 0, _XDP_PASS if kind is ProgramType.XDP else 0),
+                (_EXIT, 0, 0, 0),
+            ]
+            code = np.array(instructions, _INSTRUCTION)
+            self.program = undo.enter_context(Program("vpm_relay", kind, code))
+            self.point_at(target)
+            self._undo = undo.pop_all()
+
+    def point_at(self, target: Program) -> None:
+        """Each packet meets either the old target or the new."""
+        self._slot.hold(0, target)
+
+    def close(self) -> None:
+        self._undo.close()
 
 
 def _with_explicit_jumps(code: Array) -> Array:

@@ -1,6 +1,5 @@
 """A live interface as a source of events."""
 
-import errno
 import logging
 import select
 import time
@@ -12,6 +11,7 @@ from typing import Self
 from vpm.capture.kernel.attachment import Attachment, Ingress
 from vpm.capture.kernel.clock import Clock
 from vpm.capture.kernel.datapath import SPILL_PATHS, Datapath
+from vpm.capture.kernel.drivers import may_have_xdp
 from vpm.capture.kernel.links import LinkWatch, find_link, require_link
 from vpm.capture.kernel.rights import explained, require_rights
 from vpm.capture.kernel.syscall import Program
@@ -47,7 +47,7 @@ class Counters:
     attached: bool
     link_up: bool  # False while the interface is down or gone
     mode: str  # of ingress: "xdp" or "tap"
-    fallback: str | None  # why ingress has the tap
+    fallback: str | None  # why ingress has the tap, if that is a fault
 
 
 def check(interface: str) -> None:
@@ -106,6 +106,7 @@ class KernelSource:
         self._attachment: Attachment | None = None
         self._mode = "tap"
         self._fallback: str | None = None
+        self._spared: str | None = None
         self._outage: str | None = None
         self._retry_ns: int | None = None
         self._events = {"link_outages": 0, "reattached": 0}
@@ -166,13 +167,8 @@ class KernelSource:
         prepared = prepare_table(table)
         programs = _LoadedPrograms(self._datapath, prepared)
         with explained(f"change the prefix table of {self.interface}"):
-            try:
-                if self._attachment:
-                    self._attachment.replace(programs)
-            except OSError as error:
-                # If the interface has just gone, its successor will get the new programs.
-                if error.errno != errno.ENOLINK:
-                    raise
+            if self._attachment:
+                self._attachment.replace(programs)
         self._programs.close()
         self._programs = programs
         self._pending.append(TableSwap(self._wall(time.monotonic_ns()), prepared.table))
@@ -253,7 +249,13 @@ class KernelSource:
                 self.interface,
                 attachment.fallback,
             )
-        self._attachment = attachment
+        elif attachment.spared not in (None, self._spared) and may_have_xdp(attachment.link):
+            _log.info(
+                "%s: leaving XDP alone, because %s; to use it all the same, give --ingress xdp",
+                self.interface,
+                attachment.spared,
+            )
+        self._attachment, self._spared = attachment, attachment.spared
         self._mode, self._fallback = attachment.mode, attachment.fallback
 
     def _detach(self) -> None:

@@ -31,7 +31,6 @@ class _Command(IntEnum):
     PROG_TEST_RUN = 10
     MAP_LOOKUP_AND_DELETE_BATCH = 25
     LINK_CREATE = 28
-    LINK_UPDATE = 29
 
 
 class MapType(IntEnum):
@@ -206,7 +205,3 @@ class XdpLink(Descriptor):
     def __init__(self, program: Program, index: int) -> None:
         fields = (program.fileno(), index, _ATTACH_XDP, _XDP_DRIVER_MODE)
         super().__init__(_bpf(_Command.LINK_CREATE, _attributes("4I", *fields)))
-
-    def replace(self, program: Program) -> None:
-        """Each packet meets either the old program or the new."""
-        _bpf(_Command.LINK_UPDATE, _attributes("2I8x", self.fileno(), program.fileno()))

@@ -44,7 +44,7 @@ _SERIES = (
             lambda hop: hop.attached and hop.link_up),
     _Series("attach_mode", "1 for the way that ingress is observed.",
             lambda hop: {mode: hop.mode == mode for mode in ("xdp", "tap")}, "mode"),
-    _Series("attach_fallback", "1 if ingress fell back from XDP to the socket tap.",
+    _Series("attach_fallback", "1 if XDP was refused, or another program holds it.",
             lambda hop: hop.fallback is not None),
     _Series("batches_total", "Signed batches stored.", lambda hop: hop.store.batches),
     _Series("batches_dropped_total", "Batches lost to a failing or stalled store.",

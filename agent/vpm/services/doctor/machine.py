@@ -3,15 +3,14 @@
 import ctypes
 import platform
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 
 from pyroute2 import IPRoute, NetlinkError
-from pyroute2.ethtool.ioctl import IoctlEthtool, NoSuchDevice, NotSupportedError
 from pyroute2.netlink import NLM_F_REQUEST, genlmsg
 from pyroute2.netlink.generic import GenericNetlinkSocket
 
 from vpm.capture import kernel
-from vpm.capture.kernel.attachment import objection
+from vpm.capture.kernel import drivers
 from vpm.capture.kernel.links import Link, require_link
 from vpm.protocol.errors import InputError
 from vpm.services.agent.status import HopStatus
@@ -90,8 +89,7 @@ def check_interface(name: str, running: HopStatus | None) -> Iterator[Check]:
         yield Check("interface", "warning", f"{name} has no carrier; check the cable and its peer")
     else:
         yield Check("interface", "ok", f"{name} is up, with MTU {details.get('mtu')}")
-    xdp = details.get("xdp")
-    yield _check_mode(link, bool(xdp and xdp.get_attr("IFLA_XDP_ATTACHED")), running)
+    yield _check_mode(link, running)
     yield _check_offloads(link)
 
 
@@ -106,34 +104,36 @@ def _has_native_xdp(link: Link) -> bool | None:
     return None
 
 
-def _check_mode(link: Link, occupied: bool, running: HopStatus | None) -> Check:
-    remedy = "counts are the same, so nothing need change"
-    if running:
-        fallback, fine = running.fallback, f"the agent observes {link.name} with XDP"
-    else:
-        native = _has_native_xdp(link)
-        fine = f"{link.name} has native XDP, and no program on it"
-        if native is None:
-            fine = f"{link.name} has no XDP program; if its driver refuses one, a tap takes over"
-        fallback = objection(link) or ("the driver has no native XDP" if native is False else None)
-        if occupied:
-            fallback = "an XDP program is attached"
-    if not fallback:
-        return Check("XDP mode", "ok", fine)
-    if occupied:
-        remedy = (
+def _check_mode(link: Link, running: HopStatus | None) -> Check:
+    name, harm = link.name, drivers.xdp_harm(link)
+    if running and running.mode == "xdp":
+        words = f"the agent observes {name} with XDP"
+        if harm:
+            remedy = "stop it in a maintenance window, and start it with --ingress auto"
+            return Check("XDP mode", "warning", f"{words}, and {harm}; {remedy}")
+        return Check("XDP mode", "ok", words)
+    if link.has_xdp:
+        return Check(
+            "XDP mode",
+            "warning",
+            f"ingress on {name} falls back to a socket tap, because an XDP program is attached; "
             "the tap misses what that program drops or redirects, so remove it if it does; "
-            "if it is a running vpm-agent's, give its --listen"
+            "if it is a running vpm-agent's, give its --listen",
         )
-    words = f"ingress on {link.name} falls back to a socket tap, because {fallback}; {remedy}"
-    return Check("XDP mode", "warning", words)
+    if running and running.fallback:
+        words = f"ingress on {name} fell back to a socket tap, because {running.fallback}"
+        return Check("XDP mode", "warning", f"{words}; counts are the same, so nothing need change")
+    if not harm:
+        return Check("XDP mode", "ok", f"{name} takes native XDP without losing its link")
+    words = f"ingress on {name} uses a socket tap, which leaves the link alone"
+    if drivers.may_have_xdp(link) and _has_native_xdp(link) is not False:
+        return Check("XDP mode", "ok", f"{words}; before you give --ingress xdp, know that {harm}")
+    return Check("XDP mode", "ok", f"{words}; its driver has no native XDP")
 
 
 def _check_offloads(link: Link) -> Check:
-    try:
-        with closing(IoctlEthtool(link.name)) as ethtool:
-            features = {name for name, enabled, *_ in ethtool.get_features() if enabled}
-    except (OSError, NoSuchDevice, NotSupportedError):
+    features = drivers.offloads(link)
+    if features is None:
         return Check("offloads", "skipped", f"{link.name} does not list them; try ethtool -k")
     active = ", ".join(short for name, short in _OFFLOADS.items() if name in features)
     if "rx-lro" in features:

@@ -55,6 +55,9 @@ def mock_server(domain, pieces):
             secure.recv(65536)
             for piece in pieces():
                 secure.sendall(piece)
+                # Sending nothing would never show that the client has hung up.
+                if not piece and not secure.recv(1):
+                    break
 
     def accept():
         with suppress(OSError):

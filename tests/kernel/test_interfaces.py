@@ -10,7 +10,9 @@ import struct
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 
 import pytest
 from support.kernel import IN, OUT, Watched, rows, wire
@@ -30,7 +32,12 @@ FRAME = ethernet(ipv4(UDP, udp()))
 
 
 def descriptors():
-    return len(os.listdir("/proc/self/fd"))
+    """Each with what it refers to, so that one that closes elsewhere hides no new one."""
+    found = set()
+    for link in Path("/proc/self/fd").iterdir():
+        with suppress(FileNotFoundError):
+            found.add((link.name, os.readlink(link)))
+    return found
 
 
 def covered(gaps, start_ns, end_ns):
@@ -212,7 +219,7 @@ def test_a_hundred_re_creations_leak_nothing_and_each_is_a_gap(lab):
 
     before = descriptors()
     hop = Watched(a, "e")
-    attached = descriptors()
+    attached = len(descriptors() - before)
     for count in range(1, 101):
         a.ip("link", "delete", "e")
         gone_ns = time.time_ns()
@@ -225,9 +232,9 @@ def test_a_hundred_re_creations_leak_nothing_and_each_is_a_gap(lab):
             wait_until(partial(both_ways_seen, port), "traffic")
     counters = hop.source.counters()
     assert (counters.events["reattached"], counters.mode) == (100, "xdp")
-    assert descriptors() == attached
+    assert len(descriptors() - before) == attached > 0
     hop.finish()
-    assert descriptors() == before
+    assert descriptors() - before == set()
 
 
 def test_the_name_is_followed_and_not_the_device(pair):
@@ -277,4 +284,4 @@ def test_a_failed_start_leaves_nothing_behind(pair):
     before = descriptors()
     with pytest.raises(InputError, match="cannot observe bridge"):
         b.call(KernelSource, "bridge", FixedLengths(), ingress="xdp")
-    assert descriptors() == before
+    assert descriptors() - before == set()

@@ -14,6 +14,7 @@ from aiohttp.http import HttpProcessingError
 
 from vpm.exchange import tls
 from vpm.exchange.body import read_body
+from vpm.exchange.connector import Connector
 from vpm.exchange.home import Identity
 from vpm.exchange.limits import MAX_REPLY_BYTES, MORE_HEADER, Limits
 from vpm.store.cards import Card
@@ -71,7 +72,7 @@ class Client:
             async with (
                 self._turns[f"{card.domain} {url}"],
                 aiohttp.ClientSession(
-                    connector=aiohttp.TCPConnector(ssl=context, force_close=True),
+                    connector=Connector(context),
                     timeout=aiohttp.ClientTimeout(connect=limits.request_s),
                     headers={"Accept-Encoding": "identity", "User-Agent": "vpm"},
                     cookie_jar=aiohttp.DummyCookieJar(),

@@ -45,9 +45,20 @@ class _Text(logging.Formatter):
         return "\n".join(lines)
 
 
+class _StandardError(logging.Handler):
+    """Looks the stream up for each line, since a caller may have replaced and closed the last."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            sys.stderr.write(self.format(record) + "\n")
+            sys.stderr.flush()
+        except Exception:
+            self.handleError(record)
+
+
 def configure(log_format: str = "text") -> None:
     """Shows VPM's own events, and libraries' warnings. In JSON, `extra=` fields become keys."""
-    handler = logging.StreamHandler(sys.stderr)
+    handler = _StandardError()
     handler.setFormatter(_Json() if log_format == "json" else _Text())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     logging.getLogger("vpm").setLevel(logging.INFO)

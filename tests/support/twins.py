@@ -1,4 +1,6 @@
-"""Plain twins of the engine's fast loops. A packet is (time in microseconds, id)."""
+"""Plain twins of the fast loops. For the engine, a packet is (time in microseconds, id)."""
+
+from collections import Counter
 
 import numpy as np
 from vpm.protocol.pipeline import Pipeline
@@ -94,3 +96,51 @@ def listed(batches):
         {(s.time_ns // 1000 - START_US, s.id) for s in found if s.marker == marker}
         for marker in (False, True)
     )
+
+
+# The verifier's loops. A sample is (path, time in microseconds, id).
+NONE, AMBIGUOUS = -1, -2
+
+
+def match_samples(a, b, reach):
+    """For each of `a`, its index in `b`, if each of the two is the other's only candidate."""
+
+    def candidates(sample, among):
+        path, time, packet = sample
+        return [
+            index
+            for index, (p, t, q) in enumerate(among)
+            if (p, q) == (path, packet) and abs(t - time) <= reach
+        ]
+
+    def partner(sample):
+        found = candidates(sample, b)
+        if not found:
+            return NONE
+        return found[0] if len(found) == len(candidates(b[found[0]], a)) == 1 else AMBIGUOUS
+
+    return [partner(sample) for sample in a]
+
+
+def find_marker(samples, index, rule):
+    path, time, packet = samples[index]
+    later = [(i, t - time, q) for i, (p, t, q) in enumerate(samples) if p == path and i > index]
+    if rule == "threshold":
+        return next((i for i, wait, q in later if wait <= 1e6 and q >= IDS - IDS // 1024), NONE)
+    window = [(i, q) for i, wait, q in later if 100_000 < wait <= 1_100_000]
+    lane = [(i, q) for i, q in window if q % 64 == packet % 64]
+    return max(lane or window, key=lambda each: each[1], default=[NONE])[0]
+
+
+def crossed(a, a_before, b, b_before):
+    """The ids that are before the cut at A and after it at B, as few as can explain the windows."""
+    more_before = Counter(a[:a_before]) - Counter(b[:b_before])
+    fewer_after = Counter(b[b_before:]) - Counter(a[a_before:])
+    return sorted((more_before & fewer_after).elements())
+
+
+def has_intruder(own, other):
+    """Whether the middle half of the stretch that both windows cover has an id of `own` alone."""
+    shared = [index for index, packet in enumerate(own) if packet in other]
+    quarter = (shared[-1] - shared[0]) // 4
+    return any(packet not in other for packet in own[shared[0] + quarter : shared[-1] - quarter])

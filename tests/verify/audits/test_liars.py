@@ -130,10 +130,14 @@ def test_neighbours_bound_a_silent_domain(name):
 )
 def test_the_bounds_allow_for_an_erased_period(name):
     domain = scene(catalogue.BAD_FIFTH).domain
-    slowest = own(verify(receipts(BY_NAME[name]))).delay_ms["0.99"]
-    true_ms = sim.truth(domain.entered, domain.left).quantile(0.99)
-    assert true_ms > 20
-    assert slowest.high is None or slowest.high >= true_ms
+    delay_ms = own(verify(receipts(BY_NAME[name]))).delay_ms
+    median, slowest = delay_ms["0.5"], delay_ms["0.99"]
+    truth = sim.truth(domain.entered, domain.left)
+    assert median.low <= truth.quantile(0.5) <= median.high < median.low + 0.03
+    # Over 1% of the packets have no sample, so any upper bound on the slowest 1% would be a guess.
+    assert slowest.high is None
+    assert truth.quantile(0.5) < slowest.low <= truth.quantile(0.99)
+    assert truth.quantile(0.99) > 20
 
 
 def test_changed_packets_are_counted_roughly():

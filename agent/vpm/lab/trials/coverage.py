@@ -18,6 +18,11 @@ TARGET = 0.93
 # With fewer runs, chance alone often gives less than the target, so only a clear miss counts.
 FULL_RUNS = 1000
 _CLEAR_MISS = np.log(1000)
+# A bound is due once the sampling rate should put this many samples beyond the quantile. The
+# threshold rule needs more, because all the samples of one marker are lost with it.
+_SAMPLES_FOR_A_BOUND = {"window": 10, "threshold": 25}
+# How many times wider the bounds may be than those from as many independent samples.
+_WIDEST = 4
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,8 @@ class Row:
     # By share: the runs whose bounds held, and the sum of the shares of the packets between them.
     covered: Array = field(default_factory=lambda: np.zeros(len(SHARES), int))
     spanned: Array = field(default_factory=lambda: np.zeros(len(SHARES)))
+    # The most that `spanned` may be.
+    allowed: Array = field(default_factory=lambda: np.zeros(len(SHARES)))
 
     def misses(self) -> Iterator[str]:
         for share, covered in zip(SHARES, self.covered.tolist(), strict=True):
@@ -60,6 +67,12 @@ class Row:
                 yield (
                     f"{self.condition.name}: the bounds on {share} held in only {covered} of "
                     f"{self.runs} runs"
+                )
+        for share, spanned, allowed in zip(SHARES, self.spanned, self.allowed, strict=True):
+            if spanned > allowed:
+                yield (
+                    f"{self.condition.name}: the bounds on {share} span {spanned / self.runs:.1%} "
+                    f"of the packets, where {allowed / self.runs:.1%} is the most"
                 )
 
     def add(self, seed: int) -> None:
@@ -84,12 +97,20 @@ class Row:
         ).segments
         truth = sim.truth(entered, left)
         self.runs += 1
+        # From the traffic, so that a verifier that finds no samples is not excused.
+        samples = len(left) * min(condition.sample_rates)
+        enough = _SAMPLES_FOR_A_BOUND[condition.markers]
         for index, share in enumerate(SHARES):
-            bounds = segment.delay_ms[share]
+            bounds, below = segment.delay_ms[share], float(share)
+            withheld = any(
+                bound is None and samples * beyond >= enough
+                for bound, beyond in ((bounds.low, below), (bounds.high, 1 - below))
+            )
             low = -np.inf if bounds.low is None else bounds.low
             high = np.inf if bounds.high is None else bounds.high
-            self.covered[index] += low <= truth.quantile(float(share)) <= high
+            self.covered[index] += not withheld and low <= truth.quantile(below) <= high
             self.spanned[index] += truth.share_over(low) - truth.share_over(high)
+            self.allowed[index] += _WIDEST * 2 * 1.96 * np.sqrt(below * (1 - below) / samples)
 
 
 def traffic(rng: Generator, condition: Condition) -> tuple[sim.Stream, sim.Stream]:

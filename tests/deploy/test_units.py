@@ -63,6 +63,18 @@ def test_only_the_agent_has_capabilities_and_containers_get_the_same():
     }
 
 
+@pytest.mark.parametrize("name", ["vpm-server", "vpm-collector"])
+def test_the_agents_unit_makes_the_domains_folder_and_must_hide_it(name):
+    """With a leading "-", systemd would pass over a folder that is made later.
+
+    tests/install/services-job.sh tries to read the key under systemd itself.
+    """
+    folder = re.search(r"VPM_DIR=(\S+)", service(name)["Environment"])[1]
+    agent = service("vpm-agent")
+    assert folder in agent["InaccessiblePaths"].split()
+    assert folder in [f"/var/lib/{each}" for each in agent["StateDirectory"].split()]
+
+
 def manifests():
     documents = yaml.safe_load_all((DEPLOY / "kubernetes/daemonset.yaml").read_text())
     return {document["kind"]: document for document in documents}

@@ -1,6 +1,7 @@
 # Runs under systemd in the guest of `clean-root.sh services`, with the units installed.
 set -euo pipefail
 units=(vpm-agent vpm-server vpm-collector)
+key=/var/lib/vpm/domain/domain.key
 trap '(($? == 0)) || journalctl --no-pager --lines 80 "${units[@]/#/--unit=}"' EXIT
 property() { systemctl show --value --property "$2" "$1"; }
 as_vpm() { runuser -u vpm -- env VPM_DIR=/var/lib/vpm/domain /opt/vpm/bin/vpm "$@"; }
@@ -11,6 +12,17 @@ eventually() {
     done
     echo "never true: $1"
     return 1
+}
+# reads UNIT FILE: with the user and the mounts of the unit's running process.
+reads() {
+    nsenter --mount --target "$(property "$1" MainPID)" setpriv --reuid vpm --regid vpm --clear-groups \
+        cat "$2" &>/dev/null
+}
+key_is_hidden() {
+    reads vpm-server "$key"
+    reads vpm-agent /etc/vpm/agent.toml
+    if reads vpm-agent "$key"; then echo "the agent can read the domain's key"; exit 1; fi
+    echo "the agent cannot read the domain's key, $1"
 }
 
 echo "Linux $(uname -r), $(systemctl --version | head -n 1)"
@@ -28,6 +40,7 @@ as_vpm peer add /tmp/n/N.card
 printf 'VPM_SERVE_FLAGS=--listen [::]:9478\nVPM_COLLECT_FLAGS=--window 1min\n' >/etc/vpm/services.env
 systemctl start vpm-server vpm-collector
 echo "all three are ready"
+key_is_hidden "which was made after it started"
 grep -E '^(Uid|CapEff|Seccomp):' "/proc/$(property vpm-agent MainPID)/status"
 
 for n in {1..100}; do echo "$n" >/dev/udp/198.18.0.2/9; done
@@ -45,6 +58,9 @@ for unit in "${units[@]}"; do
     [[ $(property "$unit" MainPID) == "$process" && $(property "$unit" NRestarts) == 0 ]]
     echo "$unit reloaded, and pets its watchdog"
 done
+
+systemctl restart vpm-agent
+key_is_hidden "which was made before it started"
 
 echo 'sample_rat = "1%"' >>/etc/vpm/agent.toml
 if systemctl reload vpm-agent 2>/dev/null; then exit 1; fi

@@ -1,13 +1,20 @@
-# Boots a folder in QEMU on Debian's cloud kernel, which is unpacked under build/, never installed.
-# VPM_KERNEL_DEB names another kernel's package.
+# Boots a folder in QEMU on one of Debian's kernels, which is unpacked under build/, never installed.
+# VPM_KERNEL names another kernel's metapackage, and VPM_KERNEL_DEB the file of its package.
+
+# A job may change these before it boots.
+default_kernel=linux-image-cloud-amd64
+qemu=(qemu-system-x86_64)
+hardware=()
 
 # Sets $kernel and $release.
 unpack_kernel() {
-    local package archive=${VPM_KERNEL_DEB:-}
+    local package archive=${VPM_KERNEL_DEB:-} wanted=${VPM_KERNEL:-$default_kernel}
     if [[ $archive ]]; then
         package=$(dpkg-deb --field "$archive" Package)
     else
-        package=$(apt-cache depends linux-image-cloud-amd64 | awk '/Depends: linux-image/ {print $2}')
+        apt-cache show "$wanted" &>/dev/null || apt-get update -qq
+        package=$(apt-cache depends "$wanted" | awk '/Depends: linux-image/ {print $2}') ||
+            fail "apt knows no kernel called $wanted; name a metapackage, such as $default_kernel"
     fi
     kernel=$checkout/build/kernels/$package
     if [[ ! -d $kernel ]]; then
@@ -48,14 +55,13 @@ INIT
     (cd "$initrd" && find . | cpio --quiet --create --format newc) >"$scratch/initrd.cpio"
 }
 
-# boot ROOT INIT [FOLDER...]: the guest has no network. It sees ROOT, and the FOLDERs in it that may
-# be other mounts, read-only under an overlay in memory. $scratch/job is its /job, which must write
-# an exit status to /dev/ttyS1 and power off.
+# boot ROOT INIT [FOLDER...]: no network leaves the guest. It sees ROOT, and the FOLDERs in it that
+# may be other mounts, read-only under an overlay in memory. $scratch/job is its /job, which must
+# write an exit status to /dev/ttyS1 and power off.
 boot() {
     local root=$1 init=$2 folder virtiofsd=/usr/lib/qemu/virtiofsd accelerator=tcg status
     shift 2
     [[ $(uname -m) == x86_64 ]] || fail "only x86-64 kernels are booted here"
-    apt-cache show linux-image-cloud-amd64 &>/dev/null || apt-get update -qq
     install_packages qemu-system-x86 busybox-static cpio kmod
     [[ -x $virtiofsd ]] || { install_packages virtiofsd && virtiofsd=/usr/libexec/virtiofsd; }
     unpack_kernel
@@ -74,7 +80,7 @@ boot() {
 
     # A /dev/kvm without hardware virtualisation behind it (PVM) cannot boot a stock kernel.
     [[ -w /dev/kvm ]] && grep -qwE 'vmx|svm' /proc/cpuinfo && accelerator=kvm
-    timeout --foreground "${VPM_QEMU_TIMEOUT:-3600}" qemu-system-x86_64 \
+    timeout --foreground "${VPM_QEMU_TIMEOUT:-3600}" "${qemu[@]}" "${hardware[@]}" \
         -accel $accelerator -cpu max -smp 2 -m 4G -nodefaults -display none -nic none -no-reboot \
         -serial stdio -serial "file:$scratch/status" \
         -object memory-backend-memfd,id=memory,size=4G,share=on -numa node,memdev=memory \
@@ -84,4 +90,34 @@ boot() {
     status=$(tr -dc 0-9 <"$scratch/status")
     [[ $status ]] || fail "the guest stopped before its job ended; see its output above"
     return "$status"
+}
+
+# boot_pytest MODULES ARGUMENT...: runs this checkout's pytest in a guest that has loaded MODULES.
+boot_pytest() {
+    local modules=$1
+    shift
+    [[ -x $checkout/.venv/bin/pytest ]] || "$checkout/dev" test --version
+    # The guest cannot keep what it compiles, and is slow at it.
+    "$checkout/.venv/bin/python" -m compileall -q "$checkout/agent/vpm"
+    cat >"$scratch/job" <<JOB
+export PATH=$(printf %q "$checkout/.venv/bin"):/usr/sbin:/usr/bin:/sbin:/bin LANG=C.UTF-8 HOME=/root
+export CI=$(printf %q "${CI:-}") ${VPM_TEST_DATA:+VPM_TEST_DATA=$(printf %q "$VPM_TEST_DATA")}
+mount -t proc proc /proc
+mount -t sysfs sys /sys
+mount -t tracefs trace /sys/kernel/tracing
+mount -t devtmpfs dev /dev
+mkdir -p /dev/shm /dev/pts
+mount -t devpts pts /dev/pts
+for folder in /run /dev/shm; do mount -t tmpfs memory \$folder; done
+ln -s /proc/self/fd /dev/fd
+ln -s /proc/self/fd/0 /dev/stdin
+modprobe --all $modules
+ip link set lo up
+cd $(printf %q "$checkout")
+echo "Linux \$(uname -r)"
+pytest -p no:cacheprovider --color=no --basetemp /dev/shm/tests $(printf '%q ' "$@")
+echo \$? >/dev/ttyS1
+/busybox poweroff -f
+JOB
+    boot / "/bin/bash /job" /usr "$checkout" "${VPM_TEST_DATA:-$checkout/../shared}"
 }

@@ -9,6 +9,17 @@ class Cause(IntEnum):
     OTHER = 0
     MERGED = 1
     FRAGMENTS = 2
+    LARGE = 3
+    SEGMENTS = 4
+    CROPPED = 5
+    COPIES = 6
+    INTERFACES = 7
+    WRAPPER = 8
+    WRAPPED = 9
+    OTHER_HOSTS = 10
+    SESSIONS = 11
+    MERGED_IDS = 12
+    ADDRESSES_CHANGED = 13
 
 
 @dataclass(frozen=True)
@@ -21,20 +32,75 @@ class Meaning:
     weak: bool = False
 
 
+_OFFLOADS_OFF = "turn offloads off (ethtool -K IF gro off lro off gso off tso off tx off)"
+_MIRROR = (
+    "a HOP captured a remote mirror and left it in its tunnel; read that capture again with "
+    "--unwrap, as the agent's warning says"
+)
+
 MEANINGS = {
     Cause.OTHER: Meaning(
         "doubted", "a HOP doubts them for a cause that this release does not know; upgrade VPM"
     ),
     Cause.MERGED: Meaning(
         "merged-packets",
-        "a HOP saw packets that an offload had merged, and could not tell them apart; capture "
-        "with offloads off",
+        "a HOP saw packets that an offload had merged, and could not tell them apart; for TCP in a "
+        f"capture file give the link's --mtu, and otherwise {_OFFLOADS_OFF}",
     ),
     Cause.FRAGMENTS: Meaning(
         "fragments",
         "packets were fragmented or reassembled between the HOPs; put both HOPs on one side of "
         "the device that does it",
         weak=True,
+    ),
+    Cause.LARGE: Meaning(
+        "merged-packets",
+        "a HOP's capture has packets over 1,500 bytes, which an offload may have merged; give the "
+        f"link's --mtu, and if they are over it and not TCP, {_OFFLOADS_OFF}",
+        weak=True,
+    ),
+    Cause.SEGMENTS: Meaning(
+        "merged-packets",
+        "a HOP split merged TCP packets by its --mtu, but their segments may have been shorter; "
+        f"run the agent live, or {_OFFLOADS_OFF}",
+    ),
+    Cause.CROPPED: Meaning(
+        "cropped",
+        "a HOP's capture has frames that are shorter than their IP packets among whole ones, so "
+        "they may be damaged; crop all of the mirror to one length, or none of it",
+    ),
+    Cause.COPIES: Meaning(
+        "captured-twice",
+        "a HOP's capture holds packets twice, as from a mirror of two ports; mirror only the "
+        "border's port, or give --drop-copies",
+    ),
+    Cause.INTERFACES: Meaning(
+        "several-interfaces",
+        "a HOP's capture is of several interfaces, as with tcpdump -i any; pick the border's with "
+        "--capture-interface, or capture only that one",
+    ),
+    # The tunnel's own packets, which may as well be on their way to someone else.
+    Cause.WRAPPER: Meaning("remote-mirror", _MIRROR, weak=True),
+    Cause.WRAPPED: Meaning("remote-mirror", _MIRROR),
+    Cause.OTHER_HOSTS: Meaning(
+        "other-hosts",
+        "a HOP's frames were marked as for other hosts, but may have crossed the border; on a "
+        "mirror port give --router-mac, and on a bridge's port capture it as Ethernet with tcpdump",
+    ),
+    Cause.SESSIONS: Meaning(
+        "own-sessions",
+        "a HOP's capture has BGP or BFD on their path, which may end at its router; give each of "
+        "the router's addresses with --own-address",
+    ),
+    Cause.MERGED_IDS: Meaning(
+        "merged-packets",
+        "a HOP saw packets that GRO had merged, and had to guess their IPv4 IDs; use --ingress "
+        "xdp, or turn GRO off (ethtool -K IF gro off)",
+    ),
+    Cause.ADDRESSES_CHANGED: Meaning(
+        "addresses-changed",
+        "a HOP's router gained or lost an address just then, so its own traffic may have passed "
+        "for transit; name addresses that come and go with --own-address",
     ),
 }
 

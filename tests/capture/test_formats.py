@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.capture_files import SECOND, START, Pcapng, frames, pcap, read, tcp, timed, udp6
 from vpm.capture.reader import read_records
+from vpm.protocol.causes import Cause
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import Direction
 
@@ -243,7 +244,7 @@ def test_super_packets_become_their_segments_given_the_mtu(save):
     assert np.array_equal(split.records, read(save(pcap((START, f) for f in wire))).records)
     assert not split.gaps
     whole = read(merged)
-    assert (len(whole.records), len(whole.gaps)) == (1, 1)
+    assert (len(whole.records), list(whole.doubts)) == (1, [Cause.MERGED])
     assert "give --mtu" in whole.warnings
 
 
@@ -319,5 +320,5 @@ def test_mutated_files_are_read_or_refused(tmp_path_factory, seed, random):
         except InputError:
             continue
         c = result.source.counters
-        left_out = c.not_ip + c.malformed + c.no_addresses + c.other_link
+        left_out = c.not_ip + c.malformed + c.no_addresses + c.other_link + result.source.copies
         assert len(result.records) + left_out == c.frames

@@ -1,12 +1,13 @@
 """Builds capture files byte by byte, and reads back what the product makes of them."""
 
 import struct
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 from vpm.capture.files import FileSource
 from vpm.lab.pcap import udp_frames
-from vpm.protocol.records import RECORD, ClockStep, Gap, Packets, Watermark
+from vpm.protocol.records import RECORD, Apart, ClockStep, Doubts, Gap, Packets, Watermark
 
 SECOND = 10**9
 START = 1_700_000_000 * SECOND
@@ -88,6 +89,9 @@ class Read:
     chunks: list = field(default_factory=list)
     directions: list = field(default_factory=list)
     gaps: list = field(default_factory=list)
+    # Each cause's spans, and how many packets of each direction and kind are apart.
+    doubts: dict = field(default_factory=dict)
+    apart: Counter = field(default_factory=Counter)
     steps: list = field(default_factory=list)
     # The first and last watermark of each run.
     runs: list = field(default_factory=list)
@@ -101,11 +105,11 @@ class Read:
         return "\n".join(self.source.warnings())
 
 
-def read(*paths, **options):
+def read(*paths, digest_version=1, **options):
     """Reads the files, and checks every promise that a source makes to the pipeline."""
     result = Read(FileSource(paths, **options))
     watermark, newest = None, -1
-    for event in result.source.events():
+    for event in result.source.events(digest_version):
         match event:
             case Watermark(time_ns):
                 if watermark is None:
@@ -118,12 +122,23 @@ def read(*paths, **options):
                 newest = max(newest, int(records["time_ns"].max()))
                 result.chunks.append(records.copy())
                 result.directions += [direction] * len(records)
+            case Apart(direction, kind, rows):
+                assert np.isin(rows, result.chunks[-1]).all()
+                result.apart[direction, kind] += len(rows)
+            case Doubts(_, cause, spans):
+                assert spans["start_ns"].min() >= watermark
+                newest = max(newest, int(spans["end_ns"].max()))
+                result.doubts.setdefault(cause, []).extend(spans.tolist())
             case Gap():
                 result.gaps.append(event)
             case ClockStep(time_ns):
                 assert time_ns == watermark == newest + 1
                 result.steps.append(event)
                 watermark, newest = None, -1
-    assert watermark is None or watermark == newest + 1
+    assert (
+        watermark is None
+        or watermark == newest + 1
+        or (result.source.copies and watermark > newest)
+    )
     assert len(result.records) == result.source.packets
     return result

@@ -69,6 +69,9 @@ static __u64 message_finish(struct message *message, __u64 tail, __u64 size)
 #define vpm_siphash_finish message_finish
 
 #include "../reader/frame.c"
+#include "../reader/links.c"
+#include "../reader/mirror.c"
+#include "../reader/offload.c"
 #include "../reader/pcap.c"
 #include "../reader/pcapng.c"
 #include "../reader/reader.c"

@@ -1,173 +1,250 @@
-/* Every link type, and every frame that is not plain. */
+/* Every frame that is not plain. */
 #include "packet.h"
-#include "segment.h"
 
-/* No Ethernet carries more, so a longer TCP packet is an offload's work. */
-#define LARGEST_MTU 16128
-#define SMALLEST_SEGMENT 256
+#define SHORTEST_CROP 60
+/* A switch may add two VLAN tags to a frame that it has cropped. */
+#define TAG_BYTES 8
+#define CHECKSUM_BYTES 4
+/* Tags, labels and the like before a packet of PLAIN_MTU. */
+#define LONGEST_LINK_HEADER 128
 
-enum link_type {
-    LINK_NULL = 0,
-    LINK_PPP = 9,
-    LINK_RAW_LINUX = 12,
-    LINK_RAW_BSD = 14,
-    LINK_PPP_HDLC = 50,
-    LINK_CISCO_HDLC = 104,
-    LINK_LOOP = 108,
-    LINK_SLL = 113,
-    LINK_IPV4 = 228,
-    LINK_IPV6 = 229,
-    LINK_SLL2 = 276,
-};
-
-struct link {
-    __u64 offset;
-    __u32 ethertype;
-    __u32 direction;
-};
-
-static __u32 field16(const struct vpm_frame *frame, __u64 offset)
+static int holds(struct numbers numbers, __u64 number)
 {
-    return offset + 2 <= frame->captured ? load16(frame->data + offset, 1) : VPM_ETHERTYPE_BROKEN;
-}
-
-/* Linux's packet types: to this host, broadcast, multicast, to another host, and outgoing. */
-static __u32 direction_of(__u32 packet_type)
-{
-    return packet_type < 4 ? MARK_IN : packet_type == 4 ? MARK_OUT : 0;
-}
-
-/* The family is in the capturing host's byte order, and each system has its own AF_INET6. */
-static __u32 ethertype_of_family(const struct vpm_frame *frame)
-{
-    if (frame->captured < 4)
-        return VPM_ETHERTYPE_BROKEN;
-    /* Some systems put an Ethernet type there instead. */
-    if (field16(frame, 2) == VPM_ETHERTYPE_IPV4 || field16(frame, 2) == VPM_ETHERTYPE_IPV6)
-        return field16(frame, 2);
-    __u32 family = load32(frame->data, !frame->data[0]);
-    if (family == 2)
-        return VPM_ETHERTYPE_IPV4;
-    int ipv6 = family == 10 || family == 23 || family == 24 || family == 28 || family == 30;
-    return ipv6 ? VPM_ETHERTYPE_IPV6 : VPM_ETHERTYPE_OTHER;
-}
-
-static struct link ppp_link(const struct vpm_frame *frame)
-{
-    __u32 start = field16(frame, 0);
-    if (start == 0x0f00 || start == 0x8f00)
-        return (struct link){4, field16(frame, 2), 0};
-    __u64 offset = start == 0xff03 ? 2 : 0;
-    __u32 protocol = field16(frame, offset);
-    if (protocol == VPM_ETHERTYPE_BROKEN)
-        return (struct link){0, VPM_ETHERTYPE_BROKEN, 0};
-    if (protocol & 0x100 && vpm_ethertype_of_ppp(protocol >> 8))
-        return (struct link){offset + 1, vpm_ethertype_of_ppp(protocol >> 8), 0};
-    return (struct link){offset + 2, vpm_ethertype_of_ppp(protocol), 0};
-}
-
-/* False for a link type that is not supported. */
-static int find_link(__u32 link_type, const struct vpm_frame *frame, struct link *link)
-{
-    switch (link_type) {
-    case LINK_ETHERNET:
-        *link = (struct link){VPM_ETHERNET_BYTES, vpm_ethertype_of_ethernet(frame), 0};
-        return 1;
-    case LINK_RAW:
-    case LINK_RAW_LINUX:
-    case LINK_RAW_BSD:
-    case LINK_IPV4:
-    case LINK_IPV6:
-        *link = (struct link){0, vpm_ethertype_of_version(frame, 0), 0};
-        return 1;
-    case LINK_NULL:
-    case LINK_LOOP:
-        *link = (struct link){4, ethertype_of_family(frame), 0};
-        return 1;
-    case LINK_PPP:
-    case LINK_PPP_HDLC:
-        *link = ppp_link(frame);
-        return 1;
-    case LINK_CISCO_HDLC:
-        *link = (struct link){4, field16(frame, 2), 0};
-        return 1;
-    case LINK_SLL:
-        *link = (struct link){16, field16(frame, 14), direction_of(field16(frame, 0))};
-        return 1;
-    case LINK_SLL2:
-        *link = (struct link){20, field16(frame, 0), direction_of(field16(frame, 10) >> 8)};
-        return 1;
-    }
+    for (__u64 index = 0; index < numbers.count; index++)
+        if (numbers.at[index] == number)
+            return 1;
     return 0;
 }
 
-int knows_link_type(__u32 link_type)
+static int is_routers(const struct reader *reader, const __u8 *mac)
 {
-    struct link link;
-    return find_link(link_type, &(struct vpm_frame){0}, &link);
+    __u64 number = 0;
+
+    memcpy(&number, mac, MAC_BYTES);
+    return holds(reader->router_macs, number);
 }
 
-/* A file does not say where an offload cut, so this takes every segment but the last to be full. */
-static int add_segments(struct reader *reader, const struct vpm_frame *frame,
-                        const struct vpm_packet *whole, __u64 room, __s64 time_ns, __u32 mark)
+/* The router's MAC addresses beat the capturing system's marks, which are about a mirror port. */
+static __u32 with_link(const struct reader *reader, __u32 mark, const struct link *link)
 {
-    __u64 header = vpm_segment_header(whole);
-    if (!header || room < header + SMALLEST_SEGMENT)
-        return 0;
-    __u64 size = room - header, count = vpm_segment_count(whole, header, size);
-    if (count > MAX_SEGMENTS)
-        return 0;
-    for (__u64 index = 0; index < count; index++) {
-        struct vpm_packet segment;
-        int captured = vpm_segment(frame, whole, header, size, index, &segment);
-        reader->counters.no_digest += !captured;
-        add_record(reader, whole, captured ? vpm_digest(reader->key, &segment) : 0, time_ns, mark);
+    if (link->mark & MARK_DIRECTION)
+        mark &= ~MARK_DIRECTION;
+    mark |= link->mark;
+    if (!reader->router_macs.count || !link->source)
+        return mark;
+    mark &= ~(MARK_DIRECTION | MARK_OTHER_HOST);
+    if (is_routers(reader, link->source))
+        return mark | MARK_OUT;
+    int foreign = link->destination && !is_routers(reader, link->destination);
+    return mark | MARK_IN | (foreign ? MARK_FOREIGN : 0);
+}
+
+static int is_own(const struct reader *reader, const struct vpm_packet *packet, enum vpm_end end)
+{
+    if (packet->version == 4)
+        return find_code(reader->own_ipv4, (__u64)vpm_address4(packet, end) << 32, 0);
+    return find_code(reader->own_ipv6, vpm_address6_high(packet, end),
+                     vpm_address6_low(packet, end));
+}
+
+/* Leaves one kind at most, in the order of bpf/apart.h. */
+static __u32 with_kind(const struct reader *reader, __u32 mark, const struct vpm_packet *packet)
+{
+    if (mark & MARK_LOCAL || vpm_is_local(packet))
+        return (mark & ~(MARK_FOREIGN | MARK_OTHER_HOST)) | MARK_LOCAL;
+    if (mark & MARK_FOREIGN)
+        return mark;
+    if (!reader->own_ipv4.count)
+        return mark | (!is_fragment(packet) && is_routing_session(packet) ? DOUBT_SESSIONS : 0);
+    int own = is_own(reader, packet, VPM_SOURCE) || is_own(reader, packet, VPM_DESTINATION);
+    return mark | (own ? MARK_OWN : 0);
+}
+
+/* False if the frame is of an interface that was not asked for. */
+static int take_interface(struct reader *reader, __u32 interface, int cooked)
+{
+    __u64 slot = 0;
+
+    while (slot < reader->named_count && reader->named[slot] != interface)
+        slot++;
+    if (slot < MAX_NAMED_INTERFACES) {
+        reader->named_count += slot == reader->named_count;
+        reader->named[slot] = interface;
+        reader->named_frames[slot]++;
     }
-    reader->counters.split++;
+    if (reader->chosen_interfaces.count)
+        return holds(reader->chosen_interfaces, interface);
+    reader->several_cooked |= cooked && interface != ANY_INTERFACE && reader->named_count > 1;
     return 1;
 }
 
-static void add_packet(struct reader *reader, const struct vpm_frame *frame,
-                       struct vpm_packet *packet, int whole, __s64 time_ns, __u32 mark)
+static int is_ip(enum vpm_result result)
 {
-    __u64 header = packet->version == 4 ? VPM_IPV4_BYTES : VPM_IPV6_BYTES;
-    __u64 mtu = reader->mtu ? reader->mtu : PLAIN_MTU;
+    return result == VPM_IP || result == VPM_IP_SHORT;
+}
 
-    if (packet->protocol == VPM_TCP && header + packet->length > mtu) {
-        if (reader->mtu && whole && !vpm_is_later_fragment(packet) &&
-            add_segments(reader, frame, packet, mtu - header, time_ns, mark))
-            return;
-        reader->counters.oversized++;
-        if (reader->mtu || header + packet->length > LARGEST_MTU)
-            mark |= DOUBT_SUPER_PACKET;
+/* A switch that crops a mirrored frame sends it on as a short one, perhaps with a new checksum. So
+ * the IP header alone knows the packet's length. `frame` is then made to say that it is longer. */
+static enum vpm_result parse_cropped(struct vpm_frame *frame, const struct link *link,
+                                     struct vpm_packet *packet)
+{
+    struct vpm_frame longer = *frame;
+    struct vpm_packet found = {0};
+
+    if (longer.captured > frame->length - CHECKSUM_BYTES)
+        longer.captured = frame->length - CHECKSUM_BYTES;
+    longer.length = longer.captured + LONGEST_PACKET;
+    enum vpm_result result = vpm_parse_ethertype(&longer, link->offset, link->ethertype, &found);
+    if (!is_ip(result))
+        return VPM_MALFORMED;
+    *frame = longer;
+    *packet = found;
+    return result;
+}
+
+static enum vpm_result parse(struct reader *reader, struct vpm_frame *frame,
+                             const struct link *link, struct vpm_packet *packet, int *cropped)
+{
+    enum vpm_result result = vpm_parse_ethertype(frame, link->offset, link->ethertype, packet);
+
+    if (result != VPM_MALFORMED || reader->literal || frame->length < SHORTEST_CROP)
+        return result;
+    result = parse_cropped(frame, link, packet);
+    *cropped = is_ip(result);
+    return result;
+}
+
+static void add_doubt(struct reader *reader, const struct vpm_packet *packet, struct sighting seen,
+                      __u32 doubt)
+{
+    seen.mark = (seen.mark & (MARK_DIRECTION | MARK_GAPS)) | MARK_NO_PACKET | doubt;
+    add_record(reader, packet, 0, seen);
+}
+
+/* `may_be_cropped`: no longer frame has come from where this one did. */
+static void add_unparsed(struct reader *reader, const struct vpm_frame *frame,
+                         const struct vpm_packet *packet, enum vpm_result result,
+                         struct sighting seen, int may_be_cropped)
+{
+    if (result == VPM_NOT_IP) {
+        reader->counters.not_ip++;
+    } else if (!packet->version && (frame->captured < frame->length || may_be_cropped)) {
+        reader->counters.no_addresses++;
+        reader->gap |= GAP_SNAP_LENGTH;
+    } else {
+        reader->counters.malformed++;
+        /* An offload in a tunnel may leave the outer length at 0. */
+        if (packet->version && frame->length > PLAIN_MTU + LONGEST_LINK_HEADER && !reader->literal)
+            add_doubt(reader, packet, seen, DOUBT_MERGED);
     }
+}
+
+/* A tunnel that was not unwrapped may be a remote mirror. Its own packets then never crossed the
+ * border, and those inside did. Returns the doubt about its own. */
+static __u32 doubt_tunnel(struct reader *reader, const struct vpm_frame *frame,
+                          const struct vpm_packet *outer, struct sighting seen)
+{
+    struct wrapped wrapped = find_wrapped(frame, outer);
+    int for_mirrors = wrapped.wrapper == WRAPPER_ERSPAN || wrapped.wrapper == WRAPPER_TZSP;
+    __u32 sign = for_mirrors ? 0 : MARK_TUNNEL;
+    struct vpm_packet inner = {0};
+    struct link link;
+    int cropped;
+
+    if (!wrapped.wrapper)
+        return 0;
+    if (!for_mirrors) {
+        /* All of a mirror goes to the host that captures it. */
+        __u64 target = outer->version == 4 ? outer->addresses[0] >> 32
+                                           : stir(outer->addresses[2]) + outer->addresses[3];
+        reader->tunnels_are_traffic |= reader->tunnel_target && reader->tunnel_target != target;
+        reader->tunnel_target = target;
+        if (reader->tunnels_are_traffic)
+            return 0;
+    }
+    reader->wrapper = wrapped.wrapper;
+    find_link(wrapped.link_type, &wrapped.frame, &link);
+    enum vpm_result result = parse(reader, &wrapped.frame, &link, &inner, &cropped);
+    if (is_ip(result))
+        add_doubt(reader, &inner, seen, DOUBT_WRAPPED | sign);
+    else if (for_mirrors && result == VPM_MALFORMED)
+        reader->gap |= GAP_SNAP_LENGTH;
+    return DOUBT_WRAPPER | sign;
+}
+
+static void add_packet(struct reader *reader, const struct vpm_frame *frame,
+                       struct vpm_packet *packet, int whole, struct sighting seen)
+{
+    seen.mark = with_kind(reader, seen.mark, packet);
+    if (is_fragment(packet))
+        seen.mark |= DOUBT_FRAGMENTS;
+    if (!reader->literal && !reader->unwrap)
+        seen.mark |= doubt_tunnel(reader, frame, packet, seen);
+    if (add_segments(reader, frame, packet, whole, &seen))
+        return;
     reader->counters.no_digest += !whole;
-    add_record(reader, packet, whole ? vpm_digest(reader->key, packet) : 0, time_ns, mark);
+    add_record(reader, packet, whole ? digest_of(reader, packet) : 0, seen);
+}
+
+/* What the capturing system says of the tunnel's packet is not true of the one inside. */
+static void add_unwrapped(struct reader *reader, const struct vpm_frame *frame,
+                          const struct vpm_packet *outer, struct sighting seen)
+{
+    struct wrapped wrapped = find_wrapped(frame, outer);
+    struct vpm_packet packet = {0};
+    struct link link;
+    int cropped = 0;
+
+    if (wrapped.wrapper != reader->unwrap) {
+        /* A tunnel's first fragment has all that is needed of the frame. */
+        reader->counters.not_wrapped += !vpm_is_later_fragment(outer);
+        if (wrapped.wrapper)
+            reader->wrapper = wrapped.wrapper;
+        return;
+    }
+    follow_sequence(reader, outer, &wrapped);
+    find_link(wrapped.link_type, &wrapped.frame, &link);
+    seen.mark = with_link(reader, seen.mark & MARK_GAPS, &link);
+    seen.link_hash = link.hash;
+    enum vpm_result result = parse(reader, &wrapped.frame, &link, &packet, &cropped);
+    if (is_ip(result))
+        add_packet(reader, &wrapped.frame, &packet, result == VPM_IP, seen);
+    else
+        add_unparsed(reader, &wrapped.frame, &packet, result, seen, 1);
 }
 
 void add_frame(struct reader *reader, __u32 link_type, const __u8 *data, __u32 captured,
-               __u32 length, __s64 time_ns, __u32 mark)
+               __u32 length, struct sighting seen)
 {
     struct vpm_frame frame = {data, captured, length};
     struct vpm_packet packet = {0};
     struct link link;
+    int cropped = 0;
 
     if (!find_link(link_type, &frame, &link)) {
         reader->counters.other_link++;
         reader->other_link_type = link_type;
         return;
     }
-    if (link.direction)
-        mark = (mark & ~MARK_DIRECTION) | link.direction;
-    enum vpm_result result = vpm_parse_ethertype(&frame, link.offset, link.ethertype, &packet);
-    if (result == VPM_IP || result == VPM_IP_SHORT) {
-        add_packet(reader, &frame, &packet, result == VPM_IP, time_ns, mark);
-    } else if (result == VPM_NOT_IP) {
-        reader->counters.not_ip++;
-    } else if (captured < length && !packet.version) {
-        reader->counters.no_addresses++;
-        reader->doubt |= DOUBT_SNAP_LENGTH;
-    } else {
-        reader->counters.malformed++;
+    if (link.cooked)
+        seen.interface = link.interface;
+    if ((link.cooked || reader->chosen_interfaces.count) &&
+        !take_interface(reader, seen.interface, link.cooked)) {
+        reader->counters.other_interface++;
+        return;
     }
+    seen.mark = with_link(reader, seen.mark, &link);
+    seen.link_hash = link.hash;
+
+    int longest = length >= SHORTEST_CROP && (__u64)length + TAG_BYTES >= reader->longest_frame;
+    enum vpm_result result = parse(reader, &frame, &link, &packet, &cropped);
+    if (!is_ip(result))
+        return add_unparsed(reader, &frame, &packet, result, seen, longest);
+    if (reader->unwrap)
+        return add_unwrapped(reader, &frame, &packet, seen);
+    reader->counters.cropped += cropped;
+    /* Among longer frames, a short one may as well be damaged, and then no router forwards it. */
+    if (cropped && !longest)
+        seen.mark |= DOUBT_CROPPED;
+    add_packet(reader, &frame, &packet, result == VPM_IP, seen);
 }

@@ -64,8 +64,8 @@ VPM_INLINE __u64 read_frames(struct reader *restrict reader, const __u8 *data, _
         }
         if ((__u64)(end - at) < header + captured)
             break;
-        __s64 time_ns = seconds * NS_PER_SECOND + ticks * ns_per_tick;
-        add_frame_quickly(reader, link_type, at + header, captured, length, time_ns, 0);
+        struct sighting seen = {.time_ns = seconds * NS_PER_SECOND + ticks * ns_per_tick};
+        add_frame_quickly(reader, link_type, at + header, captured, length, seen);
         at += header + captured;
     }
     return at - data;

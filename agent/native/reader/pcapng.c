@@ -3,6 +3,7 @@
 
 #define BYTE_ORDER_MAGIC 0x1a2b3c4d
 #define EMPTY_BLOCK_BYTES 12
+#define RECEPTION_PROMISCUOUS 4
 
 enum block_type {
     BLOCK_SECTION = 0x0a0d0d0a,
@@ -79,6 +80,12 @@ VPM_INLINE __s64 time_of(const struct interface *interface, __u64 ticks)
     return ns < 0 ? 0 : ns > MAX_TIME_NS ? MAX_TIME_NS : ns;
 }
 
+VPM_INLINE __u32 mark_of_flags(__u32 flags)
+{
+    __u32 direction = (flags & MARK_DIRECTION) == MARK_DIRECTION ? 0 : flags & MARK_DIRECTION;
+    return direction | ((flags >> 2 & 7) == RECEPTION_PROMISCUOUS ? MARK_OTHER_HOST : 0);
+}
+
 VPM_INLINE int read_packet(struct reader *reader, struct body body, int old)
 {
     if (body.size < 20)
@@ -92,15 +99,15 @@ VPM_INLINE int read_packet(struct reader *reader, struct body body, int old)
     if (index >= reader->interface_count || options > body.size)
         return 0;
     if (options < body.size) {
-        mark = option(body, options, PACKET_FLAGS, 4, 0) & MARK_DIRECTION;
-        mark = mark == MARK_DIRECTION ? 0 : mark;
+        mark = mark_of_flags(option(body, options, PACKET_FLAGS, 4, 0));
         if (!old && option(body, options, PACKET_DROPS, 8, 0))
-            reader->doubt |= DOUBT_DROPS;
+            reader->gap |= GAP_DROPS;
     }
     const struct interface *interface = &reader->interfaces[index];
     reader->last_time_ns = time_of(interface, ticks);
+    struct sighting seen = {.time_ns = reader->last_time_ns, .mark = mark, .interface = index};
     add_frame_quickly(reader, interface->link_type, at + 20, captured,
-                      load32(at + 16, body.swapped), reader->last_time_ns, mark);
+                      load32(at + 16, body.swapped), seen);
     return 1;
 }
 
@@ -116,7 +123,7 @@ static int read_simple_packet(struct reader *reader, struct body body)
         return 0;
     reader->counters.frames++;
     add_frame(reader, reader->interfaces[0].link_type, body.data + 4, captured, length,
-              reader->last_time_ns, DOUBT_TIMESTAMP);
+              (struct sighting){.time_ns = reader->last_time_ns, .mark = GAP_TIMESTAMP});
     for (; first < reader->count; first++, reader->counters.no_time++)
         reader->records[first].digest = 0;
     return 1;

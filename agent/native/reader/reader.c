@@ -59,6 +59,14 @@ static void classify_ipv4(const struct reader *reader, __u64 first)
     }
 }
 
+static __u64 plain_bytes(const struct reader *reader)
+{
+    if (reader->unwrap || reader->own_ipv4.count || reader->router_macs.count ||
+        reader->chosen_interfaces.count)
+        return 0;
+    return reader->mtu && reader->mtu < PLAIN_MTU ? reader->mtu : PLAIN_MTU;
+}
+
 static __u64 read_some(struct reader *reader, const __u8 *data, __u64 size)
 {
     if (reader->skip) {
@@ -85,6 +93,7 @@ __u64 vpm_read(struct reader *reader, const __u8 *data, __u64 size)
     struct unhashed unhashed __attribute__((aligned(64))) = {0};
 
     reader->unhashed = &unhashed;
+    reader->plain_bytes = plain_bytes(reader);
     while (used < size && !reader->status && reader->count < reader->limit) {
         __u64 step = read_some(reader, data + used, size - used);
         if (!step && !reader->skip)

@@ -76,7 +76,7 @@ static int take_unusual(struct timeline *line, struct record *record, __u64 foll
             /* A time inside the run may be true, and then the packet is missing from there. */
             start_ns = start_ns < line->earliest_ns ? newest_ns : start_ns;
             end_ns = later(resumes_ns, newest_ns);
-            doubts |= DOUBT_TIMESTAMP;
+            doubts |= GAP_TIMESTAMP;
         } else if (jump) {
             line->jumped = 1;
             return 0;
@@ -95,7 +95,7 @@ static int take_unusual(struct timeline *line, struct record *record, __u64 foll
 
 /* Takes a stretch of at most `limit` of the `count` records into the run, and returns its length.
  * A stray gets the time of the newest packet before it. */
-__u64 vpm_follow(struct timeline *line, struct record *records, const __u8 *marks, __u64 limit,
+__u64 vpm_follow(struct timeline *line, struct record *records, const __u32 *marks, __u64 limit,
                  __u64 count)
 {
     const __s64 disorder_ns = line->disorder_ns, stop_ns = line->newest_ns + STRETCH_NS;
@@ -104,7 +104,7 @@ __u64 vpm_follow(struct timeline *line, struct record *records, const __u8 *mark
 
     line->jumped = line->doubts = 0;
     for (; index < limit && newest_ns < stop_ns; index++) {
-        __u64 doubts = marks[index] & ~MARK_DIRECTION;
+        __u64 doubts = marks[index] & MARK_GAPS;
         __u64 distance = records[index].time_ns - newest_ns + disorder_ns;
         if (vpm_unlikely(doubts || distance > 2 * (__u64)disorder_ns)) {
             line->earliest_ns = earliest_ns;

@@ -3,20 +3,22 @@
 import ctypes
 import os
 from collections.abc import Callable, Iterator, Sequence
+from ipaddress import IPv4Network, IPv6Network
 
 import numpy as np
 
 from vpm.capture.native import (
     MAX_BLOCK_BYTES,
     MAX_SEGMENTS,
-    Doubt,
-    Ranges,
+    Items,
+    Mark,
     ReaderState,
     Status,
     library,
 )
 from vpm.capture.stream import Stream
-from vpm.capture.table import PrefixTable
+from vpm.capture.table import RANGE, PrefixTable
+from vpm.capture.vantage import Vantage
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import DEFAULT_DIGEST_KEY, RECORD, Array, PathTable
 from vpm.text import printable
@@ -37,8 +39,24 @@ def unsupported_link(link_type: int) -> str:
     return f"link type {link_type} is not supported; capture as Ethernet, raw IP or Linux cooked"
 
 
+def _own_ranges(networks: Sequence[IPv4Network | IPv6Network], version: int) -> Array:
+    """RANGEs, with code 1 inside the networks of this IP version."""
+    periods = [
+        (start := int(n.network_address) << 128 - n.max_prefixlen, start + (1 << 128 - n.prefixlen))
+        for n in networks
+        if n.version == version
+    ]
+    edges = [(0, 0)]
+    for start, end in sorted(periods):
+        if len(edges) > 1 and start <= edges[-1][0]:
+            edges[-1] = max(edges[-1][0], end), 0
+        else:
+            edges += [(start, 1), (end, 0)]
+    return np.array([(*divmod(at, 1 << 64), code) for at, code in edges if at < 1 << 128], RANGE)
+
+
 class Reader:
-    """Fills `records` and `marks` up to `state.count`. The caller empties them with `take`."""
+    """Fills `records`, `marks` and `places` up to `state.count`. `take` empties them."""
 
     def __init__(
         self,
@@ -46,25 +64,45 @@ class Reader:
         digest_key: bytes = DEFAULT_DIGEST_KEY,
         *,
         mtu: int | None = None,
+        vantage: Vantage | None = None,
         chunk: int = CHUNK_RECORDS,
     ) -> None:
-        self.records = np.empty(chunk + MAX_SEGMENTS, RECORD)
-        self.marks = np.empty(chunk + MAX_SEGMENTS, "u1")
+        self.records, self.marks, self.places = self._columns = [
+            np.empty(chunk + MAX_SEGMENTS, kind) for kind in (RECORD, "u4", "u4")
+        ]
         self.state = state = ReaderState(mtu=mtu or 0, limit=chunk)
-        state.records, state.marks = self.records.ctypes.data, self.marks.ctypes.data
+        state.records, state.marks, state.places = (each.ctypes.data for each in self._columns)
         state.key = (ctypes.c_uint64 * 2).from_buffer_copy(digest_key)
+        # What the state points to.
+        self._held: list[Array] = []
         if isinstance(table, PrefixTable):
-            self._lookup = table.ipv4_lengths(), table.long_ipv4_ranges(), table.ipv6_ranges()
-            state.ipv4_lengths = self._lookup[0].ctypes.data
-            state.long_ipv4, state.ipv6 = (Ranges(r.ctypes.data, len(r)) for r in self._lookup[1:])
+            state.ipv4_lengths = self._items(table.ipv4_lengths()).at
+            state.long_ipv4 = self._items(table.long_ipv4_ranges())
+            state.ipv6 = self._items(table.ipv6_ranges())
+        if vantage:
+            self._see_from(vantage)
         self._bytes = np.empty(MAX_BLOCK_BYTES + 2 * _READ_BYTES, "u1")
+
+    def _items(self, array: Array) -> Items:
+        self._held.append(array)
+        return Items(array.ctypes.data, len(array))
+
+    def _see_from(self, vantage: Vantage) -> None:
+        state = self.state
+        state.unwrap = vantage.unwrap or 0
+        state.chosen_interfaces = self._items(np.array(vantage.interfaces, "u8"))
+        macs = [int.from_bytes(mac, "little") for mac in vantage.router_macs]
+        state.router_macs = self._items(np.array(macs, "u8"))
+        if vantage.own_addresses:
+            state.own_ipv4 = self._items(_own_ranges(vantage.own_addresses, 4))
+            state.own_ipv6 = self._items(_own_ranges(vantage.own_addresses, 6))
 
     def take(self, count: int) -> None:
         """Drops the first `count` records."""
         left = slice(count, self.state.count)
         self.state.count -= count
-        self.records[: self.state.count] = self.records[left]
-        self.marks[: self.state.count] = self.marks[left]
+        for column in self._columns:
+            column[: self.state.count] = column[left]
 
     def read(self, stream: Stream) -> Iterator[None]:
         """Reads one file, and pauses each time the chunk is full. Damage sets `stream.fault`."""
@@ -95,7 +133,7 @@ class Reader:
         elif held or state.skip:
             stream.fault = stream.fault or "it ends inside a packet"
         if stream.fault:
-            state.doubt |= Doubt.BROKEN_FILE
+            state.gap |= Mark.GAP_BROKEN_FILE
 
 
 class EmptyFile(InputError):
@@ -114,9 +152,11 @@ def read_records(
     path: str | os.PathLike[str],
     table: PathTable | None = None,
     digest_key: bytes = DEFAULT_DIGEST_KEY,
+    digest_version: int = 1,
 ) -> Array:
-    """All of a small file's RECORDs, in its order and with its own times."""
+    """All of a small file's RECORDs as the kernel would make them, with the file's own times."""
     reader, chunks = Reader(table, digest_key), []
+    reader.state.literal, reader.state.digest_version = True, digest_version
     with Stream(os.fspath(path)) as stream:
         for _ in reader.read(stream):
             chunks.append(reader.records[: reader.state.count].copy())

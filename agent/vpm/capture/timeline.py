@@ -7,9 +7,8 @@ it goes back or follows an hour of silence.
 
 from collections.abc import Iterator
 
-import numpy as np
-
-from vpm.capture.native import MARK_DIRECTION, Doubt, TimelineState, library
+from vpm.capture.events import events_of
+from vpm.capture.native import Mark, TimelineState, library
 from vpm.protocol.records import (
     RECORD,
     Array,
@@ -17,7 +16,6 @@ from vpm.protocol.records import (
     Direction,
     Event,
     Gap,
-    Packets,
     Watermark,
 )
 
@@ -34,12 +32,12 @@ _MAX_WAITING_RECORDS = 1 << 20
 
 _REPEAT = "the capture covers this period twice"
 _REASONS = {
-    Doubt.BROKEN_FILE: "capture file broke off",
-    Doubt.DROPS: "capture dropped packets",
-    Doubt.SNAP_LENGTH: "snap length too short",
-    Doubt.SUPER_PACKET: "offloaded packets in the capture",
-    Doubt.DIRECTION: "direction marks missing",
-    Doubt.TIMESTAMP: "stray timestamps",
+    Mark.GAP_BROKEN_FILE: "capture file broke off",
+    Mark.GAP_DROPS: "capture dropped packets",
+    Mark.GAP_MIRROR_DROPS: "remote mirror lost packets",
+    Mark.GAP_SNAP_LENGTH: "snap length too short",
+    Mark.GAP_DIRECTION: "direction marks missing",
+    Mark.GAP_TIMESTAMP: "stray timestamps",
 }
 
 
@@ -51,7 +49,7 @@ class Timeline:
     def __init__(self) -> None:
         # None takes each packet's direction from its mark.
         self.direction: Direction | None = Direction.UNKNOWN
-        self.packets = 0
+        self.records = 0
         self.jumps_back = 0
         self.silences = 0
         self._state = TimelineState(disorder_ns=DISORDER_NS)
@@ -74,20 +72,20 @@ class Timeline:
         state, start = self._state, 0
         while start < limit:
             if not self._in_run:
-                self._in_run, self._waiting, self._waiting_from = True, [], self.packets
+                self._in_run, self._waiting, self._waiting_from = True, [], self.records
                 state.earliest_ns = state.newest_ns = int(records["time_ns"][start])
             jumps = self.jumps_back + self.silences
-            state.may_jump = jumps < _FREE_JUMPS + self.packets // _PACKETS_PER_JUMP
+            state.may_jump = jumps < _FREE_JUMPS + self.records // _PACKETS_PER_JUMP
             spent = state.silent_ns > _SILENCE_BUDGET_NS
             state.silence_ns = _SHORT_SILENCE_NS if spent else SILENCE_NS
             end = start + library().vpm_follow(
                 state,
                 records.ctypes.data + start * RECORD.itemsize,
-                marks.ctypes.data + start,
+                marks.ctypes.data + start * marks.itemsize,
                 limit - start,
                 len(records) - start,
             )
-            self.packets += end - start
+            self.records += end - start
             yield from self._stretch(records[start:end], marks[start:end])
             if state.jumped:
                 yield from self._jump(int(records["time_ns"][end]))
@@ -100,7 +98,7 @@ class Timeline:
         yield from self._start_run()
         end_ns = self._state.newest_ns + 1
         if dropped and self._first_ns is not None:
-            yield Gap(self._first_ns, end_ns, _REASONS[Doubt.DROPS])
+            yield Gap(self._first_ns, end_ns, _REASONS[Mark.GAP_DROPS])
         if doubts:
             yield Gap(end_ns - 1, end_ns, _reason(doubts))
         yield from self._end_run()
@@ -120,17 +118,10 @@ class Timeline:
                 self._repeated_until_ns = 0
         yield from self._end_run()
 
-    def _packets(self, records: Array, marks: Array) -> Iterator[Packets]:
-        if self.direction is not None:
-            yield Packets(self.direction, records if self._waiting is None else records.copy())
-            return
-        directions = marks & MARK_DIRECTION
-        for direction in Direction:
-            yield Packets(direction, records.take(np.flatnonzero(directions == direction)))
-
     def _stretch(self, records: Array, marks: Array) -> Iterator[Event]:
         state = self._state
-        events: list[Event] = [p for p in self._packets(records, marks) if len(p.records)]
+        kept = records if self._waiting is None else records.copy()
+        events = list(events_of(kept, marks, self.direction))
         if state.doubts:
             events.insert(
                 0, Gap(state.doubt_start_ns, state.doubt_end_ns + 1, _reason(state.doubts))
@@ -139,7 +130,7 @@ class Timeline:
             yield from events
         else:
             self._waiting += events
-            room = self.packets - self._waiting_from < _MAX_WAITING_RECORDS
+            room = self.records - self._waiting_from < _MAX_WAITING_RECORDS
             if room and state.newest_ns - state.earliest_ns <= DISORDER_NS:
                 return
             yield from self._start_run()

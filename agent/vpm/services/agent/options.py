@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from vpm import text
+from vpm.capture.native import Wrapper
 from vpm.protocol.batch import LONGEST_TICK_NS
 from vpm.protocol.errors import InputError
 from vpm.protocol.facts import MAX_TICK_WINDOW_NS, SECOND_NS, TICK_SLOT_NS
@@ -106,6 +107,14 @@ def _tick_window(value: str) -> int:
     return ns
 
 
+def _interface_number(value: str) -> int:
+    if not value.strip()[:1].isdigit():
+        raise InputError(
+            f"{quoted(value)} is not a number; run once without this flag to see the capture's"
+        )
+    return text.parse_count(value, high=(1 << 31) - 1)
+
+
 def _mac(value: str) -> bytes:
     digits = re.sub(r"[:.-]", "", value.strip())
     if not re.fullmatch("[0-9a-fA-F]{12}", digits):
@@ -113,6 +122,7 @@ def _mac(value: str) -> bytes:
     return bytes.fromhex(digits)
 
 
+_WRAPPERS = {wrapper.name.lower(): wrapper for wrapper in Wrapper if wrapper}
 _hop_id = partial(text.parse_count, high=(1 << 32) - 1)
 
 # With several HOPs, the nth use of such a flag is for the nth of them.
@@ -171,8 +181,17 @@ AGENT_OPTIONS = (
     Option("whole_stream", "whole_stream", "",
            "the files hold all of the traffic: none came before or after", text.parse_bool),
     Option("mtu", "mtu", "BYTES",
-           "count a longer TCP packet in the files as the segments that it stands for",
+           "the link's MTU; a longer TCP packet in the files counts as its segments",
            partial(text.parse_count, low=576, high=1 << 20)),
+    Option("unwrap", "unwrap", "|".join(_WRAPPERS),
+           "the files hold a remote mirror in this tunnel; count the frames inside",
+           _choice(**_WRAPPERS), lambda wrapper: wrapper.name.lower()),
+    Option("capture_interface", "capture_interfaces", "N",
+           "read only this interface of the files: its index in `ip link` with -i any, "
+           "or else its place in a pcapng file; repeatable", _interface_number, list, many=True),
+    Option("drop_copies", "drop_copies", "",
+           "the files hold packets twice, as from a mirror of two ports; count each pair once",
+           text.parse_bool),
     Option("prefixes", "prefixes", "FILE|fib",
            "a routing table that defines paths (every /24 and /48)", _prefixes, _show_path),
     Option("accept_partial_prefixes", "accept_partial_prefixes", "",

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from vpm.capture.files import FileSource
 from vpm.capture.prefixes import load_table
+from vpm.capture.vantage import Vantage
 from vpm.protocol.batch import Batch
 from vpm.protocol.errors import InputError
 from vpm.protocol.pipeline import Pipeline
@@ -108,6 +109,13 @@ def run(
         settings.digest_key,
         direction=settings.direction,
         mtu=settings.mtu,
+        vantage=Vantage(
+            unwrap=settings.unwrap,
+            interfaces=settings.capture_interfaces,
+            drop_copies=settings.drop_copies,
+            own_addresses=own.own_addresses,
+            router_macs=own.router_macs,
+        ),
         stopped=stop.is_set,
     )
     with (
@@ -116,7 +124,8 @@ def run(
         progress("reading") as show,
     ):
         output = _Output(writer, own.store)
-        hop, events = own.for_store(writer.format).hop, source.events()
+        hop = own.for_store(writer.format).hop
+        events = source.events(hop.digest_version)
         if own.tick_ns is None:
             hop, events = with_fitting_tick(hop, events, lambda: source.share_done)
         pipeline = Pipeline(
@@ -137,10 +146,17 @@ def run(
     if stop.is_set():
         log.warning("stopped by a signal; the receipts cover what had been read")
     frames, others = source.counters.frames, source.counters.not_ip
+    asides = {
+        "of other interfaces": source.counters.other_interface,
+        "copies": source.copies,
+        "cropped": source.counters.cropped,
+    }
     log.info(
-        "HOP %d: %s IP packets in %s frames (%s not IP); %s bytes of receipts are in %s",
+        "HOP %d: %s IP packets in %s frames (%s not IP%s); %s bytes of receipts are in %s",
         own.hop.hop_id,
-        *(f"{count:,}" for count in (source.packets, frames, others, output.bytes)),
+        *(f"{count:,}" for count in (source.packets, frames, others)),
+        "".join(f", {count:,} {words}" for words, count in asides.items() if count),
+        f"{output.bytes:,}",
         own.store,
         extra={"packets": source.packets, "frames": frames, "store": str(own.store)},
     )

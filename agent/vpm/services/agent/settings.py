@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 import msgspec
 
+from vpm.capture.native import Wrapper
 from vpm.protocol.batch import DEFAULT_TICK_NS, MAX_SIBLINGS, Hop
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import DEFAULT_DIGEST_KEY, Direction
@@ -53,6 +54,9 @@ class Settings:
     direction: Direction | None = None
     whole_stream: bool = False
     mtu: int | None = None
+    unwrap: Wrapper | None = None
+    capture_interfaces: tuple[int, ...] = ()
+    drop_copies: bool = False
     prefixes: Path | Literal["fib"] | None = None
     accept_partial_prefixes: bool = False
     digest_key_file: Path | None = None
@@ -190,7 +194,7 @@ def load_settings(arguments: argparse.Namespace) -> Settings:
         raise InputError("the settings file describes a HOP; give it one --iface at most")
 
     values = shared | flags
-    for key in ("direction", "whole_stream", "mtu"):
+    for key in ("direction", "whole_stream", "mtu", "unwrap", "capture_interface", "drop_copies"):
         if values.get(key) and not values.get("pcap"):
             message = "this applies only to capture files; remove it, or give --pcap"
             name = _flag(key)

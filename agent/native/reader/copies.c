@@ -1,0 +1,92 @@
+/* Finds packets that were captured twice. vpm/capture/native.py mirrors the struct's start. */
+#include "reader.h"
+
+#define SLOT_BITS 13
+#define SLOTS (1 << SLOT_BITS)
+#define SETS 4096
+#define WAYS 4
+/* A packet may wait in a queue between two sightings. */
+#define COPY_WINDOW_NS (100 * 1000000LL)
+/* Where the frames are equal too, a later one is more likely a retransmission. */
+#define REPEAT_WINDOW_NS (10 * 1000000LL)
+
+typedef __u32 ways __attribute__((vector_size(4 * WAYS), aligned(4)));
+
+struct sighted {
+    __u64 digest;
+    __s64 time_ns;
+    struct place place;
+    __u32 mark;
+};
+
+struct copies {
+    __u64 in_pairs; /* the user says that the capture holds packets twice */
+    __u64 dropped, next;
+    /* Each is the top of a digest and a slot of `recent`, newest first. */
+    ways sets[SETS];
+    struct sighted recent[SLOTS];
+};
+
+const __u64 vpm_copies_bytes = sizeof(struct copies);
+
+/* The marks that `now` gains from an earlier sighting of its digest. */
+static __u32 compare(const struct copies *copies, struct sighted *before, const struct sighted *now)
+{
+    __s64 apart_ns = __builtin_llabs(now->time_ns - before->time_ns);
+    int same_way = !((before->mark ^ now->mark) & (MARK_DIRECTION | MARK_OTHER_HOST));
+    int nameless = now->place.interface == ANY_INTERFACE;
+
+    if (apart_ns > COPY_WINDOW_NS)
+        return 0;
+    if (before->place.interface != now->place.interface)
+        return DOUBT_INTERFACES | (same_way ? MARK_NO_PACKET : 0);
+    /* A router may send a packet back by the interface that it came from. */
+    if (!same_way)
+        return nameless ? DOUBT_INTERFACES : 0;
+    if (copies->in_pairs) {
+        /* So that a packet which really came twice is counted twice. */
+        before->digest = 0;
+        return MARK_NO_PACKET;
+    }
+    if (before->place.link_hash != now->place.link_hash)
+        return DOUBT_COPIES;
+    return apart_ns > REPEAT_WINDOW_NS ? 0 : nameless ? DOUBT_INTERFACES : MARK_REPEAT;
+}
+
+static __u32 look_back(struct copies *copies, ways set, __u32 top, const struct sighted *now)
+{
+    for (int way = 0; way < WAYS; way++) {
+        struct sighted *before = &copies->recent[set[way] % SLOTS];
+        if (set[way] >> SLOT_BITS == top && before->digest == now->digest)
+            return compare(copies, before, now);
+    }
+    return 0;
+}
+
+void vpm_mark_copies(struct copies *restrict copies, const struct record *records, __u32 *marks,
+                     const struct place *places, __u64 count)
+{
+    for (__u64 index = 0; index < count; index++) {
+        struct sighted now = {records[index].digest, records[index].time_ns, places[index],
+                              marks[index]};
+        if (vpm_unlikely(!now.digest || now.mark & (MARK_LOCAL | MARK_FOREIGN)))
+            continue;
+        ways *set = &copies->sets[now.digest % SETS];
+        __u32 top = now.digest >> (32 + SLOT_BITS);
+        union {
+            ways each;
+            __u64 halves[2];
+        } equal = {(ways)(*set >> SLOT_BITS == top)};
+
+        if (vpm_unlikely(equal.halves[0] | equal.halves[1])) {
+            marks[index] |= look_back(copies, *set, top, &now);
+            if (marks[index] & MARK_NO_PACKET) {
+                copies->dropped++;
+                continue;
+            }
+        }
+        __u32 slot = copies->next++ % SLOTS;
+        copies->recent[slot] = now;
+        *set = (ways){top << SLOT_BITS | slot, (*set)[0], (*set)[1], (*set)[2]};
+    }
+}

@@ -1,0 +1,95 @@
+/* Packets that may be several, merged by TSO, GSO or GRO before they were captured. */
+#include "packet.h"
+#include "segment.h"
+
+/* No Ethernet carries more, so a longer packet is an offload's work. */
+#define LARGEST_MTU 16128
+#define SMALLEST_SEGMENT 256
+/* A jumbo frame can have a merged packet's length by chance, but not one in this many. */
+#define CHANCE 16
+
+static __u64 ip_header(const struct vpm_packet *packet)
+{
+    return packet->version == 4 ? VPM_IPV4_BYTES : VPM_IPV6_BYTES;
+}
+
+/* The payload of a full segment at this MTU; 0 if the packet is not TCP that can be split. */
+static __u64 full_segment(const struct vpm_packet *packet, __u64 mtu)
+{
+    if (packet->protocol != VPM_TCP || is_fragment(packet))
+        return 0;
+    __u64 header = vpm_segment_header(packet), both = ip_header(packet) + header;
+    return header && mtu >= both + SMALLEST_SEGMENT ? mtu - both : 0;
+}
+
+static int is_multiple(const struct vpm_packet *packet, __u64 size)
+{
+    return size && (packet->length - vpm_segment_header(packet)) % size == 0;
+}
+
+/* A file does not say where an offload cut. A connection shows that its segments are full with a
+ * packet of a whole number of them, and that they are not with one that stops short unpushed. */
+static int has_full_segments(struct reader *reader, const struct vpm_packet *packet, __u64 size)
+{
+    __u64 hash = stir((__u32)packet->head[0]);
+
+    for (int word = 0; word < (packet->version == 4 ? 1 : 4); word++)
+        hash = stir(hash ^ packet->addresses[word]);
+    __u32 *slot = &reader->full_sized_flows[(hash >> 32) % FLOW_SLOTS], name = hash >> 12 | 1;
+    if (is_multiple(packet, size))
+        *slot = name;
+    else if (*slot == name && !(packet->head[1] & VPM_TCP_FIN_AND_PSH))
+        *slot = 0;
+    return *slot == name;
+}
+
+static int split(struct reader *reader, const struct vpm_frame *frame,
+                 const struct vpm_packet *whole, struct sighting seen)
+{
+    __u64 size = full_segment(whole, reader->mtu), header = vpm_segment_header(whole);
+    __u64 count = size ? vpm_segment_count(whole, header, size) : 0;
+
+    if (!count || count > MAX_SEGMENTS)
+        return 0;
+    if (!has_full_segments(reader, whole, size))
+        seen.mark |= DOUBT_SEGMENTS;
+    for (__u64 index = 0; index < count; index++) {
+        struct vpm_packet segment;
+        int captured = vpm_segment(frame, whole, header, size, index, &segment);
+        reader->counters.no_digest += !captured;
+        add_record(reader, whole, captured ? digest_of(reader, &segment) : 0, seen);
+    }
+    reader->counters.split++;
+    return 1;
+}
+
+/* Of a packet that is over PLAIN_MTU, and not over an MTU that was given. */
+static __u32 doubt_large(struct reader *reader, const struct vpm_packet *packet, __u64 bytes)
+{
+    struct counters *counters = &reader->counters;
+    int too_long = !reader->mtu && bytes > LARGEST_MTU;
+
+    counters->large++;
+    counters->surely_merged += too_long || is_multiple(packet, full_segment(packet, PLAIN_MTU));
+    if (too_long || counters->surely_merged * CHANCE >= counters->large)
+        return DOUBT_MERGED;
+    return reader->mtu ? 0 : DOUBT_LARGE;
+}
+
+int add_segments(struct reader *reader, const struct vpm_frame *frame,
+                 const struct vpm_packet *packet, int whole, struct sighting *seen)
+{
+    __u64 bytes = ip_header(packet) + packet->length;
+
+    /* Past 64 KB, an IPv6 packet's length is 0. */
+    if (!packet->length && frame->length > LONGEST_PACKET)
+        bytes = frame->length;
+    if (reader->mtu && bytes > reader->mtu) {
+        if (whole && split(reader, frame, packet, *seen))
+            return 1;
+        seen->mark |= DOUBT_MERGED;
+    } else if (bytes > PLAIN_MTU) {
+        seen->mark |= doubt_large(reader, packet, bytes);
+    }
+    return 0;
+}

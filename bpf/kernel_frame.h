@@ -19,6 +19,7 @@ struct vpm_frame {
     void *context;
     __u8 *data, *data_end;
     __u64 length;
+    __u64 to_mac; /* the word that starts with the destination, or 0 without Ethernet */
 };
 
 VPM_INLINE int vpm_copy(const struct vpm_frame *frame, __u64 offset, __u64 *words, __u64 size)

@@ -15,7 +15,36 @@ enum vpm_counter {
     VPM_COUNT_SPILL_FULL,
     VPM_COUNT_SUPER_PACKETS,
     VPM_COUNT_UNSPLIT_SEGMENTS,
+    VPM_COUNT_GUESSED_SEGMENTS,
+    VPM_COUNT_RING_MISSING,
     VPM_COUNTERS,
+};
+
+/* What a tap counts. Between two macvlans, a frame passes the device below as if it arrived. */
+enum vpm_hears { VPM_HEARS_INGRESS = 1, VPM_HEARS_EGRESS = 2, VPM_HEARS_SIBLINGS = 4 };
+
+/* A packet's marks are its enum vpm_kind plus one of these. They ride in the top of its time. */
+enum vpm_doubt { VPM_DOUBT_MERGED = 4, VPM_DOUBT_MERGED_IDS = 8, VPM_DOUBT_FRAGMENTS = 12 };
+#define VPM_KIND_BITS 3
+#define VPM_MARKS_SHIFT 60
+
+enum vpm_owner { VPM_NOBODY, VPM_MACHINE, VPM_DOMAIN };
+
+/* What the interface may do to arriving packets. GRO forgets IPv4 IDs, and LRO sizes too. */
+enum vpm_merging { VPM_MERGES_NOTHING, VPM_MERGES_GRO, VPM_MERGES_LRO };
+
+struct vpm_border {
+    __u64 mac;
+    __u64 mac_masks[VPM_DIRECTIONS]; /* the bits in which a destination is compared with `mac` */
+    __u64 merging;
+    /* A bit for each first two bytes, and each last two, that a packet apart may have in an
+     * address. The index is those bytes as a little-endian number. */
+    __u8 first_pairs[1 << 13], last_pairs[1 << 13];
+};
+
+struct vpm_address_key {
+    __u32 bits, version;
+    __u64 address[2];
 };
 
 struct vpm_path {
@@ -38,7 +67,7 @@ struct vpm_batch {
 
 struct vpm_spill_key {
     struct vpm_path path;
-    __u64 direction;
+    __u32 direction, marks;
 };
 
 /* Packets that were counted and left no record. */
@@ -50,7 +79,7 @@ struct vpm_tally {
 struct vpm_split {
     struct vpm_packet whole;
     struct vpm_path path;
-    __u64 header, size, next, count;
+    __u64 marks, header, size, next, count;
 };
 
 /* What one CPU knows of one direction. The programs run with softirqs off, so it has one writer. */

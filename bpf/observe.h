@@ -3,21 +3,28 @@
 #pragma once
 
 #include "batch.h"
+#include "border.h"
 #include "classify.h"
 #include "digest.h"
 
-VPM_INLINE struct vpm_key vpm_digest_key(void)
+VPM_INLINE __u64 vpm_keyed_digest(struct vpm_packet *packet)
 {
-    return (struct vpm_key){VPM_NUMBER(KEY0), VPM_NUMBER(KEY1)};
+    if (VPM_NUMBER(DIGEST_VERSION) > 1)
+        vpm_blank_version2(packet);
+    return vpm_digest((struct vpm_key){VPM_NUMBER(KEY0), VPM_NUMBER(KEY1)}, packet);
 }
 
-VPM_INLINE void vpm_observe(void *context, struct vpm_stage *stage, enum vpm_result result,
-                            struct vpm_packet *packet)
+VPM_INLINE void vpm_observe(const struct vpm_frame *frame, struct vpm_stage *stage,
+                            enum vpm_result result, struct vpm_packet *packet)
 {
     if (vpm_likely(result == VPM_IP)) {
         /* First, so that the table's cache misses overlap with the hashing. */
         struct vpm_path path = vpm_classify(packet);
-        vpm_report(context, stage, path, vpm_digest(vpm_digest_key(), packet));
+        __u64 digest = vpm_keyed_digest(packet);
+        __u64 marks = vpm_kind(frame, stage, packet);
+        if (vpm_unlikely(vpm_is_fragment(packet)))
+            marks |= VPM_DOUBT_FRAGMENTS;
+        vpm_report(frame->context, stage, path, digest, marks);
     } else if (result == VPM_NOT_IP) {
         stage->counters[VPM_COUNT_NOT_IP]++;
     } else {
@@ -34,7 +41,7 @@ VPM_INLINE int vpm_observe_ipv4(const struct vpm_frame *frame, __u64 offset,
 
     if (vpm_unlikely(vpm_parse_ipv4(frame, offset, &packet) != VPM_IP))
         return 0;
-    vpm_observe(frame->context, stage, VPM_IP, &packet);
+    vpm_observe(frame, stage, VPM_IP, &packet);
     return 1;
 }
 
@@ -46,6 +53,6 @@ VPM_INLINE int vpm_observe_ipv6(const struct vpm_frame *frame, __u64 offset,
     if (!vpm_parse_ipv6_header(frame, offset, &packet) || vpm_is_extension(packet.protocol) ||
         vpm_parse_head(frame, &packet) != VPM_IP)
         return 0;
-    vpm_observe(frame->context, stage, VPM_IP, &packet);
+    vpm_observe(frame, stage, VPM_IP, &packet);
     return 1;
 }

@@ -51,6 +51,12 @@ VPM_INLINE int vpm_is_later_fragment(const struct vpm_packet *packet)
     return (packet->fragment & offset_bits) != 0;
 }
 
+VPM_INLINE int vpm_is_fragment(const struct vpm_packet *packet)
+{
+    __u64 offset_and_more = packet->version == 4 ? 0xff3f0000 : 0xf9ff0000;
+    return (packet->fragment & offset_and_more) != 0;
+}
+
 /* Takes the second word of a TCP header. */
 VPM_INLINE __u64 vpm_tcp_header_bytes(__u64 word)
 {

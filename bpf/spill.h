@@ -24,11 +24,11 @@ VPM_INLINE void vpm_overflow(struct vpm_stage *stage, __u64 epoch, __u64 packets
     tally->id_sum += id;
 }
 
-VPM_INLINE void vpm_spill(struct vpm_stage *stage, struct vpm_path path, __u64 digest)
+VPM_INLINE void vpm_spill(struct vpm_stage *stage, struct vpm_path path, __u64 digest, __u64 marks)
 {
     __u64 epoch = vpm_spill_epoch(stage, 1), id = (__u32)(digest >> 16);
     void *map = epoch ? VPM_POINTER(SPILL1) : VPM_POINTER(SPILL0);
-    struct vpm_spill_key key = {path, stage->batch.direction};
+    struct vpm_spill_key key = {path, stage->batch.direction, marks};
     struct vpm_tally *tally = bpf_map_lookup_elem(map, &key);
 
     if (!tally) {

@@ -4,9 +4,15 @@
 #pragma once
 
 #include "observe.h"
+#include "outlet.h"
 #include "segment.h"
 
 #define VPM_SEGMENTS_PER_CALL 32
+/* The word of the packet's scratch space that tells the next program whose stage to take. */
+#define VPM_CB_DIRECTION 0
+/* All of a VXLAN header but its network's number, and what those bits hold. */
+#define VPM_VXLAN_FIXED_BITS 0xff000000ffffffffULL
+#define VPM_VXLAN_HEADER 0x08
 #define VPM_PORT_VXLAN 4789
 #define VPM_PORT_VXLAN_LINUX 8472
 #define VPM_PORT_GENEVE 6081
@@ -19,7 +25,8 @@ VPM_INLINE __u64 vpm_tunnel_header(const struct vpm_frame *frame, const struct v
 
     if (port == VPM_PORT_GENEVE)
         header += (whole->head[1] & 0x3f) * 4;
-    else if (port != VPM_PORT_VXLAN && port != VPM_PORT_VXLAN_LINUX)
+    else if (port != VPM_PORT_VXLAN && port != VPM_PORT_VXLAN_LINUX &&
+             (whole->head[1] & VPM_VXLAN_FIXED_BITS) != VPM_VXLAN_HEADER)
         return VPM_UDP_BYTES;
     if (!vpm_load(frame, whole->offset + header - 2, words, 8))
         return 0;
@@ -46,11 +53,27 @@ VPM_INLINE __u64 vpm_tunnel_header(const struct vpm_frame *frame, const struct v
     return header + vpm_tcp_header_bytes(words[0]);
 }
 
+/* How the segments on the wire may differ from those that vpm_segment makes, or 0. */
+VPM_INLINE __u64 vpm_segment_doubt(struct __sk_buff *skb, const struct vpm_packet *whole)
+{
+    __u64 merging = ((struct vpm_border *)VPM_POINTER(BORDER))->merging;
+    int hashes_id = whole->version == 4 &&
+                    (whole->protocol != VPM_TCP ||
+                     (VPM_NUMBER(DIGEST_VERSION) == 1 && !vpm_has_loose_id(whole)));
+
+    /* Forwarded TCP leaves with the IDs that GRO found. Anything else gets rising ones. */
+    if (skb->pkt_type == VPM_PACKET_OUTGOING)
+        merging = whole->protocol == VPM_TCP && skb->ingress_ifindex ? VPM_MERGES_GRO : 0;
+    if (merging == VPM_MERGES_LRO)
+        return VPM_DOUBT_MERGED;
+    return merging == VPM_MERGES_GRO && hashes_id ? VPM_DOUBT_MERGED_IDS : 0;
+}
+
 VPM_INLINE void vpm_plan_split(struct __sk_buff *skb, const struct vpm_frame *frame,
                                struct vpm_stage *stage)
 {
     struct vpm_split *split = &stage->split;
-    __u64 header = vpm_segment_header(&split->whole), segments = skb->gso_segs;
+    __u64 header = vpm_segment_header(&split->whole), segments = skb->gso_segs, doubt = 0;
 
     if (header == VPM_UDP_BYTES)
         header = vpm_tunnel_header(frame, &split->whole);
@@ -64,7 +87,15 @@ VPM_INLINE void vpm_plan_split(struct __sk_buff *skb, const struct vpm_frame *fr
         header = 0;
         split->count = segments ? segments : 1;
         stage->counters[VPM_COUNT_UNSPLIT_SEGMENTS] += split->count;
+        doubt = VPM_DOUBT_MERGED;
+    } else if (split->count > 1 && (doubt = vpm_segment_doubt(skb, &split->whole))) {
+        stage->counters[VPM_COUNT_GUESSED_SEGMENTS] += split->count;
     }
+    /* Format 1 has one way to doubt a single path: packets without digests. */
+    if (VPM_NUMBER(DIGEST_VERSION) > 1)
+        split->marks |= doubt;
+    else if (doubt)
+        header = 0;
     split->header = header;
     stage->counters[VPM_COUNT_SUPER_PACKETS]++;
 }
@@ -78,12 +109,18 @@ VPM_INLINE void vpm_continue_split(struct __sk_buff *skb, struct vpm_stage *stag
     vpm_leave(stage);
 }
 
-VPM_INLINE void vpm_start_split(struct __sk_buff *skb, struct vpm_stage *stage,
+VPM_INLINE void vpm_start_split(const struct vpm_frame *frame, struct vpm_stage *stage,
                                 const struct vpm_packet *whole)
 {
+    struct __sk_buff *skb = frame->context;
+
     stage->split.whole = *whole;
+    /* After GSO_PARTIAL, the headers give the length of one segment. */
+    stage->split.whole.length = frame->length - whole->offset;
+    stage->split.marks = vpm_kind(frame, stage, whole);
     stage->split.path = vpm_classify(whole);
     stage->split.next = stage->split.count = 0;
+    skb->cb[VPM_CB_DIRECTION] = stage->batch.direction;
     vpm_continue_split(skb, stage);
 }
 
@@ -100,8 +137,8 @@ VPM_INLINE void vpm_split_some(struct __sk_buff *skb, struct vpm_stage *stage)
         __u64 digest = 0;
         if (split->header &&
             vpm_segment(&frame, &split->whole, split->header, split->size, split->next, &segment))
-            digest = vpm_digest(vpm_digest_key(), &segment);
-        vpm_report(skb, stage, split->path, digest);
+            digest = vpm_keyed_digest(&segment);
+        vpm_report(skb, stage, split->path, digest, split->marks);
         if (++split->next >= split->count)
             return vpm_leave(stage);
         /* A nanosecond apart, so that sorting by time keeps the wire's order. */

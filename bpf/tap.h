@@ -3,57 +3,52 @@
  * this domain. It also serves for ingress where XDP cannot. */
 #pragma once
 
+#include "outlet.h"
 #include "split.h"
 
-#define VPM_PACKET_OUTGOING 4
-
-VPM_INLINE struct vpm_stage *vpm_tap_stage(struct __sk_buff *skb)
+/* Copies the frame up to the end of the head in one call, where the general parser makes four. The
+ * IP header lands at words[2]. */
+VPM_INLINE int vpm_peek(struct vpm_frame *frame, __u64 *words, __u32 header)
 {
-    /* Computed without a branch, so that the verifier walks what follows once. */
-    __u64 other = skb->pkt_type ^ VPM_PACKET_OUTGOING;
-    vpm_opaque(other);
-    other -= 1;
-    vpm_opaque(other);
-    return vpm_stage(other >> 63 ? VPM_OUT : VPM_IN);
-}
-
-/* Copies the IP header and the head in one call, where the general parser makes three. */
-VPM_INLINE int vpm_peek(struct __sk_buff *skb, __u64 *words, __u32 header)
-{
+    struct __sk_buff *skb = frame->context;
     __u32 size = header + VPM_HEAD_BYTES;
 
     if (!VPM_NUMBER(HAS_ETHERNET))
-        return !bpf_skb_load_bytes(skb, 0, words + 1, size);
-    return !bpf_skb_load_bytes(skb, VPM_PEEK_OFFSET, words, 8 + size) &&
-           words[0] >> 48 == skb->protocol;
+        return !bpf_skb_load_bytes(skb, 0, words + 2, size);
+    words[0] = 0;
+    if (bpf_skb_load_bytes(skb, 0, (__u8 *)words + 8 - VPM_PEEK_OFFSET, VPM_ETHERNET_BYTES + size))
+        return 0;
+    frame->to_mac = words[0] >> 8 * (8 - VPM_PEEK_OFFSET);
+    return words[1] >> 48 == skb->protocol;
 }
 
 VPM_INLINE int vpm_observe_plain_skb(struct __sk_buff *skb, struct vpm_stage *stage)
 {
-    __u64 words[1 + (VPM_IPV6_BYTES + VPM_HEAD_BYTES) / 8];
+    __u64 words[2 + (VPM_IPV6_BYTES + VPM_HEAD_BYTES) / 8];
     struct vpm_frame frame = {
         .access = VPM_SKB_PEEKED,
         .context = skb,
-        .data = (__u8 *)words,
+        .data = (__u8 *)(words + 1),
         .length = skb->len + (VPM_NUMBER(HAS_ETHERNET) ? 0 : VPM_ETHERNET_BYTES),
     };
     __u32 ethertype = __builtin_bswap16(skb->protocol);
 
     if (ethertype == VPM_ETHERTYPE_IPV4) {
         /* The copy ends in the middle of this word. */
-        words[1 + (VPM_IPV4_BYTES + VPM_HEAD_BYTES) / 8] = 0;
-        return vpm_peek(skb, words, VPM_IPV4_BYTES) &&
+        words[2 + (VPM_IPV4_BYTES + VPM_HEAD_BYTES) / 8] = 0;
+        return vpm_peek(&frame, words, VPM_IPV4_BYTES) &&
                vpm_observe_ipv4(&frame, VPM_ETHERNET_BYTES, stage);
     }
-    return ethertype == VPM_ETHERTYPE_IPV6 && vpm_peek(skb, words, VPM_IPV6_BYTES) &&
+    return ethertype == VPM_ETHERTYPE_IPV6 && vpm_peek(&frame, words, VPM_IPV6_BYTES) &&
            vpm_observe_ipv6(&frame, VPM_ETHERNET_BYTES, stage);
 }
 
 VPM_INLINE void vpm_observe_skb(struct __sk_buff *skb)
 {
-    if (!VPM_NUMBER(TAP_INGRESS) && skb->pkt_type != VPM_PACKET_OUTGOING)
+    __u64 direction = vpm_tap_direction(skb);
+    if (direction == VPM_UNHEARD)
         return;
-    struct vpm_stage *stage = vpm_tap_stage(skb);
+    struct vpm_stage *stage = vpm_stage(direction);
     if (!stage || !vpm_enter(stage) || (!skb->gso_size && vpm_observe_plain_skb(skb, stage)))
         return;
 
@@ -63,20 +58,21 @@ VPM_INLINE void vpm_observe_skb(struct __sk_buff *skb)
     __u32 ethertype;
     if (VPM_NUMBER(HAS_ETHERNET)) {
         offset = VPM_ETHERNET_BYTES;
+        frame.to_mac = vpm_skb_mac(skb, 0);
         ethertype = vpm_ethertype_of_ethernet(&frame);
     } else {
         ethertype = __builtin_bswap16(skb->protocol);
     }
     enum vpm_result result = vpm_parse_ethertype(&frame, offset, ethertype, &packet);
     if (result == VPM_IP && skb->gso_size)
-        vpm_start_split(skb, stage, &packet);
+        vpm_start_split(&frame, stage, &packet);
     else
-        vpm_observe(skb, stage, result, &packet);
+        vpm_observe(&frame, stage, result, &packet);
 }
 
 VPM_INLINE void vpm_split_skb(struct __sk_buff *skb)
 {
-    struct vpm_stage *stage = vpm_tap_stage(skb);
+    struct vpm_stage *stage = vpm_stage(skb->cb[VPM_CB_DIRECTION] & 1);
     if (stage)
         vpm_split_some(skb, stage);
 }

@@ -22,7 +22,7 @@ VECTORS = {
 
 def evaluate(folder, expressions, prelude=""):
     prints = "".join(f'printf("%llu\\n", (unsigned long long)({e}));' for e in expressions)
-    includes = ("<stddef.h>", "<stdio.h>", '"layout.h"', '"prefix.h"', '"siphash.h"', '"symbols.h"')
+    includes = ("<stddef.h>", "<stdio.h>", '"layout.h"', '"apart.h"', '"siphash.h"', '"symbols.h"')
     source = "".join(f"#include {name}\n" for name in includes)
     source += f"{prelude}\nint main(void) {{ {prints} }}"
     command = ["gcc", "-xc", "-", f"-I{SOURCES}", "-o", folder / "program"]
@@ -55,6 +55,8 @@ def test_c_and_numpy_agree_on_every_layout(tmp_path):
     nested = {"src": "path.src", "dst": "path.dst"}
     wanted = {
         "VPM_SYMBOL_BASE": layout.SYMBOL_BASE,
+        "VPM_KIND_BITS": layout.KIND_BITS,
+        "VPM_SYMBOLS": len(layout.Symbol),
         "VPM_COUNTERS": len(layout.COUNTERS),
         "VPM_DIRECTIONS": len(layout.DIRECTIONS),
         "VPM_OVERFLOW_CODE": records.OVERFLOW_CODE,
@@ -63,11 +65,17 @@ def test_c_and_numpy_agree_on_every_layout(tmp_path):
     wanted |= {f"VPM_SYMBOL_{symbol.name}": symbol for symbol in layout.Symbol}
     wanted |= {f"VPM_COUNT_{name.upper()}": n for n, name in enumerate(layout.COUNTERS)}
     wanted |= {f"VPM_{direction.name}": n for n, direction in enumerate(layout.DIRECTIONS)}
+    wanted |= {f"VPM_{each.name}": each for each in (*layout.Owner, *records.ApartKind)}
+    wanted |= {f"VPM_DOUBT_{cause.name}": mark for cause, mark in layout.DOUBT_MARKS.items()}
+    wanted |= {f"VPM_HEARS_{each.name}": each for each in layout.Hears}
+    wanted |= {f"VPM_MERGES_{each.name}": each for each in layout.Merging}
     for name, dtype, members in (
         ("record", records.RECORD, nested),
         ("spill_key", layout.SPILL_KEY, nested),
         ("tally", layout.TALLY, {}),
         ("stage", layout.STAGE, {"direction": "batch.direction"}),
+        ("border", layout.BORDER, {}),
+        ("address_key", layout.ADDRESS_KEY, {}),
         ("shared", layout.CONTROL, {}),
     ):
         wanted[f"sizeof(struct vpm_{name})"] = dtype.itemsize

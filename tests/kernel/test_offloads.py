@@ -1,5 +1,7 @@
 """A super-packet counts and hashes as the segments that the kernel really cuts from it."""
 
+import os
+import re
 import socket
 import struct
 import threading
@@ -11,8 +13,10 @@ from hypothesis import strategies as st
 from support import packets
 from support.kernel import IN, OUT, Log, Watched, super_packet, waiting_frames, wire
 from support.packets import TCP, UDP, digest, ethernet, filler, ipv4, ipv6, tcp, udp
+from vpm.lab.bench.rig import Rig
 from vpm.lab.netns import wait_until
-from vpm.protocol.records import OVERFLOW_CODE, Gap
+from vpm.protocol.causes import Cause
+from vpm.protocol.records import OVERFLOW_CODE, Doubts, Gap
 
 pytestmark = pytest.mark.kernel
 
@@ -64,6 +68,33 @@ def test_geneve_with_options(rig, version, tags):
     rig.tap.run(ethernet(packet(data, 0)), context=super_packet(700, 3))
     segments = [packet(data[700 * index :][:700], index) for index in range(3)]
     assert rig.records()["digest"].tolist() == list(map(digest, segments))
+
+
+@pytest.mark.parametrize("version", [4, 6])
+@pytest.mark.parametrize("protocol", [TCP, UDP], ids=["tcp", "udp"])
+@pytest.mark.parametrize("port", [None, 4789, 5555], ids=["plain", "vxlan", "vxlan elsewhere"])
+def test_gso_partial_gives_one_segments_length_in_every_header(rig, version, protocol, port):
+    def packet(payload, index):
+        body = tcp(payload, sequence=700 * index) if protocol == TCP else udp(payload)
+        if port is None:
+            return build(version, protocol, body, index)
+        vxlan = bytes([8, 0, 0, 0, 0, 0, 1, 0]) + ethernet(ipv4(protocol, body, ident=index))
+        return build(version, UDP, udp(vxlan, port=port), index)
+
+    data = filler(2100)
+    rig.tap.run(ethernet(packet(data[:700], 0)) + data[700:], context=super_packet(700, 3))
+    segments = [packet(data[700 * index :][:700], index) for index in range(3)]
+    assert rig.records()["digest"].tolist() == list(map(digest, segments))
+
+
+def test_in_format_2_an_unknown_encapsulation_is_doubted():
+    whole = ipv4(packets.GRE, bytes(4) + ipv4(TCP, tcp(filler(3000))))
+    with Rig(digest_version=2) as rig:
+        rig.tap.run(ethernet(whole), context=super_packet(1000, 3))
+        log = Log().take(rig.poll())
+    [doubts], times_ns = log.others, log.records()["time_ns"]
+    assert doubts.cause is Cause.MERGED
+    assert doubts.spans.tolist() == [(*packets.expected(whole)[1:], times_ns[0], times_ns[2])]
 
 
 def test_an_unknown_encapsulation_keeps_the_kernels_count_and_has_no_digests(rig):
@@ -198,24 +229,59 @@ def test_packets_that_gro_merged_count_as_they_arrived(lab, version):
     check_against_the_wire(port, a.mac("e"), (right, IN))
 
 
-@pytest.mark.parametrize("step", [0, 1], ids=["equal ids", "rising ids"])
-def test_gro_merges_segments_whatever_their_ids(lab, step):
+def merge_by_gro(lab, segments, **options):
     a, b = lab.node("a"), lab.node("b")
     lab.veth(a, "e", b, "e")
     a.run("ethtool", "-K", "e", "tx", "off")
-    b.run("ethtool", "-K", "e", "gro", "on")
+    right, port = Watched(b, "e", ingress="tap", **options), wire(a, "e")
+    b.run("ethtool", "-K", "e", "gro", "on", "rx-udp-gro-forwarding", "on")
     # GRO holds segments for this long, and so merges them however slowly they come.
     b.run("sh", "-c", "echo 200000000 >/sys/class/net/e/gro_flush_timeout")
-    right, port = Watched(b, "e", ingress="tap"), wire(a, "e")
-    segments = []
-    for index in range(40):
-        sequence, data = 1000 * index, filler(1000)
-        summed = b"".join(map(socket.inet_aton, packets.V4)) + struct.pack("!2H", TCP, 1020)
-        summed += tcp(data, sequence=sequence)
-        checksum = -sum(struct.unpack(f"!{len(summed) // 2}H", summed)) % 0xFFFF
-        body = tcp(data, sequence=sequence, checksum=checksum)
-        segments.append(ipv4(TCP, body, ident=step * index, fragment=packets.DONT_FRAGMENT))
+    right.poll()
     for segment in segments:
         port.send(ethernet(segment))
-    assert right.wait_for(40).records()["digest"].tolist() == list(map(digest, segments))
-    assert right.source.counters().events["super_packets"] > 0
+    return right.wait_for(len(segments))
+
+
+def summed(protocol, build, **fields):
+    """With a checksum that GRO accepts."""
+    body = build(filler(1000), **fields)
+    data = b"".join(map(socket.inet_aton, packets.V4)) + struct.pack("!2H", protocol, len(body))
+    words = struct.unpack(f"!{len(data + body) // 2}H", data + body)
+    return build(filler(1000), checksum=-sum(words) % 0xFFFF, **fields)
+
+
+def tcp_run(step, fragment):
+    bodies = [summed(TCP, tcp, sequence=1000 * index) for index in range(40)]
+    return [ipv4(TCP, b, ident=step * n, fragment=fragment) for n, b in enumerate(bodies)]
+
+
+@pytest.mark.parametrize("step", [0, 1], ids=["equal ids", "rising ids"])
+@pytest.mark.parametrize(
+    ("version", "fragment"), [(1, packets.DONT_FRAGMENT), (2, packets.DONT_FRAGMENT), (2, 0)]
+)
+def test_gro_merges_segments_whatever_their_ids(lab, step, version, fragment):
+    segments = tcp_run(step, fragment)
+    right = merge_by_gro(lab, segments, digest_version=version)
+    assert right.records()["digest"].tolist() == [digest(s, version=version) for s in segments]
+    assert not right.others
+    # Before Linux 6.18, these are not merged.
+    if step or fragment or tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (6, 18):
+        assert right.source.counters().events["super_packets"] > 0
+
+
+def test_version_1_gives_no_digest_where_gro_has_lost_the_id(lab):
+    right = merge_by_gro(lab, segments := tcp_run(1, 0))
+    found = right.records()["digest"].tolist()
+    assert all(each in (0, digest(real)) for each, real in zip(found, segments, strict=True))
+    assert found.count(0) == right.source.counters().events["guessed_segments"] > 0
+
+
+def test_udp_that_gro_merged_is_counted_and_doubted(lab):
+    segments = [ipv4(UDP, summed(UDP, udp), ident=ident) for ident in range(40)]
+    right = merge_by_gro(lab, segments, digest_version=2)
+    assert right.records()["digest"].tolist() == list(map(digest, segments))
+    doubted = {
+        (d.cause, *path) for d in right.of(Doubts) for path in d.spans[["src", "dst"]].tolist()
+    }
+    assert doubted == {(Cause.MERGED_IDS, *packets.expected(segments[0])[1:])}

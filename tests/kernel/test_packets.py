@@ -1,5 +1,6 @@
 """One table of packets through XDP, the tap and the file reader, against a plain digest."""
 
+import re
 import struct
 import subprocess
 
@@ -7,10 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import packets
-from support.kernel import IN, OUT, XDP_PASS, Watched, rows, wire
+from support.kernel import IN, OUT, XDP_PASS, Log, Watched, rows, wire
 from support.packets import CASES, MALFORMED, NOT_IP, ethernet, expected, filler, write_pcap
 from vpm.capture.reader import read_records
 from vpm.lab.bench.rig import Rig
+from vpm.protocol.causes import Cause
 
 kernel = pytest.mark.kernel
 every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
@@ -60,6 +62,32 @@ def test_xdp(case, rig):
     assert through_xdp(rig, [case.frame]) == wanted(case)
     for name in (NOT_IP, MALFORMED):
         assert rig.datapath.counters()[name] - before[name] == (case.outcome == name)
+
+
+@kernel
+@pytest.mark.parametrize("build", [packets.ipv4, packets.ipv6], ids=["ipv4", "ipv6"])
+def test_version_2_ignores_a_clamped_mss_and_keeps_the_rest(build):
+    def syn(mss, *, before=b"", stamp=1, flags=packets.SYN):
+        options = before + struct.pack("!BBH4BI", 2, 4, mss, 4, 2, 8, 10, stamp) + bytes(4)
+        return build(packets.TCP, packets.tcp(flags=flags, options=options))
+
+    late = bytes([1] * 4)
+    alike = [syn(1460), syn(1200), syn(1460, before=late), syn(1200, before=late)]
+    unlike = [syn(1460), syn(1460, stamp=2), syn(1460, flags=0x10), syn(1200, flags=0x10)]
+    others = [case.outcome for case in CASES if isinstance(case.outcome, bytes)]
+    with Rig(digest_version=2) as rig:
+        found = [row[0] for row in through_xdp(rig, map(ethernet, alike + unlike + others))]
+    assert found == [packets.digest(each, version=2) for each in alike + unlike + others]
+    assert (found[0], found[2]) == (found[1], found[3])
+    assert len(set(found[4:8])) == 4
+
+
+@kernel
+def test_fragments_and_nothing_else_are_doubted(rig):
+    for case in CASES:
+        rig.xdp.run(case.frame)
+        causes = [doubts.cause for doubts in Log().take(rig.poll()).others]
+        assert causes == [Cause.FRAGMENTS] * bool(re.match("(first|later) fragment", case.name))
 
 
 @kernel

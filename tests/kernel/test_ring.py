@@ -1,5 +1,6 @@
 """Every packet comes out once, before its watermark, however the reading is timed."""
 
+import fcntl
 import os
 import threading
 from collections import Counter
@@ -9,12 +10,14 @@ import numpy as np
 import pytest
 from support.kernel import Log
 from support.packets import UDP, code, digest, ethernet, ipv4, udp
+from vpm.lab.bench.bench import pinned
 from vpm.lab.bench.rig import Rig, spraying
 from vpm.protocol.records import OVERFLOW_CODE, Gap
 
 pytestmark = pytest.mark.kernel
 
 SMALL_RING = 1 << 16
+PERF_EVENT_IOC_DISABLE = 0x2401
 FRAME = ethernet(ipv4(UDP, udp()))
 
 
@@ -128,3 +131,19 @@ def test_a_full_spill_map_still_counts_and_reports_a_gap():
         gaps = log.of(Gap)
         for first_ns, last_ns in overflow[["first_ns", "last_ns"]].tolist():
             assert any(gap.start_ns <= first_ns and last_ns < gap.end_ns for gap in gaps)
+
+
+def test_a_ring_that_has_stopped_is_replaced():
+    """Disabling its event leaves a ring as a CPU does that goes offline and returns."""
+    cpu = min(os.sched_getaffinity(0))
+    with Rig() as rig, pinned(cpu):
+        rig.xdp.run(FRAME, 1000)
+        fcntl.ioctl(rig.datapath.rings.of_cpu[cpu], PERF_EVENT_IOC_DISABLE)
+        rig.xdp.run(FRAME, 1000)
+        log = Log().take(rig.poll())
+        spilled, ring = rig.datapath.spilled(), rig.datapath.rings.of_cpu[cpu]
+        assert spilled > 0
+        rig.xdp.run(FRAME, 5000)
+        assert log.take(rig.poll()).total() == 7000
+        assert rig.datapath.spilled() == spilled
+        assert rig.datapath.rings.of_cpu[cpu] is ring

@@ -116,7 +116,9 @@ def test_bulk_tcp_with_default_offloads_counts_wire_segments_on_a_consistent_lin
     west.ip("address", "flush", "dev", "hop3")
     west.ip("link", "set", "hop3", "name", "port", "up")
     west.sysctl("ipv6/conf/port/disable_ipv6", 1)
-    west.bridge("hop3", "port")
+    # With only one port, egress would be observed on that.
+    west.ip("link", "add", "idle", "type", "ifb")
+    west.bridge("hop3", "port", "idle")
     west.ip("link", "set", "hop3", "address", mac)
     for own, gateway, far in (
         (f"{WEST}/24", "198.18.0.2", "198.19.0.0/16"),

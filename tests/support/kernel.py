@@ -3,7 +3,7 @@
 import socket
 import struct
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 
 import numpy as np
 from vpm.capture.kernel import KernelSource
@@ -11,6 +11,7 @@ from vpm.lab.netns import wait_until
 from vpm.protocol.records import (
     COUNT,
     RECORD,
+    Apart,
     ClockStep,
     Counts,
     Direction,
@@ -36,6 +37,12 @@ def super_packet(size, segments=0):
     return bytes(skb)
 
 
+def addressed(frame, to_mac, from_mac=None):
+    """The frame with other MAC addresses, written with colons."""
+    source = bytes.fromhex(from_mac.replace(":", "")) if from_mac else frame[6:12]
+    return bytes.fromhex(to_mac.replace(":", "")) + source + frame[12:]
+
+
 def rows(records):
     return records[["digest", "src", "dst"]].tolist()
 
@@ -46,6 +53,7 @@ class Log:
     def __init__(self):
         self.watermark_ns = None
         self.others = []
+        self._apart = defaultdict(list)
         self._records = {IN: [np.zeros(0, RECORD)], OUT: [np.zeros(0, RECORD)]}
         self._counts = {IN: [np.zeros(0, COUNT)], OUT: [np.zeros(0, COUNT)]}
 
@@ -59,6 +67,8 @@ class Log:
                 assert event.counts["first_ns"].min() >= floor_ns
                 assert (event.counts["last_ns"] >= event.counts["first_ns"]).all()
                 self._counts[event.direction].append(event.counts.copy())
+            elif isinstance(event, Apart):
+                self._apart[event.direction, event.kind].append(event.rows.copy())
             elif isinstance(event, Watermark):
                 assert event.time_ns >= floor_ns
                 self.watermark_ns = event.time_ns
@@ -80,6 +90,13 @@ class Log:
         return sum(map(len, self._records[direction])) + int(
             self.counts(direction)["packets"].sum()
         )
+
+    def apart(self):
+        """Packets, by direction and kind."""
+        return {
+            key: sum(int(r["packets"].sum()) if r.dtype == COUNT else len(r) for r in parts)
+            for key, parts in self._apart.items()
+        }
 
     def digests(self, direction=IN):
         return Counter(self.records(direction)["digest"].tolist())

@@ -37,6 +37,7 @@ struct reader {
 
 struct output {
     struct vpm_record *records; /* [direction][capacity] */
+    __u8 *marks;                /* [direction][capacity] */
     __u64 *filled;              /* [direction] */
     __u64 capacity;
     __s64 offset_ns;
@@ -57,11 +58,19 @@ struct reader *ring_new(struct vpm_shared *shared, int cpu_count)
     return reader;
 }
 
+void ring_unmap(struct reader *reader, int number)
+{
+    struct cpu *cpu = &reader->cpus[number];
+
+    if (cpu->page)
+        munmap(cpu->page, getpagesize() + cpu->size);
+    cpu->page = NULL;
+}
+
 void ring_free(struct reader *reader)
 {
-    for (struct cpu *cpu = reader->cpus; cpu < reader->cpus + reader->cpu_count; cpu++)
-        if (cpu->page)
-            munmap(cpu->page, getpagesize() + cpu->size);
+    for (int cpu = 0; cpu < reader->cpu_count; cpu++)
+        ring_unmap(reader, cpu);
     free(reader);
 }
 
@@ -139,9 +148,11 @@ static int deliver(struct cpu *cpu, const struct vpm_batch *batch, __u64 end, st
     const struct vpm_record *restrict from = batch->records + (start - batch->first);
     struct vpm_record *restrict to =
         out->records + direction * out->capacity + out->filled[direction];
+    __u8 *restrict marks = out->marks + direction * out->capacity + out->filled[direction];
     for (__u64 index = 0; index < end - start; index++) {
         to[index] = from[index];
-        to[index].time_ns += out->offset_ns;
+        to[index].time_ns = from[index].time_ns % (1ULL << VPM_MARKS_SHIFT) + out->offset_ns;
+        marks[index] = from[index].time_ns >> VPM_MARKS_SHIFT;
     }
     out->filled[direction] += end - start;
     cpu->delivered[direction] = end;
@@ -172,10 +183,10 @@ static int read_ring(struct cpu *cpu, struct output *out)
 }
 
 /* Copies records out, adding `offset_ns` to their times. True once the round is complete. */
-int ring_read(struct reader *reader, struct vpm_record *records, __u64 capacity, __u64 *filled,
-              __s64 offset_ns)
+int ring_read(struct reader *reader, struct vpm_record *records, __u8 *marks, __u64 capacity,
+              __u64 *filled, __s64 offset_ns)
 {
-    struct output out = {records, filled, capacity, offset_ns};
+    struct output out = {records, marks, filled, capacity, offset_ns};
 
     filled[VPM_IN] = filled[VPM_OUT] = 0;
     for (; reader->next_cpu < reader->cpu_count; reader->next_cpu++) {
@@ -191,17 +202,22 @@ int ring_read(struct reader *reader, struct vpm_record *records, __u64 capacity,
     return 1;
 }
 
-/* Sends spills to the other map, and returns the index of the one that now has no writer. The wait
- * is for packets already in hand, so it lasts microseconds. */
-int ring_turn_epoch(struct reader *reader)
+/* Waits for the packets that are already in hand, which takes microseconds. */
+void ring_settle(struct reader *reader)
 {
-    __u64 former = __atomic_fetch_add(&reader->shared->epoch, 1, __ATOMIC_SEQ_CST);
-
     for (int index = 0; index < reader->cpu_count * VPM_DIRECTIONS; index++) {
         struct vpm_stage *stage = &reader->shared->stages[index];
         __u64 turn = __atomic_load_n(&stage->turn, __ATOMIC_SEQ_CST);
         while (turn & 1 && LOAD(stage->turn) == turn)
             sched_yield();
     }
+}
+
+/* Sends spills to the other map, and returns the index of the one that now has no writer. */
+int ring_turn_epoch(struct reader *reader)
+{
+    __u64 former = __atomic_fetch_add(&reader->shared->epoch, 1, __ATOMIC_SEQ_CST);
+
+    ring_settle(reader);
     return former & 1;
 }

@@ -1,6 +1,7 @@
 """Records from a live interface. docs/internals/kernel.md describes the whole path."""
 
 from vpm.capture.kernel.features import Feature, probe
+from vpm.capture.kernel.follower import Router
 from vpm.capture.kernel.source import Counters, KernelSource, check
 from vpm.capture.kernel.tables import PreparedTable, prepare_table
 
@@ -9,6 +10,7 @@ __all__ = [
     "Feature",
     "KernelSource",
     "PreparedTable",
+    "Router",
     "check",
     "prepare_table",
     "probe",

@@ -1,25 +1,30 @@
-"""The programs on one incarnation of an interface: XDP if it can be had harmlessly, and the tap."""
+"""The programs on one incarnation of an interface: XDP if it can be had harmlessly, and taps."""
 
 import errno
 import socket
+import struct
+from collections.abc import Collection
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Literal, Protocol
 
 from vpm.capture.kernel.drivers import xdp_harm
+from vpm.capture.kernel.layout import Hears
 from vpm.capture.kernel.links import Link
 from vpm.capture.kernel.programs import Relay
+from vpm.capture.kernel.stack import Filter, Outlet
 from vpm.capture.kernel.syscall import Program, ProgramType, XdpLink
 
 Ingress = Literal["auto", "xdp", "tap"]
 
-OCCUPIED = "another XDP program is attached"
-
 _ETH_P_ALL = 3
 _SO_ATTACH_BPF = 50
+_SOL_PACKET, _PACKET_ADD_MEMBERSHIP, _PACKET_MR_PROMISC = 263, 1, 1
 
+_OCCUPIED = "another XDP program is attached"
 _REFUSALS = {
-    errno.EBUSY: OCCUPIED,
-    errno.EEXIST: OCCUPIED,
+    errno.EBUSY: _OCCUPIED,
+    errno.EEXIST: _OCCUPIED,
     # Generic XDP would copy packets to make room, and cannot tell a super-packet's segment size.
     errno.EOPNOTSUPP: "the driver has no native XDP, or none with these settings",
 }
@@ -28,30 +33,54 @@ _REFUSALS = {
 class Programs(Protocol):
     def xdp(self) -> Program: ...
 
-    def tap(self, *, ethernet: bool, ingress: bool) -> Program: ...
+    def tap(self, wanted: Filter) -> Program: ...
+
+
+class _Tap:
+    def __init__(self, name: str, wanted: Filter, programs: Programs) -> None:
+        with ExitStack() as undo:
+            self.relay = Relay(ProgramType.SOCKET_FILTER, programs.tap(wanted))
+            undo.callback(self.relay.close)
+            # A datagram socket's filter sees each packet from its network header on. With protocol
+            # 0 the socket hears nothing until it is bound, by when it has its filter.
+            kind = socket.SOCK_RAW if wanted.ethernet else socket.SOCK_DGRAM
+            self.socket = undo.enter_context(socket.socket(socket.AF_PACKET, kind, 0))
+            self.socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, self.relay.program.fileno())
+            self.socket.bind((name, _ETH_P_ALL if wanted.hears else 0))
+            self.close = undo.pop_all().close
+
+    def bound(self) -> bool:
+        return bool(self.socket.getsockname()[0])
 
 
 class Attachment:
     """Raises OSError. Everything is a descriptor, so nothing outlives the process."""
 
-    def __init__(self, link: Link, programs: Programs, ingress: Ingress = "auto") -> None:
+    def __init__(
+        self,
+        link: Link,
+        programs: Programs,
+        outlets: Collection[Outlet],
+        ingress: Ingress = "auto",
+        *,
+        promiscuous: bool = False,
+    ) -> None:
         self.link = link
         # Why `auto` leaves XDP alone, which is no fault.
         self.spared = xdp_harm(link) if ingress == "auto" else None
         # Why ingress has the tap, where that deserves a warning.
-        self.fallback = OCCUPIED if self.spared and link.has_xdp else None
+        self.fallback = _OCCUPIED if self.spared and link.has_xdp else None
         self._xdp: Relay | None = None
+        self._taps: dict[tuple[int, Filter], _Tap] = {}
         with ExitStack() as undo:
             if ingress != "tap" and not self.spared:
                 self._attach_xdp(programs.xdp(), undo, insist=ingress == "xdp")
-            self._tap = Relay(ProgramType.SOCKET_FILTER, self._tap_of(programs))
-            undo.callback(self._tap.close)
-            # A datagram socket's filter sees each packet from its network header on. With protocol
-            # 0 the socket hears nothing until it is bound, by when it has its filter.
-            kind = socket.SOCK_RAW if link.ethernet else socket.SOCK_DGRAM
-            self._socket = undo.enter_context(socket.socket(socket.AF_PACKET, kind, 0))
-            self._socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, self._tap.program.fileno())
-            self._socket.bind((link.name, _ETH_P_ALL))
+            undo.callback(self._close_taps)
+            self.follow(outlets, programs)
+            if promiscuous:
+                request = struct.pack("iHH8x", link.index, _PACKET_MR_PROMISC, 0)
+                [tap] = self._own_taps()
+                tap.socket.setsockopt(_SOL_PACKET, _PACKET_ADD_MEMBERSHIP, request)
             self._undo = undo.pop_all()
 
     @property
@@ -60,17 +89,41 @@ class Attachment:
 
     def bound(self) -> bool:
         """False once the interface has gone, even if another has its name and index."""
-        return bool(self._socket.getsockname()[0])
+        return any(tap.bound() for tap in self._own_taps())
+
+    def follow(self, outlets: Collection[Outlet], programs: Programs) -> bool:
+        """Observes egress on these devices from now on. True if a tap came or went."""
+        index = self.link.index
+        own = Filter(Hears(0) if self._xdp else Hears.INGRESS, self.link.ethernet)
+        if any(outlet.index == index for outlet in outlets):
+            own = replace(own, hears=own.hears | Hears.EGRESS)
+        names = {(index, own): self.link.name}
+        names |= {(each.index, each.filter): each.name for each in outlets if each.index != index}
+        stale = [key for key, tap in self._taps.items() if key not in names or not tap.bound()]
+        # The old ones go first, so that no packet counts twice.
+        for key in stale:
+            self._taps.pop(key).close()
+        new = [key for key in names if key not in self._taps]
+        for key in new:
+            self._taps[key] = _Tap(names[key], key[1], programs)
+        return bool(stale or new)
 
     def replace(self, programs: Programs) -> None:
         """Each packet meets either an old program or a new one. The driver hears nothing of it."""
-        tap = self._tap_of(programs)
         if self._xdp:
             self._xdp.point_at(programs.xdp())
-        self._tap.point_at(tap)
+        for (_, wanted), tap in self._taps.items():
+            tap.relay.point_at(programs.tap(wanted))
 
     def close(self) -> None:
         self._undo.close()
+
+    def _own_taps(self) -> list[_Tap]:
+        return [tap for (index, _), tap in self._taps.items() if index == self.link.index]
+
+    def _close_taps(self) -> None:
+        while self._taps:
+            self._taps.popitem()[1].close()
 
     def _attach_xdp(self, program: Program, undo: ExitStack, *, insist: bool) -> None:
         relay = undo.enter_context(closing(Relay(ProgramType.XDP, program)))
@@ -87,6 +140,3 @@ class Attachment:
                 raise OSError(error.errno, cause) from error
         else:
             self._xdp = relay
-
-    def _tap_of(self, programs: Programs) -> Program:
-        return programs.tap(ethernet=self.link.ethernet, ingress=not self._xdp)

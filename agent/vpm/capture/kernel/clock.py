@@ -6,10 +6,27 @@ machine is suspended.
 
 import time
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 
 _SMALLEST_STEP_NS = 50_000
 _GOOD_READING_NS = 2_000
 _TRIES = 20
+
+
+@cache
+def _namespace_offset_ns() -> int:
+    try:
+        lines = Path("/proc/self/timens_offsets").read_text().splitlines()
+    except FileNotFoundError:
+        return 0
+    _, seconds, nanoseconds = lines[0].split()
+    return int(seconds) * 10**9 + int(nanoseconds)
+
+
+def kernel_ns() -> int:
+    """The monotonic clock as the programs read it. A time namespace shifts only a process's."""
+    return time.monotonic_ns() - _namespace_offset_ns()
 
 
 class Clock:
@@ -30,7 +47,7 @@ class Clock:
         """The offset and a bound on its error, which is large if this thread was held up."""
         readings = []
         for _ in range(_TRIES):
-            before, wall, after = time.monotonic_ns(), self._wall_ns(), time.monotonic_ns()
+            before, wall, after = kernel_ns(), self._wall_ns(), kernel_ns()
             readings.append((after - before, wall - (before + after) // 2))
             if after - before < _GOOD_READING_NS:
                 break

@@ -1,146 +1,172 @@
 """One HOP's maps and rings, and the reading of them. Times here are the monotonic clock's."""
 
-import errno
-import mmap
 import struct
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
-from pathlib import Path
+from contextlib import ExitStack, closing
 
 import numpy as np
 
 from vpm.capture.kernel import programs
-from vpm.capture.kernel.layout import CONTROL, COUNTERS, DIRECTIONS, SPILL_KEY, STAGE, TALLY, Symbol
-from vpm.capture.kernel.syscall import (
-    NO_PREALLOC,
-    Descriptor,
-    Map,
-    MapType,
-    Memory,
-    Program,
-    last_error,
-    library,
+from vpm.capture.kernel.border import Border
+from vpm.capture.kernel.clock import kernel_ns
+from vpm.capture.kernel.doubts import spans_of
+from vpm.capture.kernel.layout import (
+    CONTROL,
+    COUNTERS,
+    DIRECTIONS,
+    DOUBT_MARKS,
+    KIND_BITS,
+    SPILL_KEY,
+    STAGE,
+    TALLY,
+    Hears,
+    Symbol,
 )
+from vpm.capture.kernel.rings import Rings, possible_cpus
+from vpm.capture.kernel.stack import Filter
+from vpm.capture.kernel.syscall import NO_PREALLOC, Map, MapType, Memory, Program, library
 from vpm.capture.kernel.tables import PreparedTable
 from vpm.protocol.records import (
     COUNT,
     OVERFLOW_CODE,
     RECORD,
+    Apart,
+    ApartKind,
     Array,
     Counts,
     Direction,
+    Doubts,
     Event,
     Gap,
     Packets,
 )
 
 SPILL_PATHS = 1 << 18
+# A test run hands the tap only what follows the Ethernet header, as a tun device would.
+TEST_RUN = Filter(Hears.INGRESS, ethernet=False)
 
 # Far longer than a store can sit unseen in a CPU's buffer.
 _MARGIN_NS = 200_000
 _FOREVER_NS = (1 << 63) - 1
 _CHUNK_RECORDS = 1 << 14
 _CHUNK_TALLIES = 1 << 13
-_ALL_RINGS_BYTES = 32 << 20
-_LARGEST_RING_BYTES = 8 << 20
-_SMALL_RING_BYTES = 1 << 20
-_SMALLEST_RING_BYTES = 1 << 16
-
-
-def possible_cpus() -> int:
-    ranges = Path("/sys/devices/system/cpu/possible").read_text()
-    return int(ranges.replace("-", ",").split(",")[-1]) + 1
+_RING_MISSING = COUNTERS.index("ring_missing")
 
 
 class Datapath:
     """Raises OSError. Counts nothing until `start`."""
 
     def __init__(
-        self, digest_key: bytes, ring_bytes: int | None = None, spill_paths: int = SPILL_PATHS
+        self,
+        digest_key: bytes,
+        ring_bytes: int | None = None,
+        spill_paths: int = SPILL_PATHS,
+        *,
+        digest_version: int = 1,
+        mirror: bool = False,
     ) -> None:
         self._cpus = possible_cpus()
-        self._key: tuple[int, int] = struct.unpack("<2Q", digest_key)
         self._records = np.empty((len(DIRECTIONS), _CHUNK_RECORDS), RECORD)
+        self._marks = np.empty((len(DIRECTIONS), _CHUNK_RECORDS), "u1")
         self._tallied = 0
+        self._ring_misses = np.zeros(self._cpus, "u8")
         self._split: Program | None = None
-        self._reader: int | None = None
-        self.rings: list[Descriptor] = []
+        # Of the packets that have been read.
+        self.apart = dict.fromkeys(ApartKind, 0)
         with ExitStack() as undo:
             size = CONTROL.itemsize + self._cpus * len(DIRECTIONS) * STAGE.itemsize
-            self._shared = undo.enter_context(Memory("shared", size))
-            self._adopt(self._shared.view())
+            shared = undo.enter_context(Memory("shared", size))
+            self._adopt(shared.view())
+            undo.callback(lambda: self._adopt(self._memory.copy()))
             self._stages["direction"] = range(len(DIRECTIONS))
             spill = (MapType.HASH, SPILL_KEY.itemsize, TALLY.itemsize, spill_paths, NO_PREALLOC)
             self._spills = [undo.enter_context(Map("spill", *spill)) for _ in range(2)]
             self._next = undo.enter_context(Map("next", MapType.PROG_ARRAY, 4, 4, 1))
-            self._ring = undo.enter_context(Map("ring", MapType.PERF_EVENT_ARRAY, 4, 4, self._cpus))
-            self._open_rings(ring_bytes)
+            self.border = undo.enter_context(closing(Border()))
+            self.rings = undo.enter_context(closing(Rings(self._memory, self._cpus, ring_bytes)))
             self._undo = undo.pop_all()
+        self._reader: int | None = self.rings.reader
+        key0, key1 = struct.unpack("<2Q", digest_key)
+        self._symbols: programs.Symbols = {
+            Symbol.KEY0: key0,
+            Symbol.KEY1: key1,
+            Symbol.DIGEST_VERSION: digest_version,
+            Symbol.MIRROR: mirror,
+            Symbol.STAGES: self._stages.size,
+            Symbol.SHARED: shared,
+            Symbol.RING: self.rings.map,
+            Symbol.SPILL0: self._spills[0],
+            Symbol.SPILL1: self._spills[1],
+            Symbol.NEXT: self._next,
+            **self.border.symbols,
+        }
+
+    @property
+    def ring_bytes(self) -> int:
+        return self.rings.size
 
     def close(self) -> None:
         """The counters stay readable."""
-        self._close_rings()
-        self._adopt(self._memory.copy())
+        self._reader = None
         if self._split:
             self._split.close()
         self._undo.close()
 
-    def load(
-        self, name: str, table: PreparedTable, *, ethernet: bool = True, ingress: bool = False
-    ) -> Program:
-        """`ethernet` and `ingress` say what the tap will meet."""
-        symbols: programs.Symbols = {
-            Symbol.KEY0: self._key[0],
-            Symbol.KEY1: self._key[1],
-            Symbol.STAGES: self._stages.size,
-            Symbol.SHARED: self._shared,
-            Symbol.RING: self._ring,
-            Symbol.SPILL0: self._spills[0],
-            Symbol.SPILL1: self._spills[1],
-            Symbol.NEXT: self._next,
-            Symbol.HAS_ETHERNET: ethernet,
-            Symbol.TAP_INGRESS: ingress,
-            **table.symbols,
-        }
-        if name == "vpm_tap" and not self._split:
-            self._split = programs.load("vpm_split", symbols)
+    def load_xdp(self, table: PreparedTable) -> Program:
+        return programs.load("vpm_xdp", {**self._symbols, **table.symbols})
+
+    def load_tap(self, table: PreparedTable, wanted: Filter) -> Program:
+        if not self._split:
+            self._split = programs.load("vpm_split", self._symbols)
             self._next.hold(0, self._split)
-        return programs.load(name, symbols)
+        own: programs.Symbols = {
+            Symbol.HAS_ETHERNET: wanted.ethernet,
+            Symbol.HEARS: wanted.hears,
+            Symbol.TAGS: sum(tag << 32 * depth for depth, tag in enumerate(wanted.tags)),
+            Symbol.FROM_MAC: wanted.from_mac,
+        }
+        return programs.load("vpm_tap", {**self._symbols, **table.symbols, **own})
 
     def start(self) -> int:
         """Returns the time from which every packet counts, once it has come."""
-        start_ns = time.monotonic_ns() + _MARGIN_NS
+        start_ns = kernel_ns() + _MARGIN_NS
         self._control["start_ns"] = start_ns
         self._control["end_ns"] = _FOREVER_NS
         # Later only if this thread was held up meanwhile.
-        start_ns = max(start_ns, time.monotonic_ns())
+        start_ns = max(start_ns, kernel_ns())
         time.sleep(_MARGIN_NS / 1e9)
         return start_ns
 
     def stop(self) -> int:
         """Returns the time up to which every packet counted, once the last has been reported."""
-        end_ns = time.monotonic_ns() + _MARGIN_NS
+        end_ns = kernel_ns() + _MARGIN_NS
         self._control["end_ns"] = end_ns
-        quiet_ns = max(end_ns, time.monotonic_ns())
+        quiet_ns = max(end_ns, kernel_ns())
         while self.begin() < quiet_ns:
             time.sleep(_MARGIN_NS / 1e9)
         return end_ns
 
     def begin(self) -> int:
         """Starts a round. `read` will then give every packet before the time that this returns."""
-        return int(library().ring_begin(self._reader, time.monotonic_ns() - _MARGIN_NS))
+        self.rings.retire(set(np.flatnonzero(self._missed_rings() != self._ring_misses).tolist()))
+        return int(library().ring_begin(self._reader, kernel_ns() - _MARGIN_NS))
 
     def read(self, offset_ns: int) -> Iterator[Event]:
         """Adds `offset_ns` to every time. Each array is overwritten by the next."""
         filled = np.zeros(len(DIRECTIONS), "u8")
-        output = (self._records.ctypes.data, _CHUNK_RECORDS, filled.ctypes.data, offset_ns)
+        arrays = (self._records.ctypes.data, self._marks.ctypes.data)
+        output = (*arrays, _CHUNK_RECORDS, filled.ctypes.data, offset_ns)
         complete = False
         while not complete:
             complete = library().ring_read(self._reader, *output)
-            for direction, records, count in zip(DIRECTIONS, self._records, filled, strict=True):
-                if count:
-                    yield Packets(direction, records[:count])
+            for index, direction in enumerate(DIRECTIONS):
+                if count := filled[index]:
+                    records = self._records[index, :count]
+                    yield Packets(direction, records)
+                    yield from self._marked(direction, records, self._marks[index, :count])
+        if self.rings.renew():
+            self._ring_misses = self._missed_rings()
         if self.spilled() != self._tallied:
             epoch = library().ring_turn_epoch(self._reader)
             yield from self._read_spill(epoch, offset_ns)
@@ -162,44 +188,27 @@ class Datapath:
         self._control = memory[: CONTROL.itemsize].view(CONTROL)
         self._stages = memory[CONTROL.itemsize :].view(STAGE).reshape(self._cpus, -1)
 
-    def _open_rings(self, wanted: int | None) -> None:
-        share = max(_SMALL_RING_BYTES, min(_LARGEST_RING_BYTES, _ALL_RINGS_BYTES // self._cpus))
-        smallest = max(_SMALLEST_RING_BYTES, mmap.PAGESIZE)
-        size = 1 << max(wanted or share, smallest).bit_length() - 1
-        while True:
-            try:
-                self._open_rings_of(size)
-            except OSError as error:
-                self._close_rings()
-                # Without CAP_IPC_LOCK the rings count against the limit on locked memory.
-                if error.errno != errno.ENOMEM or size == smallest:
-                    raise
-                size //= 2
-            else:
-                self.ring_bytes = size
-                return
+    def _missed_rings(self) -> Array:
+        """For each CPU, how often it has found no ring that works."""
+        return np.asarray(self._stages["counters"][:, :, _RING_MISSING].sum(axis=1))
 
-    def _open_rings_of(self, size: int) -> None:
-        self._reader = library().ring_new(self._memory.ctypes.data, self._cpus)
-        if not self._reader:
-            raise last_error()
-        for cpu in range(self._cpus):
-            number = library().ring_open(self._reader, cpu, size)
-            if number >= 0:
-                self.rings.append(Descriptor(number))
-                self._ring.hold(cpu, self.rings[-1])
-            # An offline CPU gets no ring. If it comes up, its packets spill.
-            elif (error := last_error()).errno != errno.ENODEV:
-                raise error
+    def _marked(self, direction: Direction, rows: Array, marks: Array) -> Iterator[Event]:
+        """What else there is to say of these RECORDs or COUNTs."""
+        if not marks.any():
+            return
+        marked = np.flatnonzero(marks)
+        rows, kinds = rows[marked], marks[marked] & KIND_BITS
+        doubts = marks[marked] - kinds
+        for kind in ApartKind:
+            if len(apart := rows[kinds == kind]):
+                packets = apart["packets"].sum() if rows.dtype == COUNT else len(apart)
+                self.apart[kind] += int(packets)
+                yield Apart(direction, kind, apart)
+        for cause, mark in DOUBT_MARKS.items():
+            if len(doubted := rows[doubts == mark]):
+                yield Doubts(direction, cause, spans_of(doubted))
 
-    def _close_rings(self) -> None:
-        if self._reader:
-            library().ring_free(self._reader)
-            self._reader = None
-        while self.rings:
-            self.rings.pop().close()
-
-    def _read_spill(self, epoch: int, offset_ns: int) -> Iterator[Counts]:
+    def _read_spill(self, epoch: int, offset_ns: int) -> Iterator[Event]:
         keys, tallies = np.empty(_CHUNK_TALLIES, SPILL_KEY), np.empty(_CHUNK_TALLIES, TALLY)
         cursor = np.zeros(1, "u4")
         empty = False
@@ -211,6 +220,7 @@ class Datapath:
                     counts = self._counts(tallies[rows], offset_ns)
                     counts["src"], counts["dst"] = keys["src"][rows], keys["dst"][rows]
                     yield Counts(direction, counts)
+                    yield from self._marked(direction, counts, keys["marks"][rows])
 
     def _read_overflow(self, epoch: int, offset_ns: int) -> Iterator[Event]:
         for index, direction in enumerate(DIRECTIONS):

@@ -6,6 +6,7 @@ import socket
 import struct
 from contextlib import closing
 
+from vpm.capture.kernel.layout import Merging
 from vpm.capture.kernel.links import Link
 
 _SIOCETHTOOL = 0x8946
@@ -74,3 +75,11 @@ def offloads(link: Link) -> set[str] | None:
             return {name for name, enabled, *_ in ethtool.get_features() if enabled}
     except (OSError, NoSuchDevice, NotSupportedError):
         return None
+
+
+def merging(link: Link) -> Merging:
+    """The worst that the device may do to the packets that it receives."""
+    active = offloads(link)
+    if active is not None and "rx-lro" in active:
+        return Merging.LRO
+    return Merging.GRO if active is None or active & {"rx-gro", "rx-gro-hw"} else Merging.NOTHING

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from vpm.capture.kernel.compiler import DATAPATH, compiled
-from vpm.capture.kernel.datapath import Datapath
+from vpm.capture.kernel.datapath import TEST_RUN, Datapath
 from vpm.capture.kernel.rights import explained, require_rights
 from vpm.capture.kernel.tables import prepare_table
 from vpm.protocol.errors import InputError
@@ -59,15 +59,15 @@ def _packet_socket() -> str:
 
 def _rings() -> str:
     with closing(Datapath(DEFAULT_DIGEST_KEY)) as datapath:
-        return f"{len(datapath.rings)} rings of {datapath.ring_bytes >> 10} KiB"
+        return f"{len(datapath.rings.of_cpu)} rings of {datapath.ring_bytes >> 10} KiB"
 
 
 def _programs() -> str:
     table, digests = prepare_table(FixedLengths()), []
     with (
         closing(Datapath(DEFAULT_DIGEST_KEY)) as datapath,
-        datapath.load("vpm_xdp", table) as xdp,
-        datapath.load("vpm_tap", table, ethernet=False, ingress=True) as tap,
+        datapath.load_xdp(table) as xdp,
+        datapath.load_tap(table, TEST_RUN) as tap,
     ):
         datapath.start()
         xdp.run(_FRAME)

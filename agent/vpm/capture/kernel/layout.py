@@ -1,15 +1,29 @@
 """The NumPy twins of bpf/layout.h and bpf/symbols.h. A test holds them together."""
 
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 
 import numpy as np
 
+from vpm.protocol.causes import Cause
 from vpm.protocol.records import Direction
 
 DIRECTIONS = (Direction.IN, Direction.OUT)
-COUNTERS = ("not_ip", "malformed", "ring_full", "spill_full", "super_packets", "unsplit_segments")
+COUNTERS = (
+    "not_ip",
+    "malformed",
+    "ring_full",
+    "spill_full",
+    "super_packets",
+    "unsplit_segments",
+    "guessed_segments",
+    "ring_missing",
+)
 
-SPILL_KEY = np.dtype([("src", "u8"), ("dst", "u8"), ("direction", "u8")])
+# A packet's marks are its ApartKind, if any, plus one of these.
+DOUBT_MARKS = {Cause.MERGED: 4, Cause.MERGED_IDS: 8, Cause.FRAGMENTS: 12}
+KIND_BITS = 3
+
+SPILL_KEY = np.dtype([("src", "u8"), ("dst", "u8"), ("direction", "u4"), ("marks", "u4")])
 TALLY = np.dtype([("packets", "u8"), ("id_sum", "u8"), ("first_ns", "i8"), ("last_ns", "i8")])
 
 # Only the fields that Python touches.
@@ -17,11 +31,21 @@ STAGE = np.dtype(
     {
         "names": ["recorded", "spilled", "counters", "overflow", "direction"],
         "formats": ["u8", "u8", ("u8", len(COUNTERS)), (TALLY, 2), "u4"],
-        "offsets": [16, 24, 40, 88, 300],
-        "itemsize": 8512,
+        "offsets": [16, 24, 40, 104, 324],
+        "itemsize": 8576,
     }
 )
 CONTROL = np.dtype({"names": ["start_ns", "end_ns"], "formats": ["u8", "u8"], "itemsize": 64})
+BORDER = np.dtype(
+    [
+        ("mac", "u8"),
+        ("mac_masks", "u8", len(DIRECTIONS)),
+        ("merging", "u8"),
+        ("first_pairs", "u1", 1 << 13),
+        ("last_pairs", "u1", 1 << 13),
+    ]
+)
+ADDRESS_KEY = np.dtype([("bits", "u4"), ("version", "u4"), ("address", "S16")])
 
 SYMBOL_BASE = 0x76706D5F73796D00
 
@@ -43,4 +67,28 @@ class Symbol(IntEnum):
     TREE6 = 13
     DEPTH6 = 14
     HAS_ETHERNET = 15
-    TAP_INGRESS = 16
+    HEARS = 16
+    TAGS = 17
+    FROM_MAC = 18
+    MIRROR = 19
+    BORDER = 20
+    ADDRESSES = 21
+    MACS = 22
+    DIGEST_VERSION = 23
+
+
+class Hears(IntFlag):
+    INGRESS = 1
+    EGRESS = 2
+    SIBLINGS = 4
+
+
+class Owner(IntEnum):
+    MACHINE = 1
+    DOMAIN = 2
+
+
+class Merging(IntEnum):
+    NOTHING = 0
+    GRO = 1
+    LRO = 2

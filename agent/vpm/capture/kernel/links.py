@@ -1,6 +1,5 @@
-"""What an interface is, and when it changes."""
+"""What an interface is."""
 
-import ctypes
 import errno
 import os
 import socket
@@ -9,57 +8,102 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from vpm.capture.kernel.syscall import Descriptor, last_error
 from vpm.protocol.errors import InputError
 
-_OWN_NAMESPACE = "/proc/thread-self/ns/net"
-_CLONE_NEWNET = 0x40000000
-_RTMGRP_LINK = 1
+MACVLANS = ("macvlan", "macvtap")
+
 _IFF_UP = 1
 _ARPHRD_ETHER = 1
 _ARPHRD_LOOPBACK = 772
+_BOND_MODE_BROADCAST = 3
 _LONGEST_NAME_BYTES = 127
 _NAMES_SHOWN = 12
-_MESSAGE_BYTES = 1 << 16
-_MESSAGES_PER_LOOK = 256
+_STACKED = ("vlan", "ipvlan", "ipvtap", *MACVLANS)
+
+
+def mac_number(mac: bytes) -> int:
+    """As the programs read it."""
+    return int.from_bytes(mac, "little")
 
 
 @dataclass(frozen=True)
 class Link:
     index: int
     name: str
-    up: bool
-    ethernet: bool
-    kind: str | None
-    has_xdp: bool
+    up: bool = True
+    ethernet: bool = True
+    kind: str | None = None
+    has_xdp: bool = False
+    mac: int = 0
+    # The bond or bridge that it is a member of.
+    master: int | None = None
+    # The device that a VLAN or the like is made on, unless that is in another namespace.
+    lower: int | None = None
+    # A VLAN's ethertype << 16 | its id.
+    tag: int = 0
+    # A macvlan's mode, "broadcast" for such a bond, or "vlans" for a bridge that filters them.
+    mode: str | None = None
+
+    @property
+    def stacked(self) -> bool:
+        return self.kind in _STACKED
 
     @classmethod
     def of(cls, message: Any) -> "Link":
-        xdp = message.get("xdp")
+        xdp, kind = message.get("xdp"), message.get(("linkinfo", "kind"))
+        ethernet = message["ifi_type"] in (_ARPHRD_ETHER, _ARPHRD_LOOPBACK)
+        mac = (message.get("address") or "") if ethernet else ""
+        here = kind in _STACKED and message.get("link_netnsid") is None
+
+        def setting(name: str) -> Any:
+            return message.get(("linkinfo", "data", name))
+
+        mode = None
+        if kind in MACVLANS:
+            mode = setting(f"{kind}_mode")
+        elif kind == "bond" and setting("bond_mode") == _BOND_MODE_BROADCAST:
+            mode = "broadcast"
+        elif kind == "bridge" and setting("br_vlan_filtering"):
+            mode = "vlans"
         return cls(
             index=message["index"],
             name=message.get("ifname"),
             up=bool(message["flags"] & _IFF_UP),
-            ethernet=message["ifi_type"] in (_ARPHRD_ETHER, _ARPHRD_LOOPBACK),
-            kind=message.get(("linkinfo", "kind")),
+            ethernet=ethernet,
+            kind=kind,
             has_xdp=bool(xdp and xdp.get_attr("IFLA_XDP_ATTACHED")),
+            mac=mac_number(bytes.fromhex(mac.replace(":", ""))),
+            master=message.get("master") or None,
+            lower=message.get("link") if here else None,
+            tag=setting("vlan_protocol") << 16 | setting("vlan_id") if kind == "vlan" else 0,
+            mode=mode,
         )
+
+
+@contextmanager
+def routing() -> Iterator[Any]:
+    """A pyroute2 IPRoute, whose errors become OSError."""
+    from pyroute2 import IPRoute, NetlinkError
+
+    try:
+        with IPRoute() as routes:
+            yield routes
+    except NetlinkError as error:
+        raise OSError(error.code, os.strerror(error.code)) from error
 
 
 def find_link(name: str) -> Link | None:
     """Alternative names count too."""
-    from pyroute2 import IPRoute, NetlinkError
-
     if not name.isprintable() or not 0 < len(name.encode()) <= _LONGEST_NAME_BYTES:
         return None
-    with IPRoute() as routes:
-        try:
-            by = "ifname" if len(name.encode()) < 16 else "altname"
+    by = "ifname" if len(name.encode()) < 16 else "altname"
+    try:
+        with routing() as routes:
             return Link.of(routes.link("get", **{by: name})[0])
-        except NetlinkError as error:
-            if error.code == errno.ENODEV:
-                return None
-            raise OSError(error.code, os.strerror(error.code)) from error
+    except OSError as error:
+        if error.errno == errno.ENODEV:
+            return None
+        raise
 
 
 def require_link(name: str) -> Link:
@@ -68,60 +112,3 @@ def require_link(name: str) -> Link:
     names = [ascii(other)[1:-1] for _, other in socket.if_nameindex()]
     shown = ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
     raise InputError(f"there is no interface {name[:64]!a}; choose one of {shown} (`ip link`)")
-
-
-class LinkWatch:
-    """Hears of changes to the links of the network namespace in which it was made."""
-
-    def __init__(self) -> None:
-        from pyroute2.netlink.rtnl.marshal import MarshalRtnl
-
-        self._marshal = MarshalRtnl()
-        self._namespace = Descriptor(os.open(_OWN_NAMESPACE, os.O_RDONLY))
-        # A plain socket, because pyroute2's own cannot be read without blocking.
-        kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
-        self._socket = socket.socket(socket.AF_NETLINK, kind, socket.NETLINK_ROUTE)
-        self._socket.bind((0, _RTMGRP_LINK))
-
-    def fileno(self) -> int:
-        return self._socket.fileno()
-
-    def close(self) -> None:
-        self._socket.close()
-        self._namespace.close()
-
-    def news(self) -> list[Link] | None:
-        """Each state that a link has been in since the last call, or None if some were missed.
-
-        A deleted link is reported as down.
-        """
-        links: list[Link] = []
-        for _ in range(_MESSAGES_PER_LOOK):
-            try:
-                data = self._socket.recv(_MESSAGE_BYTES)
-            except BlockingIOError:
-                return links
-            except OSError as error:
-                if error.errno != errno.ENOBUFS:
-                    raise
-                break
-            links += map(Link.of, self._marshal.parse(data))
-        return None
-
-    @contextmanager
-    def at_home(self) -> Iterator[None]:
-        """Names mean what they meant when the watch was made, wherever this thread is now."""
-        if os.path.samestat(os.stat(_OWN_NAMESPACE), os.fstat(self._namespace.fileno())):
-            yield
-            return
-        with Descriptor(os.open(_OWN_NAMESPACE, os.O_RDONLY)) as away:
-            _enter(self._namespace)
-            try:
-                yield
-            finally:
-                _enter(away)
-
-
-def _enter(namespace: Descriptor) -> None:
-    if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), _CLONE_NEWNET):
-        raise last_error()

@@ -1,6 +1,5 @@
 """A live interface as a source of events."""
 
-import logging
 import select
 import time
 from collections.abc import Callable, Iterator
@@ -8,17 +7,20 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Self
 
-from vpm.capture.kernel.attachment import Attachment, Ingress
-from vpm.capture.kernel.clock import Clock
+from vpm.capture.kernel.attachment import Ingress
+from vpm.capture.kernel.clock import Clock, kernel_ns
 from vpm.capture.kernel.datapath import SPILL_PATHS, Datapath
-from vpm.capture.kernel.drivers import may_have_xdp
-from vpm.capture.kernel.links import LinkWatch, find_link, require_link
+from vpm.capture.kernel.doubts import Renumbering
+from vpm.capture.kernel.follower import Follower, Router
+from vpm.capture.kernel.links import require_link
 from vpm.capture.kernel.rights import explained, require_rights
+from vpm.capture.kernel.stack import Filter
 from vpm.capture.kernel.syscall import Program
 from vpm.capture.kernel.tables import PreparedTable, prepare_table
-from vpm.protocol.errors import InputError
+from vpm.capture.kernel.watch import Watch
 from vpm.protocol.records import (
     DEFAULT_DIGEST_KEY,
+    ApartKind,
     ClockStep,
     Direction,
     Event,
@@ -28,12 +30,8 @@ from vpm.protocol.records import (
     Watermark,
 )
 
-_RETRY_NS = 1_000_000_000
 _UNMEASURED = ("not_ip", "malformed")
-_DOWN = "the interface was down"
-_GONE = "the interface was gone"
-
-_log = logging.getLogger(__name__)
+_MOST_KEPT_PROGRAMS = 8
 
 
 @dataclass(frozen=True)
@@ -42,12 +40,15 @@ class Counters:
 
     packets: dict[Direction, int]
     records_dropped: int  # packets that were counted, but left no record
+    apart: dict[ApartKind, int]
     unmeasured: dict[str, int]
     events: dict[str, int]
     attached: bool
     link_up: bool  # False while the interface is down or gone
     mode: str  # of ingress: "xdp" or "tap"
     fallback: str | None  # why ingress has the tap, if that is a fault
+    egress: list[str]  # the devices on which it is observed
+    before_queue: bool  # whether a queue lies after them
 
 
 def check(interface: str) -> None:
@@ -62,24 +63,25 @@ class _LoadedPrograms:
 
     def __init__(self, datapath: Datapath, table: PreparedTable) -> None:
         self._datapath, self._table = datapath, table
-        self._loaded: dict[tuple[str, bool, bool], Program] = {}
+        # XDP's is under None.
+        self._loaded: dict[Filter | None, Program] = {}
 
     def xdp(self) -> Program:
-        return self._get("vpm_xdp", True, True)
+        if None not in self._loaded:
+            self._loaded[None] = self._datapath.load_xdp(self._table)
+        return self._loaded[None]
 
-    def tap(self, *, ethernet: bool, ingress: bool) -> Program:
-        return self._get("vpm_tap", ethernet, ingress)
+    def tap(self, wanted: Filter) -> Program:
+        if wanted not in self._loaded:
+            # A relay keeps the program that it points at.
+            if len(self._loaded) >= _MOST_KEPT_PROGRAMS:
+                self.close()
+            self._loaded[wanted] = self._datapath.load_tap(self._table, wanted)
+        return self._loaded[wanted]
 
     def close(self) -> None:
         while self._loaded:
             self._loaded.popitem()[1].close()
-
-    def _get(self, name: str, ethernet: bool, ingress: bool) -> Program:
-        key = (name, ethernet, ingress)
-        if key not in self._loaded:
-            load = self._datapath.load
-            self._loaded[key] = load(name, self._table, ethernet=ethernet, ingress=ingress)
-        return self._loaded[key]
 
 
 class KernelSource:
@@ -96,40 +98,41 @@ class KernelSource:
         digest_key: bytes = DEFAULT_DIGEST_KEY,
         *,
         ingress: Ingress = "auto",
+        router: Router | None = None,
+        digest_version: int = 1,
         ring_bytes: int | None = None,
         spill_paths: int = SPILL_PATHS,
         wall_ns: Callable[[], int] = time.time_ns,
     ) -> None:
         check(interface)
         self.interface = interface
-        self._ingress: Ingress = ingress
-        self._attachment: Attachment | None = None
-        self._mode = "tap"
-        self._fallback: str | None = None
-        self._spared: str | None = None
-        self._outage: str | None = None
-        self._retry_ns: int | None = None
-        self._events = {"link_outages": 0, "reattached": 0}
+        router, prepared = router or Router(), prepare_table(table)
+        self._table, self._renumbering = prepared.table, Renumbering()
         with ExitStack() as undo, explained(f"observe {interface}"):
-            self._datapath = undo.enter_context(
-                closing(Datapath(digest_key, ring_bytes, spill_paths))
+            self._datapath = Datapath(
+                digest_key,
+                ring_bytes,
+                spill_paths,
+                digest_version=digest_version,
+                mirror=bool(router.macs),
             )
-            self._programs = _LoadedPrograms(self._datapath, prepare_table(table))
+            undo.callback(self._datapath.close)
+            self._programs = _LoadedPrograms(self._datapath, prepared)
             undo.callback(lambda: self._programs.close())
-            self._watch = undo.enter_context(closing(LinkWatch()))
-            self._ready = undo.enter_context(select.epoll())
-            self._ready.register(self._watch, select.EPOLLIN)
-            for ring in self._datapath.rings:
-                self._ready.register(ring, select.EPOLLIN)
-            undo.callback(self._detach)
-            link = require_link(interface)
-            self._attach(Attachment(link, self._programs, ingress))
-            self._set_outage(None if link.up else _DOWN)
+            watch, border = undo.enter_context(closing(Watch())), self._datapath.border
+            self._datapath.rings.ready.register(watch, select.EPOLLIN)
+            self._follower = Follower(interface, ingress, router, self._programs, border, watch)
+            undo.callback(self._follower.close)
             self._undo = undo.pop_all()
         self._closed = False
         self._clock = Clock(wall_ns)
         self._watermark_ns = self._datapath.start()
         self._pending: list[Event] = [Watermark(self._wall(self._watermark_ns))]
+
+    @property
+    def addressed(self) -> bool:
+        """Whether the interface has an IP address that is not link-local."""
+        return self._follower.addressed
 
     def __enter__(self) -> Self:
         return self
@@ -143,8 +146,8 @@ class KernelSource:
         self._undo.close()
 
     def fileno(self) -> int:
-        """Readable when a ring is a quarter full, or a link has changed."""
-        return self._ready.fileno()
+        """Readable when a ring is a quarter full, or a link or an address has changed."""
+        return self._datapath.rings.ready.fileno()
 
     def poll(self) -> Iterator[Event]:
         """What has happened since the last call. Use each event before asking for the next."""
@@ -158,7 +161,7 @@ class KernelSource:
         if self._closed:
             return
         try:
-            yield from self._read_until(self._datapath.stop())
+            yield from self._read_until(self._datapath.stop(), last=True)
         finally:
             self.close()
 
@@ -167,98 +170,43 @@ class KernelSource:
         prepared = prepare_table(table)
         programs = _LoadedPrograms(self._datapath, prepared)
         with explained(f"change the prefix table of {self.interface}"):
-            if self._attachment:
-                self._attachment.replace(programs)
+            self._follower.use(programs)
         self._programs.close()
-        self._programs = programs
-        self._pending.append(TableSwap(self._wall(time.monotonic_ns()), prepared.table))
+        self._programs, self._table = programs, prepared.table
+        self._pending.append(TableSwap(self._wall(kernel_ns()), prepared.table))
 
     def counters(self) -> Counters:
-        events = self._datapath.counters() | self._events
+        follower = self._follower
+        events = self._datapath.counters() | follower.events
         return Counters(
             packets=self._datapath.packets(),
             records_dropped=self._datapath.spilled(),
+            apart=dict(self._datapath.apart),
             unmeasured={name: events.pop(name) for name in _UNMEASURED},
             events=events,
-            attached=self._attachment is not None,
-            link_up=self._outage is None,
-            mode=self._mode,
-            fallback=self._fallback,
+            attached=follower.attachment is not None,
+            link_up=follower.outage is None,
+            mode=follower.mode,
+            fallback=follower.fallback,
+            egress=follower.egress,
+            before_queue=follower.before_queue,
         )
 
     def _wall(self, monotonic_ns: int) -> int:
         return monotonic_ns + self._clock.offset_ns
 
-    def _read_until(self, watermark_ns: int) -> Iterator[Event]:
+    def _read_until(self, watermark_ns: int, *, last: bool = False) -> Iterator[Event]:
         while self._pending:
             yield self._pending.pop(0)
-        # After the watermark was taken, so an outage not yet heard of lies beyond it.
-        if reason := self._follow_link():
-            yield Gap(self._wall(self._watermark_ns), self._wall(time.monotonic_ns()), reason)
-        yield from self._datapath.read(self._clock.offset_ns)
+        # After the watermark was taken, so a change not yet heard of lies beyond it.
+        if reason := self._follower.follow(last=last):
+            yield Gap(self._wall(self._watermark_ns), self._wall(kernel_ns()), reason)
+        self._renumbering.note(self._follower.take_renumbered(), self._wall(kernel_ns()))
+        for event in self._datapath.read(self._clock.offset_ns):
+            yield event
+            yield from self._renumbering.doubts(event, self._table)
+        self._renumbering.passed(self._wall(watermark_ns))
+        if not last:
+            watermark_ns = self._follower.vouched_ns(watermark_ns)
         self._watermark_ns = max(self._watermark_ns, watermark_ns)
         yield Watermark(self._wall(self._watermark_ns))
-
-    def _follow_link(self) -> str | None:
-        """Keeps the programs on the interface. Says why they missed traffic, if they may have."""
-        missed, news = self._outage, self._watch.news()
-        if self._attachment:
-            ours = [link for link in news or () if link.index == self._attachment.link.index]
-            changed = bool(ours)
-            if any(not link.up for link in ours):
-                self._set_outage(missed := missed or _DOWN)
-        else:
-            changed = bool(news)
-        due = self._retry_ns is not None and time.monotonic_ns() >= self._retry_ns
-        if changed or due or news is None:
-            self._retry_ns = None
-            try:
-                with self._watch.at_home():
-                    missed = self._refresh() or missed
-            except (OSError, InputError) as error:
-                _log.warning("cannot observe %s (%s); trying again", self.interface, error)
-                self._retry_ns = time.monotonic_ns() + _RETRY_NS
-                self._set_outage(missed := missed or _GONE)
-        return missed
-
-    def _refresh(self) -> str | None:
-        link, attachment = find_link(self.interface), self._attachment
-        if link and attachment and attachment.link.index == link.index and attachment.bound():
-            self._set_outage(None if link.up else _DOWN)
-            return self._outage
-        self._detach()
-        self._set_outage(_GONE)
-        if link:
-            self._attach(Attachment(link, self._programs, self._ingress))
-            self._events["reattached"] += 1
-            self._set_outage(None if link.up else _DOWN)
-        return _GONE
-
-    def _set_outage(self, reason: str | None) -> None:
-        if reason and not self._outage:
-            self._events["link_outages"] += 1
-            _log.warning("%s is down or gone; receipts will record a gap", self.interface)
-        elif self._outage and not reason:
-            _log.info("%s is up, and observed again", self.interface)
-        self._outage = reason
-
-    def _attach(self, attachment: Attachment) -> None:
-        if attachment.fallback and attachment.fallback != self._fallback:
-            _log.warning(
-                "%s: observing ingress with a socket tap, because %s",
-                self.interface,
-                attachment.fallback,
-            )
-        elif attachment.spared not in (None, self._spared) and may_have_xdp(attachment.link):
-            _log.info(
-                "%s: leaving XDP alone, because %s; to use it all the same, give --ingress xdp",
-                self.interface,
-                attachment.spared,
-            )
-        self._attachment, self._spared = attachment, attachment.spared
-        self._mode, self._fallback = attachment.mode, attachment.fallback
-
-    def _detach(self) -> None:
-        attachment, self._attachment = self._attachment, None
-        if attachment:
-            attachment.close()

@@ -27,6 +27,7 @@ _LOAD_TRIES = 5
 class _Command(IntEnum):
     MAP_CREATE = 0
     MAP_UPDATE_ELEM = 2
+    MAP_DELETE_ELEM = 3
     PROG_LOAD = 5
     PROG_TEST_RUN = 10
     MAP_LOOKUP_AND_DELETE_BATCH = 25
@@ -38,6 +39,7 @@ class MapType(IntEnum):
     ARRAY = 2
     PROG_ARRAY = 3
     PERF_EVENT_ARRAY = 4
+    LPM_TRIE = 11
 
 
 class ProgramType(IntEnum):
@@ -63,7 +65,9 @@ def library() -> ctypes.CDLL:
         (ring.ring_free, None, (pointer,)),
         (ring.ring_open, number, (pointer, number, wide)),
         (ring.ring_begin, wide, (pointer, wide)),
-        (ring.ring_read, number, (pointer, pointer, wide, pointer, ctypes.c_int64)),
+        (ring.ring_read, number, (pointer, pointer, pointer, wide, pointer, ctypes.c_int64)),
+        (ring.ring_unmap, None, (pointer, number)),
+        (ring.ring_settle, None, (pointer,)),
         (ring.ring_turn_epoch, number, (pointer,)),
     ):
         function.restype, function.argtypes = result, arguments
@@ -120,9 +124,16 @@ class Map(Descriptor):
 
     def hold(self, index: int, descriptor: Descriptor) -> None:
         """Puts a program or a perf event into an array of them."""
-        key, value = np.array([index], "u4"), np.array([descriptor.fileno()], "u4")
-        fields = (self.fileno(), key.ctypes.data, value.ctypes.data, 0)
+        self.put(struct.pack("I", index), struct.pack("I", descriptor.fileno()))
+
+    def put(self, key: bytes, value: bytes) -> None:
+        keys, values = np.frombuffer(key, "u1"), np.frombuffer(value, "u1")
+        fields = (self.fileno(), keys.ctypes.data, values.ctypes.data, 0)
         _bpf(_Command.MAP_UPDATE_ELEM, _attributes("I4x3Q", *fields))
+
+    def delete(self, key: bytes) -> None:
+        keys = np.frombuffer(key, "u1")
+        _bpf(_Command.MAP_DELETE_ELEM, _attributes("I4xQ", self.fileno(), keys.ctypes.data))
 
     def take(self, keys: Array, values: Array, cursor: Array) -> tuple[int, bool]:
         """Moves entries out of a hash map. Returns their number, and whether it is now empty.

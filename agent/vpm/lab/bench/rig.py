@@ -9,10 +9,11 @@ import numpy as np
 
 from vpm.capture.kernel import programs
 from vpm.capture.kernel.attachment import Attachment, Ingress
-from vpm.capture.kernel.datapath import SPILL_PATHS, Datapath
+from vpm.capture.kernel.datapath import SPILL_PATHS, TEST_RUN, Datapath
 from vpm.capture.kernel.layout import Symbol
 from vpm.capture.kernel.links import require_link
 from vpm.capture.kernel.rights import explained, require_rights
+from vpm.capture.kernel.stack import Filter, Stack
 from vpm.capture.kernel.syscall import Descriptor, Map, MapType, Memory, Program
 from vpm.capture.kernel.tables import PreparedTable, prepare_table
 from vpm.protocol.records import (
@@ -42,6 +43,7 @@ class Rig:
         table: PathTable | PreparedTable | None = None,
         digest_key: bytes = DEFAULT_DIGEST_KEY,
         *,
+        digest_version: int = 1,
         ring_bytes: int | None = None,
         spill_paths: int = SPILL_PATHS,
     ) -> None:
@@ -49,12 +51,10 @@ class Rig:
         require_rights()
         prepared = prepare_table(FixedLengths() if table is None else table)
         with ExitStack() as undo, explained("load the kernel programs"):
-            datapath = undo.enter_context(closing(Datapath(digest_key, ring_bytes, spill_paths)))
-            self.datapath = datapath
-            self.xdp = undo.enter_context(datapath.load("vpm_xdp", prepared))
-            self.tap = undo.enter_context(
-                datapath.load("vpm_tap", prepared, ethernet=False, ingress=True)
-            )
+            datapath = Datapath(digest_key, ring_bytes, spill_paths, digest_version=digest_version)
+            self.datapath = undo.enter_context(closing(datapath))
+            self.xdp = undo.enter_context(datapath.load_xdp(prepared))
+            self.tap = undo.enter_context(datapath.load_tap(prepared, TEST_RUN))
             self._undo = undo.pop_all()
         datapath.start()
 
@@ -82,7 +82,7 @@ class EmptyPrograms:
     def xdp(self) -> Program:
         return programs.load("vpm_empty_xdp", {}, _PROGRAMS)
 
-    def tap(self, *, ethernet: bool = True, ingress: bool = False) -> Program:
+    def tap(self, wanted: Filter) -> Program:
         return programs.load("vpm_empty_tap", {}, _PROGRAMS)
 
 
@@ -90,7 +90,8 @@ def attach_empty(interface: str, ingress: Ingress = "auto") -> closing[Attachmen
     """Attaches an empty XDP program and an empty tap just as the agent would attach its own."""
     require_rights()
     with explained(f"attach to {interface}"):
-        return closing(Attachment(require_link(interface), EmptyPrograms(), ingress))
+        link = require_link(interface)
+        return closing(Attachment(link, EmptyPrograms(), Stack(link, {}).outlets(), ingress))
 
 
 @contextmanager

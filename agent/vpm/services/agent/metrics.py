@@ -22,6 +22,8 @@ class _Series(NamedTuple):
 # fmt: off
 _SERIES = (
     _Series("packets_total", "IP packets counted.", lambda hop: hop.packets, "direction"),
+    _Series("apart_packets_total", "Those of the IP packets that do not cross the border.",
+            lambda hop: hop.apart_packets, "kind"),
     _Series("unmeasured_packets_total", "Frames that belong to no path.",
             lambda hop: hop.unmeasured_packets, "reason"),
     _Series("records_dropped_total", "Packets that were counted but left no record.",
@@ -46,6 +48,10 @@ _SERIES = (
             lambda hop: {mode: hop.mode == mode for mode in ("xdp", "tap")}, "mode"),
     _Series("attach_fallback", "1 if XDP was refused, or another program holds it.",
             lambda hop: hop.fallback is not None),
+    _Series("egress_before_queue", "1 if a queue lies after the place where egress is observed.",
+            lambda hop: hop.egress_before_queue),
+    _Series("mirror_suspected", "1 while nearly all frames are for other hosts.",
+            lambda hop: hop.mirror_suspected),
     _Series("batches_total", "Signed batches stored.", lambda hop: hop.store.batches),
     _Series("batches_dropped_total", "Batches lost to a failing or stalled store.",
             lambda hop: hop.store.batches_dropped),

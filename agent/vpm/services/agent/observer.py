@@ -5,10 +5,11 @@ import threading
 import time
 from collections.abc import Iterator
 
-from vpm.capture.kernel import KernelSource, PreparedTable
+from vpm.capture.kernel import KernelSource, PreparedTable, Router
 from vpm.protocol.batch import Batch
 from vpm.protocol.pipeline import Pipeline
-from vpm.protocol.records import ClockStep, Direction, Event
+from vpm.protocol.records import Apart, ClockStep, Direction, Event
+from vpm.services.agent.mirror import MirrorWatch
 from vpm.services.agent.settings import HopSettings, Settings
 from vpm.services.agent.spool import Spool
 from vpm.services.agent.status import BusyPath, HopStatus
@@ -28,7 +29,15 @@ class Observer:
         self._pipeline_lock = threading.Lock()
         self._clock_steps = 0
         self._drained_at = time.monotonic()
-        self.source = KernelSource(own.iface, table, settings.digest_key, ingress=settings.ingress)
+        self._mirror = MirrorWatch(own.iface)
+        self.source = KernelSource(
+            own.iface,
+            table,
+            settings.digest_key,
+            ingress=settings.ingress,
+            router=Router(own.own_addresses, own.router_macs),
+            digest_version=own.hop.digest_version,
+        )
 
     def drain(self) -> None:
         began = time.monotonic()
@@ -49,8 +58,13 @@ class Observer:
                 self._clock_steps += 1
                 step_s, about = event.step_ns / 1e9, {"hop": self.hop.hop_id}
                 log.warning("the clock jumped by %+.6f s; a new run begins", step_s, extra=about)
+            gap = self._mirror.gap_before(event, addressed=self.source.addressed)
+            # The verifier cannot subtract these yet.
+            if isinstance(event, Apart):
+                continue
             with self._pipeline_lock:
-                batches = self._pipeline.feed(event)
+                batches = self._pipeline.feed(gap) if gap else []
+                batches += self._pipeline.feed(event)
             yield from batches
 
     def status(self, busiest: int = 0) -> HopStatus:
@@ -66,6 +80,10 @@ class Observer:
             link_up=counters.link_up,
             mode=counters.mode,
             fallback=counters.fallback,
+            egress=counters.egress,
+            egress_before_queue=counters.before_queue,
+            mirror_suspected=self._mirror.suspected,
+            apart_packets={kind.name.lower(): count for kind, count in counters.apart.items()},
             packets={
                 way.name.lower(): counters.packets[way] for way in (Direction.IN, Direction.OUT)
             },

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from http.client import HTTPConnection, HTTPException
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
 
 from vpm.protocol.errors import InputError
+from vpm.services.agent import mirror
 from vpm.text import format_endpoint
 
 MAX_LAG_S = 5
@@ -58,6 +59,12 @@ class HopStatus(Struct, frozen=True, kw_only=True):
     lag_s: float
     store: StoreStatus
     busiest: list[BusyPath]
+    # An older agent sends none of the rest.
+    apart_packets: dict[str, int] = field(default_factory=dict)
+    # The devices on which egress is observed, and whether a queue still lies after them.
+    egress: list[str] = field(default_factory=list)
+    egress_before_queue: bool = False
+    mirror_suspected: bool = False
 
 
 class Status(Struct, frozen=True, kw_only=True):
@@ -81,6 +88,8 @@ def problems(now: Status, before: Status) -> Iterator[str]:
             yield f"{name}: {hop.iface} is gone or cannot be observed; see the agent's log"
         elif not hop.link_up:
             yield f"{name}: {hop.iface} is down; bring it up"
+        if hop.mirror_suspected:
+            yield f"{name}: {hop.iface}: {mirror.REASON}"
         if hop.store.failure:
             yield f"{name}: receipts are being lost: {hop.store.failure}"
         if hop.lag_s > MAX_LAG_S:

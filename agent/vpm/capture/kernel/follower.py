@@ -1,0 +1,210 @@
+"""Keeps the programs on an interface's name, and tells them of the devices and addresses around."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from vpm.capture.kernel import drivers
+from vpm.capture.kernel.attachment import Attachment, Ingress, Programs
+from vpm.capture.kernel.border import Border
+from vpm.capture.kernel.clock import kernel_ns
+from vpm.capture.kernel.layout import Hears, Owner
+from vpm.capture.kernel.links import Link, find_link, mac_number, require_link
+from vpm.capture.kernel.queues import HiddenQueues
+from vpm.capture.kernel.stack import Outlet, Stack
+from vpm.capture.kernel.watch import Network, News, Watch
+from vpm.protocol.errors import InputError
+
+_RETRY_NS = 1_000_000_000
+_QUEUE_LOOK_NS = 1_000_000_000
+
+_DOWN = "the interface was down"
+_GONE = "the interface was gone"
+_REARRANGED = "the interface's members or MAC addresses changed"
+_QUEUED = "a queue after the tap dropped or held packets; observe the device that has it"
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Router:
+    """What the settings say of the router, beyond what the kernel knows."""
+
+    own_addresses: Sequence[Network] = ()
+    # If any, the interface is a mirror port of the router that has them.
+    macs: Sequence[bytes] = ()
+
+
+class Follower:
+    """Attaches when made, or raises OSError. Its plain attributes may be read from any thread."""
+
+    def __init__(
+        self,
+        name: str,
+        ingress: Ingress,
+        router: Router,
+        programs: Programs,
+        border: Border,
+        watch: Watch,
+    ) -> None:
+        self._name, self._ingress, self._router = name, ingress, router
+        self._programs, self._border, self._watch = programs, border, watch
+        self.attachment: Attachment | None = None
+        self.mode = "tap"
+        self.fallback: str | None = None
+        self.outage: str | None = None
+        self.egress: list[str] = []
+        self.before_queue = False
+        self.addressed = False
+        self.events = {"link_outages": 0, "reattached": 0, "rearranged": 0}
+        self._spared: str | None = None
+        self._macs: frozenset[int] | None = None
+        self._queues: HiddenQueues | None = None
+        self._queues_read_ns = kernel_ns()
+        self._retry_ns: int | None = None
+        self._renumbered: list[Network] = []
+        try:
+            self._attach(require_link(name))
+            self._learn_addresses()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        attachment, self.attachment, self._queues = self.attachment, None, None
+        if attachment:
+            attachment.close()
+
+    def use(self, programs: Programs) -> None:
+        if self.attachment:
+            self.attachment.replace(programs)
+        self._programs = programs
+
+    def follow(self, *, last: bool) -> str | None:
+        """Catches up with the kernel. Says why the programs miscounted, if they may have."""
+        missed = self.outage
+        try:
+            news = self._watch.news()
+            if self.attachment:
+                index = self.attachment.link.index
+                if any(link.index == index and not link.up for link in news.links):
+                    self._set_outage(missed := missed or _DOWN)
+            missed = self._act_on(news) or missed
+            if self._queues and (last or kernel_ns() >= self._queues_read_ns + _QUEUE_LOOK_NS):
+                self._queues_read_ns = kernel_ns()
+                with self._watch.at_home():
+                    if self._queues.acted():
+                        missed = missed or _QUEUED
+        except (OSError, InputError) as error:
+            _log.warning("cannot observe %s (%s); trying again", self._name, error)
+            self._retry_ns, self._queues = kernel_ns() + _RETRY_NS, None
+            self._set_outage(missed := missed or _GONE)
+        return missed
+
+    def vouched_ns(self, time_ns: int) -> int:
+        """The latest time, up to this one, before which `follow` has told of every fault."""
+        return min(time_ns, self._queues_read_ns) if self._queues else time_ns
+
+    def take_renumbered(self) -> list[Network]:
+        """The router's addresses that have come or gone since the last call."""
+        changed, self._renumbered = self._renumbered, []
+        return changed
+
+    def _act_on(self, news: News) -> str | None:
+        due = self._retry_ns is not None and kernel_ns() >= self._retry_ns
+        if news.addresses or news.missed or due:
+            self._renumbered += self._learn_addresses()
+        if not (news.links or news.missed or due):
+            return None
+        self._retry_ns = None
+        with self._watch.at_home():
+            attachment = self.attachment
+            ours = attachment and any(each.index == attachment.link.index for each in news.links)
+            settled = attachment and not (ours or news.missed or due)
+            link = attachment.link if attachment and settled else find_link(self._name)
+            if link and attachment and attachment.link.index == link.index and attachment.bound():
+                attachment.link = link
+                stirred = {each.index for each in news.links} if settled else None
+                changed = self._arrange(attachment, stirred)
+                self.events["rearranged"] += changed
+                self._set_outage(None if link.up else _DOWN)
+                return self.outage or (_REARRANGED if changed else None)
+            self.close()
+            self._set_outage(_GONE)
+            if link:
+                self._attach(link)
+                self.events["reattached"] += 1
+            return _GONE
+
+    def _attach(self, link: Link) -> None:
+        mirror = bool(self._router.macs)
+        if mirror and not link.ethernet:
+            raise InputError(f"{self._name} has no Ethernet header; remove router_macs")
+        outlets = self._outlets(Stack(link, self._watch.links))
+        attachment = Attachment(link, self._programs, outlets, self._ingress, promiscuous=mirror)
+        self.attachment = attachment
+        if attachment.fallback and attachment.fallback != self.fallback:
+            message = "%s: observing ingress with a socket tap, because %s"
+            _log.warning(message, self._name, attachment.fallback)
+        elif attachment.spared not in (None, self._spared) and drivers.may_have_xdp(link):
+            message = (
+                "%s: leaving XDP alone, because %s; to use it all the same, give --ingress xdp"
+            )
+            _log.info(message, self._name, attachment.spared)
+        self.mode, self.fallback = attachment.mode, attachment.fallback
+        self._spared = attachment.spared
+        self._arrange(attachment, None)
+        self._set_outage(None if link.up else _DOWN)
+
+    def _outlets(self, stack: Stack) -> frozenset[Outlet]:
+        # What this machine sends on a mirror port is not the router's.
+        return frozenset() if self._router.macs else stack.outlets()
+
+    def _arrange(self, attachment: Attachment, stirred: set[int] | None) -> bool:
+        """True if the programs were out of date. `stirred` are the changed links, if known."""
+        stack = Stack(attachment.link, self._watch.links)
+        outlets, bottom = self._outlets(stack), stack.bottom()
+        changed = attachment.follow(outlets, self._programs)
+        self.egress = sorted({each.name for each in outlets if each.filter.hears == Hears.EGRESS})
+
+        given = [mac_number(mac) for mac in self._router.macs]
+        macs = frozenset(given) if given else stack.macs()
+        self._border.set_macs(given[0] if given else attachment.link.mac, macs)
+        changed, self._macs = changed or macs != self._macs, macs
+
+        indexes = {each.index for each in bottom}
+        if changed or stirred is None or stirred & indexes:
+            self._border.set_merging(max(map(drivers.merging, bottom)))
+        self._watch_queues({each.index for each in outlets if each.before_queue}, indexes)
+        return changed
+
+    def _watch_queues(self, tapped: set[int], bottom: set[int]) -> None:
+        if tapped and not self.before_queue:
+            _log.warning(
+                "%s: egress cannot be observed after its queue, so periods in which that drops or "
+                "holds packets are gaps; to measure them, observe the devices below it",
+                self._name,
+            )
+        self.before_queue = bool(tapped)
+        if not tapped:
+            self._queues = None
+        elif self._queues:
+            self._queues.tapped, self._queues.bottom = tapped, bottom
+        else:
+            self._queues = HiddenQueues(tapped, bottom)
+
+    def _learn_addresses(self) -> list[Network]:
+        owners = dict.fromkeys(self._router.own_addresses, Owner.DOMAIN)
+        if not self._router.macs:
+            owners |= dict.fromkeys(self._watch.addresses.values(), Owner.MACHINE)
+        index = self.attachment.link.index if self.attachment else None
+        self.addressed = any(key[0] == index for key in self._watch.addresses)
+        return self._border.set_addresses(owners)
+
+    def _set_outage(self, reason: str | None) -> None:
+        if reason and not self.outage:
+            self.events["link_outages"] += 1
+            _log.warning("%s is down or gone; receipts will record a gap", self._name)
+        elif self.outage and not reason:
+            _log.info("%s is up, and observed again", self._name)
+        self.outage = reason

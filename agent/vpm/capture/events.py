@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vpm.capture.native import DOUBTS, Mark, having, marks_in
+from vpm.capture.native import Mark, doubts_in, having, marks_in
 from vpm.protocol.causes import Cause
 from vpm.protocol.facts import SECOND_NS
 from vpm.protocol.records import DOUBTED, Apart, ApartKind, Array, Direction, Doubts, Event, Packets
@@ -39,10 +39,7 @@ def _of_direction(direction: Direction, records: Array, marks: Array) -> Iterato
 
 
 def _doubts(records: Array, marks: Array, direction: Direction | None) -> Iterator[Doubts]:
-    present = marks_in(marks)
-    for mark, cause in DOUBTS.items():
-        if not present & mark:
-            continue
+    for mark, cause in doubts_in(marks_in(marks)):
         doubted = having(marks, mark)
         if direction is not None or cause in _EITHER_WAY:
             spans = _spans(records.compress(doubted))

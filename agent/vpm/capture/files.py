@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from vpm.capture.native import (
-    DOUBTS,
     LOOKAHEAD,
     CopiesState,
     Counters,
     Mark,
     Wrapper,
+    doubts_in,
     having,
     library,
     marks_in,
@@ -107,7 +107,7 @@ class FileSource:
             self._timeline.direction = self._choose_direction(marks)
         self._check_directions(marks)
         present = marks_in(marks)
-        for mark in (Mark.NO_PACKET, *DOUBTS):
+        for mark in (Mark.NO_PACKET, *dict(doubts_in(present))):
             if present & mark:
                 self._marked[mark] += int(np.count_nonzero(having(marks, mark)))
         yield from self._timeline.feed(records, marks, limit)

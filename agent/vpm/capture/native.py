@@ -57,7 +57,7 @@ class Mark(IntFlag):
     SESSIONS = 1 << 25
 
 
-DOUBTS = {Mark[cause.name]: cause for cause in Cause if cause.name in Mark.__members__}
+_DOUBTS = [(Mark[cause.name], cause) for cause in Cause if cause.name in Mark.__members__]
 
 
 def having(marks: Array, any_of: Mark) -> Array:
@@ -66,6 +66,11 @@ def having(marks: Array, any_of: Mark) -> Array:
 
 def marks_in(marks: Array) -> Mark:
     return Mark(int(np.bitwise_or.reduce(marks)))
+
+
+def doubts_in(present: Mark) -> list[tuple[Mark, Cause]]:
+    # Nearly every chunk has none, and each test of a flag takes a microsecond.
+    return [each for each in _DOUBTS if present & each[0]] if present >= Mark.MERGED else []
 
 
 class Wrapper(IntEnum):

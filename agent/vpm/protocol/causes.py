@@ -33,6 +33,10 @@ class Meaning:
 
 
 _OFFLOADS_OFF = "turn offloads off (ethtool -K IF gro off lro off gso off tso off tx off)"
+_MERGED = (
+    "a HOP saw long packets that an offload may have merged, and could not tell them apart; for "
+    f"TCP or jumbo frames in a capture file give the link's --mtu, and otherwise {_OFFLOADS_OFF}"
+)
 _MIRROR = (
     "a HOP captured a remote mirror and left it in its tunnel; read that capture again with "
     "--unwrap, as the agent's warning says"
@@ -42,25 +46,17 @@ MEANINGS = {
     Cause.OTHER: Meaning(
         "doubted", "a HOP doubts them for a cause that this release does not know; upgrade VPM"
     ),
-    Cause.MERGED: Meaning(
-        "merged-packets",
-        "a HOP saw packets that an offload had merged, and could not tell them apart; for TCP in a "
-        f"capture file give the link's --mtu, and otherwise {_OFFLOADS_OFF}",
-    ),
+    Cause.MERGED: Meaning("merged-packets", _MERGED),
     Cause.FRAGMENTS: Meaning(
         "fragments",
         "packets were fragmented or reassembled between the HOPs; put both HOPs on one side of "
         "the device that does it",
         weak=True,
     ),
-    Cause.LARGE: Meaning(
-        "merged-packets",
-        "a HOP's capture has packets over 1,500 bytes, which an offload may have merged; give the "
-        f"link's --mtu, and if they are over it and not TCP, {_OFFLOADS_OFF}",
-        weak=True,
-    ),
+    # Over 1,500 bytes, with nothing to say whether they are jumbo frames.
+    Cause.LARGE: Meaning("merged-packets", _MERGED, weak=True),
     Cause.SEGMENTS: Meaning(
-        "merged-packets",
+        "guessed-segments",
         "a HOP split merged TCP packets by its --mtu, but their segments may have been shorter; "
         f"run the agent live, or {_OFFLOADS_OFF}",
     ),
@@ -93,7 +89,7 @@ MEANINGS = {
         "the router's addresses with --own-address",
     ),
     Cause.MERGED_IDS: Meaning(
-        "merged-packets",
+        "guessed-ids",
         "a HOP saw packets that GRO had merged, and had to guess their IPv4 IDs; use --ingress "
         "xdp, or turn GRO off (ethtool -K IF gro off)",
     ),

@@ -170,6 +170,20 @@ def test_a_cooked_capture_that_names_no_interface(save):
         read(path, vantage=Vantage(interfaces=(2,)))
 
 
+def test_a_nameless_capture_shows_its_interfaces_by_their_addresses(save):
+    one = cooked(SENT, None, OUTGOING, ROUTER)
+    assert_clean(read(save(capture(one, cooked(BACK, None), link=SLL))), SENT + BACK)
+    result = read(save(capture(one, cooked(BACK, None, OUTGOING, THIRD), link=SLL)))
+    assert doubted_paths(result, Cause.INTERFACES) > PATHS
+    result = read(save(capture(one, cooked(BACK, None, hardware=772), link=SLL)))
+    assert doubted_paths(result, Cause.INTERFACES) == {packets.expected(BACK[0][1])[1:]}
+
+
+def test_a_mirror_of_two_ports_that_share_the_routers_mac_is_doubted(save):
+    path = save(capture(framed(SENT), later(framed(SENT, ROUTER, THIRD), 9000)))
+    assert doubted_paths(read(path, vantage=Vantage(router_macs=(ROUTER,))), Cause.COPIES) == PATHS
+
+
 def test_a_packet_that_leaves_by_the_interface_it_came_from_is_no_copy(save):
     path = save(capture(cooked(SENT, 2), later(cooked(SENT, 2, OUTGOING), 9000), link=SLL2))
     assert_clean(read(path), SENT + SENT)

@@ -51,14 +51,14 @@ def framed(rows, source=NEIGHBOUR, destination=ROUTER, **wrapping):
     return each(lambda packet: destination + source + ethernet(packet, **wrapping)[12:], rows)
 
 
-def cooked(rows, interface, packet_type=TO_HOST):
+def cooked(rows, interface, packet_type=TO_HOST, source=NEIGHBOUR, hardware=1):
     """With no `interface`, in the first version of the header."""
 
     def header(packet):
         kind = ethernet(packet)[12:14]
         if interface is None:
-            return struct.pack("!3H8s", packet_type, 1, 6, NEIGHBOUR) + kind
-        return kind + struct.pack("!HIHBB8s", 0, interface, 1, packet_type, 6, NEIGHBOUR)
+            return struct.pack("!3H8s", packet_type, hardware, 6, source) + kind
+        return kind + struct.pack("!HIHBB8s", 0, interface, hardware, packet_type, 6, source)
 
     return each(lambda packet: header(packet) + packet, rows)
 

@@ -21,6 +21,7 @@ struct sighted {
 
 struct copies {
     __u64 in_pairs; /* the user says that the capture holds packets twice */
+    __u64 mirror;   /* directions come from the router's MAC, which all its ports may share */
     __u64 dropped, next;
     /* Each is the top of a digest and a slot of `recent`, newest first. */
     ways sets[SETS];
@@ -42,7 +43,7 @@ static __u32 compare(const struct copies *copies, struct sighted *before, const 
         return DOUBT_INTERFACES | (same_way ? MARK_NO_PACKET : 0);
     /* A router may send a packet back by the interface that it came from. */
     if (!same_way)
-        return nameless ? DOUBT_INTERFACES : 0;
+        return nameless ? DOUBT_INTERFACES : copies->mirror ? DOUBT_COPIES : 0;
     if (copies->in_pairs) {
         /* So that a packet which really came twice is counted twice. */
         before->digest = 0;

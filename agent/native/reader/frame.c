@@ -16,12 +16,17 @@ static int holds(struct numbers numbers, __u64 number)
     return 0;
 }
 
-static int is_routers(const struct reader *reader, const __u8 *mac)
+static __u64 mac_number(const __u8 *mac)
 {
     __u64 number = 0;
 
     memcpy(&number, mac, MAC_BYTES);
-    return holds(reader->router_macs, number);
+    return number;
+}
+
+static int is_routers(const struct reader *reader, const __u8 *mac)
+{
+    return holds(reader->router_macs, mac_number(mac));
 }
 
 /* The router's MAC addresses beat the capturing system's marks, which are about a mirror port. */
@@ -76,6 +81,15 @@ static int take_interface(struct reader *reader, __u32 interface, int cooked)
         return holds(reader->chosen_interfaces, interface);
     reader->several_cooked |= cooked && interface != ANY_INTERFACE && reader->named_count > 1;
     return 1;
+}
+
+/* Where frames name no interface, the addresses that they leave from may show that there are two. */
+static void note_sender(struct reader *reader, const struct link *link)
+{
+    if (!link->source || !(link->mark & MARK_OUT))
+        return;
+    reader->several_cooked |= reader->sender && reader->sender != mac_number(link->source);
+    reader->sender = mac_number(link->source);
 }
 
 static int is_ip(enum vpm_result result)
@@ -233,6 +247,8 @@ void add_frame(struct reader *reader, __u32 link_type, const __u8 *data, __u32 c
         reader->counters.other_interface++;
         return;
     }
+    if (link.interface == ANY_INTERFACE)
+        note_sender(reader, &link);
     seen.mark = with_link(reader, seen.mark, &link);
     seen.link_hash = link.hash;
 

@@ -1,6 +1,8 @@
 /* The header of each link type. */
 #include "packet.h"
 
+#define HARDWARE_LOOPBACK 772
+
 enum link_type {
     LINK_NULL = 0,
     LINK_PPP = 9,
@@ -73,6 +75,8 @@ static struct link cooked_link(const struct vpm_frame *frame, int version)
     link.mark = mark_of_packet_type(version == 1 ? field16(frame, 0) : frame->data[10]);
     if (frame->data[version == 1 ? 5 : 11] == MAC_BYTES)
         link.source = frame->data + (version == 1 ? 6 : 12);
+    if (version == 1 && field16(frame, 2) == HARDWARE_LOOPBACK)
+        link.mark |= DOUBT_INTERFACES;
     link.cooked = 1;
     link.interface = version == 1 ? ANY_INTERFACE : load32(frame->data + 4, 1);
     return link;

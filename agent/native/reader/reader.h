@@ -164,6 +164,7 @@ struct reader {
     __u64 wrapper; /* the last that was seen and not unwrapped */
     __u64 tunnel_target, tunnels_are_traffic;
     __u64 several_cooked; /* interfaces */
+    __u64 sender;         /* the MAC address of the last frame that went out */
     __u64 named_count, named[MAX_NAMED_INTERFACES], named_frames[MAX_NAMED_INTERFACES];
     __u32 full_sized_flows[FLOW_SLOTS];
     struct session sessions[SESSION_SLOTS];

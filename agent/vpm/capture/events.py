@@ -11,7 +11,7 @@ from vpm.protocol.records import DOUBTED, Apart, ApartKind, Array, Direction, Do
 
 _KINDS = {Mark.OWN: ApartKind.OWN, Mark.LOCAL: ApartKind.LOCAL, Mark.FOREIGN: ApartKind.FOREIGN}
 # With these, the capture's marks do not say which way the packets crossed the border.
-_EITHER_WAY = (Cause.INTERFACES, Cause.WRAPPED, Cause.OTHER_HOSTS)
+_EITHER_WAY = (Cause.COPIES, Cause.INTERFACES, Cause.WRAPPED, Cause.OTHER_HOSTS)
 
 
 def _spans(records: Array) -> Array:

@@ -46,7 +46,7 @@ class FileSource:
         self._paths = in_time_order([os.fspath(path) for path in paths], self._notes.append)
         self._vantage = vantage or Vantage()
         self._reader = Reader(table, digest_key, mtu=mtu, vantage=vantage, chunk=chunk + LOOKAHEAD)
-        self._copies = CopiesState.new(self._vantage.drop_copies)
+        self._copies = CopiesState.new(self._vantage.drop_copies, bool(self._vantage.router_macs))
         self._signs = Signs()
         self._timeline = Timeline()
         self._direction = direction

@@ -117,7 +117,7 @@ class ReaderState(Structure):
         *_fields("count limit gap"),
         ("unhashed", c_void_p),
         *_fields("plain_bytes longest_frame wrapper tunnel_target tunnels_are_traffic"),
-        *_fields("several_cooked named_count"),
+        *_fields("several_cooked sender named_count"),
         *_fields("named named_frames", c_uint64 * _MAX_NAMED_INTERFACES),
         ("full_sized_flows", c_uint32 * _FLOW_SLOTS),
         ("sessions", c_uint64 * _SESSION_SLOTS),
@@ -129,12 +129,12 @@ class ReaderState(Structure):
 
 
 class CopiesState(Structure):
-    _fields_ = _fields("in_pairs dropped")
+    _fields_ = _fields("in_pairs mirror dropped")
 
     @classmethod
-    def new(cls, in_pairs: bool) -> Self:
+    def new(cls, in_pairs: bool, mirror: bool) -> Self:
         state = cls.from_buffer(bytearray(c_uint64.in_dll(library(), "vpm_copies_bytes").value))
-        state.in_pairs = in_pairs
+        state.in_pairs, state.mirror = in_pairs, mirror
         return state
 
 

@@ -60,7 +60,7 @@ static __u32 with_kind(const struct reader *reader, __u32 mark, const struct vpm
     if (mark & MARK_FOREIGN)
         return mark;
     if (!reader->own_ipv4.count)
-        return mark | (!is_fragment(packet) && is_routing_session(packet) ? DOUBT_SESSIONS : 0);
+        return mark | (!vpm_is_fragment(packet) && is_routing_session(packet) ? DOUBT_SESSIONS : 0);
     int own = is_own(reader, packet, VPM_SOURCE) || is_own(reader, packet, VPM_DESTINATION);
     return mark | (own ? MARK_OWN : 0);
 }
@@ -190,7 +190,7 @@ static void add_packet(struct reader *reader, const struct vpm_frame *frame,
                        struct vpm_packet *packet, int whole, struct sighting seen)
 {
     seen.mark = with_kind(reader, seen.mark, packet);
-    if (is_fragment(packet))
+    if (vpm_is_fragment(packet))
         seen.mark |= DOUBT_FRAGMENTS;
     if (!reader->literal && !reader->unwrap)
         seen.mark |= doubt_tunnel(reader, frame, packet, seen);

@@ -16,7 +16,7 @@ static __u64 ip_header(const struct vpm_packet *packet)
 /* The payload of a full segment at this MTU; 0 if the packet is not TCP that can be split. */
 static __u64 full_segment(const struct vpm_packet *packet, __u64 mtu)
 {
-    if (packet->protocol != VPM_TCP || is_fragment(packet))
+    if (packet->protocol != VPM_TCP || vpm_is_fragment(packet))
         return 0;
     __u64 header = vpm_segment_header(packet), both = ip_header(packet) + header;
     return header && mtu >= both + SMALLEST_SEGMENT ? mtu - both : 0;

@@ -87,12 +87,6 @@ VPM_INLINE void add_unhashed(struct reader *reader, struct vpm_packet *packet, s
         hash_unhashed(reader);
 }
 
-VPM_INLINE int is_fragment(const struct vpm_packet *packet)
-{
-    __u64 offset_and_more = packet->version == 4 ? 0xff3f0000 : 0xf9ff0000;
-    return (packet->fragment & offset_and_more) != 0;
-}
-
 VPM_INLINE __u32 destination_port(const struct vpm_packet *packet)
 {
     return vpm_field16(packet->head[0], 2);
@@ -117,7 +111,7 @@ VPM_INLINE int is_plain(const struct vpm_packet *packet)
                      (port >= PORT_BFD && port <= PORT_BFD_MEMBER &&
                       (port == PORT_VXLAN || port == PORT_GENEVE || is_routing_session(packet)));
 
-    return !named_port && packet->protocol != VPM_GRE && !is_fragment(packet) &&
+    return !named_port && packet->protocol != VPM_GRE && !vpm_is_fragment(packet) &&
            !vpm_is_local(packet);
 }
 

@@ -11,6 +11,9 @@ from ipaddress import IPv4Address, IPv4Network
 from vpm.protocol.errors import InputError
 from vpm.text import parse_prefix, quoted
 
+# The rest of a longer row is its AS path or its next hops.
+_ROW_START = 400
+
 _ADDRESS = (
     r"(?:(?:\d+\.){3}[\d.]+|\d+\.[\d.]+(?=/)|[0-9a-fA-F]{0,4}:[0-9a-fA-F]{0,4}:[0-9a-fA-F:.]*)"
 )
@@ -57,7 +60,7 @@ _JOINED_TYPE = re.compile(r"[*x ][>|& ][ace](?=[0-9a-f]{1,4}:)")
 
 
 def is_listing(lines: list[str]) -> bool:
-    return any(_SIGN.match(_TERMINAL.sub("", line)) for line in lines)
+    return any(_SIGN.match(_TERMINAL.sub("", line[:_ROW_START])) for line in lines)
 
 
 def _classful(address: IPv4Address) -> IPv4Network:
@@ -77,6 +80,7 @@ class Listing:
 
     def prefix(self, line: str) -> str | None:
         """The prefix that this line names or completes."""
+        line = line[:_ROW_START]
         if "--" in line or not line.isprintable():
             line = _TERMINAL.sub("", line)
         if not line.strip():

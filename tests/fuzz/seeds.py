@@ -4,7 +4,8 @@ import random
 import struct
 
 import numpy as np
-from support import twins
+from support import packets, twins, vantages
+from support.capture_files import START, Pcapng, pcap
 from vpm.lab import sim
 from vpm.protocol.batch import Hop
 from vpm.protocol.causes import Cause
@@ -49,3 +50,51 @@ def leaves():
             sized = [struct.pack("<H", len(leaf)) + leaf for leaf in batch.leaves]
             yield from (head + leaf for leaf in sized)
             yield head + b"".join(sized)
+
+
+_WRAPPERS = (None, "erspan", "tzsp", "gre", "vxlan", "geneve")
+_RAW, _NULL, _PPP, _CISCO_HDLC = 101, 0, 9, 104
+
+
+def _capture_files():
+    """Each with the tunnel to unwrap, if any."""
+    rows = vantages.datagrams(3, sizes=(30,))
+    frames = vantages.framed(rows)
+    for case in packets.CASES:
+        yield pcap([(START, case.frame)]), None
+    for options in {"order": ">"}, {"tick_ns": 1000}, {"modified": True}, {"snap": 40}:
+        yield pcap(frames, **options), None
+    for link, head in (
+        (_RAW, b""),
+        (_NULL, b"\2\0\0\0"),
+        (_PPP, b"\xff\3\0\x21"),
+        (_CISCO_HDLC, b"\x0f\0\x08\0"),
+    ):
+        yield pcap([(time_ns, head + packet) for time_ns, packet in rows], link=link), None
+    yield pcap(vantages.cooked(rows, None) * 2, link=vantages.SLL), None
+    yield pcap(vantages.cooked(rows, 1) + vantages.cooked(rows, 2), link=vantages.SLL2), None
+    yield pcap(frames + vantages.later(frames, 7200 * SECOND_NS) + frames), None
+    yield pcap(vantages.framed(vantages.fragmented(rows, 16))), None
+    yield vantages.capture_of_ports(frames, frames, flags=[1, 2]), None
+    for order in "<>":
+        frame = frames[1][1]
+        file = Pcapng(order).interface(resolution=0x8A, offset_s=5).packets(frames).statistics(3)
+        simple, old = (
+            struct.pack(f"{order}I", len(frame)),
+            struct.pack(f"{order}2H4I", 0, 0, 0, 1, len(frame), len(frame)),
+        )
+        yield bytes(file.block(3, simple + frame).block(2, old + frame)), None
+    for name, (wrapper, _) in vantages.TUNNELS.items():
+        for ends in vantages.COLLECTOR4, vantages.COLLECTOR6:
+            file = pcap(vantages.framed(vantages.mirrored(frames, name, ends)))
+            yield from ((file, None), (file, wrapper))
+    for kind in vantages.MERGEABLE:
+        yield pcap(vantages.framed(vantages.merged(kind, 1400, [1, 4], 10)), snap=160), None
+
+
+def captures():
+    chance = random.Random(1)
+    for file, wrapper in _capture_files():
+        for flags, mtu in (0, 0), (chance.randrange(128), 1500):
+            settings = (flags, _WRAPPERS.index(wrapper), chance.randrange(8), mtu)
+            yield struct.pack("<3B2H", *settings, chance.randrange(len(file))) + file

@@ -16,15 +16,17 @@ NATIVE = CHECKOUT / "agent" / "native"
 
 
 class Target(NamedTuple):
-    # Beside tests/fuzz/NAME.c and what that includes, under agent/native/.
-    sources: str | None
     seeds: Callable[[], Iterable[bytes]]
     longest_input: int
+    # Under agent/native/, beside what tests/fuzz/NAME.c includes.
+    sources: str | None = None
+    flags: tuple[str, ...] = ()
 
 
 TARGETS = {
-    "merkle": Target(None, seeds.proofs, 1024),
-    "leaves": Target(None, seeds.leaves, 4096),
+    "merkle": Target(seeds.proofs, 1024),
+    "leaves": Target(seeds.leaves, 4096),
+    "captures": Target(seeds.captures, 4096, "reader/*.c", ("-Wl,--wrap=add_frame",)),
 }
 
 
@@ -39,6 +41,7 @@ def build(name, folder, native=NATIVE):
         *("-fsanitize=fuzzer,address,undefined", "-fno-sanitize-recover=all"),
         *(f"-I{native}", f"-I{CHECKOUT / 'bpf'}", "-o", folder / name, HERE / f"{name}.c"),
         *(sorted(native.glob(target.sources)) if target.sources else ()),
+        *target.flags,
     ]
     subprocess.run(command, check=True)
 

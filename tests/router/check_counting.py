@@ -108,10 +108,11 @@ def test_a_cpu_that_was_offline_gets_a_ring(router, online_at_start):
         SECOND_CPU.write_text("0")
         SECOND_CPU.write_text("1")
         agent.wait_for("vpm_batches_total", agent.metric("vpm_batches_total") + 2)
-        deliver(router, 100, EAST, cpu=1)
-        agent.wait_for("vpm_packets_total", 100 * round)
+        # A CPU holds 256 records without a ring.
+        deliver(router, 600, EAST, cpu=1)
+        agent.wait_for("vpm_packets_total", 600 * round)
     agent.wait_for("vpm_batches_total", agent.metric("vpm_batches_total") + 2)
-    assert agent.metric("vpm_packets_total") == 200
+    assert agent.metric("vpm_packets_total") == 1200
     assert agent.metric("vpm_records_dropped_total") == 0
 
 

@@ -47,8 +47,9 @@ def reload_another_table(agent, table):
 
 
 @pytest.fixture
-def table(save):
-    return save("198.18.0.0/16\n198.19.0.0/16\n")
+def table(tmp_path):
+    (file := tmp_path / "prefixes").write_text("198.18.0.0/16\n198.19.0.0/16\n")
+    return file
 
 
 @pytest.mark.parametrize("router", ["card", "bond", "vlan-on-bond"], indirect=True)

@@ -9,3 +9,9 @@ def router(request, tmp_path):
     take_programs_from_the_host()
     with Lab() as lab:
         yield Router(lab, tmp_path, SHAPES[getattr(request, "param", "card")])
+
+
+def pytest_runtest_logreport(report):
+    """A run takes long, so a failure is shown at once."""
+    if report.failed:
+        print(f"\n{report.longreprtext}", flush=True)

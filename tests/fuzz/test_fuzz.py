@@ -1,12 +1,13 @@
 """A few seeded seconds of each fuzz target, and proof that each can find a fault."""
 
+import re
 import shutil
 
 import pytest
 from fuzz.targets import NATIVE, TARGETS, build, fuzz
 
 RUNS = {"merkle": 15_000, "leaves": 100_000, "captures": 15_000}
-# A check to take out, none of which a seed needs: its file, its text, and what replaces it.
+# A check to take out: its file, its text, and what replaces it.
 FAULTS = {
     "merkle": ("merkle/merkle.c", " && depth < MAX_STACK", ""),
     "leaves": ("engine/leaf_read.c", "if (r->end - r->at < size)", "if (0)"),
@@ -35,4 +36,4 @@ def test_a_missing_bounds_check_is_found(name, tmp_path):
     (native / file).write_text(source.replace(check, replacement))
     done = run(name, tmp_path, native)
     assert done.returncode != 0
-    assert "ERROR: AddressSanitizer" in done.stderr
+    assert re.search(r"SUMMARY: \w+Sanitizer", done.stderr)

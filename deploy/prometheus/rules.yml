@@ -63,6 +63,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The agent is not observing its interface; run vpm status
+      - alert: VpmUndeclaredMirror
+        expr: vpm_mirror_suspected == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The agent sees only other hosts' frames; on a mirror port, set router_mac
       - alert: VpmStoreFailing
         expr: vpm_store_failing == 1
         for: 1m

@@ -254,14 +254,14 @@ def test_nat_is_named(path, public):
     assert {(segment["lost"], segment["samples"]) for segment in segments.values()} == {(0, 0)}
 
 
-def test_mss_clamping_is_named(path, save):
+def test_mss_clamping_is_named_in_format_1(path, save):
     def capture(mss, delay_ns):
         syn = {"flags": 2, "options": struct.pack(">BBH", 2, 4, mss)}
         frames = (tcp(b"", i, i, **syn) if i % 50 == 0 else tcp(b"x", i, i) for i in range(20_000))
         return save(pcap((START + i * MS // 4 + delay_ns, f) for i, f in enumerate(frames)))
 
-    path.replay(4, capture(1460, 0), "--aggregate-size=1000", "--whole-stream")
-    path.replay(5, capture(1400, MS), "--aggregate-size=1000", "--whole-stream")
+    path.replay(4, capture(1460, 0), "--aggregate-size=1000", "--whole-stream", "--format=1")
+    path.replay(5, capture(1400, MS), "--aggregate-size=1000", "--whole-stream", "--format=1")
     assert path.verify()[4, 5]["lost"] == 0
     [found] = path.findings["inconsistencies"]
     assert (found["kind"], "MSS clamping" in found["likely_cause"]) == ("content", True)

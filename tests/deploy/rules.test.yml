@@ -75,6 +75,8 @@ tests:
       - {series: 'vpm_attached{hop="5"}', values: 1x20}
       - {series: 'vpm_lag_seconds{hop="5"}', values: 1x20}
       - {series: 'vpm_lag_seconds{hop="6"}', values: 40x20}
+      - {series: 'vpm_mirror_suspected{hop="4"}', values: 1x20}
+      - {series: 'vpm_mirror_suspected{hop="5"}', values: 0x20}
       - {series: 'vpm_store_failing{hop="4"}', values: 1x20}
       - {series: 'vpm_store_failing{hop="5"}', values: 0x20}
       - {series: 'vpm_packets_total{hop="4",direction="in"}', values: 0+500x20}
@@ -103,6 +105,12 @@ tests:
             exp_annotations: &blind {summary: The agent is not observing its interface; run vpm status}
           - exp_labels: {severity: critical, hop: "6"}
             exp_annotations: *blind
+      - alertname: VpmUndeclaredMirror
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, hop: "4"}
+            exp_annotations:
+              summary: The agent sees only other hosts' frames; on a mirror port, set router_mac
       - alertname: VpmStoreFailing
         eval_time: 15m
         exp_alerts:

@@ -3,7 +3,6 @@
 import os
 import re
 import socket
-import struct
 import threading
 from collections import Counter
 
@@ -12,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import packets
 from support.kernel import IN, OUT, Log, Watched, super_packet, waiting_frames, wire
-from support.packets import TCP, UDP, digest, ethernet, filler, ipv4, ipv6, tcp, udp
+from support.packets import TCP, UDP, digest, ethernet, filler, ipv4, ipv6, summed, tcp, udp
 from vpm.lab.bench.rig import Rig
 from vpm.lab.netns import wait_until
 from vpm.protocol.causes import Cause
@@ -241,14 +240,6 @@ def merge_by_gro(lab, segments, **options):
     for segment in segments:
         port.send(ethernet(segment))
     return right.wait_for(len(segments))
-
-
-def summed(protocol, build, **fields):
-    """With a checksum that GRO accepts."""
-    body = build(filler(1000), **fields)
-    data = b"".join(map(socket.inet_aton, packets.V4)) + struct.pack("!2H", protocol, len(body))
-    words = struct.unpack(f"!{len(data + body) // 2}H", data + body)
-    return build(filler(1000), checksum=-sum(words) % 0xFFFF, **fields)
 
 
 def tcp_run(step, fragment):

@@ -12,6 +12,7 @@ from vpm.capture.kernel.stack import Filter, Stack
 from vpm.lab.netns import wait_until
 from vpm.lab.traffic import Sender, Tap, send, sink, steady
 from vpm.protocol.records import ApartKind, Gap
+from vpm.services.doctor.machine import check_interface
 
 pytestmark = pytest.mark.kernel
 
@@ -39,6 +40,11 @@ def macvlan(node, name, mode="bridge"):
     node.ip("link", "add", "link", "e", "name", name, "up", "type", "macvlan", "mode", mode)
 
 
+def doctors_word(node):
+    with node.inside():
+        return next(each.state for each in check_interface("upper", None) if each.name == "egress")
+
+
 def overload(node, queue_node):
     """Returns how many packets got through the queue on "e"."""
     queue_node.tbf("e", "5mbit")
@@ -63,6 +69,7 @@ def test_egress_is_seen_after_the_queue_of_the_device_below(wired, kind):
     assert left.digests(OUT) == right.digests(IN)
     assert not left.others
     assert left.source.counters().egress == ["e"]
+    assert doctors_word(a) == "ok"
 
 
 def test_a_macvlan_counts_its_own_frames_and_follows_its_address(wired):
@@ -129,6 +136,7 @@ def test_a_queue_that_cannot_be_tapped_is_a_gap_while_it_acts(lab, wired, hidden
     speak_from(node, "upper", b)
     left = Watched(node, "upper")
     assert left.source.counters().before_queue
+    assert doctors_word(node) == "warning"
     assert "cannot be observed after its queue" in caplog.text
     assert not left.wait_for(send(node, "198.18.0.2", 20), OUT).catch_up().others
     began_ns = time.time_ns()

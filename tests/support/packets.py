@@ -29,6 +29,14 @@ def udp(payload=b"", *, checksum=0, port=9):
     return struct.pack("!4H", 40000, port, 8 + len(payload), checksum) + payload
 
 
+def summed(protocol, build, **fields):
+    """A transport layer of 1000 bytes of data between V4, with a checksum that GRO accepts."""
+    body = build(filler(1000), **fields)
+    data = b"".join(ip_address(end).packed for end in V4) + struct.pack("!2H", protocol, len(body))
+    words = struct.unpack(f"!{len(data + body) // 2}H", data + body)
+    return build(filler(1000), checksum=-sum(words) % 0xFFFF, **fields)
+
+
 def ipv4(protocol, body, *, ends=V4, ident=7, fragment=0, ttl=64, tos=0, options=b"", total=None):
     size = 20 + len(options)
     total = size + len(body) if total is None else total

@@ -92,6 +92,7 @@ def _facts(hop: HopStatus, rates: dict[str, float]) -> list[tuple[str, str]]:
     receipts = counted(hop.paths, "path"), counted(hop.aggregates, "aggregate")
     return [
         ("ingress", f"socket tap, because {hop.fallback}" if hop.fallback else hop.mode.upper()),
+        *([("egress", f"on {', '.join(hop.egress)}")] if set(hop.egress) - {hop.iface} else []),
         *(
             (way, f"{rate:,.0f} packets/s, {hop.packets[way]:,} in all")
             for way, rate in rates.items()

@@ -37,7 +37,7 @@ def load(*flags):
 def test_an_interface_and_a_number_are_enough():
     settings = load("--iface", "eth1", "--hop-id", "5")
     [own] = settings.hops
-    assert own.hop == Hop(hop_id=5, name="eth1", tick_ns=10 * 10**9)
+    assert own.hop == Hop(hop_id=5, name="eth1", tick_ns=10 * 10**9, digest_version=2)
     assert (own.iface, own.store) == ("eth1", Path("/var/lib/vpm/hop-5"))
     assert (settings.listen, settings.digest_key) == (("127.0.0.1", 9477), DEFAULT_DIGEST_KEY)
     assert load("--pcap", "a", "--hop-id", "0").hops[0].store == Path("vpm-hop-0")

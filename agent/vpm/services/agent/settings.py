@@ -108,7 +108,7 @@ def _hop(values: dict[str, Any], table: Table | None, key: bytes, several: bool)
         raise refuse(None, "this HOP has no number; give --hop-id N, or hop_id in the settings")
     given = _fields(values, HOP_OPTIONS)
     signed = {name: value for name, value in given.items() if name in Hop.__struct_fields__}
-    defaults: dict[str, Any] = {"tick_ns": DEFAULT_TICK_NS}
+    defaults: dict[str, Any] = {"tick_ns": DEFAULT_TICK_NS, "digest_version": 2}
     defaults["name"] = None if replaying else values["iface"]
     hop = Hop(**(defaults | signed), digest_key_id=digest_key_id(key))
     if given.get("format") == 1 and "tick" in values:

@@ -12,6 +12,7 @@ from pyroute2.netlink.generic import GenericNetlinkSocket
 from vpm.capture import kernel
 from vpm.capture.kernel import drivers
 from vpm.capture.kernel.links import Link, require_link
+from vpm.capture.kernel.stack import Stack
 from vpm.protocol.errors import InputError
 from vpm.services.agent.status import HopStatus
 from vpm.services.doctor.check import Check
@@ -83,14 +84,16 @@ def check_interface(name: str, running: HopStatus | None) -> Iterator[Check]:
         return
     with IPRoute() as routes:
         details = routes.link("get", index=link.index)[0]
+        stack = Stack(link, {each["index"]: Link.of(each) for each in routes.get_links()})
     if not link.up:
         yield Check("interface", "failed", f"{name} is down; run `ip link set dev {name} up`")
     elif not details.get("carrier"):
         yield Check("interface", "warning", f"{name} has no carrier; check the cable and its peer")
     else:
         yield Check("interface", "ok", f"{name} is up, with MTU {details.get('mtu')}")
-    yield _check_mode(link, running)
-    yield _check_offloads(link)
+    yield _check_mode(link, stack, running)
+    yield _check_egress(link, stack)
+    yield from map(_check_offloads, stack.bottom())
 
 
 def _has_native_xdp(link: Link) -> bool | None:
@@ -104,8 +107,11 @@ def _has_native_xdp(link: Link) -> bool | None:
     return None
 
 
-def _check_mode(link: Link, running: HopStatus | None) -> Check:
+def _check_mode(link: Link, stack: Stack, running: HopStatus | None) -> Check:
     name, harm = link.name, drivers.xdp_harm(link)
+    if link.kind == "bond":
+        members = [(each.name, drivers.xdp_harm(each)) for each in stack.bottom() if each != link]
+        harm = "; ".join([str(harm), *(f"on {member}, {what}" for member, what in members if what)])
     if running and running.mode == "xdp":
         words = f"the agent observes {name} with XDP"
         if harm:
@@ -129,6 +135,19 @@ def _check_mode(link: Link, running: HopStatus | None) -> Check:
     if drivers.may_have_xdp(link) and _has_native_xdp(link) is not False:
         return Check("XDP mode", "ok", f"{words}; before you give --ingress xdp, know that {harm}")
     return Check("XDP mode", "ok", f"{words}; its driver has no native XDP")
+
+
+def _check_egress(link: Link, stack: Stack) -> Check:
+    outlets = stack.outlets()
+    names = ", ".join(sorted({outlet.name for outlet in outlets}))
+    if not any(outlet.before_queue for outlet in outlets):
+        return Check("egress", "ok", f"{link.name} is observed after the queue, on {names}")
+    return Check(
+        "egress",
+        "warning",
+        f"{link.name} is observed on {names}, before the queue, so periods in which that drops or "
+        "holds packets will be gaps; to measure them, observe the devices below it",
+    )
 
 
 def _check_offloads(link: Link) -> Check:

@@ -199,7 +199,7 @@ AGENT_OPTIONS = (
     Option("digest_key", "digest_key_file", "FILE",
            "32 hex digits that all HOPs share (a public key)", show=_show_path),
     Option("ingress", "ingress", "auto|xdp|tap",
-           "how to observe arriving packets; tap suits a NIC that resets for XDP (auto)",
+           "how to observe arriving packets; xdp resets most NICs at start and stop (auto)",
            _choice(auto="auto", xdp="xdp", tap="tap")),
     Option("listen", "listen", "HOST:PORT", "where /metrics answers (127.0.0.1:9477)",
            text.parse_endpoint, text.format_endpoint),

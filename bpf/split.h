@@ -4,7 +4,7 @@
 #pragma once
 
 #include "observe.h"
-#include "outlet.h"
+#include "site.h"
 #include "segment.h"
 
 #define VPM_SEGMENTS_PER_CALL 32

@@ -3,7 +3,7 @@
  * this domain. It also serves for ingress where XDP cannot. */
 #pragma once
 
-#include "outlet.h"
+#include "site.h"
 #include "split.h"
 
 /* Copies the frame up to the end of the head in one call, where the general parser makes four. The

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "observe.h"
-#include "outlet.h"
+#include "site.h"
 
 /* Nearly every frame is one buffer of IP without options, behind at most one tag. Each such kind
  * gets its own copy of the code, from which the compiler removes every case that cannot arise. */

@@ -72,6 +72,19 @@ def test_egress_is_seen_after_the_queue_of_the_device_below(wired, kind):
     assert doctors_word(a) == "ok"
 
 
+def test_ingress_is_seen_before_the_firewall_of_the_device_below(wired):
+    a, b = wired
+    macvlan(a, "upper")
+    hook = 'type filter hook ingress device "e" priority 0; numgen inc mod 4 == 0 drop;'
+    a.nft(f"table netdev t {{ chain c {{ {hook} }}; }}")
+    left, port = Watched(a, "upper"), wire(b, "e")
+    for to_mac in a.mac("e"), a.mac("upper"):
+        for _ in range(100):
+            port.send(addressed(FRAME, to_mac))
+    assert left.wait_for(100).finish().total(IN) == 100
+    assert a.link("upper")["stats64"]["rx"]["packets"] == 75
+
+
 def test_a_macvlan_counts_its_own_frames_and_follows_its_address(wired):
     a, b = wired
     macvlan(a, "upper")
@@ -99,8 +112,9 @@ def test_a_frame_for_a_sibling_macvlan_leaves_once_and_never_reaches_the_wire(wi
     )
     for to_mac in a.mac("sibling"), "ff:ff:ff:ff:ff:ff":
         wire(a, "upper").send(addressed(FRAME, to_mac, a.mac("upper")))
-    assert sibling.wait_for(2).finish().total(IN) == upper.finish().total(OUT) == 2
-    assert sibling.total(OUT) == 0
+    assert (upper.finish().total(OUT), upper.total(IN)) == (2, 0)
+    # The broadcast does not pass the device below on its way there.
+    assert (sibling.wait_for(1).finish().total(IN), sibling.total(OUT)) == (1, 0)
     assert lower.finish().apart() == {(IN, ApartKind.FOREIGN): 1, (OUT, ApartKind.LOCAL): 1}
 
 
@@ -160,8 +174,8 @@ def test_the_tap_picks_out_a_vlans_frames(lab, wired, monkeypatch, wanted, besid
         links[number] = Link(number, "vlan", kind="vlan", tag=tag, lower=index)
         index = number
     a.ip("link", "add", "upper", "up", "type", "ifb")
-    outlets = Stack(links[index], links).outlets()
-    monkeypatch.setattr(Stack, "outlets", lambda stack: outlets)
+    sites = Stack(links[index], links).sites()
+    monkeypatch.setattr(Stack, "sites", lambda stack: sites)
     left, arriving = Watched(a, "upper"), wire(wired[1], "e")
 
     priority = 0xA000
@@ -170,7 +184,9 @@ def test_the_tap_picks_out_a_vlans_frames(lab, wired, monkeypatch, wanted, besid
     for tags in stacks:
         port.send(MACS + b"".join(tag.to_bytes(4) for tag in tags) + FRAME[12:])
         arriving.recv(100)
-    assert left.finish().total(OUT) == 3
+    for tags in stacks[::-1]:
+        arriving.send(MACS[6:] + MACS[:6] + b"".join(t.to_bytes(4) for t in tags) + FRAME[12:])
+    assert left.wait_for(3).finish().total(OUT) == left.total(IN) == 3
 
 
 def test_a_vlan_on_a_bond_is_observed_on_each_member():
@@ -190,7 +206,9 @@ def test_a_vlan_on_a_bond_is_observed_on_each_member():
 
     tagged = Filter(Hears.EGRESS, tags=(VLAN_7,))
     assert outlets(4) == dict.fromkeys(["first", "second"], (tagged, False))
-    assert outlets(5)["first"] == (replace(tagged, from_mac=0x5E), False)
+    assert outlets(5)["first"] == (replace(tagged, mac=0x5E), False)
+    inlet = Stack(links[5], links).inlet()
+    assert (inlet.name, inlet.filter) == ("bond", Filter(Hears.INGRESS, tags=(VLAN_7,), mac=0x5E))
     assert Stack(links[2], links).macs() == {0xB0, 0x5E}
     # Each member would count its own copy.
     links[1] = replace(links[1], mode="broadcast")

@@ -3,7 +3,7 @@
 import errno
 import socket
 import struct
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import Literal, Protocol
@@ -12,7 +12,7 @@ from vpm.capture.kernel.drivers import xdp_harm
 from vpm.capture.kernel.layout import Hears
 from vpm.capture.kernel.links import Link
 from vpm.capture.kernel.programs import Relay
-from vpm.capture.kernel.stack import Filter, Outlet
+from vpm.capture.kernel.stack import Filter, Site
 from vpm.capture.kernel.syscall import Program, ProgramType, XdpLink
 
 Ingress = Literal["auto", "xdp", "tap"]
@@ -60,7 +60,7 @@ class Attachment:
         self,
         link: Link,
         programs: Programs,
-        outlets: Collection[Outlet],
+        sites: Collection[Site],
         ingress: Ingress = "auto",
         *,
         promiscuous: bool = False,
@@ -76,7 +76,7 @@ class Attachment:
             if ingress != "tap" and not self.spared:
                 self._attach_xdp(programs.xdp(), undo, insist=ingress == "xdp")
             undo.callback(self._close_taps)
-            self.follow(outlets, programs)
+            self.follow(sites, programs)
             if promiscuous:
                 request = struct.pack("iHH8x", link.index, _PACKET_MR_PROMISC, 0)
                 [tap] = self._own_taps()
@@ -91,14 +91,9 @@ class Attachment:
         """False once the interface has gone, even if another has its name and index."""
         return any(tap.bound() for tap in self._own_taps())
 
-    def follow(self, outlets: Collection[Outlet], programs: Programs) -> bool:
-        """Observes egress on these devices from now on. True if a tap came or went."""
-        index = self.link.index
-        own = Filter(Hears(0) if self._xdp else Hears.INGRESS, self.link.ethernet)
-        if any(outlet.index == index for outlet in outlets):
-            own = replace(own, hears=own.hears | Hears.EGRESS)
-        names = {(index, own): self.link.name}
-        names |= {(each.index, each.filter): each.name for each in outlets if each.index != index}
+    def follow(self, sites: Collection[Site], programs: Programs) -> bool:
+        """Taps these from now on. True if a tap came or went."""
+        names = dict(self._joined(sites))
         stale = [key for key, tap in self._taps.items() if key not in names or not tap.bound()]
         # The old ones go first, so that no packet counts twice.
         for key in stale:
@@ -117,6 +112,19 @@ class Attachment:
 
     def close(self) -> None:
         self._undo.close()
+
+    def _joined(self, sites: Collection[Site]) -> Iterator[tuple[tuple[int, Filter], str]]:
+        """Each tap's key and device. One tap serves both directions where they pick alike."""
+        # The interface has one even if it hears nothing, to tell when the interface has gone.
+        own = Site(self.link.index, self.link.name, Filter(Hears(0), self.link.ethernet))
+        heard = {own: Hears(0)}
+        for site in sites:
+            hears = site.filter.hears & ~Hears.INGRESS if self._xdp else site.filter.hears
+            alike = replace(site.filter, hears=hears & Hears.SIBLINGS)
+            key = Site(site.index, site.name, alike)
+            heard[key] = heard.get(key, Hears(0)) | hears
+        for site, hears in heard.items():
+            yield (site.index, replace(site.filter, hears=hears)), site.name
 
     def _own_taps(self) -> list[_Tap]:
         return [tap for (index, _), tap in self._taps.items() if index == self.link.index]

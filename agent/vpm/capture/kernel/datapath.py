@@ -124,7 +124,7 @@ class Datapath:
             Symbol.HAS_ETHERNET: wanted.ethernet,
             Symbol.HEARS: wanted.hears,
             Symbol.TAGS: sum(tag << 32 * depth for depth, tag in enumerate(wanted.tags)),
-            Symbol.FROM_MAC: wanted.from_mac,
+            Symbol.SITE_MAC: wanted.mac,
         }
         return programs.load("vpm_tap", {**self._symbols, **table.symbols, **own})
 

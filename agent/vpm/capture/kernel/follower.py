@@ -11,7 +11,7 @@ from vpm.capture.kernel.clock import kernel_ns
 from vpm.capture.kernel.layout import Hears, Owner
 from vpm.capture.kernel.links import Link, find_link, mac_number, require_link
 from vpm.capture.kernel.queues import HiddenQueues
-from vpm.capture.kernel.stack import Outlet, Stack
+from vpm.capture.kernel.stack import Site, Stack
 from vpm.capture.kernel.watch import Network, News, Watch
 from vpm.protocol.errors import InputError
 
@@ -140,8 +140,8 @@ class Follower:
         mirror = bool(self._router.macs)
         if mirror and not link.ethernet:
             raise InputError(f"{self._name} has no Ethernet header; remove router_macs")
-        outlets = self._outlets(Stack(link, self._watch.links))
-        attachment = Attachment(link, self._programs, outlets, self._ingress, promiscuous=mirror)
+        sites = self._sites(link)
+        attachment = Attachment(link, self._programs, sites, self._ingress, promiscuous=mirror)
         self.attachment = attachment
         if attachment.fallback and attachment.fallback != self.fallback:
             message = "%s: observing ingress with a socket tap, because %s"
@@ -156,16 +156,18 @@ class Follower:
         self._arrange(attachment, None)
         self._set_outage(None if link.up else _DOWN)
 
-    def _outlets(self, stack: Stack) -> frozenset[Outlet]:
+    def _sites(self, link: Link) -> frozenset[Site]:
         # What this machine sends on a mirror port is not the router's.
-        return frozenset() if self._router.macs else stack.outlets()
+        if self._router.macs:
+            return frozenset([Stack(link, {}).inlet()])
+        return Stack(link, self._watch.links).sites()
 
     def _arrange(self, attachment: Attachment, stirred: set[int] | None) -> bool:
         """True if the programs were out of date. `stirred` are the changed links, if known."""
         stack = Stack(attachment.link, self._watch.links)
-        outlets, bottom = self._outlets(stack), stack.bottom()
-        changed = attachment.follow(outlets, self._programs)
-        self.egress = sorted({each.name for each in outlets if each.filter.hears == Hears.EGRESS})
+        sites, bottom = self._sites(attachment.link), stack.bottom()
+        changed = attachment.follow(sites, self._programs)
+        self.egress = sorted({each.name for each in sites if each.filter.hears == Hears.EGRESS})
 
         given = [mac_number(mac) for mac in self._router.macs]
         macs = frozenset(given) if given else stack.macs()
@@ -175,7 +177,7 @@ class Follower:
         indexes = {each.index for each in bottom}
         if changed or stirred is None or stirred & indexes:
             self._border.set_merging(max(map(drivers.merging, bottom)))
-        self._watch_queues({each.index for each in outlets if each.before_queue}, indexes)
+        self._watch_queues({each.index for each in sites if each.before_queue}, indexes)
         return changed
 
     def _watch_queues(self, tapped: set[int], bottom: set[int]) -> None:

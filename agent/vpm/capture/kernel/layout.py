@@ -69,7 +69,7 @@ class Symbol(IntEnum):
     HAS_ETHERNET = 15
     HEARS = 16
     TAGS = 17
-    FROM_MAC = 18
+    SITE_MAC = 18
     MIRROR = 19
     BORDER = 20
     ADDRESSES = 21

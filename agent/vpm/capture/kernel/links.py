@@ -3,8 +3,8 @@
 import errno
 import os
 import socket
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ _ARPHRD_ETHER = 1
 _ARPHRD_LOOPBACK = 772
 _BOND_MODE_BROADCAST = 3
 _LONGEST_NAME_BYTES = 127
+_LISTING_TRIES = 10
 _NAMES_SHOWN = 12
 _STACKED = ("vlan", "ipvlan", "ipvtap", *MACVLANS)
 
@@ -58,8 +59,10 @@ class Link:
         def setting(name: str) -> Any:
             return message.get(("linkinfo", "data", name))
 
-        mode = None
-        if kind in MACVLANS:
+        mode, tag = None, 0
+        if kind == "vlan":
+            tag = setting("vlan_protocol") << 16 | setting("vlan_id")
+        elif kind in MACVLANS:
             mode = setting(f"{kind}_mode")
         elif kind == "bond" and setting("bond_mode") == _BOND_MODE_BROADCAST:
             mode = "broadcast"
@@ -75,7 +78,7 @@ class Link:
             mac=mac_number(bytes.fromhex(mac.replace(":", ""))),
             master=message.get("master") or None,
             lower=message.get("link") if here else None,
-            tag=setting("vlan_protocol") << 16 | setting("vlan_id") if kind == "vlan" else 0,
+            tag=tag,
             mode=mode,
         )
 
@@ -90,6 +93,16 @@ def routing() -> Iterator[Any]:
             yield routes
     except NetlinkError as error:
         raise OSError(error.code, os.strerror(error.code)) from error
+
+
+def listing(ask: Callable[[Any], Iterable[Any]]) -> list[Any]:
+    """What `ask` gets from an IPRoute. Asks again if a change interrupted the listing."""
+    from pyroute2 import NetlinkDumpInterrupted
+
+    for _ in range(_LISTING_TRIES):
+        with routing() as routes, suppress(NetlinkDumpInterrupted):
+            return list(ask(routes))
+    raise OSError(errno.EBUSY, "the interfaces or their addresses keep changing")
 
 
 def find_link(name: str) -> Link | None:

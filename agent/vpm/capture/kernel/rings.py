@@ -35,6 +35,8 @@ class Rings:
     def __init__(self, shared: Array, cpus: int, wanted_bytes: int | None) -> None:
         self.of_cpu: dict[int, Descriptor] = {}
         self._retired: set[int] = set()
+        self._lacking: set[int] = set()
+        self._online = _listed_cpus("online")
         with ExitStack() as undo:
             self.map = undo.enter_context(Map("ring", MapType.PERF_EVENT_ARRAY, 4, 4, cpus))
             self.ready = undo.enter_context(select.epoll())
@@ -53,7 +55,11 @@ class Rings:
 
     def retire(self, failing: set[int]) -> None:
         """Before a round: takes stopped rings from the programs, so that the round empties them."""
-        stopped = self.of_cpu.keys() & failing | self.of_cpu.keys() - _listed_cpus("online")
+        # Only as a hint, because a container may show fewer CPUs than packets arrive on.
+        online = _listed_cpus("online")
+        self._lacking |= failing | online ^ self._online
+        self._online = online
+        stopped = self._lacking & self.of_cpu.keys()
         for cpu in stopped - self._retired:
             self.map.delete(struct.pack("I", cpu))
             self._retired.add(cpu)
@@ -64,9 +70,9 @@ class Rings:
         while self._retired:
             self._close(self._retired.pop())
         had = len(self.of_cpu)
-        for cpu in _listed_cpus("online") - self.of_cpu.keys():
-            size = self.size
-            # If none fits, the next round tries again.
+        while self._lacking:
+            cpu, size = self._lacking.pop(), self.size
+            # If none fits, the CPU's next packets bring another try.
             while cpu not in self.of_cpu and size >= _SMALLEST_RING_BYTES:
                 with suppress(OSError):
                     self._open(cpu, size)

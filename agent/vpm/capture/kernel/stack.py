@@ -1,7 +1,8 @@
 """An interface among the devices above and below it.
 
 A tap is after the queue only on the device that has the queue. VLAN, macvlan, bond and bridge
-devices pass each packet straight down, so their egress is observed below them.
+devices pass each packet straight down, so their egress is observed below them. So is the ingress
+of the first two, which the device below may police or delay.
 """
 
 from collections import defaultdict
@@ -20,18 +21,19 @@ _DEEPEST = 8
 
 @dataclass(frozen=True)
 class Filter:
-    """Which of a device's frames a tap counts. bpf/outlet.h applies it."""
+    """Which of a device's frames a tap counts. bpf/site.h applies it."""
 
     hears: Hears
     ethernet: bool = True
-    # Egress must have these tags, outermost first, and come from this address unless it is 0.
+    # Frames must have these tags, outermost first. Unless `mac` is 0, egress must be from it, and
+    # ingress for it or for a group.
     tags: tuple[int, ...] = ()
-    from_mac: int = 0
+    mac: int = 0
 
 
 @dataclass(frozen=True)
-class Outlet:
-    """A device on which some of the interface's egress is observed."""
+class Site:
+    """A device on which some of the interface's traffic is observed."""
 
     index: int
     name: str
@@ -51,21 +53,34 @@ class Stack:
             if each.lower:
                 self._made_on[each.lower].append(each)
 
-    def outlets(self) -> frozenset[Outlet]:
+    def sites(self) -> frozenset[Site]:
+        return self.outlets() | {self.inlet()}
+
+    def inlet(self) -> Site:
+        """Stops at a bundle, whose idle members hear copies that it discards."""
+        link, wanted = self._link, Filter(Hears.INGRESS, self._link.ethernet)
+        for _ in range(_DEEPEST):
+            lower, narrowed = self._links.get(link.lower or 0), _narrowed(link, wanted, 1)
+            if not lower or not narrowed or link.mode == "source":
+                break
+            upper, link, wanted = link, lower, narrowed
+            # What its siblings send goes no further down.
+            if upper.mode == "bridge":
+                break
+        return Site(link.index, link.name, wanted)
+
+    def outlets(self) -> frozenset[Site]:
         everything = Filter(Hears.EGRESS, self._link.ethernet)
         return frozenset(self._outlets(self._link, everything, _DEEPEST))
 
     def bottom(self) -> list[Link]:
         """The devices that have no other below them in this namespace. It may be one itself."""
-        level, found = [self._link], []
-        for _ in range(_DEEPEST + 1):
-            found += [link for link in level if not self._below(link)]
-            level = [lower for link in level for lower in self._below(link)]
-        return found
+        return [link for link in self._downwards() if not self._below(link)]
 
     def macs(self) -> frozenset[int] | None:
         """The unicast addresses that the machine takes on the interface. None if it takes all."""
-        level, found = [self._link], set()
+        # A bond's members and a bridge's ports may keep addresses of their own.
+        level, found = [self._link], {link.mac for link in self._downwards()}
         for _ in range(_DEEPEST + 1):
             above = []
             for link in level:
@@ -81,20 +96,26 @@ class Stack:
             level = above
         return frozenset(found) if self._link.ethernet else None
 
+    def _downwards(self) -> Iterator[Link]:
+        level = [self._link]
+        for _ in range(_DEEPEST + 1):
+            yield from level
+            level = [lower for link in level for lower in self._below(link)]
+
     def _below(self, link: Link) -> list[Link]:
         if lower := self._links.get(link.lower or 0):
             return [lower]
         return self._members[link.index] if link.kind in (*_BUNDLES, "bridge") else []
 
-    def _outlets(self, link: Link, wanted: Filter, depth: int) -> Iterator[Outlet]:
+    def _outlets(self, link: Link, wanted: Filter, depth: int) -> Iterator[Site]:
         below, narrowed = self._below(link), _narrowed(link, wanted, len(self._below(link)))
         if not below or not depth or narrowed is None:
-            yield Outlet(link.index, link.name, wanted, before_queue=bool(below) or link.stacked)
+            yield Site(link.index, link.name, wanted, before_queue=bool(below) or link.stacked)
             return
         for lower in below:
             yield from self._outlets(lower, replace(narrowed, ethernet=lower.ethernet), depth - 1)
             if link.kind in MACVLANS and link.mode == "bridge":
-                yield Outlet(lower.index, lower.name, replace(narrowed, hears=Hears.SIBLINGS))
+                yield Site(lower.index, lower.name, replace(narrowed, hears=Hears.SIBLINGS))
 
 
 def _narrowed(link: Link, wanted: Filter, members: int) -> Filter | None:
@@ -103,7 +124,7 @@ def _narrowed(link: Link, wanted: Filter, members: int) -> Filter | None:
         return replace(wanted, tags=(link.tag, *wanted.tags))
     if link.kind in MACVLANS:
         whole = link.mode == "passthru"
-        return wanted if whole else replace(wanted, from_mac=wanted.from_mac or link.mac)
+        return wanted if whole else replace(wanted, mac=wanted.mac or link.mac)
     if link.kind in _BUNDLES and link.mode != "broadcast" and members <= _MOST_MEMBERS:
         return wanted
     # With more ports, a bridge floods copies, and passes others' frames between them.

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Any
 
-from vpm.capture.kernel.links import Link, routing
+from vpm.capture.kernel.links import Link, listing
 from vpm.capture.kernel.syscall import Descriptor, last_error
 
 Network = IPv4Network | IPv6Network
@@ -102,8 +102,7 @@ class Watch:
             except OSError as error:
                 if error.errno != errno.ENOBUFS:
                     break
-        with routing() as routes:
-            messages = [*routes.get_links(), *routes.get_addr()]
+        messages = listing(lambda routes: [*routes.get_links(), *routes.get_addr()])
         self.links.clear()
         self.addresses.clear()
         for message in messages:

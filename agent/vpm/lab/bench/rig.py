@@ -91,7 +91,7 @@ def attach_empty(interface: str, ingress: Ingress = "auto") -> closing[Attachmen
     require_rights()
     with explained(f"attach to {interface}"):
         link = require_link(interface)
-        return closing(Attachment(link, EmptyPrograms(), Stack(link, {}).outlets(), ingress))
+        return closing(Attachment(link, EmptyPrograms(), Stack(link, {}).sites(), ingress))
 
 
 @contextmanager

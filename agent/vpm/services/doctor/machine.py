@@ -11,7 +11,7 @@ from pyroute2.netlink.generic import GenericNetlinkSocket
 
 from vpm.capture import kernel
 from vpm.capture.kernel import drivers
-from vpm.capture.kernel.links import Link, require_link
+from vpm.capture.kernel.links import Link, listing, require_link
 from vpm.capture.kernel.stack import Stack
 from vpm.protocol.errors import InputError
 from vpm.services.agent.status import HopStatus
@@ -84,7 +84,8 @@ def check_interface(name: str, running: HopStatus | None) -> Iterator[Check]:
         return
     with IPRoute() as routes:
         details = routes.link("get", index=link.index)[0]
-        stack = Stack(link, {each["index"]: Link.of(each) for each in routes.get_links()})
+    links = map(Link.of, listing(lambda routes: routes.get_links()))
+    stack = Stack(link, {each.index: each for each in links})
     if not link.up:
         yield Check("interface", "failed", f"{name} is down; run `ip link set dev {name} up`")
     elif not details.get("carrier"):

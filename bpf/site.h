@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-only OR Apache-2.0 */
-/* Which frames a tap counts, and in which direction. A VLAN or macvlan device has no queue, so its
- * egress is picked out of the traffic of the device below it. */
+/* Which frames a tap counts, and in which direction. The traffic of a VLAN or macvlan device is
+ * picked out of that of the device below it. */
 #pragma once
 
 #include "border.h"
@@ -10,7 +10,7 @@
 #define VPM_UNHEARD VPM_DIRECTIONS
 
 /* TAGS holds up to two, the outer in its low half, each as its ethertype << 16 | its id. The outer
- * one may be beside the frame, for the NIC to insert. */
+ * one may be beside the frame, as the NIC takes and gives it. */
 VPM_INLINE int vpm_has_tags(struct __sk_buff *skb)
 {
     __u64 wanted = VPM_NUMBER(TAGS), offset = 2 * VPM_MAC_BYTES;
@@ -39,9 +39,9 @@ VPM_INLINE __u64 vpm_skb_mac(struct __sk_buff *skb, __u32 offset)
     return mac;
 }
 
-VPM_INLINE int vpm_is_selected(struct __sk_buff *skb)
+VPM_INLINE int vpm_is_from_site(struct __sk_buff *skb)
 {
-    __u64 mac = VPM_NUMBER(FROM_MAC);
+    __u64 mac = VPM_NUMBER(SITE_MAC);
 
     return vpm_has_tags(skb) && (!mac || vpm_skb_mac(skb, VPM_MAC_BYTES) == mac);
 }
@@ -52,16 +52,23 @@ VPM_INLINE __u64 vpm_mirrored_direction(__u64 from_mac)
     return vpm_is_router_mac(from_mac & VPM_MAC_BITS) ? VPM_OUT : VPM_IN;
 }
 
+VPM_INLINE int vpm_is_for_site(struct __sk_buff *skb)
+{
+    __u64 mac = VPM_NUMBER(SITE_MAC), to_mac = mac ? vpm_skb_mac(skb, 0) : 0;
+
+    return vpm_has_tags(skb) && (to_mac == mac || vpm_is_group_mac(to_mac));
+}
+
 VPM_INLINE __u64 vpm_tap_direction(struct __sk_buff *skb)
 {
     __u64 hears = VPM_NUMBER(HEARS);
 
     if (skb->pkt_type == VPM_PACKET_OUTGOING)
-        return hears & VPM_HEARS_EGRESS && vpm_is_selected(skb) ? VPM_OUT : VPM_UNHEARD;
+        return hears & VPM_HEARS_EGRESS && vpm_is_from_site(skb) ? VPM_OUT : VPM_UNHEARD;
     if (hears & VPM_HEARS_SIBLINGS)
-        return !vpm_is_group_mac(vpm_skb_mac(skb, 0)) && vpm_is_selected(skb) ? VPM_OUT
-                                                                              : VPM_UNHEARD;
-    if (!(hears & VPM_HEARS_INGRESS))
+        return !vpm_is_group_mac(vpm_skb_mac(skb, 0)) && vpm_is_from_site(skb) ? VPM_OUT
+                                                                               : VPM_UNHEARD;
+    if (!(hears & VPM_HEARS_INGRESS) || !vpm_is_for_site(skb))
         return VPM_UNHEARD;
     return VPM_NUMBER(MIRROR) ? vpm_mirrored_direction(vpm_skb_mac(skb, VPM_MAC_BYTES)) : VPM_IN;
 }

@@ -93,6 +93,9 @@ def test_merged_packets_of_any_protocol_are_doubted(save, kind):
 def test_full_segments_are_split_without_a_doubt(save, kind, size):
     path = save(capture(framed(merged(kind, size, (1, 2, 4), 96)), snap=None))
     assert_clean(read(path, mtu=1500), merged(kind, size, (1,), 96))
+    cut = read(save(capture(framed(merged(kind, size, (1, 2, 4), 96)))), mtu=1500)
+    assert (len(cut.records), list(cut.doubts)) == (96, [Cause.CUT_SEGMENTS])
+    assert "-s 0" in cut.warnings
     # On a link that takes jumbo frames, their lengths give them away.
     assert list(read(path, mtu=9000).doubts) == list(read(path).doubts) == [Cause.MERGED]
 

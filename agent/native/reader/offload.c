@@ -56,7 +56,8 @@ static int split(struct reader *reader, const struct vpm_frame *frame,
     for (__u64 index = 0; index < count; index++) {
         struct vpm_packet segment;
         int captured = vpm_segment(frame, whole, header, size, index, &segment);
-        reader->counters.no_digest += !captured;
+        if (!captured)
+            seen.mark |= DOUBT_CUT_SEGMENTS;
         add_record(reader, whole, captured ? digest_of(reader, &segment) : 0, seen);
     }
     reader->counters.split++;

@@ -64,6 +64,7 @@ enum mark {
     DOUBT_WRAPPED = 1 << 23,
     DOUBT_OTHER_HOSTS = 1 << 24,
     DOUBT_SESSIONS = 1 << 25,
+    DOUBT_CUT_SEGMENTS = 1 << 26,
 };
 
 /* The tunnels that carry a remote mirror. */

@@ -55,6 +55,7 @@ class Mark(IntFlag):
     WRAPPED = 1 << 23
     OTHER_HOSTS = 1 << 24
     SESSIONS = 1 << 25
+    CUT_SEGMENTS = 1 << 26
 
 
 _DOUBTS = [(Mark[cause.name], cause) for cause in Cause if cause.name in Mark.__members__]

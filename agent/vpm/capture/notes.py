@@ -33,6 +33,8 @@ _DOUBTED = {
     "give --mtu, which tells jumbo frames from packets that offloads merged",
     Mark.SEGMENTS: "{} segment{s} doubted, because their connections may use less than the --mtu; "
     "capture with offloads off",
+    Mark.CUT_SEGMENTS: "{} segment{s} of merged packets past the snap length: counted, but not "
+    "comparable; capture whole packets (-s 0), or with offloads off",
     Mark.CROPPED: "{} cropped or damaged frame{s} among longer ones: counted, but doubted",
     Mark.COPIES: "{} packet{s} captured twice, and doubted; "
     "mirror only the border's port, or give --drop-copies",

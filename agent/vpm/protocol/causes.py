@@ -20,6 +20,7 @@ class Cause(IntEnum):
     SESSIONS = 11
     MERGED_IDS = 12
     ADDRESSES_CHANGED = 13
+    CUT_SEGMENTS = 14
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,11 @@ MEANINGS = {
         "guessed-segments",
         "a HOP split merged TCP packets by its --mtu, but their segments may have been shorter; "
         f"run the agent live, or {_OFFLOADS_OFF}",
+    ),
+    Cause.CUT_SEGMENTS: Meaning(
+        "cut-segments",
+        "a HOP split merged TCP packets whose later segments had not been captured, so it could "
+        "not identify those; capture whole packets (tcpdump -s 0)",
     ),
     Cause.CROPPED: Meaning(
         "cropped",

@@ -149,3 +149,15 @@ def test_the_routers_mac_tells_directions_apart_on_a_mirror_port(pair, ingress):
     assert (mirror.total(IN), mirror.total(OUT)) == (21, 10)
     assert mirror.apart() == {(IN, FOREIGN): 4, (OUT, OWN): 8}
     assert b.link("e")["promiscuity"] == 0
+
+
+def test_an_address_is_learnt_though_a_flood_of_news_drowns_it(pair):
+    a, b = pair
+    right, port = Watched(b, "e"), wire(a, "e")
+    flood = [f"address add 198.19.{n // 250}.{n % 250}/32 dev lo" for n in range(1500)]
+    b.run("ip", "-batch", "-", stdin="\n".join(flood))
+    right.catch_up()
+    for last in 249, 250:
+        port.send(addressed(frame(destination=f"198.19.5.{last}"), b.mac("e")))
+    assert right.wait_for(2).apart() == {(IN, OWN): 1}
+    assert right.source.counters().link_up

@@ -24,12 +24,14 @@ void engine_free(struct engine *e) {
         free(e->blocks[i].packets.at);
         free(e->blocks[i].slices.at);
     }
+    for (size_t i = 0; i < e->live.size; i++)
+        free(e->paths.at[e->live.at[i]].waiting.at);
     void *owned[] = {e->entries, e->paths.at, e->live.at, e->free_slots.at, e->stages.at,
                      e->spare.packets.at, e->aggregates.at, e->samples.at, e->thinned.at,
                      e->edges.at, e->ids.at, e->reporting.at, e->view_ids.at, e->rest.at,
                      e->filter.at, e->view_times.at, e->choices.at, e->tall.at, e->tall_by_lane.at,
                      e->tallies.at, e->merging.at, e->output.at, e->shortlist_ids.at,
-                     e->shortlist_times.at, e->keys.at, e->listed.at, e->doubts.at, e};
+                     e->shortlist_times.at, e->keys.at, e->listed.at, e->doubts.at, e->of_path.at, e};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
         free(owned[i]);
 }
@@ -130,6 +132,7 @@ void engine_step(struct engine *e, int closing) {
         gather(e, &v);
         if (tick && slot != OVERFLOW_SLOT)
             list_tick(e, &v);
+        end_waiting(e, &v);
         if (v.from == v.to && !v.path->packets && !v.path->spill_packets)
             continue;
         size_t samples = e->samples.size, aggregates = e->aggregates.size;
@@ -138,14 +141,21 @@ void engine_step(struct engine *e, int closing) {
         list_edges(e, &v);
         partition(e, &v);
         flag_repeats(e, &v, samples, aggregates);
+        if (e->settings.tick && e->samples.size > samples)
+            start_waiting(e, &v, samples);
+        if (e->samples.size > samples)
+            will_report(e, slot);
+        end_waiting(e, &v);
     }
     e->totals.pending_bytes = 8 * e->samples.size + 4 * e->ids.size + 60 * e->aggregates.size +
                               8 * e->doubts.size;
 }
 
 void engine_close_all(struct engine *e, int end) {
-    for (size_t i = 0; i < e->live.size; i++)
+    for (size_t i = 0; i < e->live.size; i++) {
         close_aggregate(e, e->live.at[i], end);
+        give_up_waiting(e, e->live.at[i]);
+    }
 }
 
 // The time of the first packet that is in an open aggregate, or NEVER.

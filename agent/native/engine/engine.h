@@ -66,6 +66,10 @@ struct totals {
 // Apart from the rest of its path, so that the keys of many paths fit in the cache.
 struct key { u64 src, dst; i64 last_second; };
 
+struct waiting { i64 time; u64 id : ID_BITS, flags : 64 - ID_BITS; };
+// Marks a sample that is not one yet. It never reaches a leaf.
+#define SAMPLE_WAITING 256
+
 struct path {
     // The open aggregate, if it has packets.
     u64 first, last;
@@ -82,6 +86,9 @@ struct path {
     bool begun, reported;
     // Until this time, not every packet has a record.
     i64 incomplete_until;
+    // The packets that wait for a late marker, and what has passed since any were listed instead.
+    VECTOR(struct waiting) waiting;
+    i64 packets_since_listing;
 };
 
 // A moment is the microsecond of its second, shifted up, and then the nanosecond of that.
@@ -140,7 +147,7 @@ struct engine {
     VECTOR(struct listed) listed;
     VECTOR(struct doubt) doubts;
     VECTOR(u32) ids, reporting;
-    size_t cuts;
+    size_t cuts, waiting;
 
     // Scratch space.
     VECTOR(u64) view_ids, shortlist_ids, filter;
@@ -150,6 +157,7 @@ struct engine {
     VECTOR(u32) tall, tall_by_lane;
     VECTOR(struct tally) tallies;
     VECTOR(struct packet) merging;
+    VECTOR(struct sample) of_path;
     VECTOR(u8) output;
 };
 
@@ -190,6 +198,23 @@ static inline void list_ids(struct engine *e, const struct view *v, u32 from, u3
     RESERVE(e->ids, e->ids.size + (to - from));
     for (u32 i = from; i < to; i++)
         e->ids.at[e->ids.size++] = v->ids[i];
+}
+
+// The most that honest traffic plausibly gives. Crafted traffic can get no more into a receipt.
+static inline size_t allowance(size_t packets, double share) { return 16 + 4 * packets * share; }
+
+static inline struct packet *packet_at(const struct view *v, u32 index) {
+    int part = 0;
+    for (; index >= v->part_sizes[part]; part++)
+        index -= v->part_sizes[part];
+    return v->parts[part] + index;
+}
+
+// A packet that chose a sample is listed when its own step comes.
+static inline void mark(const struct view *v, u32 index) {
+    struct packet *marker = packet_at(v, index);
+    v->path->marked += !(marker->high & CHOSE_A_SAMPLE);
+    marker->high |= CHOSE_A_SAMPLE;
 }
 
 static inline bool at_tick(const struct engine *e, const struct view *v) {
@@ -239,3 +264,9 @@ void close_aggregate(struct engine *e, u32 slot, u32 end);
 void list_edges(struct engine *e, const struct view *v);
 // ticks.c
 void list_tick(struct engine *e, const struct view *v);
+// unmarked.c
+void count_untimed(struct engine *e, u32 slot, i64 from, i64 to, i64 packets);
+struct slice find_unmarked(const struct view *v);
+void start_waiting(struct engine *e, const struct view *v, size_t first_sample);
+void end_waiting(struct engine *e, const struct view *v);
+void give_up_waiting(struct engine *e, u32 slot);

@@ -13,6 +13,8 @@
 // Under the threshold rule one packet in this many is a marker, and a packet waits so long for one.
 #define PACKETS_PER_THRESHOLD_MARKER 1024
 #define THRESHOLD_MARKER_WAIT_US 1000000
+// In format 2, a packet with an empty window takes its path's next packet within this as its marker.
+#define LATE_MARKER_WAIT_US 10000000
 
 // The silence that closes an aggregate, and the age at which one is closed anyway.
 #define IDLE_US 5000000
@@ -54,6 +56,9 @@
 #define AMBIGUOUS_CUT 16
 #define AT_TICK 32
 
+// A sample's flags. The last two are of format 2.
 #define SAMPLE_MARKER 1
 #define SAMPLE_REPEATED 2
 #define SAMPLE_FIRM 4
+#define SAMPLE_LATE_MARKER 8
+#define SAMPLE_FOR_ITSELF 16

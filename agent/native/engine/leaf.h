@@ -30,7 +30,8 @@ struct sample {
 
 struct span {
     i64 start, end;
-    u64 owner;
+    // In format 2, how many of the period's packets have no delay evidence.
+    u32 owner, packets;
 };
 
 struct doubt {
@@ -47,6 +48,8 @@ struct listed {
 
 // A group's first number holds its slot, counted from the lowest, below its size.
 enum { SLOT_BITS = 5 };
+
+static inline int sample_flag_bits(int format) { return format == 1 ? 3 : 5; }
 
 static inline unsigned address_bytes(unsigned length_code) {
     if (length_code == OVERFLOW_LENGTH)

@@ -107,14 +107,15 @@ static void read_aggregate(struct reader *r, i64 leaf_first_id) {
 
 static void read_samples(struct reader *r) {
     i64 count = number(r, r->end - r->at), time = offset(r);
+    int flag_bits = sample_flag_bits(r->format);
     while (count-- && !r->bad) {
         i64 step = number(r, MAX_OFFSET_US);
         u64 id = fixed(r, 6);
-        time += step >> 3;
+        time += step >> flag_bits;
         r->bad |= time > MAX_OFFSET_US;
         if (r->samples)
             r->samples[r->sample_count] =
-                (struct sample){id, (r->base_us + time) * 1000, r->owner, step & 7};
+                (struct sample){id, (r->base_us + time) * 1000, r->owner, step % (1 << flag_bits)};
         r->sample_count++;
     }
 }
@@ -136,8 +137,9 @@ static struct edge read_edge(struct reader *r) {
 static void read_extras(struct reader *r, struct leaf *leaf) {
     for (i64 count = number(r, r->end - r->at); count-- && !r->bad; r->span_count++) {
         i64 start = r->base_us + offset(r), end = start + number(r, MAX_OFFSET_US);
+        u32 packets = r->format == 1 ? 0 : number(r, UINT32_MAX);
         if (r->spans)
-            r->spans[r->span_count] = (struct span){start * 1000, end * 1000, r->owner};
+            r->spans[r->span_count] = (struct span){start * 1000, end * 1000, r->owner, packets};
     }
     leaf->head = read_edge(r);
     leaf->tail = read_edge(r);

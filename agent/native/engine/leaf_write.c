@@ -2,7 +2,7 @@
 #include "engine.h"
 
 // The most bytes that each part can take.
-enum { LEAF_BYTES = 136, AGGREGATE_BYTES = 144, SAMPLE_BYTES = 16, SPAN_BYTES = 24 };
+enum { LEAF_BYTES = 136, AGGREGATE_BYTES = 144, SAMPLE_BYTES = 16, SPAN_BYTES = 28 };
 
 static inline u8 *number(u8 *out, u64 value) {
     for (; value > 0x7F; value >>= 7)
@@ -65,12 +65,27 @@ static u8 *write_aggregates(struct engine *e, u8 *out, const struct chains *chai
     return out;
 }
 
+static int earlier_first(const void *a, const void *b) {
+    const struct sample *x = a, *y = b;
+    return x->time != y->time ? (x->time > y->time ? 1 : -1) : (x->id > y->id) - (x->id < y->id);
+}
+
 static u8 *write_samples(struct engine *e, u8 *out, const struct chains *chains, u32 slot, i64 base) {
-    i64 previous = e->samples.at[chains->first.at[slot] - 1].time;
-    out = offset(number(out, length(chains, slot)), previous - base);
+    // Packets that waited for a marker were listed after later ones.
+    bool in_order = true;
+    e->of_path.size = 0;
     EACH(item, chains, slot) {
         const struct sample *s = &e->samples.at[item - 1];
-        out = bytes(number(out, (s->time - previous) << 3 | s->flags), &s->id, 6);
+        in_order &= !e->of_path.size || e->of_path.at[e->of_path.size - 1].time <= s->time;
+        PUSH(e->of_path, *s);
+    }
+    if (!in_order)
+        qsort(e->of_path.at, e->of_path.size, sizeof *e->of_path.at, earlier_first);
+    int flag_bits = sample_flag_bits(e->settings.tick ? 2 : 1);
+    i64 previous = e->of_path.at[0].time;
+    out = offset(number(out, e->of_path.size), previous - base);
+    for (const struct sample *s = e->of_path.at; s < e->of_path.at + e->of_path.size; s++) {
+        out = bytes(number(out, (s->time - previous) << flag_bits | s->flags), &s->id, 6);
         previous = s->time;
     }
     return out;
@@ -81,6 +96,8 @@ static u8 *write_thinned(struct engine *e, u8 *out, const struct chains *chains,
     EACH(item, chains, slot) {
         const struct span *s = &e->thinned.at[item - 1];
         out = number(offset(out, s->start - base), s->end - s->start);
+        if (e->settings.tick)
+            out = number(out, s->packets);
     }
     return out;
 }

@@ -40,11 +40,13 @@ static void add_packets(struct engine *e, const struct view *v, u32 from, u32 to
     u32 sum = 0, undigested = 0;
     for (u32 i = from; i < to; i++) {
         sum += v->ids[i];
-        undigested |= !v->ids[i];
+        undigested += !v->ids[i];
         p->sketch[v->ids[i] / LANES % SKETCH_BUCKETS]++;
     }
     p->id_sum += sum;
     p->flags |= undigested ? UNDIGESTED : 0;
+    if (undigested && e->settings.tick && !e->settings.apart)
+        count_untimed(e, v->slot, v->origin + v->times[from], v->origin + v->times[from], undigested);
     p->packets += to - from;
     p->last = v->ids[to - 1];
     p->last_time = MAX(p->last_time, v->origin + v->times[to - 1]);
@@ -58,6 +60,8 @@ static void add_spill(struct engine *e, const struct view *v) {
     p->flags |= PARTIAL;
     p->last_time = MAX(p->last_time, p->spill_to);
     p->incomplete_until = MAX(p->incomplete_until, p->spill_to);
+    if (e->settings.tick && !e->settings.apart)
+        count_untimed(e, v->slot, p->spill_from, p->spill_to, p->spill_packets);
     p->spill_packets = p->spill_sum = 0;
 }
 

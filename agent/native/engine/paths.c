@@ -99,7 +99,7 @@ void paths_expire(struct engine *e) {
         const struct path *path = &e->paths.at[slot];
         const struct key *key = &e->keys.at[slot];
         if (key->last_second < e->next_second - quiet_seconds && slot != OVERFLOW_SLOT &&
-            !path->packets && !path->spill_packets && !path->reported) {
+            !path->waiting.size && !path->packets && !path->spill_packets && !path->reported) {
             remove_entry(e, probe(e, key->src, key->dst) - e->entries);
             PUSH(e->free_slots, slot);
             continue;

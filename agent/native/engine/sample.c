@@ -8,16 +8,6 @@
 // Up to this many packets, trying every pair is quicker than keeping maxima.
 #define FEW 160
 
-static struct packet *packet_at(const struct view *v, u32 index) {
-    int part = 0;
-    for (; index >= v->part_sizes[part]; part++)
-        index -= v->part_sizes[part];
-    return v->parts[part] + index;
-}
-
-// The most that honest traffic plausibly gives. Crafted traffic can get no more into a receipt.
-static size_t allowance(u32 packets, double share) { return 16 + 4 * packets * share; }
-
 // The packets that may be markers, in order of time.
 struct candidates { const u64 *ids; const i32 *times; u32 size; };
 
@@ -197,9 +187,7 @@ static bool find_markers(struct engine *e, const struct view *v) {
             if (rank_for(v->ids[index], lane) != c->marker)
                 continue;
             firm = v->times[index] > opens + margin && v->times[index] <= closes - margin;
-            struct packet *marker = packet_at(v, index);
-            v->path->marked += !(marker->high & CHOSE_A_SAMPLE);
-            marker->high |= CHOSE_A_SAMPLE;
+            mark(v, index);
             break;
         }
         c->flags = firm && !rivalled ? SAMPLE_FIRM : 0;
@@ -234,6 +222,39 @@ static void choose_by_threshold(struct engine *e, const struct view *v) {
             PUSH(e->choices, (struct choice){0, marker, SAMPLE_MARKER | SAMPLE_FIRM});
         previous_time = v->times[marker];
     }
+}
+
+// Under the threshold rule, the step's packets that no marker follows in time.
+static u32 count_unmarked(const struct view *v) {
+    u32 count = 0;
+    for (u32 i = v->from, marker; i < v->to; i = marker + 1) {
+        marker = next_marker(v, i);
+        i64 deadline = marker < v->size ? v->times[marker] - THRESHOLD_MARKER_WAIT_US : INT32_MAX;
+        count += first_after(v->times, i, MIN(marker, v->to), deadline - 1) - i;
+    }
+    return count;
+}
+
+// Adds the packets with an empty window to the choices, in their place. One that chose a sample
+// cannot wait, since that sample cannot be checked without it.
+static void add_unmarked(struct engine *e, const struct view *v) {
+    struct slice unmarked = find_unmarked(v);
+    size_t at = e->choices.size;
+    if (!unmarked.size)
+        return;
+    while (at && e->choices.at[at - 1].index > unmarked.start)
+        at--;
+    RESERVE(e->choices, e->choices.size + unmarked.size);
+    u32 digested = 0;
+    for (u32 i = 0; i < unmarked.size; i++)
+        digested += v->ids[unmarked.start + i] != 0;
+    struct choice *choice = e->choices.at + at;
+    memmove(choice + digested, choice, (e->choices.size - at) * sizeof *choice);
+    e->choices.size += digested;
+    for (u32 i = unmarked.start; i < unmarked.start + unmarked.size; i++)
+        if (v->ids[i])
+            *choice++ = (struct choice){
+                0, i, packet_at(v, i)->high & CHOSE_A_SAMPLE ? SAMPLE_FOR_ITSELF : SAMPLE_WAITING};
 }
 
 // False if sampling has to be given up for this step.
@@ -307,11 +328,15 @@ void take_samples(struct engine *e, struct view *v) {
     if (!choose(e, v)) {
         e->choices.size = 0;
         e->totals.thinned++;
-        PUSH(e->thinned, (struct span){v->origin + STEP_START, v->origin + STEP_END, v->slot});
-        will_report(e, v->slot);
+        count_untimed(e, v->slot, v->origin + STEP_START, v->origin + STEP_END, v->to - v->from);
+    } else if (e->settings.tick && e->settings.sample_threshold) {
+        u32 untimed = e->settings.threshold_rule ? count_unmarked(v) : 0;
+        if (untimed)
+            count_untimed(e, v->slot, v->origin + v->times[v->from], v->origin + v->times[v->from], untimed);
+        if (!e->settings.threshold_rule)
+            add_unmarked(e, v);
     }
+    v->path->packets_since_listing += v->to - v->from;
     list_samples(e, v);
-    if (e->samples.size > listed)
-        will_report(e, v->slot);
     e->totals.samples += e->samples.size - listed;
 }

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from ipaddress import IPv4Network, IPv6Network, ip_network
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, zip_longest
 
 import numpy as np
 
@@ -97,18 +97,21 @@ def encode(receipts: PathReceipts, header: Header) -> bytes:
             leaf.aggregate(aggregate, base_us)
     if receipts.samples:
         samples = sorted(receipts.samples, key=lambda sample: sample.time_ns)
+        flag_bits = 3 if header.hop.format == 1 else 5
         previous_us = samples[0].time_ns // 1000
         leaf.number(len(samples))
         leaf.signed(previous_us - base_us)
         for sample in samples:
-            leaf.number((sample.time_ns // 1000 - previous_us) << 3 | int(sample.flags))
+            leaf.number((sample.time_ns // 1000 - previous_us) << flag_bits | int(sample.flags))
             leaf.fixed(sample.id, 6)
             previous_us = sample.time_ns // 1000
     if extras:
         leaf.number(len(receipts.thinned))
-        for start_ns, end_ns in receipts.thinned:
+        for (start_ns, end_ns), packets in zip_longest(receipts.thinned, receipts.untimed):
             leaf.signed(start_ns // 1000 - base_us)
             leaf.number(end_ns // 1000 - start_ns // 1000)
+            if header.hop.format > 1:
+                leaf.number(packets or 0)
         leaf.edge(receipts.head, base_us)
         leaf.edge(receipts.tail, base_us)
     for tick_ns, of_tick in groupby(receipts.ticks, key=lambda each: each.tick_ns):

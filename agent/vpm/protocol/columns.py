@@ -40,7 +40,8 @@ AGGREGATE = np.dtype(
     ]
 )
 SAMPLE = np.dtype([("id", "u8"), ("time_ns", "i8"), ("leaf", "u4"), ("flags", "u4")])
-SPAN = np.dtype([("start_ns", "i8"), ("end_ns", "i8"), ("leaf", "u8")])
+# In format 2, `packets` of the period have no delay evidence.
+SPAN = np.dtype([("start_ns", "i8"), ("end_ns", "i8"), ("leaf", "u4"), ("packets", "u4")])
 # One slot of a tick's list: `size` short ids from place `start` of `ids`.
 LISTED = np.dtype(
     [("tick_ns", "i8"), ("leaf", "u4"), ("start", "u4"), ("size", "u4"), ("slot", "i4")]

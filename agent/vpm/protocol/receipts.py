@@ -66,6 +66,10 @@ class SampleFlag(IntFlag):
     REPEATED = FACTS["SAMPLE_REPEATED"]
     # The far end of a faultless link must find the same marker for it.
     FIRM = FACTS["SAMPLE_FIRM"]
+    # Its window was empty, and its path's next packet chose it.
+    LATE_MARKER = FACTS["SAMPLE_LATE_MARKER"]
+    # It had no marker, and stands for itself alone.
+    FOR_ITSELF = FACTS["SAMPLE_FOR_ITSELF"]
 
 
 @dataclass(frozen=True)
@@ -126,6 +130,8 @@ class PathReceipts:
     samples: Sequence[Sample] = ()
     # Periods in which the HOP gave up sampling this path.
     thinned: Sequence[tuple[int, int]] = ()
+    # In format 2, how many packets of each such period have no delay evidence.
+    untimed: Sequence[int] = ()
     # The short ids and times of the path's first and last packets, if near the edge of a run.
     head: Sequence[tuple[int, int]] = ()
     tail: Sequence[tuple[int, int]] = ()
@@ -199,6 +205,7 @@ def decode(leaf: bytes, header: Header) -> PathReceipts:
         aggregates=aggregates,
         samples=list(map(Sample._make, columns.samples[["id", "time_ns", "flags"]].tolist())),
         thinned=columns.thinned[["start_ns", "end_ns"]].tolist(),
+        untimed=tuple(columns.thinned["packets"].tolist()) if header.hop.format > 1 else (),
         head=_edge(*columns.edge(0, "head")),
         tail=_edge(*columns.edge(0, "tail")),
         ticks=tuple(

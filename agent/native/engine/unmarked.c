@@ -1,0 +1,143 @@
+// Delay evidence for the packets that have no marker in their window, in format 2.
+//
+// Such a packet takes its path's next packet as its marker. With none in time it is listed for
+// itself, within a budget, and past that it is counted as untimed. Only the last 100 ms before a
+// silence of over a second are ever such packets, so a path waits with one burst's end at most.
+#include "engine.h"
+
+// For each unit of the sample rate: what any path may list, and what each packet adds to that.
+#define BASE_LISTINGS 25600
+#define LISTINGS_PER_PACKET 2
+#define MAX_LISTINGS 65536
+#define MAX_WAITING 2000000
+
+static double sample_rate(const struct engine *e) { return 1 - e->settings.sample_threshold / 0x1p32; }
+
+void count_untimed(struct engine *e, u32 slot, i64 from, i64 to, i64 packets) {
+    for (; packets > UINT32_MAX; packets -= UINT32_MAX)
+        PUSH(e->thinned, (struct span){from, to, slot, UINT32_MAX});
+    PUSH(e->thinned, (struct span){from, to, slot, packets});
+    will_report(e, slot);
+}
+
+static void list_waiting(struct engine *e, u32 slot, const struct waiting *packet, u32 flag) {
+    PUSH(e->samples, (struct sample){packet->id, packet->time, slot, packet->flags | flag});
+    will_report(e, slot);
+    e->totals.samples++;
+}
+
+static int higher_first(const void *a, const void *b) {
+    const struct waiting *x = a, *y = b;
+    return x->id != y->id ? (x->id < y->id ? 1 : -1) : (x->time > y->time) - (x->time < y->time);
+}
+
+// The highest ids, so that two HOPs, and two rates, list the same packets as far as they can.
+static void list_for_themselves(struct engine *e, u32 slot, struct waiting *at, size_t size) {
+    struct path *p = &e->paths.at[slot];
+    double earned = sample_rate(e) * (BASE_LISTINGS + LISTINGS_PER_PACKET * p->packets_since_listing);
+    size_t room = MAX_BATCH_SAMPLES - MIN(e->samples.size, MAX_BATCH_SAMPLES);
+    size_t listed = MIN(MIN(size, room), MIN((size_t)(earned + 0.5), MAX_LISTINGS));
+    if (listed < size) {
+        count_untimed(e, slot, at[0].time, at[size - 1].time, size - listed);
+        qsort(at, size, sizeof *at, higher_first);
+    }
+    for (size_t i = 0; i < listed; i++)
+        list_waiting(e, slot, &at[i], SAMPLE_FOR_ITSELF);
+    p->packets_since_listing = 0;
+}
+
+static void sample_by(struct engine *e, const struct view *v, u32 marker, struct waiting *at,
+                      size_t size) {
+    size_t chosen = 0;
+    for (size_t i = 0; i < size; i++)
+        chosen += sample_score(at[i].id, v->ids[marker]) >= e->settings.sample_threshold;
+    if (!v->ids[marker] || chosen > allowance(size, sample_rate(e)) ||
+        e->samples.size + chosen > MAX_BATCH_SAMPLES)
+        return count_untimed(e, v->slot, at[0].time, at[size - 1].time, size);
+    for (size_t i = 0; i < size; i++)
+        if (sample_score(at[i].id, v->ids[marker]) >= e->settings.sample_threshold)
+            list_waiting(e, v->slot, &at[i], SAMPLE_LATE_MARKER);
+    if (chosen)
+        mark(v, marker);
+}
+
+static void stop_waiting(struct engine *e, struct path *p) {
+    e->waiting -= p->waiting.size;
+    free(p->waiting.at);
+    memset(&p->waiting, 0, sizeof p->waiting);
+}
+
+void give_up_waiting(struct engine *e, u32 slot) {
+    struct path *p = &e->paths.at[slot];
+    if (p->waiting.size)
+        list_for_themselves(e, slot, p->waiting.at, p->waiting.size);
+    stop_waiting(e, p);
+}
+
+// The index after which the first silence of over a window's length begins, from `index` on.
+static u32 last_before_silence(const struct view *v, u32 index) {
+    for (u32 next;; index = next) {
+        i64 reach = v->times[index] + WINDOW_CLOSES_US - WINDOW_OPENS_US;
+        if ((next = first_after(v->times, index, v->size, reach) - 1) == index)
+            return index;
+    }
+}
+
+// The step's packets that have no packet in their window.
+struct slice find_unmarked(const struct view *v) {
+    if (v->from == v->to)
+        return (struct slice){0};
+    u32 last = last_before_silence(v, v->from), end = MIN(last + 1, v->to);
+    u32 start = first_after(v->times, v->from, end, v->times[last] - WINDOW_OPENS_US - 1);
+    if (last + 1 < v->size)
+        end = first_after(v->times, start, end, v->times[last + 1] - WINDOW_CLOSES_US - 1);
+    return (struct slice){start, end - start};
+}
+
+// Takes the new samples that are flagged as waiting out of the receipts.
+void start_waiting(struct engine *e, const struct view *v, size_t first_sample) {
+    struct path *p = v->path;
+    size_t kept = first_sample, refused = 0;
+    for (size_t i = first_sample; i < e->samples.size; i++) {
+        struct sample s = e->samples.at[i];
+        if (!(s.flags & SAMPLE_WAITING)) {
+            e->samples.at[kept++] = s;
+        } else if (e->waiting >= MAX_WAITING) {
+            refused++;
+        } else {
+            PUSH(p->waiting, (struct waiting){s.time, s.id, s.flags & SAMPLE_REPEATED});
+            e->waiting++;
+        }
+    }
+    e->totals.samples -= e->samples.size - kept;
+    e->samples.size = kept;
+    if (refused)
+        count_untimed(e, v->slot, v->origin + v->times[v->from], v->origin + v->times[v->to - 1], refused);
+}
+
+// Settles the waiting packets if their marker is in the view, or can no longer come.
+void end_waiting(struct engine *e, const struct view *v) {
+    struct path *p = v->path;
+    if (!p->waiting.size)
+        return;
+    struct waiting *at = p->waiting.at;
+    size_t size = p->waiting.size, overdue = 0;
+    i64 last = at[size - 1].time - v->origin;
+    u32 next = first_after(v->times, 0, v->size, last + WINDOW_CLOSES_US);
+    if (p->spill_packets && p->spill_from < v->origin + 2 * SECOND_US) {
+        // The next packet may be one that left no record.
+        count_untimed(e, v->slot, at[0].time, at[size - 1].time, size);
+    } else if (next < v->size) {
+        while (overdue < size && v->origin + v->times[next] - at[overdue].time > LATE_MARKER_WAIT_US)
+            overdue++;
+        if (overdue < size)
+            sample_by(e, v, next, at + overdue, size - overdue);
+        if (overdue)
+            list_for_themselves(e, v->slot, at, overdue);
+    } else {
+        if (2 * SECOND_US - last > LATE_MARKER_WAIT_US)
+            give_up_waiting(e, v->slot);
+        return;
+    }
+    stop_waiting(e, p);
+}

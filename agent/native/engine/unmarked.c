@@ -141,3 +141,14 @@ void end_waiting(struct engine *e, const struct view *v) {
     }
     stop_waiting(e, p);
 }
+
+// The time of the first packet that waits for a marker, or NEVER.
+i64 engine_oldest_waiting(const struct engine *e) {
+    i64 oldest = NEVER;
+    for (size_t i = 0; e->waiting && i < e->live.size; i++) {
+        const struct path *p = &e->paths.at[e->live.at[i]];
+        if (p->waiting.size)
+            oldest = MIN(oldest, (i64)p->waiting.at[0].time);
+    }
+    return oldest;
+}

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Protocol
 import msgspec
 from msgspec import Meta
 
-from vpm.protocol.facts import MAX_TICK_WINDOW_NS, SECOND_NS, TICK_SLOT_NS
+from vpm.protocol.facts import LATE_MARKER_WAIT_NS, MAX_TICK_WINDOW_NS, SECOND_NS, TICK_SLOT_NS
 
 MAX_GAPS = 1024
 MAX_LEAVES = 1 << 20
@@ -91,6 +91,8 @@ class Header(msgspec.Struct, frozen=True, kw_only=True):
     gaps: Annotated[tuple[tuple[Time, Time, Name], ...], Meta(max_length=MAX_GAPS)] = ()
     # Periods in which some paths found no room and were counted together.
     overflows: Annotated[tuple[tuple[Time, Time], ...], Meta(max_length=MAX_GAPS)] = ()
+    # In format 2: packets from this long before the end on may still be waiting for a marker.
+    waiting_ns: Annotated[int, Meta(ge=0, le=2 * LATE_MARKER_WAIT_NS)] = 0
 
 
 # Pairs of source and destination prefixes. A path is inside if one pair contains both of its own.

@@ -65,6 +65,7 @@ def _library() -> ctypes.CDLL:
         ("step", None, c_int),
         ("close_all", None, c_int),
         ("oldest_open", c_int64),
+        ("oldest_waiting", c_int64),
         ("rates", None, c_void_p, c_void_p),
         ("reporting", c_int64, c_void_p),
         ("seal", c_void_p, c_void_p, c_int64, c_void_p),
@@ -129,6 +130,9 @@ class Engine:
 
     def oldest_open_ns(self) -> int:
         return min(NEVER, int(self._library.engine_oldest_open(self._handle)) * 1000)
+
+    def oldest_waiting_ns(self) -> int:
+        return min(NEVER, int(self._library.engine_oldest_waiting(self._handle)) * 1000)
 
     def take_late(self) -> tuple[int, int] | None:
         """The period of the records that came after their second was closed."""

@@ -225,6 +225,7 @@ class Pipeline:
         gaps = self._gaps + [(*period, "packets came out of time order") for period in late]
         overflows = tuple(filter(None, [engine.take_overflow() for engine in engines]))
         settled_ns = min([end_ns, *(engine.oldest_open_ns() for engine in engines)])
+        timed_ns = min([end_ns, *(engine.oldest_waiting_ns() for engine in engines)])
         shares = _split(leaves)
         batches = []
         for index, share in enumerate(shares, 1):
@@ -243,6 +244,7 @@ class Pipeline:
                 clock_step_ns=self._clock_step_ns if self._part == 0 else 0,
                 gaps=tuple(gaps if len(gaps) <= MAX_GAPS else _fewer(gaps)) if last else (),
                 overflows=overflows if last else (),
+                waiting_ns=end_ns - timed_ns,
             )
             batches.append(Batch(header, share))
             self._part += 1

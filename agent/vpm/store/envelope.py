@@ -53,6 +53,7 @@ def sign_envelope(
     fields = msgspec.structs.asdict(header)
     if header.hop.format == 1:
         fields["hop"] = header.hop.format_1_fields()
+        del fields["waiting_ns"]
     body += msgspec.msgpack.encode(fields)
     raw = body + signer.sign(_LABEL, body)
     return Envelope(raw, signer.public, sequence, previous, root, header)

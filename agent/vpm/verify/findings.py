@@ -66,19 +66,16 @@ class Reason(Struct, frozen=True):
     message: str
 
 
-class Segment(Figures, frozen=True, kw_only=True):
-    from_hop: int = field(name="from")
-    to_hop: int = field(name="to")
+class Measured(Figures, frozen=True, kw_only=True):
     kind: Kind
     domain: str | None
     verdict: Verdict
-    # Whether both of a domain's links were checked and bear its figures out. None for other kinds.
+    # Whether a domain's links were all checked and bear its figures out. None for other kinds.
     verified: bool | None
     # packets / (packets + unverifiable_packets)
     coverage: float
     reasons: list[Reason]
     notes: list[str]
-    confirmed: Confirmed | None
     # An estimate of the packets that left in another form than they entered.
     altered_packets: int
     # Samples whose marker arrived while they were still inside, so that they could be favoured.
@@ -89,6 +86,39 @@ class Segment(Figures, frozen=True, kw_only=True):
     # Both worst first. `paths` holds as many as were asked for.
     paths: list[PathFigures]
     intervals: list[IntervalFigures]
+
+
+class Segment(Measured, frozen=True, kw_only=True):
+    """From one HOP to another. The loss is that of the paths which used no other HOP just then."""
+
+    from_hop: int = field(name="from")
+    to_hop: int = field(name="to")
+    confirmed: Confirmed | None
+    # Of the paths that used this pair and others too: all their packets, by whichever pair.
+    shared_packets: int = 0
+    shared_lost: int = 0
+
+
+class Shared(Struct, frozen=True, kw_only=True):
+    """Loss that cannot be pinned on one pair. `to` is empty if the paths never came out."""
+
+    from_hops: list[int] = field(name="from")
+    to_hops: list[int] = field(name="to")
+    packets: int
+    lost: int
+
+
+class Total(Measured, frozen=True, kw_only=True):
+    """A domain, or a link of over two HOPs: over all its HOPs and both directions."""
+
+    hops: list[int]
+    confirmed: Figures | None
+    # Worst first. With the segments' own figures, these add up to `packets` and `lost`.
+    shared: list[Shared]
+    # Those of `packets` whose every HOP a neighbour bears out.
+    verified_packets: int
+    # Entered, and left out of all else: excused by the domain's prefixes, or its routers' own.
+    own_packets: int
 
 
 class Inconsistency(Struct, frozen=True, kw_only=True):
@@ -105,6 +135,8 @@ class Inconsistency(Struct, frozen=True, kw_only=True):
     evidence: dict[str, int | float | str] = {}
     # For each HOP, the first and last sequence number of the batches that hold the receipts.
     batches: dict[int, tuple[int, int]] = {}
+    # Where it rests on the receipts of more than two HOPs, all of them.
+    hops: list[int] = []
 
 
 class SlaResult(Struct, frozen=True, kw_only=True):
@@ -127,6 +159,9 @@ class HopSummary(Struct, frozen=True, kw_only=True):
     observed: float
     # (start_ns, end_ns, reason), at most 100.
     gaps: list[tuple[int, int, str]]
+    name: str | None = None
+    # 0 in format 1.
+    tick_ns: int = 0
 
 
 class Findings(Struct, frozen=True, kw_only=True):
@@ -139,6 +174,8 @@ class Findings(Struct, frozen=True, kw_only=True):
     inconsistency_count: int
     sla: list[SlaResult]
     warnings: list[str]
+    domains: list[Total] = []
+    links: list[Total] = []
 
     @property
     def exit_status(self) -> int:

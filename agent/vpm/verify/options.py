@@ -1,8 +1,10 @@
 """What a caller can ask of the verifier."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network
 from typing import Literal
+
+from vpm.verify.spans import FOREVER
 
 Period = Literal["all", "hour", "day", "week", "month"]
 
@@ -12,7 +14,12 @@ class Topology:
     """Every HOP of each domain, also those that gave no receipts, and the links between HOPs."""
 
     domains: dict[str, tuple[int, ...]]
-    links: tuple[tuple[int, int], ...] = ()
+    # All that a link's HOPs send, its HOPs receive. One of over two is a bundle or a LAN.
+    links: tuple[tuple[int, ...], ...] = ()
+    # By domain: where traffic may start or end in it. All other traffic that enters it must leave.
+    prefixes: dict[str, tuple[IPv4Network | IPv6Network, ...]] = field(default_factory=dict)
+    # Those of the links that also have members which give no receipts.
+    shared_links: tuple[tuple[int, ...], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -42,11 +49,16 @@ class Options:
     as_domain: str | None = None
     # The share of its packets that a link may lose.
     link_loss_tolerance: float = 0.0
-    # A sample counts if its time is in [start, end), and a loss interval if its end is, so
-    # periods that abut count everything once.
+    # Times on ticks select the packets that entered in [start, end). Otherwise a loss interval
+    # counts where it ends, so periods that abut count everything once.
     start_ns: int | None = None
     end_ns: int | None = None
     # If any are given, a path counts only if one of them overlaps its source or its destination.
     prefixes: tuple[IPv4Network | IPv6Network, ...] = ()
     # How many of each segment's worst paths to list.
     max_paths: int = 20
+
+    @property
+    def period(self) -> tuple[int, int]:
+        start, end = self.start_ns, self.end_ns
+        return -FOREVER if start is None else start, FOREVER if end is None else end

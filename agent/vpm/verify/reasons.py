@@ -3,6 +3,8 @@
 from enum import StrEnum
 from typing import Self
 
+from vpm.protocol.causes import MEANINGS
+
 
 class Reason(StrEnum):
     """The value is the reason's name in every output."""
@@ -13,6 +15,10 @@ class Reason(StrEnum):
         member = str.__new__(cls, name)
         member._value_, member.words = name, words
         return member
+
+    @property
+    def code(self) -> int:
+        return CODES[self]
 
     EDGE = (
         "edge",
@@ -46,6 +52,27 @@ class Reason(StrEnum):
     )
     DIGEST_KEYS = "digest-keys", "the HOPs use different digest keys; use the same key"
     CLOCK = "clock", "a HOP's clock stepped, and the two HOPs' receipts could not be lined up"
+    SLOW = (
+        "slow",
+        "packets took longer than the tick window, or the clocks are over 50 ms apart, so their "
+        "loss could not be dated; raise --tick-window, or synchronise the clocks",
+    )
+    INCOMPLETE = (
+        "incomplete",
+        "a HOP could not tell on which side of a tick they passed, so their loss could not be "
+        "dated; choose a longer period, or give its agent more CPU",
+    )
+    OWN_PREFIX = (
+        "own-prefix",
+        "their path both crosses the domain and may start or end in it; declare narrower "
+        "prefixes, or give the agents a longer prefix table",
+    )
+    REWRITTEN = (
+        "rewritten",
+        "their paths never came out, while others came out that had not gone in, as under NAT or "
+        "in a tunnel; put the HOPs on one side of the device that rewrites them",
+    )
+    DOUBTED = "doubt", "a HOP doubts them, or counted some of them apart; vpm receipts shows why"
     REORDERING = (
         "reordering",
         "packets may have been reordered across a cut by more than the reorder window; raise "
@@ -77,6 +104,14 @@ class Reason(StrEnum):
     )
     DISCARDED = "discarded", "their receipts are inconsistent with a neighbour's"
 
+
+# Names and words by code, which is how arrays hold a reason. Code 0 is no reason.
+NAMED = [
+    ("", ""),
+    *((reason.value, reason.words) for reason in Reason),
+    *((meaning.reason, meaning.words) for meaning in MEANINGS.values()),
+]
+CODES = {name: code for code, (name, _) in enumerate(NAMED)}
 
 # One HOP saw these packets while the other may not have been looking.
 BLIND = frozenset({Reason.EDGE, Reason.OPEN, Reason.GAP, Reason.MISSING, Reason.NOT_DISCLOSED})

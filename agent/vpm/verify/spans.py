@@ -42,13 +42,22 @@ class Spans:
             self.starts = [self.starts[0], *(self.starts[index + 1] for index in kept)]
             self.ends = [*(self.ends[index] for index in kept), self.ends[-1]]
 
+    def add_seconds(self, times: Array) -> None:
+        """Adds each second that holds one of these times."""
+        for second in np.unique(times // SECOND).tolist():
+            self.add(second * SECOND, (second + 1) * SECOND)
+
     def overlaps(self, start: int, end: int) -> bool:
         return bisect_left(self.ends, start) < bisect_right(self.starts, end)
 
     def covers(self, times: Array, margin: int = 0) -> Array:
         """Which of the times are in a period, or within `margin` of one."""
-        ended = np.searchsorted(np.array(self.ends, "i8"), times - margin)
-        begun = np.searchsorted(np.array(self.starts, "i8"), times + margin, "right")
+        return self.overlap(times - margin, times + margin)
+
+    def overlap(self, starts: Array, ends: Array) -> Array:
+        """Which of these periods touch one."""
+        ended = np.searchsorted(np.array(self.ends, "i8"), starts)
+        begun = np.searchsorted(np.array(self.starts, "i8"), ends, "right")
         return np.asarray(ended < begun)
 
     def within(self, start: int, end: int) -> int:

@@ -1,32 +1,26 @@
-"""Compares every pair of HOPs, links first, and puts the findings together."""
+"""The verifier, top to bottom: the network, its links, its domains, and then the verdicts."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Protocol, TypeVar
 
-from msgspec.structs import replace
-
 from vpm.protocol.batch import Problem, Source
-from vpm.verify.findings import (
-    Confirmed,
-    Figures,
-    Findings,
-    HopSummary,
-    Inconsistency,
-    Kind,
-    Segment,
-    SlaResult,
-)
-from vpm.verify.network.plan import Pair, confirming, domains_of, neighbour, plan
-from vpm.verify.network.routes import Routes, sightings
+from vpm.verify.findings import Findings, HopSummary, Inconsistency, Kind, Segment, SlaResult, Total
+from vpm.verify.network import directions, plan
+from vpm.verify.network.plan import Region
+from vpm.verify.network.structure import find_structure
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.options import Options
-from vpm.verify.pair.compare import Task, compare
+from vpm.verify.paths import BACKWARD, FORWARD
 from vpm.verify.reasons import Reason
-from vpm.verify.spans import FOREVER, Spans
-from vpm.verify.verdicts import corroboration, sla
+from vpm.verify.region.results import compare_region
+from vpm.verify.region.task import Result, Task
+from vpm.verify.spans import Spans
+from vpm.verify.verdicts import sla
 from vpm.verify.verdicts.accusations import Discards
 from vpm.verify.verdicts.outcome import MAX_LISTED, Outcome
+from vpm.verify.verdicts.standings import Standings, is_witness
 
 MAX_WARNINGS_PER_HOP = 20
 T = TypeVar("T")
@@ -50,68 +44,60 @@ class Verification:
         self._sources, self._options, self._run = sources, options, run
         self._lines = run([partial(Timeline, source) for source in sources])
         self._hops = [line.hop for line in self._lines]
-        self._domains = domains_of(self._hops, options.topology)
-        self._pairs = plan(self._hops, [source.name for source in sources], options)
-        self._disputed: set[str | None] = set()
-        self._outcomes: dict[Pair, Outcome] = {}
-        self._compare([pair for pair in self._pairs if pair.kind == Kind.LINK])
-        crowded = sorted({hop for pair in self._pairs for hop in pair.siblings})
-        found = run([partial(sightings, sources[hop], self._lines[hop]) for hop in crowded])
-        self._sightings = dict(zip(crowded, found, strict=True))
-        self._confirming = {
-            pair: span for pair in self._pairs if (span := confirming(self._pairs, pair))
-        }
-        self._compare([pair for pair in self._pairs if pair.kind != Kind.LINK])
-        self._compare([span for pair, span in self._confirming.items() if self._carried(pair)])
-
-    def _compare(self, pairs: Sequence[Pair]) -> None:
-        outcomes = self._run([partial(compare, self._task(pair)) for pair in pairs])
-        self._outcomes.update(zip(pairs, outcomes, strict=True))
-
-    def _task(self, pair: Pair) -> Task:
-        sources = self._sources[pair.a], self._sources[pair.b]
-        lines = self._lines[pair.a], self._lines[pair.b]
-        if pair.kind == Kind.LINK:
-            return Task(pair, sources, lines, self._options)
-        routes = None
-        if pair.siblings:
-            siblings = {hop: self._sightings[hop] for hop in pair.siblings}
-            routes = Routes(siblings, lines[0].tables | lines[1].tables)
-        discards = None
+        plan.check(self._hops, [source.name for source in sources])
+        self._structure = find_structure(self._hops, options.topology)
+        for hop, direction in directions.infer(self._structure, sources, self._lines).items():
+            self._lines[hop].direction = direction
+        self._regions = plan.plan(self._hops, self._structure, options)
+        self._links = self._compare(
+            [(each, {}) for each in self._regions if each.kind == Kind.LINK]
+        )
+        self._others = self._compare(
+            [(each, self._discards(each)) for each in self._regions if each.kind != Kind.LINK]
+        )
         # The neighbours' receipts are what is left to go by when a domain's own are in dispute.
-        if pair in self._pairs:
-            discards = self._discards(pair.a), self._discards(pair.b)
-        return Task(pair, sources, lines, self._options, discards, routes)
+        around = {
+            result.region.domain: region
+            for result in self._others
+            if result.region.kind == Kind.DOMAIN and (region := self._around(result))
+        }
+        outer = self._compare([(region, {}) for region in around.values()])
+        self._outer = dict(zip(around, outer, strict=True))
 
-    def _link(self, hop: int) -> Outcome | None:
-        links = (self._outcomes[pair] for pair in self._pairs if pair.kind == Kind.LINK)
-        return next((link for link in links if hop in (link.pair.a, link.pair.b)), None)
+    def _compare(
+        self, regions: Sequence[tuple[Region, Mapping[int, tuple[Discards, int]]]]
+    ) -> list[Result]:
+        tasks = [
+            Task(region, self._sources, self._lines, self._options, discards)
+            for region, discards in regions
+        ]
+        return self._run([partial(compare_region, task) for task in tasks])
 
-    def _discards(self, hop: int) -> tuple[Discards, int]:
-        link = self._link(hop)
-        if link is None or (
-            self._domains[hop] is not None and self._domains[hop] == self._options.as_domain
-        ):
-            return Discards(), 0
-        return link.discards, link.offset if hop == link.pair.b else 0
+    def _discards(self, region: Region) -> dict[int, tuple[Discards, int]]:
+        found, trusted = {}, self._options.as_domain
+        for link in self._links:
+            discards = Discards.of(outcome.discards for outcome in link.pairs)
+            for hop in set(link.region.members) & set(region.members):
+                if trusted is None or self._structure.domains[hop] != trusted:
+                    ahead = (each.offset for each in link.pairs if each.pair.b == hop)
+                    found[hop] = discards, next(ahead, 0)
+        return found
 
-    def _carried(self, pair: Pair) -> bool:
-        """Most pairs of a large domain's HOPs carry nothing, and are left out."""
-        segments = filter(None, self._outcomes[pair].segments)
-        busy = any(each.packets or each.unverifiable_packets or each.samples for each in segments)
-        return busy or not pair.siblings
+    def _around(self, result: Result) -> Region | None:
+        pairs = [outcome.pair for outcome in result.pairs]
+        if result.by_ticks:
+            used = [{pair.a, pair.b} for pair in pairs]
+            pairs = [pair for pair in result.region.pairs if {pair.a, pair.b} in used]
+        region = plan.around(result.region, pairs, self._structure)
+        return region if region is None or result.has_own else replace(region, inside=())
 
     def findings(self) -> Findings:
-        options = self._options
-        start = min(line.start for line in self._lines)
-        end = max(line.end for line in self._lines)
-        start = max(start, -FOREVER if options.start_ns is None else options.start_ns)
-        end = max(start, min(end, FOREVER if options.end_ns is None else options.end_ns))
+        start, end = self._options.period
+        start = max(start, min(line.start for line in self._lines))
+        end = max(start, min(end, max(line.end for line in self._lines)))
         problems: dict[int, Sequence[Problem]] = {}
-        for outcome in self._outcomes.values():
-            for hop, line, found in zip(
-                (outcome.pair.a, outcome.pair.b), outcome.timelines, outcome.problems, strict=True
-            ):
+        for result in *self._links, *self._others, *self._outer.values():
+            for hop, (line, found) in result.read.items():
                 self._lines[hop], problems[hop] = line, found
         forks = [
             Inconsistency(
@@ -130,91 +116,80 @@ class Verification:
             for problem in found
             if problem.kind == "fork"
         ]
+        ids = [hop.hop_id for hop in self._hops]
         forked = {fork.from_hop for fork in forks}
-        shown = [self._outcomes[pair] for pair in self._pairs if self._carried(pair)]
-        segments = [
-            self._finish(outcome, way, segment, forked)
-            for way, ordered in enumerate((shown, shown[::-1]))
-            for outcome in ordered
-            if (segment := outcome.segments[way])
-        ]
+        standings = Standings(ids, self._structure, self._links, forked, self._options.as_domain)
+        outcomes, segments, totals = self._finish(standings)
         return Findings(
             start_ns=start,
             end_ns=end,
             hops=[self._summary(hop, start, end) for hop in range(len(self._hops))],
             segments=segments,
-            inconsistencies=[each for outcome in shown for each in outcome.inconsistencies]
+            inconsistencies=[each for outcome in outcomes for each in outcome.inconsistencies]
             + forks[:MAX_LISTED],
-            inconsistency_count=sum(outcome.inconsistency_count for outcome in shown) + len(forks),
-            sla=self._judge_terms(start, end),
+            inconsistency_count=sum(each.inconsistency_count for each in outcomes) + len(forks),
+            sla=self._judge_terms(start, end, standings.disputed),
             warnings=self._problem_warnings(problems) + self._warnings(),
+            domains=[total for total in totals if total.kind == Kind.DOMAIN],
+            links=[total for total in totals if total.kind == Kind.LINK and len(total.hops) > 2],
         )
 
-    def _finish(self, outcome: Outcome, way: int, segment: Segment, forked: set[int]) -> Segment:
-        pair, notes = outcome.pair, list(segment.notes)
-        if forked & {segment.from_hop, segment.to_hop} and segment.verdict == "consistent":
-            notes.append("One of its HOPs signed two histories, so neither can be relied on.")
-            segment = replace(segment, verdict="unverifiable")
-        if pair.kind != Kind.DOMAIN:
-            return replace(segment, notes=notes)
-        checked, links = [], []
-        for hop, entrance in ((pair.a, way == 0), (pair.b, way == 1)):
-            link = self._link(hop)
-            if link is None:
-                hop_id = self._hops[hop].hop_id
-                notes.append(f"No neighbour's receipts check HOP {hop_id}: it is self-reported.")
-                checked.append(False)
-                continue
-            link_way = int((hop == link.pair.a) == entrance)
-            going = link.segments[link_way]
-            links += [going] if going else []
-            sound = going is not None and going.verdict == "consistent"
-            checked.append(sound and not link.doubted[link_way])
-        if pair.domain == self._options.as_domain and not all(checked):
-            notes.append(f"Taken on trust, as the view of {pair.domain}.")
-        span = self._confirming.get(pair)
-        outer, confirmed = self._outcomes[span].segments[way] if span else None, None
-        if outer:
-            figures = {name: getattr(outer, name) for name in Figures.__struct_fields__}
-            confirmed = Confirmed(**figures, from_hop=outer.from_hop, to_hop=outer.to_hop)
-        doubts = corroboration.doubts(segment, links, outer)
-        doubted = bool(doubts) or outcome.doubted[way]
-        if doubted or (segment.packets and segment.verdict != "consistent"):
-            self._disputed.add(pair.domain)
-        verified = all(checked) and segment.verdict == "consistent" and not doubted
-        return replace(segment, notes=[*notes, *doubts], verified=verified, confirmed=confirmed)
+    def _finish(self, standings: Standings) -> tuple[list[Outcome], list[Segment], list[Total]]:
+        """Segments go along the stores and back. Those of a mesh stand together, worst first."""
+        forward: list[tuple[tuple[int, int, Kind], Outcome, Segment | None]] = []
+        backward, totals = [], []
+        results = sorted([*self._links, *self._others], key=lambda each: each.region.members)
+        for result in results:
+            region = result.region
+            outer = self._outer.get(region.domain) if region.kind == Kind.DOMAIN else None
+            segments, total = standings.finish(result, outer)
+            totals += [total] if total else []
+            places = list(range(len(result.pairs)))
+            if mesh := result.by_ticks and len(region.members) > 2:
+                places.sort(key=lambda place: _badness(segments[place, FORWARD]), reverse=True)
+            for place in places:
+                outcome = result.pairs[place]
+                a, b = region.members[:2] if mesh else (outcome.pair.a, outcome.pair.b)
+                forward.append(((a, b, region.kind), outcome, segments.get((place, FORWARD))))
+                backward.append(((a, b, region.kind), segments.get((place, BACKWARD))))
+        forward.sort(key=lambda each: each[0])
+        backward.sort(key=lambda each: each[0], reverse=True)
+        listed = [each[-1] for each in forward] + [each[-1] for each in backward]
+        return [each[1] for each in forward], list(filter(None, listed)), totals
 
     def _summary(self, hop: int, start: int, end: int) -> HopSummary:
         line = self._lines[hop]
         return HopSummary(
             hop=line.hop.hop_id,
-            domain=self._domains[hop],
+            domain=self._structure.domains[hop],
             source=self._sources[hop].name,
             batches=line.batches,
             observed=1 - line.unobserved().within(start, end) / (end - start) if end > start else 0,
             gaps=[gap for gap in line.gaps if gap[1] >= start and gap[0] <= end],
+            name=line.hop.name,
+            tick_ns=line.hop.tick_ns,
         )
 
-    def _record(self, pairs: Sequence[Pair], start: int, end: int, discarded: bool) -> sla.Record:
-        lines = [self._lines[hop] for pair in pairs for hop in (pair.a, pair.b)]
-        blind = _union(
-            line.unknown[reason] for line in lines for reason in (Reason.GAP, Reason.MISSING)
-        )
-        hours = [each for pair in pairs for each in self._outcomes[pair].hours]
-        return sla.Record(hours, blind, (start, end), discarded)
+    def _record(self, result: Result | None, start: int, end: int, disputed: bool) -> sla.Record:
+        if result is None:
+            return sla.Record([], Spans(), (start, end), disputed)
+        hops = {hop for outcome in result.pairs for hop in (outcome.pair.a, outcome.pair.b)}
+        lines = [self._lines[hop] for hop in (result.region.members if result.by_ticks else hops)]
+        blind = _union(line.unknown[why] for line in lines for why in (Reason.GAP, Reason.MISSING))
+        return sla.Record(result.hours, blind, (start, end), disputed, result.by_ticks)
 
-    def _judge_terms(self, start: int, end: int) -> list[SlaResult]:
+    def _judge_terms(self, start: int, end: int, disputed: set[str | None]) -> list[SlaResult]:
         results: list[SlaResult] = []
+        ids = [hop.hop_id for hop in self._hops]
         for term in self._options.sla:
-            own = [
-                pair for pair in self._pairs if pair.domain == term.domain and self._carried(pair)
-            ]
-            outer = [self._confirming[pair] for pair in own if pair in self._confirming]
-            disputed = term.domain in self._disputed
-            confirmed = (
-                self._record(outer, start, end, False) if outer and len(outer) == len(own) else None
-            )
-            results += sla.judge(term, self._record(own, start, end, disputed), confirmed)
+            own = next((each for each in self._others if each.region.domain == term.domain), None)
+            outer, confirmed = self._outer.get(term.domain), None
+            if own and outer and outer.pairs:
+                whole = len(outer.pairs) >= len(own.pairs) or (own.by_ticks and outer.by_ticks)
+                if whole and is_witness(outer, ids):
+                    confirmed = self._record(outer, start, end, False)
+            record = self._record(own, start, end, term.domain in disputed)
+            results += sla.judge(term, record, confirmed)
         return results
 
     def _problem_warnings(self, problems: dict[int, Sequence[Problem]]) -> list[str]:
@@ -238,15 +213,14 @@ class Verification:
                 warnings.append(
                     f"HOP {hop.hop_id}: its clock stepped; delays near a step are left out"
                 )
-            other = neighbour(self._pairs, index)
-            if other is not None and hop.peer_hop not in (None, self._hops[other].hop_id):
-                warnings.append(
-                    f"HOP {hop.hop_id} names HOP {hop.peer_hop} as its peer, but is taken as "
-                    f"linked to HOP {self._hops[other].hop_id}; check --peer-hop at both"
-                )
-            if not any(index in (pair.a, pair.b) for pair in self._pairs):
+            if not any(index in region.members for region in self._regions):
                 warnings.append(f"HOP {hop.hop_id} has no neighbour that gave receipts")
-        return warnings
+        return warnings + self._structure.warnings
+
+
+def _badness(segment: Segment) -> tuple[float, float]:
+    packets, lost = segment.packets + segment.shared_packets, segment.lost + segment.shared_lost
+    return lost / max(1, packets), segment.delay_ms["0.9"].estimate or 0
 
 
 def _union(all_spans: Iterable[Spans]) -> Spans:

@@ -3,7 +3,7 @@
 import pytest
 from vpm.verify.audits.marker_evidence import Dropped, HeldBack, Injected
 from vpm.verify.audits.sample_evidence import Invented, Lacking, LeftOut, TwoFaced, UnevenScores
-from vpm.verify.pair.paths import FORWARD
+from vpm.verify.paths import FORWARD
 from vpm.verify.verdicts.accusations import (
     EPISODE_GAP_NS,
     Accusation,

@@ -9,8 +9,8 @@ from vpm.lab.liars.scene import TRANSIT_NS, Conduct, Domain, merged
 from vpm.lab.liars.times import worst
 from vpm.lab.sim import MS, SECOND, Stream
 from vpm.lab.sim.cheat import NEVER
+from vpm.protocol.facts import LANES, WINDOW_CLOSES_NS, WINDOW_OPENS_NS
 from vpm.protocol.records import Array
-from vpm.verify.audits.marker_fates import LANES, WINDOW_CLOSES, WINDOW_OPENS
 from vpm.verify.delay.matching import MARKER
 
 # A window's highest id is among this many times its share of the ids, in all but e**-5 of cases.
@@ -25,7 +25,9 @@ def _likely(domain: Domain, period: tuple[int, int], per_window: float) -> Array
     window = domain.ingress.markers == "window"
     share = min(1.0, per_window * LANES / rate_pps) if window else 1 / 1024
     arrivals = domain.left.time_ns - domain.delays_ns
-    due = (arrivals >= period[0] + WINDOW_OPENS * window) & (arrivals < period[1] + WINDOW_CLOSES)
+    due = (arrivals >= period[0] + WINDOW_OPENS_NS * window) & (
+        arrivals < period[1] + WINDOW_CLOSES_NS
+    )
     return np.asarray(due & (domain.left.digest >> 16 >= round(2**48 * (1 - share))))
 
 
@@ -47,7 +49,7 @@ def delays_markers(rng: Generator, domain: Domain, ms: float) -> Conduct:
 def _crafted(rng: Generator, domain: Domain, period: tuple[int, int], lanes: int) -> Stream:
     """A packet a second for each lane, with an id in the top millionth. Finding one under a known
     key takes 64 million hashes."""
-    moments = np.arange(period[0] + WINDOW_OPENS, period[1] + WINDOW_CLOSES, SECOND * 9 // 10)
+    moments = np.arange(period[0] + WINDOW_OPENS_NS, period[1] + WINDOW_CLOSES_NS, SECOND * 9 // 10)
     count = len(moments) * lanes
     records = np.repeat(domain.entered.records[:1], count)
     records["time_ns"] = np.repeat(moments, lanes) + np.tile(np.arange(lanes), len(moments)) * 1000
@@ -64,7 +66,7 @@ def injects_markers(rng: Generator, domain: Domain, seconds: float) -> Conduct:
 
 def chooses_markers(rng: Generator, domain: Domain, lanes: float) -> Conduct:
     """Has markers sent from upstream, so that it knows the samples as they arrive."""
-    end_ns = int(domain.entered.time_ns[-1]) - WINDOW_CLOSES
+    end_ns = int(domain.entered.time_ns[-1]) - WINDOW_CLOSES_NS
     crafted = _crafted(rng, domain, (domain.congested[0], end_ns), round(lanes))
     entered = merged([domain.entered, crafted])
     ingress = domain.report_in(entered)

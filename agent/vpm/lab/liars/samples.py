@@ -12,8 +12,8 @@ from vpm.lab.sim import MS, SECOND
 from vpm.protocol.batch import MemorySource
 from vpm.protocol.columns import SAMPLE
 from vpm.protocol.engine import sample_threshold
+from vpm.protocol.facts import LANES
 from vpm.protocol.records import Array
-from vpm.verify.audits.marker_fates import LANES
 from vpm.verify.delay.matching import FIRM, MARKER, REPEATED
 
 SLOW_NS = 20 * MS

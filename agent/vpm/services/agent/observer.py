@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from vpm.capture.kernel import KernelSource, PreparedTable, Router
 from vpm.protocol.batch import Batch
 from vpm.protocol.pipeline import Pipeline
-from vpm.protocol.records import Apart, ClockStep, Direction, Event
+from vpm.protocol.records import ClockStep, Direction, Event
 from vpm.services.agent.mirror import MirrorWatch
 from vpm.services.agent.settings import HopSettings, Settings
 from vpm.services.agent.spool import Spool
@@ -59,9 +59,6 @@ class Observer:
                 step_s, about = event.step_ns / 1e9, {"hop": self.hop.hop_id}
                 log.warning("the clock jumped by %+.6f s; a new run begins", step_s, extra=about)
             gap = self._mirror.gap_before(event, addressed=self.source.addressed)
-            # The verifier cannot subtract these yet.
-            if isinstance(event, Apart):
-                continue
             with self._pipeline_lock:
                 batches = self._pipeline.feed(gap) if gap else []
                 batches += self._pipeline.feed(event)

@@ -10,9 +10,9 @@ from vpm.protocol.records import Array, Direction
 from vpm.verify import loops
 from vpm.verify.audits.sample_evidence import Invented, LeftOut, WrongSamples
 from vpm.verify.delay.matching import FIRM, MARKER, REPEATED, Listed, Stretch
-from vpm.verify.loss.join import SAME_PACKET_NS
+from vpm.verify.loss.cuts.join import SAME_PACKET_NS
 from vpm.verify.pair.context import Context
-from vpm.verify.pair.paths import FORWARD
+from vpm.verify.paths import FORWARD
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, ROUNDING_NS
 from vpm.verify.verdicts.accusations import Accusation
 from vpm.verify.verdicts.evidence import SlowLink
@@ -90,7 +90,9 @@ class LinkAudit:
         """Judges the suspects whose aggregates have been judged."""
         waiting, final = [], frontier == FOREVER
         for suspects in self._suspects:
-            judged = FOREVER if final else self._context.paths.states[suspects.path].judged_ns
+            judged = (
+                FOREVER if final else int(self._context.paths.signs["judged_ns"][suspects.path])
+            )
             if judged < int(suspects.times[-1]) + LONGEST_DELAY_NS:
                 waiting.append(suspects)
             else:
@@ -117,7 +119,8 @@ def comparable(context: Context, index: int, times: Array) -> Array:
     with a record of each, for as far as a marker's window reaches."""
     path = context.paths.states[index]
     start, end = context.tallies[0].period
-    sure = (times >= start) & (times < end) & (times <= path.judged_ns) & path.wanted
+    sure = (times >= start) & (times < end) & path.wanted
+    sure &= times <= context.paths.signs["judged_ns"][index]
     if path.unclean:
         sure &= ~path.unclean.covers(times, LONGEST_DELAY_NS)
     for feed, thinned in zip(context.feeds, context.thinned, strict=True):

@@ -2,16 +2,14 @@
 
 import numpy as np
 
+from vpm.protocol.facts import LANES, WINDOW_CLOSES_NS, WINDOW_OPENS_NS
 from vpm.protocol.records import Array
 from vpm.verify.audits import chance
 from vpm.verify.delay.matching import MARKER, REPEATED, Listed, Stretch, in_path_order
 from vpm.verify.pair.context import Context
-from vpm.verify.pair.paths import opposite
+from vpm.verify.paths import opposite
 from vpm.verify.spans import LONGEST_DELAY_NS, SECOND
 
-# As agent/native/engine/rules.h has them.
-LANES = 64
-WINDOW_OPENS, WINDOW_CLOSES = SECOND // 10, SECOND * 11 // 10
 # How far outside the delays of its path's samples a marker may be, and still be on time.
 ON_TIME_NS = SECOND // 20
 
@@ -45,17 +43,17 @@ def passed_over(context: Context, stretch: Stretch, side: int, absent: Array) ->
     order = np.argsort(lanes, kind="stable")
     samples, lanes = samples[order], lanes[order]
     # By lane, then path, then time: the last sample whose window opens before the marker is due.
-    paths = len(context.paths.states)
+    paths = len(context.paths)
     groups = lanes.astype("i8") * paths + other.path[samples]
     own_groups = own_lanes.astype("i8") * paths + owners
     keys = in_path_order(
         np.concatenate([groups, own_groups]),
-        np.concatenate([other.time[samples], soonest - WINDOW_OPENS]),
+        np.concatenate([other.time[samples], soonest - WINDOW_OPENS_NS]),
     )
     place = np.maximum(np.searchsorted(keys[: len(samples)], keys[len(samples) :]) - 1, 0)
     witness = samples[place]
     seen_ns, taken = other.time[witness], other.id[other.marker[witness]]
-    held = (seen_ns + WINDOW_OPENS < soonest) & (seen_ns + WINDOW_CLOSES >= latest)
+    held = (seen_ns + WINDOW_OPENS_NS < soonest) & (seen_ns + WINDOW_CLOSES_NS >= latest)
     lower = (taken < ids) | (taken % LANES != own_lanes)
     return np.asarray(absent[(groups[place] == own_groups) & held & lower])
 

@@ -19,7 +19,7 @@ from vpm.verify.audits.marker_fates import held_back, passed_over
 from vpm.verify.delay.matching import MARKER, Listed, Stretch, in_path_order
 from vpm.verify.findings import Kind
 from vpm.verify.pair.context import Context
-from vpm.verify.pair.paths import downstream, upstream
+from vpm.verify.paths import downstream, upstream
 from vpm.verify.reasons import BLIND
 from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.accusations import Accusation
@@ -41,10 +41,7 @@ _FEWEST_MARKERS = 8
 _MAX_DOUBTS = 3
 
 _MARK = np.dtype([("path", "u4"), ("time", "i8"), ("id", "u8")])
-# An interval of the join. Pairs are upstream, then downstream.
-_ROW = np.dtype(
-    [("path", "u4"), ("exact", "?"), ("packets", "i8", 2), ("first", "i8", 2), ("last", "i8", 2)]
-)
+_BLIND_CODES = [reason.code for reason in BLIND]
 
 
 class _Excess(NamedTuple):
@@ -72,7 +69,7 @@ class MarkerAudit:
 
     def check(self, stretch: Stretch) -> None:
         context, (a, b) = self._context, (side.hop for side in stretch.sides)
-        if a.digest_key_id != b.digest_key_id:
+        if (a.digest_key_id, a.digest_version) != (b.digest_key_id, b.digest_version):
             return
         alike = a.markers == b.markers and max(a.sample_rate, b.sample_rate) < 1
         for way, going in ways_in_use(context):
@@ -126,7 +123,7 @@ class MarkerAudit:
                 continue
             if found := _excess(rows, came_out, unmatched):
                 self._blame(way, found.rows, Injected(*found.counts), self._context.pair.closed)
-            gone = tuple(column[rows["exact"][gone[0]]] for column in gone)
+            gone = tuple(column[rows["reason"][gone[0]] == 0] for column in gone)
             if found := _excess(
                 rows, np.abs(went_in - came_out) + UNEXPLAINED_SHARE * went_in, gone, new
             ):
@@ -134,14 +131,9 @@ class MarkerAudit:
                 self._blame(way, found.rows, Dropped(*found.counts, lost))
 
     def _rows(self, way: int) -> Array:
-        order = slice(None, None, -1 if way else 1)
-        rows = [
-            (path, not reason, each.packets[order], each.first_ns[order], each.last_ns[order])
-            for path, own_way, each, reason in self._context.judged
-            if own_way == way and reason not in BLIND
-        ]
-        table = np.array(rows, _ROW)
-        return table[np.argsort(table["path"], kind="stable")]
+        judged = self._context.judged
+        table = judged[(judged["way"] == way) & ~np.isin(judged["reason"], _BLIND_CODES)]
+        return np.asarray(table[np.argsort(table["path"], kind="stable")])
 
     def _blame(self, way: int, rows: Array, evidence: Evidence, provable: bool = True) -> None:
         times = np.array([rows["first"].min(), rows["last"].max()])

@@ -10,10 +10,8 @@ from math import sqrt
 import numpy as np
 
 from vpm.protocol.facts import SKETCH_BUCKETS
-from vpm.protocol.receipts import AggregateFlag
 from vpm.verify.delay.matching import REPEATED, Stretch
 from vpm.verify.pair.context import Context
-from vpm.verify.pair.paths import downstream, upstream
 from vpm.verify.spans import FOREVER
 
 # Below this a bucket's count is too far from normal; above, it may have wrapped.
@@ -45,21 +43,17 @@ class ReplacementAudit:
     def resolve(self, frontier: int) -> None:
         final = frontier == FOREVER
         for way, tally in enumerate(self._context.tallies):
-            sketches = [
-                each.sketch
-                for _, own_way, each, reason in self._context.judged
-                if own_way == way
-                and not reason
-                and each.sketch is not None
-                and each.packets[upstream(way)] - each.packets[downstream(way)] in _TESTABLE_LOSSES
-                and not each.flags & AggregateFlag.PARTIAL.value
-                and tally.includes(each.end)
+            judged = self._context.judged
+            lost, end = -np.diff(judged["packets"])[:, 0], judged["last"].max(axis=1)
+            testable = (judged["way"] == way) & (judged["reason"] == 0) & ~judged["partial"]
+            testable &= (lost >= _TESTABLE_LOSSES.start) & (lost < _TESTABLE_LOSSES.stop)
+            buckets = judged["sketch"][
+                testable & (end >= tally.period[0]) & (end < tally.period[1])
             ]
-            if sketches:
-                buckets = (np.array(sketches) + 2**15) % 2**16 - 2**15
+            if len(buckets):
                 ratios = buckets.var(axis=1, ddof=1) / np.abs(buckets.mean(axis=1)).clip(1)
                 self._ratios[way] += float(ratios.clip(max=_MAX_RATIO).sum())
-                self._intervals[way] += len(sketches)
+                self._intervals[way] += len(buckets)
             if (
                 final
                 and self._repeated <= _MAX_REPEATED_SHARE * self._listed

@@ -1,7 +1,10 @@
-"""Finds the samples that two HOPs have in common, a stretch of time at a time."""
+"""Finds the samples that two sides have in common, a stretch of time at a time.
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+A side is one HOP, or all the entrances or all the exits of a mesh.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,10 +14,13 @@ from vpm.protocol.columns import SAMPLE
 from vpm.protocol.receipts import SampleFlag
 from vpm.protocol.records import Array
 from vpm.verify import loops
+from vpm.verify.columnar import order_by
 from vpm.verify.findings import Kind
-from vpm.verify.loss.join import SAME_PACKET_NS
+from vpm.verify.loss.cuts.join import SAME_PACKET_NS
+from vpm.verify.network.timeline import Run
 from vpm.verify.pair.context import Context
-from vpm.verify.pair.paths import BACKWARD, downstream, upstream
+from vpm.verify.paths import BACKWARD, downstream, upstream
+from vpm.verify.reading.feed import Feed
 from vpm.verify.spans import FOREVER, LAG_ROUNDING_NS, LONGEST_DELAY_NS, SECOND
 
 # Samples are matched half as far again, so that a delay near the longest is not cut off.
@@ -23,14 +29,19 @@ MATCH_REACH_NS = LONGEST_DELAY_NS * 3 // 2
 LOOK_AHEAD_NS = MATCH_REACH_NS + 3 * SECOND // 2
 # Far matches on a link count only if there are this many, and one in so many of all the matches.
 _FEWEST_FAR_MATCHES, _FAR_MATCH_RARITY = 8, 1000
-MARKER, REPEATED, FIRM = (flag.value for flag in SampleFlag)
+# The columns of a Listed that hold no indices.
+_PLAIN_COLUMNS = "member", "path", "id", "time", "flags", "missing", "score", "inside"
+MARKER, REPEATED, FIRM, LATE_MARKER, FOR_ITSELF = (flag.value for flag in SampleFlag)
 
 
 @dataclass(frozen=True)
 class Listed:
-    """One HOP's samples and markers, sorted by path and time. Each field has an entry for each."""
+    """One side's samples and markers, sorted by path and time. Each array has an entry for each."""
 
+    # The side's HOP, or the first of them.
     hop: Hop
+    # The place of the entry's HOP among the feeds.
+    member: Array
     path: Array
     id: Array
     time: Array
@@ -59,6 +70,30 @@ class Stretch:
     common: tuple[Array, Array]
     # Side 1's time less side 0's, plus this, is the difference between their own clocks' readings.
     clocks_ns: int
+    # By feed: its run, whose shift puts its times back on its own clock.
+    runs: Sequence[Run]
+
+    def between(self, up: int, down: int, paths: Array) -> "Stretch":
+        """The part of a mesh's stretch for these paths, which used those two HOPs alone."""
+        kept = [paths[side.path] for side in self.sides]
+        # The appended places leave NONE and AMBIGUOUS as they are.
+        places = [np.append(np.cumsum(each) - 1, [loops.AMBIGUOUS, loops.NONE]) for each in kept]
+        first, second = (
+            Listed(
+                hop=self.runs[member].hop,
+                **{name: getattr(side, name)[mine] for name in _PLAIN_COLUMNS},
+                partner=theirs[side.partner[mine]],
+                twin=theirs[side.twin[mine]],
+                marker=own[side.marker[mine]],
+            )
+            for side, member, mine, own, theirs in zip(
+                self.sides, (up, down), kept, places, places[::-1], strict=True
+            )
+        )
+        chosen = kept[0][self.common[0]]
+        common = places[0][self.common[0][chosen]], places[1][self.common[1][chosen]]
+        clocks_ns = self.runs[down].shift - self.runs[up].shift
+        return replace(self, sides=(first, second), common=common, clocks_ns=clocks_ns)
 
     def along(self, way: int) -> tuple[Listed, Listed]:
         """The upstream side, then the downstream one."""
@@ -66,50 +101,63 @@ class Stretch:
 
 
 class Matcher:
-    def __init__(self, context: Context) -> None:
-        self._context = context
-        self._parts: tuple[list[Array], list[Array]] = [np.empty(0, SAMPLE)], [np.empty(0, SAMPLE)]
+    """Without `feeds`, the sides are the context's two HOPs."""
+
+    def __init__(self, context: Context, feeds: Sequence[Feed] | None = None) -> None:
+        self._context, self._feeds = context, feeds or context.feeds
+        # By side, then by the place of a HOP among the feeds.
+        self._parts: tuple[dict[int, list[Array]], ...] = tuple(
+            {side: [np.empty(0, SAMPLE)]} for side in (0, 1)
+        )
         self._done = -FOREVER
         self._changes = sorted(
             {
                 later.start - feed.offset
-                for feed in context.feeds
+                for feed in self._feeds
                 for earlier, later in pairwise(feed.timeline.runs)
                 if (earlier.hop, earlier.shift) != (later.hop, later.shift)
             }
         )
 
-    def add(self, side: int, samples: Array) -> None:
+    def add(self, side: int, member: int, samples: Array) -> None:
         """Takes SAMPLEs whose `leaf` is their path's number."""
-        self._parts[side].append(samples)
+        self._parts[side].setdefault(member, []).append(samples)
 
     def advance(self, until: int) -> Iterator[Stretch]:
         """All samples before `until` and LOOK_AHEAD_NS must have been added."""
         if until <= self._done:
             return
-        both = [_in_order(parts) for parts in self._parts]
+        both = [
+            {member: _in_order(parts) for member, parts in side.items()} for side in self._parts
+        ]
         changes = [time for time in self._changes if self._done < time < until]
         for start, end in pairwise([self._done, *changes, until]):
-            near = [_between(samples, start, end) for samples in both] if changes else both
-            if len(near[0]) or len(near[1]):
-                yield self._stretch(start, end, near[0], near[1])
-        for parts, samples in zip(self._parts, both, strict=True):
-            parts[:] = [_between(samples, until, FOREVER)]
+            near = both
+            if changes:
+                near = [
+                    {m: _between(each, start, end) for m, each in side.items()} for side in both
+                ]
+            if any(len(samples) for side in near for samples in side.values()):
+                yield self._stretch(start, end, near)
+        for parts, side in zip(self._parts, both, strict=True):
+            parts.update({m: [_between(samples, until, FOREVER)] for m, samples in side.items()})
         self._done = until
 
-    def _stretch(self, start: int, end: int, a: Array, b: Array) -> Stretch:
+    def _stretch(self, start: int, end: int, by_side: Sequence[dict[int, Array]]) -> Stretch:
         context, sides = self._context, []
-        runs = [feed.timeline.run_at(start + feed.offset) for feed in context.feeds]
-        for samples, partner, run in zip(
-            (a, b), loops.match_samples(a, b, MATCH_REACH_NS), runs, strict=True
+        runs = [feed.timeline.run_at(start + feed.offset) for feed in self._feeds]
+        joined = [_joined(side, runs) for side in by_side]
+        a, b = (samples for samples, *_ in joined)
+        for index, ((samples, member, marker, score), partner) in enumerate(
+            zip(joined, loops.match_samples(a, b, MATCH_REACH_NS), strict=True)
         ):
             fates = partner, partner.copy(), partner == loops.NONE
             path, ids, time, flags = (
                 samples[name].copy() for name in ("leaf", "id", "time_ns", "flags")
             )
-            marker, score = loops.find_markers(samples, run.hop.markers)
             inside = (time >= start) & (time < end)
-            sides.append(Listed(run.hop, path, ids, time, flags, *fates, marker, score, inside))
+            columns = member, path, ids, time, flags, *fates, marker, score, inside
+            sides.append(Listed(runs[index].hop, *columns))
         first, second = sides
         _unmatch_copies(first, second, context.pair.kind == Kind.LINK)
         _match_nearby((first, second), (a, b))
@@ -124,7 +172,7 @@ class Matcher:
         if not single.all():
             self._find_duplication(first.path[at_a], repeated)
         clocks_ns = context.survey.offset + runs[1].shift - runs[0].shift
-        return Stretch(start, end, (first, second), common, clocks_ns)
+        return Stretch(start, end, (first, second), common, clocks_ns, runs)
 
     def _read_signs(self, owners: Array, times: Array, lag: Array, start: int) -> None:
         if not len(lag):
@@ -168,6 +216,25 @@ def _in_order(parts: list[Array]) -> Array:
     if ((times[1:] < times[:-1]) & (owners[1:] == owners[:-1])).any():
         samples = samples.take(np.lexsort((times, owners)))
     return samples
+
+
+def _joined(by_member: dict[int, Array], runs: Sequence[Run]) -> tuple[Array, Array, Array, Array]:
+    """A side's samples in order, with their HOPs, markers and scores. Each HOP chose by its own."""
+    parts: list[tuple[Array, Array, Array, Array]] = []
+    before = 0
+    for member, samples in by_member.items():
+        if len(samples) or not parts:
+            marker, score = loops.find_markers(samples, runs[member].hop.markers)
+            marker[marker >= 0] += before
+            parts.append((samples, np.full(len(samples), member), marker, score))
+            before += len(samples)
+    if len(parts) == 1:
+        return parts[0]
+    samples, members, marker, score = map(np.concatenate, zip(*parts, strict=True))
+    order = order_by(samples["leaf"], samples["time_ns"] // 1000)
+    places = np.full(len(order) + 1, loops.NONE)
+    places[order] = np.arange(len(order))
+    return samples.take(order), members[order], places[marker[order]], score[order]
 
 
 def _between(samples: Array, start: int, end: int) -> Array:

@@ -75,11 +75,18 @@ class Evidence:
     doubt: float
 
     @staticmethod
-    def of(sums: Array, unmatched_weight: float) -> "Evidence":
+    def of(sums: Array, unmatched_weight: float, delivered: int = 0) -> "Evidence":
+        """`delivered` is given where the samples should stand for all those packets."""
         weight = float(sums[WEIGHT])
         if not weight:
             return Evidence(0, 0, 1.0, 0.0)
         effective = weight**2 / sums[SQUARE] / (1 + sums[CLUSTER] / weight)
+        if (missing := delivered - weight - unmatched_weight) > 0:
+            # Packets that stand for themselves say nothing of those that a draw left out. A
+            # shortfall is the draw's own chance only as far as the draw gave samples.
+            beyond = weight - sums[COUNT]
+            drawn = beyond**2 / max(1, sums[SQUARE] - weight - beyond)
+            unmatched_weight += missing / (1 + drawn)
         unmatched = unmatched_weight / (weight + unmatched_weight)
         return Evidence(int(sums[COUNT]), max(1, round(effective)), unmatched, sums[DOUBT] / weight)
 
@@ -144,6 +151,9 @@ class Histograms:
         columns[WEIGHT] = weights
         self._add(groups.astype("i8") << _BIN_BITS | _UNMATCHED_BIN, columns)
 
+    def absorb(self, other: "Histograms") -> None:
+        self._parts.append(other._compact())
+
     def _add(self, keys: Array, columns: Array) -> None:
         self._parts.append(_summed(keys, columns))
         if sum(len(keys) for keys, _ in self._parts[1:]) > max(_LOOSE_ROWS, len(self._parts[0][0])):
@@ -155,13 +165,13 @@ class Histograms:
             self._parts = [_summed(np.concatenate(keys), np.concatenate(tables).T)]
         return self._parts[0]
 
-    def distribution(self, group: int) -> Distribution:
+    def distribution(self, group: int, delivered: int = 0) -> Distribution:
         keys, table = self._compact()
         first, matched, end = np.searchsorted(
             keys, np.array([0, 1, 1 << _BIN_BITS]) + (group << _BIN_BITS)
         )
         evidence = Evidence.of(
-            table[matched:end].sum(axis=0), float(table[first:matched, WEIGHT].sum())
+            table[matched:end].sum(axis=0), float(table[first:matched, WEIGHT].sum()), delivered
         )
         return Distribution(
             keys[matched:end] % (1 << _BIN_BITS), table[matched:end], evidence, self._bits

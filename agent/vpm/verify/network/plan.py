@@ -1,13 +1,15 @@
-"""Which pairs of HOPs to compare, and as what."""
+"""Which HOPs to compare with each other, and as what."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from ipaddress import IPv4Network, IPv6Network
 from itertools import combinations, pairwise
 
 from vpm.protocol.batch import Hop
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import Direction
 from vpm.verify.findings import Kind
+from vpm.verify.network.structure import Link, Structure
 from vpm.verify.options import Options, Topology
 
 # The direction, at a pair's first HOP, of the traffic that goes on to the second.
@@ -32,16 +34,35 @@ class Pair:
     silent_siblings: bool = False
     # Whether the caller said that traffic goes from a to b.
     ordered: bool = True
+    # Whether `forward` holds whatever delays and counts suggest, if the HOPs' directions differ.
+    sure: bool = False
 
 
-def domains_of(hops: Sequence[Hop], topology: Topology | None) -> list[str | None]:
-    named = {
-        hop: name for name, ids in (topology.domains if topology else {}).items() for hop in ids
-    }
-    return [named.get(hop.hop_id, hop.domain) for hop in hops]
+@dataclass(frozen=True)
+class Region:
+    """HOPs of which it holds that what enters by them leaves by them, unless it is lost."""
+
+    kind: Kind
+    domain: str | None
+    # By their places among the sources, and for each the direction in which packets enter.
+    members: tuple[int, ...]
+    entering: tuple[Direction, ...]
+    # What the join compares in its place, and instead if its HOPs turn out to be in a row.
+    pairs: tuple[Pair, ...]
+    in_a_row: tuple[Pair, ...] = ()
+    # Whether it has HOPs that gave no receipts.
+    unheard: bool = False
+    # The members whose traffic must all leave by another.
+    closed: tuple[int, ...] = ()
+    # Where traffic may start or end inside, if that is known.
+    prefixes: tuple[IPv4Network | IPv6Network, ...] | None = None
+    # Around a domain: its own HOPs that take the place of neighbours, and each other one with a
+    # member across its link. The packets that they call their routers' own do not cross.
+    stand_ins: tuple[int, ...] = ()
+    inside: tuple[tuple[int, int], ...] = ()
 
 
-def plan(hops: Sequence[Hop], names: Sequence[str], options: Options) -> list[Pair]:
+def check(hops: Sequence[Hop], names: Sequence[str]) -> None:
     seen: dict[int, str] = {}
     for hop, name in zip(hops, names, strict=True):
         if hop.hop_id in seen:
@@ -51,85 +72,163 @@ def plan(hops: Sequence[Hop], names: Sequence[str], options: Options) -> list[Pa
         seen[hop.hop_id] = name
     if len(hops) < 2:
         raise InputError("loss and delay lie between two HOPs; give at least two stores")
-    known = set(domains_of(hops, options.topology)) | set(
-        options.topology.domains if options.topology else ()
-    )
+
+
+def plan(hops: Sequence[Hop], structure: Structure, options: Options) -> list[Region]:
+    topology = options.topology
+    known = {*structure.domains, *(topology.domains if topology else ())}
     for domain in [options.as_domain, *(term.domain for term in options.sla)]:
         if domain is not None and domain not in known:
             listed = ", ".join(sorted(filter(None, known))[:MAX_SUGGESTED_DOMAINS]) or "none"
             raise InputError(f"no store is of domain {domain!r}; name one of these: {listed}")
-    return _by_topology(hops, options.topology) if options.topology else _in_order(hops)
+    regions = [_link(link, structure, topology) for link in structure.links]
+    for domain in dict.fromkeys(filter(None, structure.domains)):
+        members = tuple(index for index, name in enumerate(structure.domains) if name == domain)
+        if len(members) > 1:
+            regions.append(_domain(domain, members, hops, structure, topology))
+    regions += _unheard_domains(hops, structure, topology) if topology else _spans(hops, regions)
+    return sorted(regions, key=lambda region: (region.members[:2], region.kind))
 
 
 def _closed(a: Hop, b: Hop) -> bool:
     return a.inner_hop == b.hop_id or b.inner_hop == a.hop_id
 
 
-def _in_order(hops: Sequence[Hop]) -> list[Pair]:
-    pairs: list[Pair] = []
-    for index, (a, b) in enumerate(pairwise(hops)):
-        if a.domain is not None and a.domain == b.domain:
-            pairs.append(Pair(index, index + 1, Kind.DOMAIN, a.domain, Direction.IN, _closed(a, b)))
-        elif a.peer_hop == b.hop_id or b.peer_hop == a.hop_id:
-            pairs.append(Pair(index, index + 1, Kind.LINK, forward=Direction.OUT))
-        else:
-            before = _FORWARD.get(pairs[-1].kind) if pairs else None
-            forward = _OPPOSITE[before] if before else None
-            pairs.append(Pair(index, index + 1, Kind.SPAN, forward=forward, closed=_closed(a, b)))
-    return pairs
+def _link(link: Link, structure: Structure, topology: Topology | None) -> Region:
+    members, domains = link.members, structure.domains
+    if len(members) == 2 and not link.unheard:
+        ordered = topology is None and members[1] == members[0] + 1
+        pairs = [Pair(*members, Kind.LINK, forward=Direction.OUT, ordered=ordered)]
+    else:
+        # The join cannot add members up, so it accuses none of them.
+        pairs = [
+            Pair(a, b, Kind.SPAN, forward=Direction.OUT, silent_siblings=True, ordered=False)
+            for a, b in combinations(members, 2)
+            if domains[a] != domains[b]
+        ]
+    entering = (Direction.OUT,) * len(members)
+    return Region(Kind.LINK, None, members, entering, tuple(pairs), unheard=link.unheard)
 
 
-def _by_topology(hops: Sequence[Hop], topology: Topology) -> list[Pair]:
-    place = {hop.hop_id: index for index, hop in enumerate(hops)}
-    members = {hop for ids in topology.domains.values() for hop in ids}
-    if strangers := sorted(place.keys() - members):
-        raise InputError(f"HOP {strangers[0]} is in no domain of the topology; add it to one")
-    links = {frozenset(link) for link in topology.links}
-    links |= {frozenset((hop.hop_id, hop.peer_hop)) for hop in hops if hop.peer_hop is not None}
+def _domain(
+    name: str,
+    members: tuple[int, ...],
+    hops: Sequence[Hop],
+    structure: Structure,
+    topology: Topology | None,
+) -> Region:
+    ids = set(topology.domains[name]) if topology else {hops[each].hop_id for each in members}
+    # A sibling that nobody heard can only make loss unverifiable, so the HOPs' word is enough.
+    others = {hop.hop_id for hop in hops} | set().union(
+        *(topology.domains.values() if topology else ())
+    )
+    ids |= {hop_id for each in members for hop_id in hops[each].siblings} - others
+    unheard = len(ids) > len(members)
     pairs = [
-        Pair(min(ends), max(ends), Kind.LINK, forward=Direction.OUT, ordered=False)
-        for ends in ([place[hop] for hop in link if hop in place] for link in links)
-        if len(ends) == 2
+        Pair(
+            *(a, b, Kind.DOMAIN, name, Direction.IN),
+            closed=(len(ids) == 2 or (not topology and len(members) == 2))
+            and _closed(hops[a], hops[b]),
+            siblings=tuple(other for other in members if other not in (a, b)),
+            silent_siblings=unheard,
+            ordered=not topology and len(members) == 2 and b == a + 1,
+        )
+        for a, b in combinations(members, 2)
     ]
-    for domain, ids in topology.domains.items():
-        present = sorted(place[hop] for hop in ids if hop in place)
-        for a, b in combinations(present, 2):
-            closed = len(ids) == 2 and _closed(hops[a], hops[b])
-            siblings = tuple(other for other in present if other not in (a, b))
-            silent = len(present) < len(ids)
-            pairs.append(
-                Pair(a, b, Kind.DOMAIN, domain, Direction.IN, closed, siblings, silent, False)
+    neighbours = [(a, b) for a, b in pairwise(members) if b == a + 1] or list(pairwise(members))
+    in_a_row = [
+        Pair(a, b, Kind.DOMAIN, name, Direction.IN, _closed(hops[a], hops[b]))
+        for a, b in (neighbours if not topology and len(members) > 2 else ())
+    ]
+    closed = (a for a in members if any(_closed(hops[a], hops[b]) for b in members if b != a))
+    return Region(
+        *(
+            Kind.DOMAIN,
+            name,
+            members,
+            (Direction.IN,) * len(members),
+            tuple(pairs),
+            tuple(in_a_row),
+        ),
+        unheard=unheard,
+        closed=tuple(closed),
+        prefixes=topology.prefixes.get(name) if topology else None,
+    )
+
+
+def _spans(hops: Sequence[Hop], regions: Sequence[Region]) -> list[Region]:
+    """Between stores that stand side by side, and that no domains and links connect."""
+    part = list(range(len(hops)))
+    for region in regions:
+        joined = {part[member] for member in region.members}
+        part = [min(joined) if each in joined else each for each in part]
+    spans = []
+    for a, b in pairwise(range(len(hops))):
+        if part[a] != part[b]:
+            kinds = [region.kind for region in regions if {a - 1, a} <= set(region.members)]
+            forward = _OPPOSITE[_FORWARD[kinds[0]]] if kinds else None
+            closed = _closed(hops[a], hops[b])
+            pair = Pair(a, b, Kind.SPAN, forward=forward, closed=closed)
+            entering = (forward or Direction.UNKNOWN,) * 2
+            spans.append(Region(Kind.SPAN, None, (a, b), entering, (pair,), closed=(a, b) * closed))
+    return spans
+
+
+def _unheard_domains(hops: Sequence[Hop], structure: Structure, topology: Topology) -> list[Region]:
+    """A domain that gave no receipts is still measured, with its links, by its neighbours."""
+    place, spans = {hop.hop_id: index for index, hop in enumerate(hops)}, []
+    for name, ids in topology.domains.items():
+        links = [link for link in structure.joined if link & set(ids)]
+        outside = tuple(sorted(place[hop] for link in links for hop in link & place.keys()))
+        if name in structure.domains or len(outside) < 2:
+            continue
+        pairs = (
+            Pair(
+                a, b, Kind.SPAN, forward=Direction.OUT, silent_siblings=len(ids) > 2, ordered=False
             )
-        # A domain that gave no receipts is still measured, with its links, by its neighbours.
-        if not present:
-            outside = sorted(
-                {place[hop] for link in links if link & set(ids) for hop in link & place.keys()}
+            for a, b in combinations(outside, 2)
+        )
+        plain = len(ids) == len(links) == len(outside) and all(len(link) == 2 for link in links)
+        spans.append(
+            Region(
+                *(Kind.SPAN, None, outside, (Direction.OUT,) * len(outside), tuple(pairs)),
+                unheard=not plain or bool(set(links) & set(map(frozenset, topology.shared_links))),
+                prefixes=topology.prefixes.get(name),
             )
-            pairs += [
-                Pair(
-                    a,
-                    b,
-                    Kind.SPAN,
-                    forward=Direction.OUT,
-                    silent_siblings=len(ids) > 2,
-                    ordered=False,
-                )
-                for a, b in combinations(outside, 2)
-            ]
-    return sorted(pairs, key=lambda pair: (pair.a, pair.b, pair.kind))
+        )
+    return spans
 
 
-def neighbour(pairs: Sequence[Pair], hop: int) -> int | None:
-    """The HOP at the far end of this one's link, if it gave receipts."""
-    for pair in pairs:
-        if pair.kind == Kind.LINK and hop in (pair.a, pair.b):
-            return pair.a + pair.b - hop
-    return None
+def across(structure: Structure, hop: int) -> tuple[int, ...]:
+    """The HOPs at the far end of this one's link, if all that they send it is for its domain."""
+    own = structure.domains[hop]
+    for link in structure.links:
+        if hop in link.members and not link.unheard:
+            far = tuple(each for each in link.members if structure.domains[each] != own)
+            return far if len({structure.domains[each] for each in far}) == 1 else ()
+    return ()
 
 
-def confirming(pairs: Sequence[Pair], pair: Pair) -> Pair | None:
-    """The span from a domain's neighbour on one side to its neighbour on the other."""
-    a, b = neighbour(pairs, pair.a), neighbour(pairs, pair.b)
-    if pair.kind != Kind.DOMAIN or a is None or b is None or a == b:
+def around(region: Region, carried: Sequence[Pair], structure: Structure) -> Region | None:
+    """A domain with its links, as its neighbours see it. The join falls back on `carried`."""
+    far = {hop: across(structure, hop) for hop in region.members}
+    outside = dict.fromkeys(each for hop in region.members for each in far[hop])
+    if len(outside) < 2:
         return None
-    return replace(pair, a=a, b=b, kind=Kind.SPAN, domain=None, forward=Direction.OUT)
+    stand_ins = tuple(hop for hop in region.members if not far[hop])
+    pairs = [
+        replace(pair, a=a[0], b=b[0], kind=Kind.SPAN, domain=None, forward=Direction.OUT)
+        for pair in carried
+        if len(a := far[pair.a]) == len(b := far[pair.b]) == 1
+    ]
+    closed = (each for hop in region.closed for each in far[hop] or (hop,))
+    return Region(
+        *(Kind.SPAN, None, (*outside, *stand_ins)),
+        entering=(Direction.OUT,) * len(outside) + (Direction.IN,) * len(stand_ins),
+        pairs=tuple(pairs),
+        unheard=region.unheard,
+        closed=tuple(dict.fromkeys(closed)),
+        prefixes=region.prefixes,
+        stand_ins=stand_ins,
+        inside=tuple((hop, far[hop][0]) for hop in region.members if far[hop]),
+    )

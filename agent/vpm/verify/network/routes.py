@@ -6,7 +6,7 @@ from typing import NamedTuple
 from vpm.protocol.batch import Source
 from vpm.protocol.receipts import PathKey
 from vpm.verify.network.timeline import Timeline
-from vpm.verify.pair.paths import MAX_PATHS, path_bytes
+from vpm.verify.paths import MAX_PATHS, path_bytes
 from vpm.verify.reading.feed import Feed
 from vpm.verify.reading.scope import ScopeIndex
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, Spans

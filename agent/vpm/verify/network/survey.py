@@ -1,7 +1,7 @@
 """A first look at two HOPs' receipts: how their clocks and their directions relate."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from vpm.verify import loops
 from vpm.verify.findings import Kind
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.timeline import LARGE_STEP_NS, Timeline
-from vpm.verify.pair.paths import path_bytes
+from vpm.verify.paths import path_bytes
 from vpm.verify.reading.feed import Feed
 from vpm.verify.spans import FOREVER, LAG_ROUNDING_NS, LONGEST_DELAY_NS
 
@@ -48,10 +48,12 @@ class Survey:
     two_way: bool = False
     # The least and most by which B saw a packet later than A, less the offset.
     lags: tuple[int, int] | None = None
+    # The delays, each along its own way and by the HOPs' own clocks, between which most lie.
+    usual: tuple[int, int] | None = None
 
 
 @dataclass
-class _Glimpse:
+class Glimpse:
     """Packets whose time is known: samples, and the first and last of each aggregate."""
 
     packets: Array
@@ -63,7 +65,7 @@ class _Glimpse:
     traffic: tuple[int, int]
 
 
-def _glimpse(feed: Feed, start: int, paths: dict[bytes, int]) -> _Glimpse:
+def glimpse(feed: Feed, start: int, paths: dict[bytes, int]) -> Glimpse:
     parts, size = [np.empty(0, SAMPLE)], 0
     counts: Counter[Owner] = Counter()
     first, last = FOREVER, -FOREVER
@@ -93,10 +95,24 @@ def _glimpse(feed: Feed, start: int, paths: dict[bytes, int]) -> _Glimpse:
     packets, line = packets[np.unique(mixed, return_index=True)[1]], feed.timeline
     whole = feed.closed and not (line.overflows or any(line.unknown.values()))
     period = (line.start, line.end) if whole else None
-    return _Glimpse(packets, counts, feed.directions, period, (first, last))
+    return Glimpse(packets, counts, feed.directions, period, (first, last))
 
 
-def _gains(a_owners: Iterable[Owner], b_owners: Iterable[Owner], a: _Glimpse, b: _Glimpse) -> bool:
+def glimpses(sources: Sequence[Source], lines: Sequence[Timeline]) -> list[Glimpse]:
+    """Of many HOPs, from when all had begun. Packets go by their ids alone, since under another
+    prefix table a path has another name."""
+    start = max(line.start for line in lines) - LONGEST_DELAY_NS
+    start = start if start < min(line.end for line in lines) else -FOREVER
+    seen = [
+        glimpse(Feed(source, line.copy()), start, {})
+        for source, line in zip(sources, lines, strict=True)
+    ]
+    for each in seen:
+        each.packets["leaf"] = 0
+    return seen
+
+
+def _gains(a_owners: Iterable[Owner], b_owners: Iterable[Owner], a: Glimpse, b: Glimpse) -> bool:
     """Whether B counted more than A on these paths, and not because it looked for longer."""
     at_a, at_b = sum(a.counts[each] for each in a_owners), sum(b.counts[each] for each in b_owners)
     if a.period is None:
@@ -113,7 +129,7 @@ def survey(pair: Pair, sources: tuple[Source, Source], lines: tuple[Timeline, Ti
     for start in [common_start] * (overlap and apart) + [-FOREVER]:
         paths: dict[bytes, int] = {}
         a, b = (
-            _glimpse(Feed(source, line.copy()), start, paths)
+            glimpse(Feed(source, line.copy()), start, paths)
             for source, line in zip(sources, lines, strict=True)
         )
         partner, _ = loops.match_samples(a.packets, b.packets, FOREVER)
@@ -129,6 +145,15 @@ def survey(pair: Pair, sources: tuple[Source, Source], lines: tuple[Timeline, Ti
         found = _without_directions(pair, offset, at_a["leaf"], delays, list(paths), a, b)
     else:
         found = Survey(offset, _forward(pair, at_a, at_b, delays, a, b))
+    if len(delays):
+        backward = np.full(len(delays), found.all_backward)
+        if found.forward:
+            backward = at_a["flags"] != found.forward[0]
+        elif found.turning_point is not None:
+            backward = delays < found.turning_point
+        along = np.sort(np.where(backward, -delays, delays))
+        unusual = int(len(along) * (1 - NEARLY_ALL))
+        found = replace(found, usual=(int(along[unusual]), int(along[-1 - unusual])))
     lags = delays[np.abs(delays - offset) <= LARGE_STEP_NS] - offset
     return replace(found, lags=(int(lags.min()), int(lags.max()))) if len(lags) else found
 
@@ -148,7 +173,7 @@ def _offset(delays: Array, a_size: int, b_size: int) -> int:
 
 
 def _forward(
-    pair: Pair, at_a: Array, at_b: Array, delays: Array, a: _Glimpse, b: _Glimpse
+    pair: Pair, at_a: Array, at_b: Array, delays: Array, a: Glimpse, b: Glimpse
 ) -> tuple[Direction, Direction]:
     same = at_a["flags"] == at_b["flags"]
     alike = 2 * int(same.sum()) > len(same)
@@ -159,7 +184,7 @@ def _forward(
     }
     medians = {direction: float(np.median(delays[chosen])) for direction, chosen in flows.items()}
     forward = pair.forward or next(iter(flows), Direction.OUT)
-    if pair.kind == Kind.LINK and not alike:
+    if (pair.kind == Kind.LINK or pair.sure) and not alike:
         pass
     elif len(flows) == 2:
         # An offset of the clocks moves both flows' delays alike, so forward's is the larger.
@@ -181,8 +206,8 @@ def _without_directions(
     owners: Array,
     delays: Array,
     paths: list[bytes],
-    a: _Glimpse,
-    b: _Glimpse,
+    a: Glimpse,
+    b: Glimpse,
 ) -> Survey:
     if not len(delays):
         return Survey(offset)

@@ -12,6 +12,7 @@ from typing import Self
 
 from vpm.protocol.batch import Header, Hop, Source
 from vpm.protocol.errors import InputError
+from vpm.protocol.records import Direction
 from vpm.verify.reasons import Reason
 from vpm.verify.spans import FOREVER, SECOND, Spans
 
@@ -43,9 +44,13 @@ class Timeline:
         self.runs: list[Run] = []
         # Where packets may be missing from the receipts, by reason.
         self.unknown: defaultdict[Reason, Spans] = defaultdict(Spans)
+        # The part of that in which the lists around ticks may be wrong too.
+        self.unwatched: defaultdict[Reason, Spans] = defaultdict(Spans)
         self.overflows, self.step_shadows = Spans(), Spans()
         self.gaps: list[tuple[int, int, str]] = []
         self.large_step = False
+        # That of the packets whose direction its receipts do not give, where other HOPs show it.
+        self.direction = Direction.UNKNOWN
         self.steps = self.batches = 0
         self._table_times: list[int] = []
         self._table_ids: list[str] = []
@@ -58,7 +63,7 @@ class Timeline:
             raise InputError(
                 f"{source.name} holds no receipts; let its agent run for ten seconds, or stop it"
             )
-        self.hop, self.replayed = previous.hop, previous.replayed
+        self.hop, self.replayed, self.final = previous.hop, previous.replayed, previous.final
         self.start, self.end = self.runs[0].start, self.runs[-1].end
         broke_off = self.unknown[Reason.GAP].overlaps(self.end - 1, self.end)
         self.whole_end = previous.whole_stream and previous.final and not broke_off
@@ -114,12 +119,20 @@ class Timeline:
         if not previous.final:
             settled = min(previous.settled_ns - last.shift, start)
             self.add_gap(
-                settled, start, Reason.GAP, "the agent ended without closing its aggregates"
+                settled,
+                start,
+                Reason.GAP,
+                "the agent ended without closing its aggregates",
+                last.end,
             )
         self.runs.append(Run(header.hop, header.run_ns, start, start, shift))
 
-    def add_gap(self, start: int, end: int, reason: Reason, words: str) -> None:
+    def add_gap(
+        self, start: int, end: int, reason: Reason, words: str, watched_until: int = -FOREVER
+    ) -> None:
+        """Up to `watched_until`, only the aggregates that were still open are lost."""
         self.unknown[reason].add(start, end)
+        self.unwatched[reason].add(min(max(start, watched_until), end), end)
         if (
             self.gaps
             and self.gaps[-1][2] == words
@@ -133,6 +146,7 @@ class Timeline:
         """One to which a reader may add the gaps that it finds."""
         twin = copy(self)
         twin.unknown, twin.gaps = deepcopy(self.unknown), list(self.gaps)
+        twin.unwatched = deepcopy(self.unwatched)
         return twin
 
     def run_at(self, time: int) -> Run:

@@ -1,1 +1,1 @@
-"""Streams two HOPs' receipts through the loss, delay and audit steps."""
+"""What the steps know of one pair of HOPs, and the run of a pair through the join at cuts."""

@@ -1,39 +1,35 @@
-"""Streams two HOPs' receipts past each other. Memory grows with their paths, not their period."""
+"""Streams two HOPs' receipts through the join. Memory grows with their paths, not their period."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from vpm.protocol.batch import Source
+from vpm.protocol.causes import MEANINGS, cause_of
 from vpm.protocol.facts import END_MASK, IDLE_NS
 from vpm.protocol.receipts import End
-from vpm.verify.audits import fairness
-from vpm.verify.audits.link_samples import LinkAudit
-from vpm.verify.audits.markers import MarkerAudit
-from vpm.verify.audits.replacement import ReplacementAudit
-from vpm.verify.audits.symmetry import SymmetryAudit
-from vpm.verify.delay.matching import LOOK_AHEAD_NS, Matcher, Stretch
-from vpm.verify.delay.weighting import count_markerless, weigh, weigh_unexplained, weigh_unsampled
+from vpm.protocol.records import ApartKind
+from vpm.verify.audits.suite import Audits
+from vpm.verify.delay.groups import weigh_unexplained
+from vpm.verify.delay.matching import LOOK_AHEAD_NS, Matcher
+from vpm.verify.delay.weighting import count_markerless, weigh, weigh_unsampled
 from vpm.verify.findings import Kind
-from vpm.verify.loss.edges import Edge
-from vpm.verify.loss.join import Piece
-from vpm.verify.loss.judge import Judge
-from vpm.verify.loss.other_causes import END, START
+from vpm.verify.loss.cuts.edges import Edge
+from vpm.verify.loss.cuts.join import Piece
+from vpm.verify.loss.cuts.judge import Judge
+from vpm.verify.loss.cuts.other_causes import END, START
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.routes import Routes
 from vpm.verify.network.survey import survey
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.options import Options
 from vpm.verify.pair.context import Context
-from vpm.verify.pair.paths import FORWARD, Paths, PathState
-from vpm.verify.pair.tally import Tally
+from vpm.verify.paths import Paths, PathState
 from vpm.verify.reading.feed import Chunk, Feed
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, ROUNDING_NS, SECOND, Spans
-from vpm.verify.verdicts.accusations import Accusation, Accusations, Discards
-from vpm.verify.verdicts.evidence import MaxDiffsDiffer
-from vpm.verify.verdicts.outcome import Outcome, conclude
+from vpm.verify.tally import Tally
+from vpm.verify.verdicts.accusations import Accusations, Discards
 
 # The receipts that are read before each round of comparing.
 ROUND_BYTES = 2 << 20
@@ -45,18 +41,6 @@ MAX_THINNED_SPANS = 64
 _PIECE_FIELDS = [*Piece._fields[:10], "window", "after", "leaf"]
 
 
-class _Audit(Protocol):
-    def check(self, stretch: Stretch) -> None:
-        """Looks at a stretch's samples."""
-
-    def resolve(self, frontier: int) -> None:
-        """Concludes what the aggregates judged so far allow. FOREVER is the last call."""
-
-
-_LINK_AUDITS: list[Callable[[Context], _Audit]] = [LinkAudit, SymmetryAudit]
-_OTHER_AUDITS: list[Callable[[Context], _Audit]] = [MarkerAudit, ReplacementAudit]
-
-
 @dataclass(frozen=True)
 class Task:
     """All that is needed to compare one pair, wherever that runs."""
@@ -66,14 +50,22 @@ class Task:
     timelines: tuple[Timeline, Timeline]
     options: Options
     # By side: what that HOP's link discredits, and by how much its steady time is ahead there.
-    discards: tuple[tuple[Discards, int], tuple[Discards, int]] | None = None
+    discards: Sequence[tuple[Discards, int]] = ()
     routes: Routes | None = None
 
 
-def compare(task: Task) -> Outcome:
+def compare(task: Task) -> Context:
     comparison = _Comparison(task)
     comparison.run()
-    return conclude(comparison.context, task.sources)
+    return comparison.context
+
+
+def _doubt(path: PathState, start: int, end: int, weak: bool) -> None:
+    if weak:
+        spans = path.weakly_doubted = path.weakly_doubted or Spans(MAX_THINNED_SPANS)
+    else:
+        spans = path.doubted = path.doubted or Spans(MAX_THINNED_SPANS)
+    spans.add(start, end)
 
 
 class _Comparison:
@@ -92,16 +84,14 @@ class _Comparison:
             accusations=Accusations(lambda *span: [feed.sequences(*span) for feed in feeds]),
             discards=[
                 (discards, feed.offset - ahead)
-                for (discards, ahead), feed in zip(task.discards or (), feeds, strict=False)
+                for (discards, ahead), feed in zip(task.discards, feeds, strict=False)
                 if discards
             ],
             routes=task.routes,
         )
         self._matcher, self._judge = Matcher(self.context), Judge(self.context)
-        kinds = _LINK_AUDITS if task.pair.kind == Kind.LINK else _OTHER_AUDITS
-        self._audits = [kind(self.context) for kind in kinds]
+        self._audits = Audits(self.context)
         self._active: dict[int, PathState] = {}
-        self._max_diff_checked = -FOREVER
 
     def run(self) -> None:
         feeds = self.context.feeds
@@ -123,20 +113,15 @@ class _Comparison:
     def _round(self, until: int, frontier: int) -> None:
         for stretch in self._matcher.advance(until):
             weigh(self.context, stretch)
-            fairness.check(self.context, stretch)
-            for audit in self._audits:
-                audit.check(stretch)
+            self._audits.check(stretch)
         for index, path in list(self._active.items()):
             self._judge.advance(path, frontier)
             if not (path.held or any(path.join.waiting)):
                 del self._active[index]
-        for audit in self._audits:
-            audit.resolve(frontier)
+        self.context.judged = self._judge.hand_over()
+        self._audits.resolve(until, frontier)
         weigh_unsampled(self.context)
         count_markerless(self.context)
-        self.context.judged.clear()
-        if self.context.pair.kind == Kind.LINK:
-            self._check_max_diff(until)
 
     def _take(self, side: int, chunk: Chunk) -> None:
         context, columns = self.context, chunk.columns
@@ -144,11 +129,20 @@ class _Comparison:
         states = context.paths.states
         if len(columns.samples):
             columns.samples["leaf"] = numbers[columns.samples["leaf"]]
-            self._matcher.add(side, columns.samples)
-        for start, end, leaf in columns.thinned.tolist():
+            self._matcher.add(side, side, columns.samples)
+        for start, end, leaf, _ in columns.thinned.tolist():
             context.thinned[side].setdefault(int(numbers[leaf]), Spans(MAX_THINNED_SPANS)).add(
                 start, end
             )
+        for start, end, leaf, cause in columns.doubts.tolist():
+            _doubt(states[numbers[leaf]], start, end, MEANINGS[cause_of(cause)].weak)
+        if apart := chunk.apart:
+            owners = context.paths.number(side, apart.keys)
+            spans = apart.columns.aggregates[["leaf", "first_ns", "last_ns"]]
+            for leaf, start, end in spans.tolist():
+                own = apart.columns.leaves["apart"][leaf] == ApartKind.OWN
+                if not own or context.pair.kind == Kind.DOMAIN:
+                    _doubt(states[owners[leaf]], start, end, weak=False)
         for leaf in np.flatnonzero(columns.leaves["head"]["size"]).tolist():
             heads = states[numbers[leaf]].heads
             heads[side] = heads[side] or Edge.of(*columns.edge(leaf, "head"))
@@ -179,18 +173,3 @@ class _Comparison:
                 idle = piece.flags & END_MASK == End.IDLE.value
                 path.reported[side] = piece.last_ns + IDLE_NS * idle
                 self._active[path.index] = path
-
-    def _check_max_diff(self, until: int) -> None:
-        context, since = self.context, self._max_diff_checked
-        a, b = (feed.timeline for feed in context.feeds)
-        offset, period = context.survey.offset, context.tallies[0].period
-        for start in sorted({*a.run_starts, *(time - offset for time in b.run_starts)}):
-            first, second = a.run_at(start), b.run_at(start + offset)
-            span = (
-                max(first.start, second.start - offset, since, period[0]),
-                min(first.end, second.end - offset, until, period[1]),
-            )
-            if first.hop.max_diff_ns != second.hop.max_diff_ns and span[0] <= span[1]:
-                evidence = MaxDiffsDiffer(first.hop.max_diff_ns / 1e6, second.hop.max_diff_ns / 1e6)
-                context.accusations.add(Accusation(evidence, FORWARD, None, *span))
-        self._max_diff_checked = until

@@ -2,18 +2,20 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from vpm.protocol.batch import Hop
+from vpm.protocol.records import Array
 from vpm.verify.findings import Kind
-from vpm.verify.loss.join import Interval
+from vpm.verify.loss.judged import JUDGED
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.routes import Routes
 from vpm.verify.network.survey import Survey
 from vpm.verify.options import Options
-from vpm.verify.pair.paths import Paths
-from vpm.verify.pair.tally import Tally
+from vpm.verify.paths import Paths
 from vpm.verify.reading.feed import Feed
-from vpm.verify.reasons import Reason
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, Spans
+from vpm.verify.tally import Tally
 from vpm.verify.verdicts.accusations import Accusations, Discards
 
 # The most that a link's stated MaxDiff widens the bounds of its lag.
@@ -43,8 +45,8 @@ class Context:
     thinned: tuple[dict[int, Spans], dict[int, Spans]] = field(default_factory=lambda: ({}, {}))
     # When there were signs, on any path, of reordering by more than J.
     reordering: Spans = field(default_factory=lambda: Spans(MAX_REORDERING_SPANS))
-    # This round's intervals, each with its path's number, its way and why it was not compared.
-    judged: list[tuple[int, int, Interval, Reason | None]] = field(default_factory=list)
+    # This round's intervals.
+    judged: Array = field(default_factory=lambda: np.empty(0, JUDGED))
     notes: dict[str, None] = field(default_factory=dict)
 
     def hop(self, side: int, time: int) -> Hop:

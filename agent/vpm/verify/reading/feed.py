@@ -1,13 +1,14 @@
 """Reads one HOP's batches in order, as arrays in steady time."""
 
 from collections import deque
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vpm.protocol.batch import Batch, Header, Source
 from vpm.protocol.columns import Columns, MalformedLeaf, decode_columns
-from vpm.protocol.receipts import PathKey
+from vpm.protocol.receipts import LeafFlag, PathKey, SampleFlag
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.reading.scope import ScopeIndex
 from vpm.verify.reasons import Reason
@@ -16,6 +17,8 @@ from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, SECOND
 # How long a batch is remembered. No interval is held for longer than half of this.
 REMEMBERED_NS = 3 * 3600 * SECOND
 MAX_REMEMBERED_SCOPE_PAIRS = 1 << 21
+_APART = bytes([LeafFlag.APART])
+_UNMARKED = (SampleFlag.LATE_MARKER | SampleFlag.FOR_ITSELF).value
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,11 @@ class Chunk:
     columns: Columns
     keys: list[bytes]
     size: int
+    # What to add to its times to have them on the HOP's own clock.
+    shift: int
+    table_id: str
+    # The leaves of the packets that were also counted apart.
+    apart: "Chunk | None" = None
 
 
 @dataclass
@@ -41,11 +49,15 @@ class _Read:
 class Feed:
     """`offset` is taken off every time, to line this HOP up with another."""
 
-    def __init__(self, source: Source, timeline: Timeline, offset: int = 0) -> None:
-        self.timeline, self.offset = timeline, offset
+    def __init__(
+        self, source: Source, timeline: Timeline, offset: int = 0, *, only_apart: bool = False
+    ) -> None:
+        self.timeline, self.offset, self._only_apart = timeline, offset, only_apart
         self.done = False
         # The ends of what has been read, and of what has been read in closed aggregates.
         self.end = self.settled = timeline.start - offset
+        # Packets from this time on may still be waiting for a marker.
+        self.timed = self.end
         self.closed = False
         self.directions: set[int] = set()
         self.malformed = 0
@@ -61,20 +73,22 @@ class Feed:
             shift = self._find_run(batch.header) + self.offset
             if batch.header.end_ns - shift < skip_before:
                 continue
+            ordinary, apart = batch.leaves, []
+            if self.timeline.direction:
+                ordinary = [_marked(leaf, self.timeline.direction) for leaf in ordinary]
+            if batch.header.hop.format > 1 and (apart := list(filter(_is_apart, ordinary))):
+                ordinary = [leaf for leaf in ordinary if not _is_apart(leaf)]
             try:
-                columns = decode_columns(batch.leaves, batch.header)
+                chunk = _decode(() if self._only_apart else ordinary, batch.header, shift)
+                if apart:
+                    chunk = replace(chunk, apart=_decode(apart, batch.header, shift))
             except MalformedLeaf:
                 self.malformed += 1
                 continue
             self._note(batch, shift)
-            if shift:
-                _move(columns, -shift)
-            self.directions.update(
-                np.flatnonzero(np.bincount(columns.leaves["direction"])).tolist()
-            )
-            sizes = columns.leaves["key_size"].tolist()
-            keys = [leaf[:size] for leaf, size in zip(batch.leaves, sizes, strict=True)]
-            return Chunk(columns, keys, sum(map(len, batch.leaves)))
+            directions = chunk.columns.leaves["direction"]
+            self.directions.update(np.flatnonzero(np.bincount(directions)).tolist())
+            return chunk
         if not self.done and self.end < self.timeline.end - self.offset:
             self._missing(self.timeline.end - self.offset)
         self.done = True
@@ -92,7 +106,13 @@ class Feed:
 
     def _missing(self, until: int) -> None:
         start = min(self.settled, until) + self.offset
-        self.timeline.add_gap(start, until + self.offset, Reason.MISSING, "batches are missing")
+        self.timeline.add_gap(
+            start,
+            until + self.offset,
+            Reason.MISSING,
+            "batches are missing",
+            self.end + self.offset,
+        )
 
     def _note(self, batch: Batch, shift: int) -> None:
         header, previous = batch.header, self._previous
@@ -114,6 +134,7 @@ class Feed:
         earliest = self.settled
         self.end = max(self.end, header.end_ns - shift)
         self.settled = max(self.settled, min(self.end, header.settled_ns - shift))
+        self.timed = self.end - header.waiting_ns
         self.closed, self._previous = header.final, header
         self._recent.append(_Read(batch.sequence, earliest, self.end, self.settled, scope))
         while len(self._recent) > 1 and (
@@ -161,6 +182,26 @@ class Feed:
         return first.sequence, last.sequence
 
 
+def _is_apart(leaf: bytes) -> bool:
+    return leaf[:1] >= _APART
+
+
+def _marked(leaf: bytes, direction: int) -> bytes:
+    return leaf if not leaf or leaf[0] & 3 else bytes([leaf[0] | direction]) + leaf[1:]
+
+
+def _decode(leaves: Sequence[bytes], header: Header, shift: int) -> Chunk:
+    columns = decode_columns(leaves, header)
+    if shift:
+        _move(columns, -shift)
+    # To all that knows only of markers in windows, such a packet is listed and is no sample.
+    flags = columns.samples["flags"]
+    flags[flags & _UNMARKED != 0] |= SampleFlag.MARKER.value
+    sizes = columns.leaves["key_size"].tolist()
+    keys = [leaf[:size] for leaf, size in zip(leaves, sizes, strict=True)]
+    return Chunk(columns, keys, sum(map(len, leaves)), shift, header.table_id)
+
+
 def _move(columns: Columns, by: int) -> None:
     columns.samples["time_ns"] += by
     for name in "head", "tail":
@@ -169,3 +210,4 @@ def _move(columns: Columns, by: int) -> None:
         columns.aggregates[name] += by
     for name in "start_ns", "end_ns":
         columns.thinned[name] += by
+        columns.doubts[name] += by

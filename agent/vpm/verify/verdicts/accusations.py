@@ -8,7 +8,7 @@ import numpy as np
 
 from vpm.protocol.records import Array
 from vpm.verify.findings import InconsistencyKind
-from vpm.verify.pair.paths import Paths, PathState
+from vpm.verify.paths import Paths, PathState
 from vpm.verify.spans import SECOND, Spans
 from vpm.verify.verdicts.evidence import Evidence
 
@@ -54,6 +54,16 @@ class Discards:
     aggregates: dict[bytes | None, Spans] = field(default_factory=dict)
     samples: dict[bytes | None, Spans] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, parts: Iterable["Discards"]) -> "Discards":
+        whole = cls()
+        for part in parts:
+            for own, theirs in (whole.aggregates, part.aggregates), (whole.samples, part.samples):
+                for name, spans in theirs.items():
+                    for span in zip(spans.starts, spans.ends, strict=True):
+                        own.setdefault(name, Spans(MAX_DISCARD_SPANS)).add(*span)
+        return whole
+
     def __bool__(self) -> bool:
         return bool(self.samples)
 
@@ -68,16 +78,24 @@ class Discards:
         found = self.aggregates.get(name), self.aggregates.get(None)
         return any(spans and spans.overlaps(start, end) for spans in found)
 
+    def hit_cells(self, paths: Paths, owners: Array, starts: Array, ends: Array) -> Array:
+        """`owners` is sorted."""
+        hit = np.zeros(len(owners), bool)
+        for name, spans in self.aggregates.items():
+            parts = [np.searchsorted(owners, (n, n + 1)) for n in paths.find(name or b"")]
+            for first, last in parts if name else [(0, len(owners))]:
+                hit[first:last] |= spans.overlap(starts[first:last], ends[first:last])
+        return hit
+
     def hit_samples(self, paths: Paths, owners: Array, times: Array) -> Array:
         """`owners` is sorted."""
         hit = (
             self.samples[None].covers(times) if None in self.samples else np.zeros(len(times), bool)
         )
-        found, starts = np.unique(owners, return_index=True)
-        ends = [*starts[1:].tolist(), len(owners)]
-        for owner, start, end in zip(found.tolist(), starts.tolist(), ends, strict=False):
-            if spans := self.samples.get(paths.states[owner].name):
-                hit[start:end] |= spans.covers(times[start:end])
+        for name, spans in self.samples.items():
+            for owner in paths.find(name) if name else ():
+                part = slice(*np.searchsorted(owners, (owner, owner + 1)))
+                hit[part] |= spans.covers(times[part])
         return hit
 
 

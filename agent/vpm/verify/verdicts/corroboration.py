@@ -6,7 +6,7 @@ accuses nobody, since an honest gap makes one too. It only keeps the figures fro
 
 from collections.abc import Sequence
 
-from vpm.verify.findings import Segment
+from vpm.verify.findings import Measured, Segment
 from vpm.verify.reasons import Reason
 from vpm.verify.verdicts.sla import MAX_EDGE_SHARE
 
@@ -22,12 +22,38 @@ _EXCUSED = frozenset({Reason.OPEN, Reason.NOT_CROSSING, Reason.NOT_DISCLOSED, Re
 ROUNDING_MS = 0.01
 
 
-def _unseen(segment: Segment) -> float:
+def _unseen(segment: Measured) -> float:
+    compared = segment.packets + getattr(segment, "shared_packets", 0)
     counts = {each.reason: each.packets for each in segment.reasons if each.reason not in _EXCUSED}
-    packets = sum(counts.values()) - min(
-        counts.get(Reason.EDGE, 0), MAX_EDGE_SHARE * segment.packets
-    )
-    return packets / max(1, segment.packets + packets)
+    packets = sum(counts.values()) - min(counts.get(Reason.EDGE, 0), MAX_EDGE_SHARE * compared)
+    return packets / max(1, compared + packets)
+
+
+def is_seen(measured: Measured) -> bool:
+    return _unseen(measured) <= MAX_UNSEEN_SHARE
+
+
+def _are_sound(links: Sequence[Segment]) -> bool:
+    return len(links) >= 2 and not any(link.verdict == "inconsistent" for link in links)
+
+
+def doubts_of_loss(own: Measured, links: Sequence[Segment], outer: Measured | None) -> list[str]:
+    found = []
+    unseen = max(map(_unseen, [own, *links]))
+    unseen = min(unseen, _unseen(outer)) if outer else unseen
+    if own.packets and unseen > MAX_UNSEEN_SHARE:
+        found.append(
+            f"At least {unseen:.0%} of its traffic could not be compared, by its own receipts or "
+            "by its neighbours', and may hide any loss."
+        )
+    if outer is None or not _are_sound(links):
+        return found
+    lost = outer.lost - sum(link.lost for link in links)
+    if lost > own.lost and lost * own.packets > MAX_LOSS_RATIO * own.lost * outer.packets:
+        found.append(
+            f"Its neighbours' receipts show {lost:,} packets lost, and its own only {own.lost:,}."
+        )
+    return found
 
 
 def doubts(own: Segment, links: Sequence[Segment], outer: Segment | None) -> list[str]:
@@ -38,20 +64,9 @@ def doubts(own: Segment, links: Sequence[Segment], outer: Segment | None) -> lis
         for link in links
         if own.samples >= 2 * ENOUGH_SAMPLES and link.samples < ENOUGH_SAMPLES
     ]
-    unseen = max(map(_unseen, [own, *links]))
-    unseen = min(unseen, _unseen(outer)) if outer else unseen
-    if own.packets and unseen > MAX_UNSEEN_SHARE:
-        found.append(
-            f"At least {unseen:.0%} of its traffic could not be compared, by its own receipts or "
-            "by its neighbours', and may hide any loss."
-        )
-    if outer is None or len(links) < 2 or any(link.verdict == "inconsistent" for link in links):
+    found += doubts_of_loss(own, links, outer)
+    if outer is None or not _are_sound(links):
         return found
-    lost = outer.lost - sum(link.lost for link in links)
-    if lost > own.lost and lost * own.packets > MAX_LOSS_RATIO * own.lost * outer.packets:
-        found.append(
-            f"Its neighbours' receipts show {lost:,} packets lost, and its own only {own.lost:,}."
-        )
     # Signed, so that the offsets of the domain's clocks cancel.
     on_links = sum(link.distribution[-1][1].estimate or 0 for link in links if link.distribution)
     for share, mine in reversed(own.delay_ms.items()):

@@ -77,6 +77,24 @@ class CountsDiffer(Evidence):
 
 
 @dataclass(frozen=True)
+class ListsDiffer(Evidence):
+    kind = "count"
+    unlisted: int
+
+    def message(self, up: int, down: int) -> str:
+        return (
+            f"HOP {up} lists {self.unlisted:,} packets as sent just after a tick, and HOP {down} "
+            "does not list them as received then, though both count the same packets"
+        )
+
+    def merged(self, later: Self) -> Self:
+        return replace(self, unlisted=self.unlisted + later.unlisted)
+
+    def size(self) -> int:
+        return self.unlisted
+
+
+@dataclass(frozen=True)
 class ContentDiffers(Evidence):
     kind = "content"
     packets: int

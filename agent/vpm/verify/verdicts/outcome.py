@@ -1,40 +1,21 @@
-"""Puts the comparison of two HOPs into words and figures."""
+"""Concludes the comparison of two HOPs: which accusations stand, and a segment for each way."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from heapq import nlargest
-from typing import Any
 
-import numpy as np
-
-from vpm.protocol.batch import Problem, Source
-from vpm.verify import findings
-from vpm.verify.delay.quantiles import Distribution
-from vpm.verify.findings import (
-    Inconsistency,
-    IntervalFigures,
-    Kind,
-    Path,
-    PathFigures,
-    Segment,
-    Verdict,
-)
+from vpm.verify.findings import Inconsistency, Path, Segment
 from vpm.verify.network.plan import Pair
-from vpm.verify.network.timeline import STEP_SHADOW_NS, Timeline
 from vpm.verify.pair.context import Context
-from vpm.verify.pair.paths import BACKWARD, FORWARD, PathState, downstream, upstream
-from vpm.verify.pair.tally import MAX_BUCKETS, Hour, Loss, Tally
-from vpm.verify.reasons import Reason
-from vpm.verify.spans import SECOND
+from vpm.verify.paths import BACKWARD, FORWARD, downstream, upstream
+from vpm.verify.tally import Loss, Tally
 from vpm.verify.verdicts.accusations import Accusation, Discards, worst_of_each_kind
 from vpm.verify.verdicts.evidence import ContentDiffers, CountsDiffer
+from vpm.verify.verdicts.measures import has_holes, measure
 
 MAX_LISTED = 100
-HEADLINE_SHARES = ("0.5", "0.9", "0.99")
-DISTRIBUTION_SHARES = (0.01, *(step / 20 for step in range(1, 20)), 0.98, 0.99, 0.999)
-# The shares worth a note: of packets whose delay no sample shows, and of delays below zero.
-NOTABLE_UNSAMPLED_SHARE = 0.005
-NOTABLE_NEGATIVE_SHARE = 0.01
+# So many samples may lack their markers by chance, whatever share of the packets they stand for.
+CHANCE_HOLES = 5
 
 
 @dataclass(frozen=True)
@@ -43,48 +24,53 @@ class Outcome:
     # By way. One that carried nothing is None, but there is always one.
     segments: list[Segment | None]
     doubted: list[bool]
-    hours: list[dict[int, Hour]]
     inconsistencies: list[Inconsistency]
     inconsistency_count: int
     discards: Discards
     offset: int
-    # By side, with the batches that turned out to be missing.
-    timelines: list[Timeline]
-    problems: list[Sequence[Problem]]
+    # In a mesh: the other entrances and exits of the paths that it shares.
+    also_used: tuple[frozenset[int], frozenset[int]] = frozenset(), frozenset()
 
 
-def conclude(context: Context, sources: tuple[Source, Source]) -> Outcome:
-    standing = [each for each in context.accusations.held if _stands(context, each)]
-    discards = Discards()
+def conclude(
+    context: Context, hops: Sequence[int] = (), whole: Loss | None = None, shared: int = 0
+) -> Outcome:
+    """In a mesh, the other arguments are all its HOPs, all its packets, and the pair's shared."""
+    standing = [each for each in context.accusations.held if _stands(context, each, whole)]
+    discards, finer = Discards(), defaultdict(list)
+    for name, coarse in context.paths.coarser.items() if standing else ():
+        finer[coarse].append(name)
     for each in standing:
-        discards.add(each.kind, each.path.name if each.path else None, each.start, each.end)
+        for path in finer.get(each.path.name, [each.path.name]) if each.path else [None]:
+            discards.add(each.kind, path, each.start, each.end)
     segments: list[Segment | None] = []
+    ids = [feed.timeline.hop.hop_id for feed in context.feeds]
     for way, tally in enumerate(context.tallies):
         accused = any(each.way == way or each.kind == "max-diff" for each in standing)
         busy = _carried(tally) or any(each.way == way for each in standing)
         lone = way == FORWARD and not _carried(context.tallies[BACKWARD])
-        segments.append(_segment(context, way, accused) if busy or lone else None)
-    problems = [list(source.problems()) for source in sources]
-    for feed, found in zip(context.feeds, problems, strict=True):
-        if feed.malformed:
-            found.append(
-                Problem("damaged", f"{feed.malformed} signed batches hold malformed receipts")
+        segments.append(None)
+        if busy or lone:
+            segments[way] = Segment(
+                **measure(context, tally, accused, shared),
+                from_hop=ids[upstream(way)],
+                to_hop=ids[downstream(way)],
+                confirmed=None,
+                shared_packets=shared,
             )
     return Outcome(
         context.pair,
         segments,
-        [
-            bool(tally.doubts) or _has_holes(tally.delays.distribution(0))
-            for tally in context.tallies
-        ],
-        [dict(tally.hours) for tally in context.tallies],
-        [_inconsistency(context, each) for each in worst_of_each_kind(standing, MAX_LISTED)],
+        [is_doubted(tally) for tally in context.tallies],
+        [_inconsistency(context, each, hops) for each in worst_of_each_kind(standing, MAX_LISTED)],
         len(standing),
         discards,
         context.survey.offset,
-        [feed.timeline for feed in context.feeds],
-        list(problems),
     )
+
+
+def carried(segment: Segment) -> bool:
+    return bool(segment.packets or segment.unverifiable_packets or segment.samples)
 
 
 def _carried(tally: Tally) -> bool:
@@ -93,21 +79,23 @@ def _carried(tally: Tally) -> bool:
     )
 
 
-def _has_holes(delays: Distribution) -> bool:
-    return bool(delays.evidence.samples) and delays.evidence.unmatched > NOTABLE_UNSAMPLED_SHARE
+def is_doubted(tally: Tally) -> bool:
+    delays = tally.delays.distribution(0)
+    by_chance = CHANCE_HOLES / max(1, delays.evidence.effective) if tally.tick_ns else 0
+    return bool(tally.doubts) or has_holes(delays, by_chance)
 
 
-def _stands(context: Context, accusation: Accusation) -> bool:
+def _stands(context: Context, accusation: Accusation, whole: Loss | None) -> bool:
     evidence = accusation.evidence
     if isinstance(evidence, CountsDiffer) and not evidence.surplus:
-        total = context.tallies[accusation.way].total
+        total = whole or context.tallies[accusation.way].total
         lost = max(total.lost, evidence.lost)
         return lost > context.options.link_loss_tolerance * total.packets
     # On a path that gains packets, equal counts are a coincidence of gains and losses.
     return not (isinstance(evidence, ContentDiffers) and accusation.path and accusation.path.gained)
 
 
-def _inconsistency(context: Context, accusation: Accusation) -> Inconsistency:
+def _inconsistency(context: Context, accusation: Accusation, hops: Sequence[int]) -> Inconsistency:
     ids = [feed.timeline.hop.hop_id for feed in context.feeds]
     up, down = ids[upstream(accusation.way)], ids[downstream(accusation.way)]
     line = context.feeds[0].timeline
@@ -121,138 +109,6 @@ def _inconsistency(context: Context, accusation: Accusation) -> Inconsistency:
         message=accusation.evidence.message(up, down),
         likely_cause=accusation.evidence.likely_cause(),
         evidence=accusation.evidence.figures(),
-        batches=dict(zip(ids, accusation.batches, strict=True)),
+        batches=dict(zip(hops or ids, accusation.batches, strict=True)),
+        hops=sorted(hops),
     )
-
-
-def _figures(loss: Loss | PathState, delays: Distribution) -> dict[str, Any]:
-    quantiles = delays.quantiles([float(share) for share in HEADLINE_SHARES])
-    return {
-        "packets": loss.packets,
-        "lost": loss.lost,
-        "unverifiable_packets": loss.unverifiable,
-        "loss_intervals": loss.intervals,
-        "samples": delays.evidence.samples,
-        "delay_ms": dict(zip(HEADLINE_SHARES, quantiles, strict=True)),
-    }
-
-
-def _segment(context: Context, way: int, accused: bool) -> Segment:
-    tally, pair = context.tallies[way], context.pair
-    total, delays = tally.total, tally.delays.distribution(0)
-    verdict: Verdict = "consistent"
-    if accused:
-        verdict = "inconsistent"
-    elif not total.packets or tally.reasons[Reason.DISCARDED] or tally.discarded_samples:
-        verdict = "unverifiable"
-    paths = list(tally.paths.values())
-    slowness = tally.path_delays.mean_delays(len(context.paths.states)).tolist()
-    worst = nlargest(
-        context.options.max_paths,
-        paths,
-        key=lambda path: (
-            path.lost,
-            slowness[path.index],
-            path.unverifiable,
-            path.packets,
-            path.name,
-        ),
-    )
-    return Segment(
-        **_figures(total, delays),
-        from_hop=context.feeds[upstream(way)].timeline.hop.hop_id,
-        to_hop=context.feeds[downstream(way)].timeline.hop.hop_id,
-        kind=pair.kind,
-        domain=pair.domain,
-        verdict=verdict,
-        verified=None,
-        coverage=total.packets / max(1, total.packets + total.unverifiable),
-        reasons=[
-            findings.Reason(reason.value, packets, reason.words)
-            for reason, packets in tally.reasons.most_common()
-            if packets
-        ],
-        notes=[*context.notes, *tally.doubts, *_notes(context, tally, delays)],
-        confirmed=None,
-        altered_packets=tally.altered,
-        exposed_samples=tally.exposed if pair.kind != Kind.LINK else 0,
-        distribution=list(
-            zip(DISTRIBUTION_SHARES, delays.quantiles(DISTRIBUTION_SHARES), strict=True)
-        )
-        if len(delays.bins)
-        else [],
-        path_count=len(paths),
-        paths=[
-            PathFigures(
-                **_figures(path, tally.path_delays.distribution(path.index)),
-                path=Path(*path.key[:2]),
-            )
-            for path in worst
-        ],
-        intervals=_intervals(tally),
-    )
-
-
-def _intervals(tally: Tally) -> list[IntervalFigures]:
-    slowness = tally.bucket_delays.mean_delays(MAX_BUCKETS + 2).tolist()
-    used = {*tally.buckets, *np.flatnonzero(tally.bucket_delays.counts(MAX_BUCKETS + 2)).tolist()}
-    losses = {bucket: tally.buckets.get(bucket, Loss()) for bucket in sorted(used)}
-    return [
-        IntervalFigures(
-            **_figures(loss, tally.bucket_delays.distribution(bucket)),
-            start_ns=tally.origin + bucket * tally.width,
-            end_ns=tally.origin + (bucket + 1) * tally.width,
-        )
-        for bucket, loss in sorted(
-            losses.items(),
-            key=lambda item: (-item[1].lost / max(1, item[1].packets), -slowness[item[0]]),
-        )
-    ]
-
-
-def _notes(context: Context, tally: Tally, delays: Distribution) -> list[str]:
-    pair, notes = context.pair, []
-    if delays.share_below_zero() > NOTABLE_NEGATIVE_SHARE:
-        notes.append(
-            f"{delays.share_below_zero():.0%} of the delays are negative: the two HOPs' clocks are "
-            "apart, and every delay here is off by that much. Synchronise the clocks, and check "
-            "that the stores are in path order."
-        )
-    elif context.survey.offset:
-        notes.append("The delay is long enough to suggest that the two HOPs' clocks are apart.")
-    if tally.dark and pair.kind != Kind.LINK and not pair.closed and not context.options.topology:
-        notes.append(
-            f"{tally.dark:,} of the lost packets belong to periods in which nothing of their path "
-            "came out. A route change to another HOP looks the same; a topology tells them apart."
-        )
-    markerless = tally.markerless / max(1, tally.total.packets - tally.total.lost)
-    if markerless > NOTABLE_UNSAMPLED_SHARE and pair.kind != Kind.LINK:
-        notes.append(
-            f"About {markerless:.1%} of the packets are on paths too slow or brief to be sampled. "
-            "The delays are those of the rest."
-        )
-    if tally.entered_elsewhere:
-        notes.append(
-            f"{tally.entered_elsewhere:,} packets came out on paths that were not seen to go in: "
-            "they began inside, entered by another HOP, or were rewritten by NAT."
-        )
-    if tally.discarded_samples:
-        notes.append(
-            f"{tally.discarded_samples:,} samples were discarded with an inconsistent link."
-        )
-    if tally.shadowed_samples:
-        notes.append(
-            f"{tally.shadowed_samples:,} samples within {STEP_SHADOW_NS // (60 * SECOND)} minutes "
-            "of a clock step were left out."
-        )
-    if _has_holes(delays):
-        why = (
-            "a HOP gave up sampling"
-            if any(context.thinned)
-            else "markers were lost or packets late"
-        )
-        notes.append(
-            f"No common sample shows the delay of {delays.evidence.unmatched:.1%} of the packets, "
-            f"because {why}. The bounds allow for that; the estimates cannot."
-        )
-    return notes

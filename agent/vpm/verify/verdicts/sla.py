@@ -9,8 +9,8 @@ from typing import Literal
 from vpm.verify.delay.quantiles import WEIGHT, Evidence
 from vpm.verify.findings import SlaResult
 from vpm.verify.options import Period, SlaTerm
-from vpm.verify.pair.tally import HOUR, Hour
 from vpm.verify.spans import SECOND, Spans
+from vpm.verify.tally import HOUR, Hour
 
 State = Literal["met", "violated", "undecided"]
 # Agents never start and stop together. Up to this share of the packets may be set aside for that.
@@ -28,6 +28,8 @@ class Record:
     blind: Spans
     period: tuple[int, int]
     discarded: bool = False
+    # Whether every packet has a class of delay evidence.
+    counted: bool = False
 
 
 def _label(hour: int, period: Period) -> str:
@@ -59,7 +61,9 @@ def _blind_share(record: Record, period: Period, label: str) -> float:
     return record.blind.within(start, end) / max(SECOND, end - start)
 
 
-def _judge(term: SlaTerm, hours: list[Hour], blind: float) -> tuple[State, float, str]:
+def _judge(
+    term: SlaTerm, hours: list[Hour], blind: float, counted: bool
+) -> tuple[State, float, str]:
     packets, lost, unverifiable = (
         sum(getattr(hour.loss, name) for hour in hours)
         for name in ("packets", "lost", "unverifiable")
@@ -76,7 +80,9 @@ def _judge(term: SlaTerm, hours: list[Hour], blind: float) -> tuple[State, float
         words = f"lost {lost:,} of {packets:,} packets ({100 * lost / packets:.3g}%)"
     else:
         sums = sum((hour.sums for hour in hours[1:]), hours[0].sums)
-        evidence = Evidence.of(sums, sum(hour.unmatched for hour in hours))
+        evidence = Evidence.of(
+            sums, sum(hour.unmatched for hour in hours), (packets - lost) * counted
+        )
         if not evidence.samples:
             return "undecided", coverage, "there are no common samples"
         within = sum(hour.within.get(term.within_ms, 0) for hour in hours) / sums[WEIGHT]
@@ -109,13 +115,15 @@ def judge(term: SlaTerm, own: Record, confirmed: Record | None) -> Iterator[SlaR
         coverage, words = 0.0, "no packets could be compared"
         if label in periods:
             state, coverage, words = _judge(
-                term, periods[label], _blind_share(own, term.period, label)
+                term, periods[label], _blind_share(own, term.period, label), own.counted
             )
         if state == "met" and own.discarded:
             state, words = "undecided", f"{words}, but its receipts are disputed or in doubt"
         if confirmed and label in outside and state != "violated":
             blind = _blind_share(confirmed, term.period, label)
-            theirs, their_coverage, their_words = _judge(term, outside[label], blind)
+            theirs, their_coverage, their_words = _judge(
+                term, outside[label], blind, confirmed.counted
+            )
             # The neighbours measure the domain with its two links, so they can only clear it.
             if state == "undecided" and theirs == "met":
                 state, coverage, words = (

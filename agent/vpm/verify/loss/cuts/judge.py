@@ -3,17 +3,21 @@
 from collections import Counter
 from ipaddress import ip_network
 
+import numpy as np
+
 from vpm.protocol.facts import IDLE_NS
-from vpm.protocol.receipts import OVERFLOW_PREFIX, PathKey
-from vpm.protocol.records import Direction
+from vpm.protocol.receipts import OVERFLOW_PREFIX, AggregateFlag, PathKey
+from vpm.protocol.records import Array, Direction
 from vpm.verify.findings import Kind
-from vpm.verify.loss import settling
-from vpm.verify.loss.join import INTRUDER, LONGEST_INTERVAL_NS, Boundary, Interval
-from vpm.verify.loss.other_causes import UNSAMPLED_LAG_NS, OtherCauses
+from vpm.verify.loss.cuts import settling
+from vpm.verify.loss.cuts.join import INTRUDER, LONGEST_INTERVAL_NS, Boundary, Interval
+from vpm.verify.loss.cuts.other_causes import UNSAMPLED_LAG_NS, OtherCauses
+from vpm.verify.loss.judged import JUDGED
 from vpm.verify.pair.context import Context
-from vpm.verify.pair.paths import BACKWARD, FORWARD, PathState
+from vpm.verify.paths import BACKWARD, FORWARD, PathState
 from vpm.verify.reasons import BLIND, Reason
 from vpm.verify.spans import FOREVER, SECOND, Spans
+from vpm.verify.tally import COUNTED, NO_PATH, Count
 from vpm.verify.verdicts.accusations import Accusation
 from vpm.verify.verdicts.evidence import ContentDiffers, CountsDiffer
 
@@ -30,16 +34,54 @@ def _is_local(path: PathKey) -> bool:
     )
 
 
+def _judged(
+    path: PathState, way: int, interval: Interval, reason: Reason | None
+) -> tuple[object, ...]:
+    order = slice(None, None, -1 if way else 1)
+    return (
+        *(path.index, way, reason.code if reason else 0),
+        bool(interval.flags & AggregateFlag.PARTIAL.value),
+        interval.opens is interval.closes is Boundary.SILENCE,
+        *(interval.packets[order], interval.first_ns[order], interval.last_ns[order]),
+        0 if interval.sketch is None else interval.sketch.astype("i2"),
+    )
+
+
 class Judge:
     def __init__(self, context: Context) -> None:
         self._context = context
         self.other_causes = OtherCauses(context)
         self._frontier, self._lateness = -FOREVER, 0
         a, b = (feed.timeline for feed in context.feeds)
+        # Otherwise some packets have two ids, and only the counts can be compared.
+        self._same_digests = len({run.hop.digest_version for run in (*a.runs, *b.runs)}) == 1
         self._one_table = len(a.tables | b.tables) == 1
         # By way: the packets that different tables kept apart, by time, and their net difference.
         self._leftovers: tuple[Counter[int], Counter[int]] = Counter(), Counter()
         self._leftover_differences = [[0, 0], [0, 0]]
+        self._counted: tuple[list[tuple[int, ...]], ...] = [], []
+        self._judged: list[tuple[object, ...]] = []
+
+    def _add(
+        self,
+        way: int,
+        path: int,
+        end: int,
+        packets: int,
+        lost: int = 0,
+        reason: Reason | None = None,
+    ) -> None:
+        if packets:
+            code = reason.code if reason else 0
+            self._counted[way].append((path, end, end, packets, lost, code, 0))
+
+    def hand_over(self) -> Array:
+        """Adds what was judged since the last call to the tallies, and gives it as JUDGEDs."""
+        for tally, counted in zip(self._context.tallies, self._counted, strict=True):
+            tally.add(np.array(counted, COUNTED))
+            counted.clear()
+        judged, self._judged = np.array(self._judged, JUDGED), []
+        return judged
 
     def advance(self, path: PathState, frontier: int) -> None:
         context = self._context
@@ -50,6 +92,10 @@ class Judge:
             silent = interval.closes is Boundary.SILENCE
             if self._lateness and interval.flags & INTRUDER << 1 - way:
                 context.reordering.add(interval.start, interval.end)
+            if not self._same_digests:
+                interval.id_sum, interval.sketch = 0, None
+                path.unclean = path.unclean or Spans(1)
+                path.unclean.add(interval.start, interval.end)
             interval.reason = self.other_causes.explain(path, way, interval)
             path.held.append(interval)
             if silent:
@@ -95,7 +141,7 @@ class Judge:
     def _judge(self, path: PathState, way: int, interval: Interval) -> None:
         context, link = self._context, self._context.pair.kind == Kind.LINK
         if link:
-            path.judged_ns = interval.end
+            context.paths.signs["judged_ns"][path.index] = interval.end
             if not interval.clean or interval.trimmed:
                 path.unclean = path.unclean or Spans(64)
                 path.unclean.add(interval.start, interval.end)
@@ -119,7 +165,7 @@ class Judge:
     def _count(self, path: PathState, way: int, interval: Interval) -> None:
         context, tally, end = self._context, self._context.tallies[way], interval.end
         entered, lost = interval.packets[way], settling.loss(interval, way)
-        tally.add(path, end, interval.trimmed, reason=Reason.EDGE)
+        self._add(way, path.index, end, interval.trimmed, reason=Reason.EDGE)
         reason = interval.reason
         if any(
             each.hits(path.name, interval.start + by, end + by) for each, by in context.discards
@@ -129,7 +175,7 @@ class Judge:
             reason = self._disagreement(path, way, interval)
         elif reason == Reason.EDGE and context.pair.kind == Kind.LINK and self._dark(interval):
             self._accuse(path, way, interval)
-        context.judged.append((path.index, way, interval, reason))
+        self._judged.append(_judged(path, way, interval, reason))
         if reason == Reason.PREFIX_TABLES:
             self._leftovers[way][end - end % min(tally.width, 3600 * SECOND)] += (
                 entered * tally.includes(end)
@@ -140,10 +186,10 @@ class Judge:
             # Under another table the same packets may be counted on another path already.
             counted = self._one_table and (reason in BLIND or reason == Reason.INCONSISTENT)
             unseen = interval.packets[1 - way] if counted else 0
-            tally.add(path, end, entered or unseen, reason=reason)
+            self._add(way, path.index, end, entered or unseen, reason=reason)
         else:
-            tally.add(path, end, entered, lost)
-            tally.dark += entered if lost == entered and tally.includes(end) else 0
+            self._add(way, path.index, end, entered, lost)
+            tally.counts[Count.DARK] += entered if lost == entered and tally.includes(end) else 0
 
     def _dark(self, interval: Interval) -> bool:
         """Whether one side has no packet, though the other surely had one while both looked."""
@@ -179,7 +225,7 @@ class Judge:
         if settling.has_surplus(interval, way):
             path.surplus_ns = max(path.surplus_ns, interval.end)
             if lost > 0 and tally.includes(interval.end):
-                tally.altered += settling.altered(interval, way)
+                tally.counts[Count.ALTERED] += settling.altered(interval, way)
         tainted = signs["duplicates"] or interval.start < path.surplus_ns + LONGEST_INTERVAL_NS
         return Reason.SURPLUS if tainted else None
 
@@ -194,21 +240,21 @@ class Judge:
             context.accusations.add(Accusation(counts, way, path, *span))
             return
         content = ContentDiffers(interval.packets[way], settling.altered(interval, way))
-        context.tallies[way].altered += content.altered
+        context.tallies[way].counts[Count.ALTERED] += content.altered
         if context.pair.kind != Kind.SPAN:
             context.accusations.add(Accusation(content, way, path, *span))
 
     def finish(self) -> None:
-        for path in self._context.paths.states:
+        for _, path in sorted(self._context.paths.states.made.items()):
             for interval in path.deferred:
                 self._count_stranger(path, interval)
-        for tally, leftovers, (lost, id_sum) in zip(
-            self._context.tallies, self._leftovers, self._leftover_differences, strict=True
-        ):
+        for way, tally in enumerate(self._context.tallies):
+            leftovers, (lost, id_sum) = self._leftovers[way], self._leftover_differences[way]
             # Taken together they may be the very same packets.
             reason = Reason.PREFIX_TABLES if lost or id_sum % 2**32 else None
             for time, packets in leftovers.items():
-                tally.add(None, max(time, tally.period[0]), packets, reason=reason)
+                self._add(way, NO_PATH, max(time, tally.period[0]), packets, reason=reason)
+        self.hand_over()
 
     def _count_stranger(self, path: PathState, interval: Interval) -> None:
         """An interval of a path that was never seen to cross."""
@@ -226,4 +272,4 @@ class Judge:
             interval.reason = interval.reason or Reason.NOT_CROSSING
             self._count(path, way, interval)
         elif context.tallies[way].includes(interval.end):
-            context.tallies[way].entered_elsewhere += interval.packets[1 - way]
+            context.tallies[way].counts[Count.ENTERED_ELSEWHERE] += interval.packets[1 - way]

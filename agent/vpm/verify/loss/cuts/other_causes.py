@@ -5,11 +5,11 @@ import numpy as np
 from vpm.protocol.receipts import AggregateFlag
 from vpm.protocol.records import Array, Direction
 from vpm.verify.findings import Kind
-from vpm.verify.loss import edges
-from vpm.verify.loss.edges import Edge, Lags
-from vpm.verify.loss.join import INTERRUPTED, Boundary, Interval
+from vpm.verify.loss.cuts import edges, settling
+from vpm.verify.loss.cuts.edges import Edge, Lags
+from vpm.verify.loss.cuts.join import INTERRUPTED, Boundary, Interval
 from vpm.verify.pair.context import Context
-from vpm.verify.pair.paths import OVERFLOW_PATH, PathState
+from vpm.verify.paths import OVERFLOW_PATH, PathState
 from vpm.verify.reasons import Reason
 from vpm.verify.spans import LONGEST_DELAY_NS
 
@@ -40,6 +40,9 @@ class OtherCauses:
         for side in 0, 1:
             if reason := self._while_observing(path, way, interval, side):
                 return reason
+        for spans in path.doubted, settling.has_surplus(interval, way) and path.weakly_doubted:
+            if spans and spans.overlaps(interval.start, interval.end):
+                return Reason.DOUBTED
         if interval.flags & _UNDIGESTED and not interval.clean:
             return Reason.SHORT_CAPTURE
         if self._large_step and Boundary.CUT not in (interval.opens, interval.closes):

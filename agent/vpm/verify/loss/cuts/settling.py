@@ -12,9 +12,9 @@ import numpy as np
 from vpm.protocol.receipts import AggregateFlag
 from vpm.protocol.records import Array
 from vpm.verify.findings import Kind
-from vpm.verify.loss.join import LONGEST_INTERVAL_NS, MAX_WAITING, Boundary, Interval
+from vpm.verify.loss.cuts.join import LONGEST_INTERVAL_NS, MAX_WAITING, Boundary, Interval
 from vpm.verify.pair.context import Context
-from vpm.verify.pair.paths import PathState
+from vpm.verify.paths import PathState
 from vpm.verify.reasons import Reason
 from vpm.verify.spans import LONGEST_DELAY_NS
 

@@ -32,7 +32,7 @@ INTRUDER = 1 << 9
 SAFE_CUT_WAIT_NS = 300 * SECOND
 
 _CUT_KIND = END_MASK | AggregateFlag.AMBIGUOUS_CUT.value
-_IDLE, _STOP = End.IDLE.value, End.STOP.value
+_IDLE, _STOP, _AT_TICK = End.IDLE.value, End.STOP.value, AggregateFlag.AT_TICK.value
 
 
 class Piece(NamedTuple):
@@ -137,7 +137,7 @@ def combine(sides: Sequence[Sequence[Piece]], opens: Boundary, closes: Boundary)
             last_ns[side] = max(last_ns[side], piece.last_ns)
             id_sum += -piece.id_sum if side else piece.id_sum
             flags |= piece.flags & ~_CUT_KIND
-            if piece.flags & END_MASK in (_IDLE, _STOP):
+            if piece.flags & END_MASK in (_IDLE, _STOP) or piece.flags & _AT_TICK:
                 flags |= INTERRUPTED
     interval = Interval(opens, closes, packets, first_ns, last_ns, id_sum % 2**32, flags, None)
     a, b = sides

@@ -1,0 +1,176 @@
+"""Keeps a region's counts until nothing can change them, and then hands them over as cells."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vpm.protocol.facts import TICK_SLOT_NS
+from vpm.protocol.records import Array
+from vpm.verify.columnar import Groups, is_first, order_by
+from vpm.verify.loss.ticks import merging
+from vpm.verify.loss.ticks.blindness import Blindness, Doubts
+from vpm.verify.loss.ticks.cells import (
+    DOWN,
+    ENTANGLED,
+    SPANS_TICKS,
+    UP,
+    Cells,
+    Cuts,
+    Rows,
+    balance,
+    member_bits,
+    usual_exits,
+)
+from vpm.verify.loss.ticks.edges import Edge
+from vpm.verify.loss.ticks.lags import SIGN_REACH_NS, Lags
+from vpm.verify.loss.ticks.migration import Entries, migrate
+from vpm.verify.paths import Paths
+from vpm.verify.reading.feed import Feed
+from vpm.verify.reasons import Reason
+from vpm.verify.spans import FOREVER, SECOND
+
+# With no tick to trust for this long, or with this many rows held, the cells are given up.
+LONGEST_MERGE_NS = 3600 * SECOND
+MAX_HELD_ROWS = 4_000_000
+_NONE = np.empty(0, "i8")
+
+
+@dataclass(frozen=True)
+class Settled:
+    """Cells, and the groups in which they are judged. Most groups are one cell."""
+
+    cells: Cells
+    each: Groups
+    groups: Cells
+
+
+class Books:
+    def __init__(
+        self,
+        feeds: Sequence[Feed],
+        paths: Paths,
+        lags: Lags,
+        tick_ns: int,
+        sides: Array,
+        link_max_diff_ns: int | None,
+    ) -> None:
+        self._paths, self._lags, self._tick_ns = paths, lags, tick_ns
+        self._link_slots = (
+            None if link_max_diff_ns is None else link_max_diff_ns // TICK_SLOT_NS + 1
+        )
+        self._blindness = Blindness(feeds, paths, lags, tick_ns)
+        lines = [feed.timeline for feed in feeds]
+        self.start, self.end = (Edge(sign, lines, sides, tick_ns) for sign in (1, -1))
+        self._all_begun_ns = max(line.start for line in lines)
+        self._bits = member_bits(len(feeds))
+        self.rows = [Rows.blank(_NONE, _NONE, 0, 0)]
+        self.listed: list[Entries] = []
+        self.cuts = [Cuts(*[_NONE] * 5)]
+        self.doubts = [Doubts(*[_NONE] * 5)]
+        # By path: where it last left, and the period up to which its cells were given up.
+        self.last_exits, self._given_up = self._bits[:0], _NONE
+
+    def held(self) -> Rows:
+        if len(self.rows) > 1:
+            self.rows = [Rows.concat(self.rows).summed()]
+        return self.rows[0]
+
+    def used(self) -> tuple[Array, Array]:
+        """By path: the HOPs at which side 0, and side 1, has lately counted it."""
+        rows, used = self.held(), np.zeros((2, len(self._paths)), self._bits.dtype)
+        rows = rows[rows.packets > 0]
+        np.bitwise_or.at(used, (rows.side, rows.path), self._bits[rows.member])
+        return used[0], used[1]
+
+    def settle(self, ways: Array, until: int, unwatched: Callable[[Cells], Array]) -> Settled:
+        """Every tick up to `until` has been read at every HOP. FOREVER is the last call."""
+        grown = len(ways) - len(self._given_up)
+        self.last_exits = np.append(self.last_exits, np.zeros(grown, self._bits.dtype))
+        self._given_up = np.append(self._given_up, np.full(grown, -FOREVER))
+        self._correct(ways, until)
+        rows = self.held()
+        known = rows.period < until // self._tick_ns
+        rows, later = rows[known], rows[~known]
+        cells, of_row = balance(rows, rows.side != ways[rows.path], self._bits)
+        cells.usual_exits = usual_exits(cells, self.last_exits)
+        self._read_signs(cells)
+
+        cells.unlisted[cells.aside > 0] = 0
+        is_loose = (
+            ~cells.clean | (cells.unlisted > 0) | (cells.flags & (ENTANGLED | SPANS_TICKS) != 0)
+        )
+        # A cell with no packets may still carry a doubt from one neighbour to the other.
+        is_loose |= (cells.joins > cells.period) & (cells.entered == 0) & (cells.left == 0)
+        places, loose = np.flatnonzero(is_loose), cells[is_loose]
+        self.doubts = [doubts := Doubts.concat(self.doubts)]
+        at_edge = self.start.exposes(loose, ways, self._lags) | self.end.exposes(
+            loose, ways, self._lags
+        )
+        loose.reason = self._blindness.reasons(loose, at_edge, unwatched(loose), doubts)
+        cells.unlisted[places[loose.reason != 0]] = 0
+        loose.reason[loose.clean] = 0
+        each = merging.group(loose, self._lags, self._tick_ns, self._link_slots is not None)
+        cells.reason[places] = loose.reason
+        cells.reason[places[loose.period <= self._given_up[loose.path]]] = Reason.SLOW.code
+
+        # Each cell's group is named by its first cell.
+        leader = np.arange(len(cells))
+        leader[places] = places[each.starts][each.of]
+        ready = self._ready(cells, leader, until, len(rows) + len(later) > MAX_HELD_ROWS)
+        self.rows = [Rows.concat([rows[~ready[of_row]], later]).summed()]
+        oldest = int(self.rows[0].period.min(initial=until // self._tick_ns)) * self._tick_ns
+        self.doubts = [doubts[doubts.end >= oldest - SIGN_REACH_NS]]
+
+        released = np.flatnonzero(ready)
+        self._remember_exits(cells[released])
+        released = released[order_by(leader[released])]
+        cells, each = cells[released], Groups(is_first(leader[released]))
+        return Settled(cells, each, cells.merged(each))
+
+    def _correct(self, ways: Array, until: int) -> None:
+        plain = ~self._paths.signs["coarse"][: len(ways)]
+        if not self.start.done and until > self._all_begun_ns + SIGN_REACH_NS:
+            self.rows += self.start.trim(self.held(), ways, plain, self._lags)
+        if until == FOREVER:
+            self.rows += self.end.trim(self.held(), ways, plain, self._lags)
+        cuts = Cuts.concat(self.cuts)
+        past = cuts.period < until // self._tick_ns
+        self.cuts = [cuts[~past]]
+        self.rows.append(cuts[past].common())
+        if self.listed:
+            listed = Entries.concat(self.listed)
+            due = listed.tick <= until // self._tick_ns
+            window = self._lags.window_ns // TICK_SLOT_NS
+            migration = migrate(listed[due], ways, window, self._link_slots)
+            self.listed = [listed[~due]]
+            self.rows.append(migration.corrections)
+            self._lags.beyond.add_seconds(migration.beyond)
+            self._lags.within.add_seconds(migration.within)
+
+    def _read_signs(self, cells: Cells) -> None:
+        both = (cells.entered > 0) & (cells.left > 0)
+        self._paths.signs["crosses"][cells.path[both & ~cells.surplus]] = True
+        # Of the very same packets, the first to leave took no less and no more than some packet.
+        timed = cells[both & cells.clean & (cells.flags & ~ENTANGLED == 0)]
+        for times in timed.first, timed.last:
+            self._lags.add(times[:, UP], times[:, DOWN] - times[:, UP])
+
+    def _ready(self, cells: Cells, leader: Array, until: int, crowded: bool) -> Array:
+        """Which cells no later receipt can add to or merge with. Gives up what waited too long."""
+        if until == FOREVER:
+            return np.ones(len(cells), bool)
+        last = np.full(len(cells), -FOREVER)
+        np.maximum.at(last, leader, cells.joins)
+        limit = (until - SIGN_REACH_NS) // self._tick_ns - 1
+        ready = last[leader] < limit
+        patience = 0 if crowded else LONGEST_MERGE_NS // self._tick_ns
+        overdue = ~ready & (cells.period[leader] < limit - patience)
+        cells.reason[overdue & (cells.reason == 0)] = Reason.SLOW.code
+        np.maximum.at(self._given_up, cells.path[overdue], last[leader][overdue] + 1)
+        return np.asarray(ready | overdue)
+
+    def _remember_exits(self, cells: Cells) -> None:
+        used = cells[cells.exits != 0]
+        latest = np.roll(is_first(used.path), -1)
+        self.last_exits[used.path[latest]] = used.exits[latest]

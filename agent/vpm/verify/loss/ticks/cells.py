@@ -1,0 +1,260 @@
+"""The tables of the balance. A cell is one path in one period, over all the HOPs of a region."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from vpm.protocol.facts import LANES, SKETCH_BUCKETS
+from vpm.protocol.receipts import AggregateFlag
+from vpm.protocol.records import Array
+from vpm.verify.columnar import Columnar, Groups, among, is_first, order_by
+from vpm.verify.spans import FOREVER
+
+# The columns of what a cell has for each side.
+UP, DOWN = 0, 1
+
+PARTIAL, UNDIGESTED = AggregateFlag.PARTIAL.value, AggregateFlag.UNDIGESTED.value
+# Packets were moved in or out at a tick.
+MOVED = 1 << 8
+# Packets that were counted apart were taken out.
+APART = 1 << 9
+# Its counts may be those of its neighbour in part, even if they agree.
+ENTANGLED = 1 << 10
+# Packets without a record entered on both sides of a tick, so not even `entered` is by period.
+SPANS_TICKS = 1 << 11
+
+
+@dataclass
+class Rows(Columnar):
+    """What HOPs counted. A `side` is as the matcher's, and a count may be a correction."""
+
+    path: Array
+    period: Array
+    member: Array
+    side: Array
+    packets: Array
+    id_sum: Array
+    sketch: Array
+    first: Array
+    last: Array
+    flags: Array
+    # No tick up to the one that opens this period is known to part the path's packets.
+    joins: Array
+    # Packets that were taken out because only one side can have seen them.
+    aside: Array
+    # Packets that were taken out at this side, and that the other may have counted.
+    foreign: Array
+    # Packets in this HOP's list after the tick, which the other side's list lacks.
+    unlisted: Array
+    # Cuts that the other side saw too.
+    cuts: Array
+
+    @classmethod
+    def blank(cls, path: Array, period: Array, member: Array | int, side: Array | int) -> Self:
+        def full(value: Array | int) -> Array:
+            return np.full(len(path), value, "i8")
+
+        return cls(
+            path=full(path),
+            period=full(period),
+            member=full(member),
+            side=full(side),
+            packets=full(0),
+            id_sum=full(0),
+            sketch=np.zeros((len(path), SKETCH_BUCKETS), "u2"),
+            first=full(FOREVER),
+            last=full(-FOREVER),
+            flags=full(0),
+            joins=full(period),
+            aside=full(0),
+            foreign=full(0),
+            unlisted=full(0),
+            cuts=full(0),
+        )
+
+    def holding(self, ids: Array, sign: int) -> Self:
+        """Makes each row one packet with its short id, or with a sign of -1 its removal."""
+        self.packets[:], self.id_sum[:] = sign, sign * ids.astype("i8")
+        self.sketch[np.arange(len(ids)), ids // LANES % SKETCH_BUCKETS] = sign % 2**16
+        return self
+
+    def summed(self) -> "Rows":
+        """One row for each path, period, side and HOP, in that order."""
+        rows = self[order_by(self.path, self.period, self.side, self.member)]
+        each = Groups(is_first(rows.path, rows.period, rows.member, rows.side))
+        return Rows(
+            path=rows.path[each.starts],
+            period=rows.period[each.starts],
+            member=rows.member[each.starts],
+            side=rows.side[each.starts],
+            packets=each.sum(rows.packets),
+            id_sum=each.sum(rows.id_sum) % 2**32,
+            sketch=each.sum(rows.sketch),
+            first=each.min(rows.first),
+            last=each.max(rows.last),
+            **_carried(rows, each),
+        )
+
+
+@dataclass
+class Cuts(Columnar):
+    path: Array
+    period: Array
+    member: Array
+    side: Array
+    id: Array
+
+    def common(self) -> Rows:
+        """A row for each cut that both sides saw in one period."""
+        ours, theirs = self[self.side == 0], self[self.side == 1]
+        ours = ours[among(*((each.path, each.period, each.id) for each in (ours, theirs)))]
+        rows = Rows.blank(ours.path, ours.period, ours.member, 0)
+        rows.cuts[:] = 1
+        return rows
+
+
+@dataclass
+class Cells(Columnar):
+    """In order of path and period. Sums and the sketch are what entered, less what left."""
+
+    path: Array
+    period: Array
+    # The same as `period`, unless cells were merged.
+    last_period: Array
+    entered: Array
+    left: Array
+    id_sum: Array
+    sketch: Array
+    # These two have a column for UP and one for DOWN.
+    first: Array
+    last: Array
+    flags: Array
+    joins: Array
+    aside: Array
+    foreign: Array
+    unlisted: Array
+    cuts: Array
+    # Sets of HOPs, with a bit for each: where the packets entered, where they left, and where
+    # the path left then or just before or after, which is where the lost ones may have been going.
+    entrances: Array
+    exits: Array
+    usual_exits: Array
+    # The code of why it cannot be compared, or 0.
+    reason: Array
+
+    @property
+    def lost(self) -> Array:
+        return np.asarray(self.entered - self.left)
+
+    @property
+    def clean(self) -> Array:
+        """The very same packets left as entered."""
+        return np.asarray((self.entered == self.left) & (self.id_sum == 0))
+
+    @property
+    def start(self) -> Array:
+        return np.asarray(self.first.min(axis=1))
+
+    @property
+    def end(self) -> Array:
+        return np.asarray(self.last.max(axis=1))
+
+    @property
+    def _telling(self) -> Array:
+        """Whether the sketch holds every packet, and no bucket of it can have wrapped."""
+        return np.asarray((self.flags & PARTIAL == 0) & (np.abs(self.lost) < 2**15))
+
+    @property
+    def surplus(self) -> Array:
+        """Whether some packet came out that had not gone in."""
+        in_a_bucket = self._telling & (self.sketch.view("i2").min(axis=1) < 0)
+        return np.asarray(~self.clean & ((self.lost <= 0) | in_a_bucket))
+
+    @property
+    def altered(self) -> Array:
+        """Each lost packet moves one bucket of the sketch and each altered one two, so the variance
+        among the buckets counts them."""
+        buckets = self.sketch.view("i2").astype("i8")
+        moves = SKETCH_BUCKETS * buckets.var(axis=1, ddof=1)
+        least = np.maximum(1, -buckets.clip(max=0).sum(axis=1))
+        guess = np.maximum(least, ((moves - self.lost) / 2).round().astype("i8"))
+        return np.where(self._telling, np.minimum(guess, self.left), 1)
+
+    def merged(self, each: Groups) -> "Cells":
+        # A period in which nothing entered does not lengthen a group.
+        used = self.entered > 0
+        first = each.min(np.where(used, self.period, FOREVER))
+        first = np.where(first == FOREVER, self.period[each.starts], first)
+        last = np.maximum(first, each.max(np.where(used, self.last_period, -FOREVER)))
+        return Cells(
+            path=self.path[each.starts],
+            period=first,
+            last_period=last,
+            entered=each.sum(self.entered),
+            left=each.sum(self.left),
+            id_sum=each.sum(self.id_sum) % 2**32,
+            sketch=each.sum(self.sketch),
+            first=each.min(self.first),
+            last=each.max(self.last),
+            **_carried(self, each),
+            entrances=each.union(self.entrances),
+            exits=each.union(self.exits),
+            usual_exits=each.union(self.usual_exits),
+            reason=each.max(self.reason),
+        )
+
+
+def _carried(table: Rows | Cells, each: Groups) -> dict[str, Array]:
+    """The columns that rows and cells add up alike."""
+    counts = "aside", "foreign", "unlisted", "cuts"
+    sums = {name: each.sum(getattr(table, name)) for name in counts}
+    return {"flags": each.union(table.flags), "joins": each.max(table.joins), **sums}
+
+
+def member_bits(count: int) -> Array:
+    """Each HOP's bit in a set. Python's integers take over where a word has too few."""
+    return np.array([1 << member for member in range(count)], "i8" if count < 64 else object)
+
+
+def members_of(bits: int) -> list[int]:
+    return [member for member in range(bits.bit_length()) if bits >> member & 1]
+
+
+def balance(rows: Rows, down: Array, bits: Array) -> tuple[Cells, Array]:
+    """The cells of summed rows, of which `down` says which left, and the cell of each row."""
+    each = Groups(is_first(rows.path, rows.period))
+    sides = ~down, down
+    sketch = np.where(down[:, None], -rows.sketch, rows.sketch)
+    used = np.where(rows.packets > 0, bits[rows.member], 0)
+    entrances, exits = (each.union(np.where(side, used, 0)) for side in sides)
+    period = rows.period[each.starts]
+    cells = Cells(
+        path=rows.path[each.starts],
+        period=period,
+        last_period=period,
+        entered=each.sum(rows.packets * ~down),
+        left=each.sum(rows.packets * down),
+        id_sum=each.sum(np.where(down, -rows.id_sum, rows.id_sum)) % 2**32,
+        sketch=each.sum(sketch),
+        first=np.stack([each.min(np.where(side, rows.first, FOREVER)) for side in sides], axis=1),
+        last=np.stack([each.max(np.where(side, rows.last, -FOREVER)) for side in sides], axis=1),
+        **_carried(rows, each),
+        entrances=entrances,
+        exits=exits,
+        usual_exits=exits,
+        reason=np.zeros(len(each), "i8"),
+    )
+    return cells, each.of
+
+
+def usual_exits(cells: Cells, earlier: Array) -> Array:
+    """`earlier` has, by path, the exits of its last cell before these that had any."""
+    places = np.arange(len(cells))
+    last_used = np.maximum.accumulate(np.where(cells.exits != 0, places, -1))
+    before = np.append(-1, last_used[:-1])[: len(cells)]
+    here = (before >= 0) & (cells.path[before] == cells.path)
+    after = np.minimum(places + 1, len(cells) - 1)
+    next_period = (cells.path[after] == cells.path) & (cells.period[after] == cells.period + 1)
+    usual = cells.exits | np.where(here, cells.exits[before], earlier[cells.path])
+    return np.asarray(usual | np.where(next_period, cells.exits[after], 0))

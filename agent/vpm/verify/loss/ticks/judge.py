@@ -1,0 +1,105 @@
+"""Says of each group of cells whether its difference is loss, and if not, why."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from vpm.protocol.records import Array
+from vpm.verify.findings import Kind
+from vpm.verify.loss.ticks.blindness import first_reason
+from vpm.verify.loss.ticks.cells import Cells
+from vpm.verify.network.own_prefixes import touches
+from vpm.verify.network.plan import Region
+from vpm.verify.paths import OVERFLOW_PATH, Paths
+from vpm.verify.reasons import Reason
+from vpm.verify.spans import FOREVER, SECOND
+
+# For this long around a surplus, a path's differences are not loss alone.
+SURPLUS_REACH_NS = 3600 * SECOND
+# Fewer changed packets than this may be a router's own, with as many lost by chance.
+SURELY_ALTERED = 8
+
+_MEMORY = np.dtype(
+    [
+        ("surplus_ns", "i8"),
+        # Whether a surplus came with unequal counts, and what entered less what left in all.
+        ("uneven", "?"),
+        ("deficit", "i8"),
+        ("starts_here", "?"),
+        ("ends_here", "?"),
+    ]
+)
+
+
+class Judge:
+    def __init__(self, region: Region, paths: Paths, unmarked: bool) -> None:
+        """`unmarked` says that the receipts do not give the packets' directions."""
+        self._region, self._paths, self._unmarked = region, paths, unmarked
+        # What is known of each path.
+        self.memory = np.zeros(0, _MEMORY)
+        self._open = ~sum(1 << region.members.index(hop) for hop in region.closed)
+
+    def closed(self, cells: Cells) -> Array:
+        """Whether all that entered in each cell must leave, though its path never did."""
+        by_prefixes = ~self.memory["ends_here"][cells.path] & (self._region.prefixes is not None)
+        return np.asarray(by_prefixes | self._to_inner_hop(cells))
+
+    def gains(self, path: int) -> bool:
+        """Whether strange packets may be gains beside losses. Changed ones also look like that
+        in single periods, since no list can follow them, but leave the total even."""
+        known = self.memory[path]
+        return bool(self._paths.signs["duplicates"][path] or (known["uneven"] and known["deficit"]))
+
+    def _to_inner_hop(self, cells: Cells) -> Array:
+        return np.asarray((cells.entrances != 0) & (cells.entrances & self._open == 0))
+
+    def reasons(self, groups: Cells, discarded: Array) -> Array:
+        """The code of why each group cannot be compared, or 0."""
+        self._grow()
+        overflow = np.isin(groups.path, self._paths.find(OVERFLOW_PATH))
+        declared = np.where(discarded, Reason.DISCARDED.code, groups.reason * ~groups.clean)
+        declared[overflow] = Reason.OVERFLOW.code
+        differs = ~groups.clean & (declared == 0)
+        rules = self._on_link if self._region.kind == Kind.LINK else self._in_domain
+        declared[differs] = first_reason(int(differs.sum()), rules(groups[differs]))
+        return np.asarray(declared)
+
+    def _on_link(self, cells: Cells) -> Iterator[tuple[int, Array]]:
+        lost = cells.lost
+        for_others = (lost > 0) & (lost <= cells.foreign)
+        yield Reason.OTHER_EXIT.code, for_others | self._region.unheard
+        yield Reason.ALTERED.code, lost == 0
+        yield Reason.INCONSISTENT.code, lost < 0
+
+    def _in_domain(self, cells: Cells) -> Iterator[tuple[int, Array]]:
+        signs, known = self._paths.signs[cells.path], self.memory[cells.path]
+        surplus = cells.surplus
+        # A path that turns back at its entrance shows as a surplus on its other way.
+        np.maximum.at(self.memory["surplus_ns"], signs["family"][surplus], cells.end[surplus])
+        self.memory["uneven"][cells.path[surplus & (cells.lost != 0)]] = True
+        np.add.at(self.memory["deficit"], cells.path, cells.lost)
+        last_surplus = self.memory["surplus_ns"][signs["family"]]
+        tainted = signs["duplicates"] | (cells.start - SURPLUS_REACH_NS < last_surplus) | surplus
+
+        yield Reason.OTHER_EXIT.code, self._region.unheard & ~self._to_inner_hop(cells)
+        yield Reason.TWO_WAY.code, signs["two_way"] | self._maybe_two_way(cells.path)
+        yield Reason.OWN_PREFIX.code, known["ends_here"] | (known["starts_here"] & tainted)
+        yield Reason.ALTERED.code, cells.lost == 0
+        yield Reason.SURPLUS.code, tainted
+
+    def _maybe_two_way(self, owners: Array) -> Array:
+        """A path from a prefix to itself, with no sample to show that it goes one way only."""
+        signs = self._paths.signs[owners]
+        unsampled = self._unmarked & (signs["lowest"] > signs["highest"])
+        for place in np.flatnonzero(unsampled).tolist():
+            key = self._paths.states[owners[place]].key
+            unsampled[place] = key.src == key.dst
+        return np.asarray(unsampled)
+
+    def _grow(self) -> None:
+        new = np.zeros(len(self._paths) - len(self.memory), _MEMORY)
+        new["surplus_ns"] = -FOREVER
+        if self._region.prefixes:
+            names = self._paths.names[len(self.memory) :]
+            new["starts_here"], new["ends_here"] = touches(names, self._region.prefixes)
+        self.memory = np.concatenate([self.memory, new])

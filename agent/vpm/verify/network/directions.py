@@ -1,0 +1,86 @@
+"""Works out which way the traffic went in format 2 captures that hold one way and do not say which.
+
+A domain's entrances see each packet before its exits do, and the two ends of a link see it in
+opposite directions. So nothing depends on the order of the stores, or on a link's clocks.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from vpm.protocol.batch import Source
+from vpm.protocol.records import Direction
+from vpm.verify import loops
+from vpm.verify.network.plan import across
+from vpm.verify.network.structure import Structure
+from vpm.verify.network.survey import Glimpse, glimpses
+from vpm.verify.network.timeline import Timeline
+from vpm.verify.spans import LONGEST_DELAY_NS
+
+# Copies of a packet, and false matches of ids, may seem to go the other way.
+MAX_CONTRARY_SHARE = 0.002
+
+Directions = dict[int, Direction]
+
+
+def opposite(direction: Direction) -> Direction:
+    return Direction(Direction.IN + Direction.OUT - direction)
+
+
+def infer(structure: Structure, sources: Sequence[Source], lines: Sequence[Timeline]) -> Directions:
+    """By place among the sources, for those HOPs whose direction the others show."""
+    if not any(line.replayed and line.hop.tick_ns for line in lines):
+        return {}
+    seen = glimpses(sources, lines)
+    unmarked = {
+        hop
+        for hop, each in enumerate(seen)
+        if each.directions == {Direction.UNKNOWN} and lines[hop].hop.tick_ns
+    }
+    found: Directions = {}
+    for domain in dict.fromkeys(filter(None, structure.domains)):
+        members = [hop for hop, name in enumerate(structure.domains) if name == domain]
+        if len(members) > 1 and unmarked & set(members):
+            far = {hop: across(structure, hop) for hop in members}
+            found |= _of_domain(far, seen)
+    for link in structure.links:
+        for hop in found.keys() & set(link.members):
+            for other in across(structure, hop):
+                if found.setdefault(other, opposite(found[hop])) == found[hop]:
+                    return {}
+    return {hop: direction for hop, direction in found.items() if hop in unmarked}
+
+
+def _of_domain(far: Mapping[int, tuple[int, ...]], seen: Sequence[Glimpse]) -> Directions:
+    """`far` has each of its HOPs, with those across its link."""
+    own = _by_times({hop: seen[hop] for hop in far})
+    if not all(len(hops) == 1 for hops in far.values()):
+        # Between just two stores, their order and their counts are better evidence than clocks.
+        return own if len(far) > 2 or any(far.values()) else {}
+    theirs = _by_times({hop: seen[hops[0]] for hop, hops in far.items()})
+    if own and theirs and own != theirs and len(far) == 2:
+        # Some clock is off by more than the delay. Stores in path order settle whose.
+        first, second = far
+        if (*far[first], second, *far[second]) == (first - 1, first + 1, first + 2):
+            return {first: Direction.IN, second: Direction.OUT}
+    return theirs or own
+
+
+def _by_times(seen: Mapping[int, Glimpse]) -> Directions:
+    """Nothing, unless each HOP is always the earlier or always the later to see a packet."""
+    earlier, later = dict.fromkeys(seen, 0), dict.fromkeys(seen, 0)
+    for a, b in combinations(seen, 2):
+        ours, theirs = seen[a].packets, seen[b].packets
+        partner, _ = loops.match_samples(ours, theirs, LONGEST_DELAY_NS // 2)
+        lags = theirs["time_ns"][partner[partner >= 0]] - ours["time_ns"][partner >= 0]
+        for first, second, count in (a, b, np.sum(lags > 0)), (b, a, np.sum(lags <= 0)):
+            earlier[first] += int(count)
+            later[second] += int(count)
+    found = {}
+    for hop, each in seen.items():
+        fewer, more = sorted((earlier[hop], later[hop]))
+        if len(each.packets) and (not more or fewer > MAX_CONTRARY_SHARE * more):
+            return {}
+        found[hop] = Direction.IN if earlier[hop] > later[hop] else Direction.OUT
+    return found

@@ -1,0 +1,106 @@
+"""Chooses between the balance at ticks and the join at cuts for a region."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import lcm
+
+import numpy as np
+
+from vpm.protocol.batch import Hop, Source
+from vpm.protocol.facts import TICK_SLOT_NS
+from vpm.protocol.records import Array, Direction
+from vpm.verify import loops
+from vpm.verify.columnar import Groups, is_first, order_by
+from vpm.verify.findings import Kind
+from vpm.verify.network.plan import Pair, Region
+from vpm.verify.network.survey import ENOUGH_AGREEING, Glimpse, Survey, glimpses, survey
+from vpm.verify.network.timeline import Timeline
+from vpm.verify.options import Options
+from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS
+
+# HOPs are in a row, and no mesh, if this share of the packets enter or leave by two of them.
+IN_A_ROW_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class Ticks:
+    """How the balance is to run."""
+
+    tick_ns: int
+    window_ns: int
+    # For a region of two HOPs: the two, and how their directions relate.
+    pair: Pair | None
+    survey: Survey
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """The pairs for the join."""
+
+    pairs: Sequence[Pair]
+    in_a_row: bool = False
+
+
+def choose(
+    region: Region, sources: Sequence[Source], lines: Sequence[Timeline], options: Options
+) -> Ticks | Cuts:
+    """`sources` and `lines` are those of the region's members."""
+    hops = [hop for line in lines for hop in _tunings(line, *options.period)]
+    tick_ns, window_ns = (
+        lcm(*(hop.tick_ns for hop in hops)),
+        min(hop.tick_window_ns for hop in hops),
+    )
+    fits = bool(tick_ns)
+    if region.kind == Kind.LINK:
+        fits &= max(hop.max_diff_ns for hop in hops) < window_ns
+    if len(region.members) > 2:
+        in_a_row, unfit = _shape(region, glimpses(sources, lines), fits)
+        if in_a_row and region.in_a_row:
+            return Cuts(region.in_a_row, in_a_row=True)
+        if fits and not unfit:
+            return Ticks(tick_ns, window_ns, None, Survey(forward=(Direction.IN, Direction.OUT)))
+    elif fits and region.pairs and not any(line.large_step for line in lines):
+        pair = replace(region.pairs[0], kind=region.kind, sure=bool(region.pairs[0].forward))
+        found = survey(pair, (sources[0], sources[1]), (lines[0], lines[1]))
+        low, high = found.usual or (0, 0)
+        if not found.offset and low >= -TICK_SLOT_NS and high <= window_ns:
+            return Ticks(tick_ns, window_ns, pair, found)
+        if abs(found.offset) <= window_ns and 0 <= low <= high <= window_ns:
+            return Ticks(tick_ns, window_ns, pair, replace(found, offset=0))
+    return Cuts(region.pairs)
+
+
+def _tunings(line: Timeline, start: int, end: int) -> list[Hop]:
+    return [run.hop for run in line.runs if run.end >= start and run.start < end] or [line.hop]
+
+
+def _shape(region: Region, seen: Sequence[Glimpse], ticks: bool) -> tuple[bool, bool]:
+    """Whether the HOPs are in a row, and whether anything else keeps them from being balanced."""
+    unmarked = any(Direction.UNKNOWN in each.directions for each in seen)
+    if unmarked and not ticks:
+        return True, True
+    packets = np.concatenate([each.packets for each in seen])
+    members = np.repeat(np.arange(len(seen)), [len(each.packets) for each in seen])
+    entering = (packets["flags"] == np.array(region.entering)[members]) & (not unmarked)
+    order = order_by(entering, packets["id"], members)
+    each = Groups(is_first(entering[order], packets["id"][order]))
+    seen_at = each.sum(is_first(entering[order], packets["id"][order], members[order]))
+    # In a mesh, a packet has one entrance and one exit.
+    if (seen_at > 1 + unmarked).sum() > IN_A_ROW_SHARE * len(each):
+        return True, True
+    if unmarked:
+        return False, True
+    partner, _ = loops.match_samples(packets[entering], packets[~entering], FOREVER)
+    up = np.flatnonzero(entering)[partner >= 0]
+    down = np.flatnonzero(~entering)[partner[partner >= 0]]
+    lags = packets["time_ns"][down] - packets["time_ns"][up]
+    return False, _far_apart(members[up] * len(seen) + members[down], lags)
+
+
+def _far_apart(pairs: Array, lags: Array) -> bool:
+    """Whether most packets of some pair take so long that not even a silence parts periods."""
+    order = order_by(pairs)
+    each = Groups(is_first(pairs[order]))
+    far = each.sum(np.abs(lags[order]) > LONGEST_DELAY_NS // 2)
+    sizes = np.diff(each.starts, append=len(pairs))
+    return bool(((far >= ENOUGH_AGREEING) & (2 * far > sizes)).any())

@@ -1,0 +1,215 @@
+"""Streams a region's receipts through the balance, the delays and the audits.
+
+Memory grows with the region's paths, and not with its period.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vpm.protocol.records import ApartKind, Array, Direction
+from vpm.verify.delay.groups import weigh_unexplained
+from vpm.verify.delay.matching import LOOK_AHEAD_NS, Matcher, Stretch
+from vpm.verify.findings import Kind
+from vpm.verify.loss.ticks.books import Books
+from vpm.verify.loss.ticks.cells import Cells, member_bits
+from vpm.verify.loss.ticks.lags import Lags
+from vpm.verify.network.method import Ticks
+from vpm.verify.network.tables import coarser_names
+from vpm.verify.pair import compare
+from vpm.verify.paths import BACKWARD, Paths
+from vpm.verify.reading.feed import Chunk, Feed
+from vpm.verify.region.intake import Leaves, sides_of
+from vpm.verify.region.pairs import Pairs
+from vpm.verify.region.recording import Recorder
+from vpm.verify.region.task import Task
+from vpm.verify.region.timing import Timing
+from vpm.verify.region.ways import Ways
+from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, Spans
+from vpm.verify.tally import Count
+
+# Turns the first byte of a leaf into that of the same packets at the other end of their link.
+_OTHER_END = [bytes([flags ^ 3 if flags & 3 else flags]) for flags in range(256)]
+
+
+class Balancing:
+    def __init__(self, task: Task, ticks: Ticks) -> None:
+        region, self._tick_ns = task.region, ticks.tick_ns
+        sources = [task.sources[hop] for hop in region.members]
+        lines = [task.timelines[hop] for hop in region.members]
+        self._region, self._mesh = region, ticks.pair is None
+        self.feeds = [
+            Feed(source, line.copy()) for source, line in zip(sources, lines, strict=True)
+        ]
+        # Each feed, with the member that it counts for.
+        self._reading = list(zip(self.feeds, range(len(lines)), strict=True)) + [
+            (
+                Feed(task.sources[hop], task.timelines[hop].copy(), only_apart=True),
+                region.members.index(far),
+            )
+            for hop, far in region.inside
+        ]
+        self._shift_ns = max(abs(run.shift) for line in lines for run in line.runs)
+        coarser = coarser_names(sources, lines)
+        self._paths = Paths(ticks.survey.forward, task.options, one_way=self._mesh, coarser=coarser)
+        self.pairs = Pairs(task, ticks, self.feeds, self._paths)
+
+        link = region.kind == Kind.LINK
+        max_diff_ns = max(run.hop.max_diff_ns for line in lines for run in line.runs)
+        self._lags = Lags(ticks.window_ns, max_diff_ns if link else 0)
+        sides = np.ones((len(lines), 2), bool) if self._mesh else np.eye(2, dtype=bool)
+        self._books = Books(
+            self.feeds, self._paths, self._lags, ticks.tick_ns, sides, max_diff_ns if link else None
+        )
+        discards = [(each, -ahead) for each, ahead in task.discards.values() if each]
+        self.recorder = Recorder(region, self.pairs, self._books, self._lags, discards)
+        self._matcher, self._ways = Matcher(self.pairs.whole, self.feeds), Ways(self.pairs.whole)
+        self._timing = Timing(self.pairs, self.feeds, discards)
+        self._bits = member_bits(len(lines))
+        self.has_own = False
+
+    def run(self) -> None:
+        size, done = 0, -FOREVER
+        began = min(feed.end for feed in self.feeds)
+        while reading := [each for each in self._reading if not each[0].done]:
+            feed, member = min(reading, key=lambda each: each[0].end)
+            if (
+                size >= compare.ROUND_BYTES * len(self.feeds) // 2
+                or feed.end - began > compare.ROUND_NS
+            ):
+                timed = min(each.timed for each, _ in reading) - LOOK_AHEAD_NS
+                until = (timed - self._shift_ns) // self._tick_ns * self._tick_ns
+                if until > done:
+                    self._round(done := until)
+                    size, began = 0, feed.end
+            if chunk := feed.read():
+                inside = feed is not self.feeds[member]
+                if not inside:
+                    self._take(self._leaves(chunk, member))
+                if chunk.apart:
+                    self._take_apart(chunk.apart, member, inside)
+                size += chunk.size + compare.BATCH_BYTES
+        self._round(FOREVER)
+        signs = self._paths.signs
+        sampled = signs[signs["lowest"] < signs["highest"]]
+        for context in self.pairs.contexts.values():
+            context.spread = int((sampled["highest"] - sampled["lowest"]).max(initial=0))
+            weigh_unexplained(context)
+        for index, path in self._paths.states.made.items():
+            path.gained = self.recorder.judge.gains(index)
+
+    def _leaves(self, chunk: Chunk, member: int) -> Leaves:
+        directions = chunk.columns.leaves["direction"]
+        side, used = np.full(len(directions), member), np.ones(len(directions), bool)
+        if self._mesh:
+            side, used = sides_of(directions, self._region.entering[member])
+        owners = self._paths.number(0 if self._mesh else member, chunk.keys)
+        return Leaves(chunk, member, owners, side, used & self._paths.signs["wanted"][owners])
+
+    def _take(self, leaves: Leaves) -> None:
+        self._take_counts(leaves)
+        self._ways.add(leaves)
+        if len(cuts := leaves.cuts(self._tick_ns)):
+            self._books.cuts.append(cuts)
+        if len(leaves.chunk.columns.doubts):
+            self._books.doubts.append(leaves.doubts())
+        if len(leaves.chunk.columns.thinned):
+            self._timing.untimed.append(untimed := leaves.untimed())
+            columns = untimed.side, untimed.path, untimed.start, untimed.end
+            for side, owner, start, end in zip(*(each.tolist() for each in columns), strict=True):
+                thinned = self.pairs.thinned[leaves.member, side]
+                thinned.setdefault(owner, Spans(compare.MAX_THINNED_SPANS)).add(start, end)
+        for side, samples in leaves.samples():
+            self._matcher.add(side, leaves.member, samples)
+
+    def _take_counts(self, leaves: Leaves) -> None:
+        books, runs = self._books, self.feeds[leaves.member].timeline.runs
+        books.rows.append(leaves.rows(self._tick_ns))
+        if len(leaves.chunk.columns.listed):
+            books.listed.append(leaves.entries(self._tick_ns))
+        for edge, sign, run in (books.start, 1, runs[0]), (books.end, -1, runs[-1]):
+            if not edge.done and (listed := leaves.outermost(sign, (run.start, run.end))):
+                edge.listed.append(listed)
+
+    def _take_apart(self, chunk: Chunk, member: int, inside: bool) -> None:
+        """A router's own packets cross its link and its neighbours, but not its domain."""
+        region, described = self._region, chunk.columns.leaves
+        own = described["apart"] == ApartKind.OWN
+        received = described["direction"] != Direction.OUT
+        if inside:
+            described["direction"] = np.where(described["direction"], described["direction"] ^ 3, 0)
+            chunk = replace(chunk, keys=[_OTHER_END[key[0]] + key[1:] for key in chunk.keys])
+        its_domain = region.kind == Kind.DOMAIN or region.members[member] in region.stand_ins
+        taken = own if inside else ~own | its_domain
+        leaves = self._leaves(chunk, member)
+        leaves = replace(leaves, used=leaves.used & taken, apart=True)
+        self._take_counts(leaves)
+        self.has_own |= bool((own & taken).any())
+        aggregates, rest = chunk.columns.aggregates, self.pairs.rest
+        times = aggregates["last_ns"]
+        counted = (own & received & leaves.used)[aggregates["leaf"]]
+        counted &= (times >= rest.period[0]) & (times < rest.period[1])
+        rest.counts[Count.OWN] += int(aggregates["packets"][counted].sum())
+
+    def _round(self, until: int) -> None:
+        stretches = list(self._matcher.advance(until))
+        ways = self._ways.settle(self._books.held())
+        for stretch in stretches:
+            self._read_lags(stretch, ways)
+            self._count_strangers(stretch, ways)
+        entrances, exits = (
+            self._books.used() if self._mesh else (self._bits[ways], self._bits[1 - ways])
+        )
+        settled = self._books.settle(ways, until, self._unwatched)
+        self.recorder.record(settled, ways, final=until == FOREVER)
+        self._timing.advance(stretches, until, entrances, exits)
+        for stretch in stretches:
+            self.pairs.audit(stretch, entrances, exits)
+        judged = until - 2 * self._tick_ns - 3 * LONGEST_DELAY_NS
+        self.pairs.resolve(until, until if until == FOREVER else judged)
+
+    def _read_lags(self, stretch: Stretch, ways: Array) -> None:
+        shifts = np.array([run.shift for run in stretch.runs])
+        first, second = (
+            side.time[at] + shifts[side.member[at]]
+            for side, at in zip(stretch.sides, stretch.common, strict=True)
+        )
+        owners = stretch.sides[0].path[stretch.common[0]]
+        one_way = ~self._paths.signs["two_way"][owners]
+        lags = np.where(ways[owners] == BACKWARD, first - second, second - first)
+        self._lags.add(first[one_way], lags[one_way])
+
+    def _count_strangers(self, stretch: Stretch, ways: Array) -> None:
+        for side, listed in enumerate(stretch.sides):
+            down = listed.inside & (ways[listed.path] != side)
+            votes = np.bincount(listed.path[down], np.where(listed.missing[down], 1, -1), len(ways))
+            self._paths.signs["strangers"][: len(ways)] += votes.astype("i8")
+
+    def _unwatched(self, cells: Cells) -> Array:
+        """The cells whose packets may have passed a capture in the direction that it lacks."""
+        partial = [
+            feed.timeline.replayed
+            and len(feed.directions) == 1
+            and Direction.UNKNOWN not in feed.directions
+            for feed in self.feeds
+        ]
+        found = np.zeros(len(cells), bool)
+        forward, signs = self.pairs.whole.survey.forward, self._paths.signs[cells.path]
+        if self._mesh:
+            # Where entrances too are captured one way only, each HOP is taken to carry one way.
+            both_ways = sum(1 << member for member, lacks in enumerate(partial) if not lacks)
+            blind = [
+                lacks and entering in feed.directions
+                for feed, lacks, entering in zip(
+                    self.feeds, partial, self._region.entering, strict=True
+                )
+            ]
+            return np.asarray((cells.entrances & both_ways != 0) & any(blind) | all(blind))
+        for side in np.flatnonzero(partial).tolist():
+            if forward:
+                found |= (signs["way"] == BACKWARD) == (
+                    forward[side] in self.feeds[side].directions
+                )
+            else:
+                found |= ~signs["seen"][:, side]
+        return found

@@ -1,0 +1,47 @@
+"""Holds back the cells of paths that were never seen to cross, until they are or all is read."""
+
+import numpy as np
+
+from vpm.protocol.records import Array
+from vpm.verify.columnar import Groups, is_first, order_by
+from vpm.verify.loss.ticks.cells import Cells
+from vpm.verify.reasons import Reason
+
+MAX_HELD_CELLS = 500_000
+# Packets that came out from nowhere may be up to this many times as many that went in and vanished,
+# in another form: some of those may have been lost too.
+_REWRITTEN_RATIO = 2
+
+
+class Crossing:
+    def __init__(self) -> None:
+        self._held: list[Cells] = []
+
+    def hold(self, cells: Cells) -> None:
+        self._held.append(cells)
+
+    def release(self, crosses: Array, final: bool) -> tuple[Cells, Cells]:
+        """The cells whose paths have crossed since, and those that will wait no longer."""
+        cells = Cells.concat(self._held)
+        crossed, cells = cells[crosses[cells.path]], cells[~crosses[cells.path]]
+        kept = 0 if final else MAX_HELD_CELLS
+        waiting = np.arange(len(cells)) >= len(cells) - kept
+        self._held = [cells[waiting]]
+        return crossed, cells[~waiting]
+
+
+def mark_rewritten(cells: Cells, vanished: Array, appeared: Array) -> None:
+    """Paths that vanish are no loss as far as others appear in their period, smallest first."""
+    if not appeared.any() or not vanished.any():
+        return
+    periods, places = np.unique(cells.period, return_inverse=True)
+    room = _REWRITTEN_RATIO * np.bincount(places, cells.left * appeared, len(periods))
+    # What enters late in a period comes out, and is dated, in the one beside it.
+    beside = np.diff(periods) == 1
+    room = room + np.append(0, room[:-1] * beside) + np.append(room[1:] * beside, 0)
+    at = np.flatnonzero(vanished & (cells.entered <= room[places]))
+    at = at[order_by(places[at], cells.entered[at])]
+    each, before = Groups(is_first(places[at])), np.cumsum(cells.entered[at]) - cells.entered[at]
+    cells.reason[at[before - before[each.starts][each.of] < room[places[at]]]] = (
+        Reason.REWRITTEN.code
+    )

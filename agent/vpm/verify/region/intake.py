@@ -1,0 +1,125 @@
+"""Turns one HOP's batch into the rows, lists and samples of its region."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vpm.protocol.facts import EDGE_MAX_PACKETS, EDGE_NS, TICK_SLOT_NS
+from vpm.protocol.records import ApartKind, Array, Direction
+from vpm.verify.columnar import expand
+from vpm.verify.delay.untimed import Untimed
+from vpm.verify.loss.ticks.blindness import Doubts
+from vpm.verify.loss.ticks.cells import APART, PARTIAL, SPANS_TICKS, UNDIGESTED, Cuts, Rows
+from vpm.verify.loss.ticks.migration import Entries
+from vpm.verify.loss.ticks.trimming import Outermost
+from vpm.verify.reading.feed import Chunk
+from vpm.verify.spans import FOREVER
+
+
+@dataclass(frozen=True)
+class Leaves:
+    """A batch's leaves as a region sees them. The arrays have an entry for each leaf."""
+
+    chunk: Chunk
+    member: int
+    path: Array
+    side: Array
+    # Whether the region takes it in.
+    used: Array
+    # Whether these are the packets that were counted apart, which are taken out again.
+    apart: bool = False
+
+    def _of(self, table: Array) -> tuple[Array, Array, Array]:
+        """The rows of a table that are taken in, with their paths and sides."""
+        if not self.used.all():
+            table = table[self.used[table["leaf"]]]
+        return table, self.path[table["leaf"]].astype("i8"), self.side[table["leaf"]]
+
+    def rows(self, tick_ns: int) -> Rows:
+        aggregates, path, side = self._of(self.chunk.columns.aggregates)
+        first, last = aggregates["first_ns"], aggregates["last_ns"]
+        rows = Rows.blank(path, (first + self.chunk.shift) // tick_ns, self.member, side)
+        rows.joins[:] = (last + self.chunk.shift) // tick_ns
+        rows.flags[:] = aggregates["flags"] & (PARTIAL | UNDIGESTED)
+        rows.flags[rows.joins > rows.period] |= SPANS_TICKS
+        rows.packets[:], rows.id_sum[:] = aggregates["packets"], aggregates["id_sum"]
+        rows.sketch[:] = aggregates["sketch"]
+        if self.apart:
+            rows.packets, rows.id_sum, rows.sketch = -rows.packets, -rows.id_sum, -rows.sketch
+            rows.flags |= APART
+            kinds = self.chunk.columns.leaves["apart"][aggregates["leaf"]]
+            rows.foreign[:] = aggregates["packets"] * (kinds == ApartKind.FOREIGN)
+        else:
+            rows.first[:], rows.last[:] = first, last
+        # No list can follow a packet without a digest across a tick.
+        nameless, parts = rows[rows.flags & UNDIGESTED != 0], [rows]
+        for period in (nameless.period - 1, nameless.joins + 1) if len(nameless) else ():
+            parts.append(Rows.blank(nameless.path, period, self.member, nameless.side))
+            parts[-1].flags[:] = UNDIGESTED
+        return Rows.concat(parts) if len(nameless) else rows
+
+    def cuts(self, tick_ns: int) -> Cuts:
+        aggregates = self.chunk.columns.aggregates
+        ended, path, side = self._of(aggregates[aggregates["cut"] != 0])
+        periods = (ended["cut_ns"] + self.chunk.shift) // tick_ns
+        return Cuts(path, periods, np.full(len(path), self.member), side, ended["cut"].astype("i8"))
+
+    def entries(self, tick_ns: int) -> Entries:
+        listed = self.chunk.columns.listed
+        listed, path, side = self._of(listed[listed["tick_ns"] % tick_ns == 0])
+        places, of = expand(listed["start"], listed["size"])
+        ticks, slots = listed["tick_ns"][of], listed["slot"][of].astype("i8")
+        return Entries(
+            *(path[of], ticks // tick_ns, np.full(len(of), self.member), side[of]),
+            *(self.chunk.columns.ids[places], slots),
+            ticks - self.chunk.shift + slots * TICK_SLOT_NS,
+            np.full(len(of), self.apart),
+        )
+
+    def outermost(self, sign: int, within: tuple[int, int]) -> Outermost | None:
+        """The heads, or with a sign of -1 the tails, of the run that covers this period."""
+        edges, ids = (
+            self.chunk.columns.leaves["head" if sign > 0 else "tail"],
+            self.chunk.columns.ids,
+        )
+        here = (edges["time_ns"] >= within[0]) & (edges["time_ns"] <= within[1])
+        leaves = np.flatnonzero(self.used & (edges["size"] > 0) & here)
+        if not len(leaves):
+            return None
+        start, size, time_ns = (edges[name][leaves] for name in ("start", "size", "time_ns"))
+        places, of = expand(start, size)
+        times = sign * (time_ns[of] + ids[places + size[of]].astype("i8") * 1000)
+        ends = sign * (time_ns + ids[start + 2 * size - 1].astype("i8") * 1000), sign * time_ns
+        inner, outer = ends if sign > 0 else ends[::-1]
+        until = np.where(size < EDGE_MAX_PACKETS, outer + EDGE_NS, inner - 1)
+        return Outermost(
+            *(self.path[leaves][of].astype("i8"), np.full(len(of), self.member)),
+            *(self.side[leaves][of], ids[places], times),
+            np.full(len(of), FOREVER) if self.apart else until[of],
+            np.full(len(of), self.apart),
+        )
+
+    def doubts(self) -> Doubts:
+        doubts, path, side = self._of(self.chunk.columns.doubts)
+        return Doubts(
+            path, side, doubts["start_ns"], doubts["end_ns"], doubts["cause"].astype("i8")
+        )
+
+    def untimed(self) -> Untimed:
+        spans, path, side = self._of(self.chunk.columns.thinned)
+        times = spans["start_ns"], spans["end_ns"]
+        return Untimed(
+            path, np.full(len(path), self.member), side, *times, spans["packets"].astype("i8")
+        )
+
+    def samples(self) -> list[tuple[int, Array]]:
+        """For each side that has any, SAMPLEs whose `leaf` is their path's number."""
+        samples, path, side = self._of(self.chunk.columns.samples)
+        samples["leaf"] = path
+        sides = np.flatnonzero(np.bincount(side)).tolist()
+        return [(each, samples[side == each] if len(sides) > 1 else samples) for each in sides]
+
+
+def sides_of(directions: Array, entering: Direction) -> tuple[Array, Array]:
+    """In a mesh: each leaf's side, and whether it has one."""
+    return (directions != entering).astype("i8"), directions != Direction.UNKNOWN

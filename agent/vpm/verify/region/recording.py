@@ -1,0 +1,191 @@
+"""Puts a region's settled cells where they belong: with one pair, or shared among several."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vpm.protocol.records import Array
+from vpm.verify.findings import Kind
+from vpm.verify.loss.judged import JUDGED
+from vpm.verify.loss.ticks.books import Books, Settled
+from vpm.verify.loss.ticks.cells import APART, PARTIAL, SPANS_TICKS, UP, Cells, member_bits
+from vpm.verify.loss.ticks.judge import Judge
+from vpm.verify.loss.ticks.lags import Lags
+from vpm.verify.network.plan import Region
+from vpm.verify.reasons import Reason
+from vpm.verify.region import accusing
+from vpm.verify.region.crossing import Crossing, mark_rewritten
+from vpm.verify.region.pairs import Pairs, by_hops
+from vpm.verify.tally import COUNTED, Count, Tally
+from vpm.verify.verdicts.accusations import Discards
+
+# Past this many sets of HOPs, the rest of the shared loss is put down to all of them.
+MAX_SHARED_SETS = 1000
+# Reasons that are read from the counts, and so say nothing of a path that does not cross.
+_FROM_COUNTS = [
+    0,
+    *(each.code for each in (Reason.OTHER_EXIT, Reason.TWO_WAY, Reason.OWN_PREFIX)),
+    *(each.code for each in (Reason.ALTERED, Reason.SURPLUS)),
+]
+
+Hops = tuple[tuple[int, ...], tuple[int, ...]]
+
+
+@dataclass
+class SharedLoss:
+    packets: int = 0
+    lost: int = 0
+
+
+class Recorder:
+    def __init__(
+        self,
+        region: Region,
+        pairs: Pairs,
+        books: Books,
+        lags: Lags,
+        discards: Sequence[tuple[Discards, int]],
+    ) -> None:
+        self._region, self._pairs, self._books, self._lags = region, pairs, books, lags
+        self._discards, self._paths = discards, pairs.whole.paths
+        self._tick_ns, self._period = pairs.rest.tick_ns, pairs.rest.period
+        self.judge = Judge(region, self._paths, pairs.whole.survey.forward is None)
+        self._crossing, self._bits = Crossing(), member_bits(len(region.members))
+        self.shared: dict[Hops, SharedLoss] = {}
+        # The pairs that are known to carry traffic, though it may all be shared.
+        self.carrying: set[tuple[int, int]] = set()
+
+    def record(self, settled: Settled, ways: Array, final: bool) -> None:
+        cells, groups = settled.cells, settled.groups
+        for table in () if self._pairs.mesh else (cells, groups):
+            table.entrances = self._bits[ways[table.path]]
+            table.exits = table.usual_exits = self._bits[1 - ways[table.path]]
+        discarded = np.zeros(len(groups), bool)
+        for discards, shift in self._discards:
+            discarded |= discards.hit_cells(
+                self._paths, groups.path, groups.start + shift, groups.end + shift
+            )
+        groups.reason = self.judge.reasons(groups, discarded)
+        selected = self._selected(groups)
+        accusing.accuse(self._pairs, groups[selected], self._lags)
+        self._tell_audits(groups)
+        self._spare_straddlers(groups)
+
+        # Only loss needs its periods merged.
+        whole = (groups.reason == 0) & ((groups.lost > 0) | (groups.flags & SPANS_TICKS != 0))
+        cells.reason = groups.reason[settled.each.of]
+        cells.left = np.where(cells.reason == 0, cells.entered, cells.left)
+        cells = Cells.concat([cells[~whole[settled.each.of]], groups[whole]])
+        cells = cells[self._selected(cells)]
+        if self._region.kind == Kind.LINK:
+            self._count(cells, blind=~np.isin(cells.reason, _FROM_COUNTS))
+        else:
+            self._count_if_crossing(cells, ways, final)
+
+    def _entered_by(self, cells: Cells) -> Array:
+        """The time at which each counts: that of its last packet's entry."""
+        opens = cells.last_period * self._tick_ns
+        return np.asarray(np.clip(cells.last[:, UP], opens, opens + self._tick_ns - 1))
+
+    def _selected(self, cells: Cells) -> Array:
+        times, wanted = self._entered_by(cells), self._paths.signs["wanted"][cells.path]
+        return np.asarray(wanted & (times >= self._period[0]) & (times < self._period[1]))
+
+    def _spare_straddlers(self, groups: Cells) -> None:
+        """Loss that may lie on either side of a tick that was asked for is no figure for either."""
+        for time_ns in self._period:
+            tick, past = divmod(time_ns, self._tick_ns)
+            across = (groups.period < tick) & (tick <= groups.last_period) & (not past)
+            at = np.flatnonzero(across & (groups.reason == 0) & (groups.lost > 0))
+            if len(at):
+                slow = self._lags.near(self._lags.beyond, np.array([time_ns]))[0]
+                groups.reason[at] = (Reason.SLOW if slow else Reason.INCOMPLETE).code
+
+    def _tell_audits(self, groups: Cells) -> None:
+        groups = groups[groups.start <= groups.end]
+        judged = np.zeros(len(groups), JUDGED)
+        judged["path"], judged["partial"] = groups.path, groups.flags & PARTIAL != 0
+        # Their samples and markers are of other packets than their counts.
+        judged["reason"] = np.where(groups.flags & APART, Reason.GAP.code, groups.reason)
+        judged["packets"] = np.column_stack([groups.entered, groups.left]).clip(0)
+        judged["first"], judged["last"] = groups.first, groups.last
+        judged["sketch"] = groups.sketch.view("i2")
+        for ups, downs, at in by_hops(groups.entrances, groups.usual_exits):
+            if len(ups) == len(downs) == 1:
+                context, judged["way"][at] = self._pairs.of(ups[0], downs[0])
+                context.judged = np.concatenate([context.judged, judged[at]])
+        if self._region.kind == Kind.LINK:
+            accusing.note_unclean(self._paths, groups)
+
+    def _count_if_crossing(self, cells: Cells, ways: Array, final: bool) -> None:
+        known, rest = self.judge.memory[cells.path], self._pairs.rest
+        strange = ~self._paths.signs["crosses"][cells.path]
+        blind, closed = ~np.isin(cells.reason, _FROM_COUNTS), self.judge.closed(cells)
+        appeared = strange & ~blind & (cells.entered == 0) & ~known["starts_here"]
+        mark_rewritten(cells, strange & closed & (cells.reason == 0), appeared)
+        for tally, at in self._tallies(cells[appeared]):
+            tally.counts[Count.ENTERED_ELSEWHERE] += int(cells.left[appeared][at].sum())
+        waits = strange & (cells.entered > 0) & ~closed & (~blind | known["ends_here"])
+        self._count(cells[~waits], (blind & ~strange)[~waits])
+        self._crossing.hold(cells[waits])
+
+        crossed, strangers = self._crossing.release(self._paths.signs["crosses"], final)
+        if self._pairs.mesh:
+            later = self._books.last_exits[crossed.path]
+            crossed.usual_exits = np.where(crossed.usual_exits != 0, crossed.usual_exits, later)
+        else:
+            crossed = crossed[crossed.entrances == self._bits[ways[crossed.path]]]
+        own = self.judge.memory["ends_here"][strangers.path]
+        rest.counts[Count.EXCUSED] += int(strangers.entered[own].sum())
+        strangers = strangers[~own]
+        strangers.reason[strangers.reason != Reason.OTHER_EXIT.code] = Reason.NOT_CROSSING.code
+        for cells in crossed, strangers:
+            self._count(cells, np.zeros(len(cells), bool))
+
+    def _tallies(self, cells: Cells) -> list[tuple[Tally, Array]]:
+        return [
+            (
+                self._pairs.tally(*ups, *downs)
+                if len(ups) == len(downs) == 1
+                else self._pairs.rest,
+                at,
+            )
+            for ups, downs, at in by_hops(cells.entrances, cells.usual_exits)
+        ]
+
+    def _count(self, cells: Cells, blind: Array) -> None:
+        """Where a cell is `blind` and nothing was seen to enter, what left is all that is known."""
+        if self._pairs.whole.survey.forward is None:
+            # Such packets went the other way.
+            blind = blind & (cells.reason != Reason.NOT_WATCHED.code)
+        rows = np.zeros((2, len(cells)), COUNTED)
+        rows["path"], rows["end"] = cells.path, self._entered_by(cells)
+        rows["start"] = rows["end"]
+        counted, aside = rows
+        counted["start"] = np.minimum(cells.period * self._tick_ns, counted["end"])
+        counted["packets"] = np.where(blind & (cells.entered == 0), cells.left, cells.entered)
+        counted["lost"], counted["reason"], counted["cuts"] = cells.lost, cells.reason, cells.cuts
+        aside["packets"], aside["reason"] = cells.aside, Reason.EDGE.code
+        compared = cells.entered.clip(0) * (cells.reason == 0)
+        for tally, at in self._tallies(cells):
+            tally.add(np.concatenate([counted[at], aside[at]]))
+            tally.counts[Count.DARK] += int(compared[at][cells.left[at] == 0].sum())
+            merged = cells.last_period[at] > cells.period[at]
+            tally.counts[Count.MERGED] += int(compared[at][merged].sum())
+        if self._pairs.mesh:
+            self._share(cells[compared > 0])
+
+    def _share(self, cells: Cells) -> None:
+        for ups, downs, at in by_hops(cells.entrances, cells.usual_exits):
+            if len(ups) == len(downs) == 1:
+                continue
+            hops = tuple(ups), tuple(downs)
+            if hops not in self.shared and len(self.shared) >= MAX_SHARED_SETS:
+                hops = (everyone := tuple(range(len(self._bits)))), everyone
+            loss = self.shared.setdefault(hops, SharedLoss())
+            loss.packets += int(cells.entered[at].sum())
+            loss.lost += int(cells.lost[at].sum())
+        for ups, downs, _ in by_hops(cells.entrances, cells.exits):
+            if min(len(ups), len(downs)) == 1:
+                self.carrying.update((up, down) for up in ups for down in downs)

@@ -1,0 +1,167 @@
+"""Compares one region, by the balance if it can and else by the join."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from msgspec.structs import replace as changed
+
+from vpm.protocol.records import Direction
+from vpm.verify.findings import Kind, Shared, Total
+from vpm.verify.network.method import Cuts, choose
+from vpm.verify.network.plan import Pair
+from vpm.verify.network.routes import Routes, sightings
+from vpm.verify.pair import compare
+from vpm.verify.pair.context import Context
+from vpm.verify.reading.feed import Feed
+from vpm.verify.reasons import Reason
+from vpm.verify.region.balancing import Balancing
+from vpm.verify.region.task import Result, Task, what_was_read
+from vpm.verify.tally import Count, Tally
+from vpm.verify.verdicts import outcome
+from vpm.verify.verdicts.accusations import Discards
+from vpm.verify.verdicts.measures import measure
+from vpm.verify.verdicts.outcome import Outcome, conclude
+
+
+def compare_region(task: Task) -> Result:
+    members = task.region.members
+    sources, lines = (
+        [task.sources[hop] for hop in members],
+        [task.timelines[hop] for hop in members],
+    )
+    method = choose(task.region, sources, lines, task.options)
+    if isinstance(method, Cuts):
+        return _by_cuts(task, method)
+    balancing = Balancing(task, method)
+    balancing.run()
+    return _by_ticks(task, balancing)
+
+
+def _total(
+    task: Task, context: Context, tally: Tally, pairs: Sequence[Outcome], shared: list[Shared]
+) -> Total:
+    region = task.region
+    whole = replace(
+        context, pair=replace(context.pair, closed=set(region.closed) == set(region.members))
+    )
+    accused = any(each.inconsistency_count for each in pairs)
+    return Total(
+        **measure(whole, tally, accused),
+        hops=sorted(task.timelines[hop].hop.hop_id for hop in region.members),
+        confirmed=None,
+        shared=sorted(shared, key=lambda each: (-each.lost / each.packets, -each.packets)),
+        verified_packets=0,
+        own_packets=tally.counts[Count.EXCUSED] + tally.counts[Count.OWN],
+    )
+
+
+def _by_ticks(task: Task, balancing: Balancing) -> Result:
+    pairs, recorder, members = balancing.pairs, balancing.recorder, task.region.members
+    tallies = [
+        pairs.rest,
+        *(each for context in pairs.contexts.values() for each in context.tallies),
+    ]
+    whole = pairs.new_tally()
+    for tally in tallies:
+        whole.absorb(tally)
+    ids = [feed.timeline.hop.hop_id for feed in balancing.feeds]
+    outcomes = []
+    for (up, down), context in pairs.contexts.items():
+        if not pairs.mesh:
+            outcomes.append(conclude(context))
+            continue
+        sharing = {
+            hops: loss
+            for hops, loss in recorder.shared.items()
+            if up in hops[0] and down in hops[1]
+        }
+        found = conclude(context, ids, whole.total, sum(loss.packets for loss in sharing.values()))
+        [segment, _] = found.segments
+        assert segment is not None
+        if outcome.carried(segment) or found.inconsistency_count or (up, down) in recorder.carrying:
+            segment = changed(segment, shared_lost=sum(loss.lost for loss in sharing.values()))
+            entrances, exits = (
+                frozenset(members[each] for hops in sharing for each in hops[end]) for end in (0, 1)
+            )
+            outcomes.append(replace(found, segments=[segment, None], also_used=(entrances, exits)))
+    shared = [
+        Shared(
+            from_hops=sorted(ids[each] for each in ups),
+            to_hops=sorted(ids[each] for each in downs),
+            packets=loss.packets,
+            lost=loss.lost,
+        )
+        for (ups, downs), loss in recorder.shared.items()
+    ]
+    read = zip(members, balancing.feeds, strict=True)
+    return Result(
+        *(task.region, outcomes, _total(task, pairs.whole, whole, outcomes, shared)),
+        doubted=outcome.is_doubted(whole),
+        hours=[dict(tally.hours) for tally in tallies],
+        read={hop: what_was_read(task.sources[hop], feed) for hop, feed in read},
+        by_ticks=True,
+        has_own=balancing.has_own,
+    )
+
+
+def _join(task: Task, pair: Pair, routes: Routes | None = None) -> Context:
+    discards = [task.discards.get(hop, (Discards(), 0)) for hop in (pair.a, pair.b)]
+    sources = task.sources[pair.a], task.sources[pair.b]
+    lines = task.timelines[pair.a], task.timelines[pair.b]
+    return compare.compare(compare.Task(pair, sources, lines, task.options, discards, routes))
+
+
+def _by_cuts(task: Task, method: Cuts) -> Result:
+    region, lines = task.region, task.timelines
+    crowded = sorted({hop for pair in method.pairs for hop in pair.siblings})
+    seen = {hop: sightings(task.sources[hop], lines[hop]) for hop in crowded}
+    outcomes, hours, read, whole, context = [], [], {}, None, None
+    for pair in method.pairs:
+        tables = lines[pair.a].tables | lines[pair.b].tables
+        routes = (
+            Routes({hop: seen[hop] for hop in pair.siblings}, tables) if pair.siblings else None
+        )
+        context = _join(task, pair, routes)
+        for hop, feed in zip((pair.a, pair.b), context.feeds, strict=True):
+            read[hop] = what_was_read(task.sources[hop], feed)
+        found = conclude(context)
+        # Most pairs of a large domain's HOPs carry nothing, and are left out.
+        if not pair.siblings or any(map(outcome.carried, filter(None, found.segments))):
+            outcomes.append(found)
+            hours += [dict(tally.hours) for tally in context.tallies]
+        whole = _summed(context, whole, detail=len(method.pairs) == 1)
+    if context is None or whole is None or (region.kind != Kind.DOMAIN and len(region.members) > 2):
+        return Result(region, outcomes, None, False, hours, read)
+    if method.in_a_row and len(method.pairs) > 1:
+        context = _join(task, replace(method.pairs[0], b=method.pairs[-1].b, closed=False))
+        whole = _summed(context, None, detail=True)
+    elif len(method.pairs) > 1:
+        _count_once(task, whole)
+    total = _total(task, context, whole, outcomes, [])
+    return Result(region, outcomes, total, outcome.is_doubted(whole), hours, read)
+
+
+def _summed(context: Context, whole: Tally | None, detail: bool) -> Tally:
+    whole = whole or Tally(*context.tallies[0].span, context.options)
+    for tally in context.tallies:
+        whole.absorb(tally, detail)
+    return whole
+
+
+def _count_once(task: Task, whole: Tally) -> None:
+    """Each pair that a path used has its packets as unverifiable. The domain has them once."""
+    entered, (start, end) = 0, task.options.period
+    if task.options.prefixes or not whole.reasons[Reason.ROUTE_CHANGE.code]:
+        return
+    for hop in task.region.members:
+        feed = Feed(task.sources[hop], task.timelines[hop].copy())
+        while chunk := feed.read():
+            aggregates = chunk.columns.aggregates
+            inward = chunk.columns.leaves["direction"][aggregates["leaf"]] == Direction.IN
+            inward &= (aggregates["last_ns"] >= start) & (aggregates["last_ns"] < end)
+            entered += int(np.sum(aggregates["packets"][inward]))
+    if entered:
+        left = min(whole.total.unverifiable, max(0, entered - whole.total.packets))
+        whole.total.unverifiable, whole.reasons = left, Counter({Reason.ROUTE_CHANGE.code: left})

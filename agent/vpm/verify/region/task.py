@@ -1,0 +1,51 @@
+"""What goes into the comparison of one region, and what comes out, wherever that runs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from vpm.protocol.batch import Problem, Source
+from vpm.verify.findings import Total
+from vpm.verify.network.plan import Region
+from vpm.verify.network.timeline import Timeline
+from vpm.verify.options import Options
+from vpm.verify.reading.feed import Feed
+from vpm.verify.tally import Hour
+from vpm.verify.verdicts.accusations import Discards
+from vpm.verify.verdicts.outcome import Outcome
+
+
+@dataclass(frozen=True)
+class Task:
+    region: Region
+    # Of every HOP, by the places that the region names.
+    sources: Sequence[Source]
+    timelines: Sequence[Timeline]
+    options: Options
+    # By HOP: what its link discredits, and by how much its steady time is ahead there.
+    discards: Mapping[int, tuple[Discards, int]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Result:
+    region: Region
+    pairs: list[Outcome]
+    # Not yet verified. None where the join compared a link or a span of over two HOPs.
+    total: Total | None
+    # Whether something keeps the total from being verified, though nobody is accused.
+    doubted: bool
+    hours: list[dict[int, Hour]]
+    # By HOP: its timeline with the batches that turned out to be missing, and its problems.
+    read: dict[int, tuple[Timeline, list[Problem]]]
+    # Whether the balance found its loss.
+    by_ticks: bool = False
+    # Whether any HOP counted its router's own packets apart.
+    has_own: bool = False
+
+
+def what_was_read(source: Source, feed: Feed) -> tuple[Timeline, list[Problem]]:
+    problems = list(source.problems())
+    if feed.malformed:
+        problems.append(
+            Problem("damaged", f"{feed.malformed} signed batches hold malformed receipts")
+        )
+    return feed.timeline, problems

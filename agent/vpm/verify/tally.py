@@ -1,0 +1,221 @@
+"""Adds up the traffic between some HOPs: in all, by time and by path."""
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import numpy as np
+
+from vpm.protocol.records import Array
+from vpm.verify.columnar import Groups, is_first
+from vpm.verify.delay.quantiles import WEIGHT, Histograms
+from vpm.verify.options import Options
+from vpm.verify.reasons import Reason
+from vpm.verify.spans import SECOND
+
+HOUR = 3600 * SECOND
+MAX_BUCKETS = 120
+_BUCKET_SECONDS = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 43200)
+_DAY_SECONDS = 86400
+# The precision of the delays: in all, by time and by path.
+_HISTOGRAM_BITS = 10, 6, 6
+_MAX_UNSUMMED = 1 << 14
+NO_PATH = -1
+
+# Packets of one path that entered from `start` to `end`, and count at `end`. `reason` is the code
+# of why they could not be compared, or 0. Both HOPs saw `cuts` that part them further.
+COUNTED = np.dtype(
+    [(name, "i8") for name in ("path", "start", "end", "packets", "lost", "reason", "cuts")]
+)
+
+
+class Count(Enum):
+    """What the notes and the lesser figures are made of."""
+
+    ALTERED = auto()
+    # Lost, in periods in which nothing of their path came out.
+    DARK = auto()
+    ENTERED_ELSEWHERE = auto()
+    # Packets whose periods were merged, so that their loss is not dated to one.
+    MERGED = auto()
+    # Packets that the domain's prefixes excuse, and that its agents called its routers' own.
+    EXCUSED = auto()
+    OWN = auto()
+    UNTIMED = auto()
+    EXPOSED_SAMPLES = auto()
+    DISCARDED_SAMPLES = auto()
+    SHADOWED_SAMPLES = auto()
+
+
+@dataclass
+class Loss:
+    packets: int = 0
+    lost: int = 0
+    unverifiable: int = 0
+    intervals: int = 0
+
+    def add(self, other: "Loss") -> None:
+        self.packets += other.packets
+        self.lost += other.lost
+        self.unverifiable += other.unverifiable
+        self.intervals += other.intervals
+
+
+@dataclass
+class Hour:
+    """What an SLA is judged on."""
+
+    loss: Loss = field(default_factory=Loss)
+    # The unverifiable packets that passed as an agent started or stopped, or were still open.
+    at_edges: int = 0
+    sums: Array = field(default_factory=lambda: np.zeros(6))
+    unmatched: float = 0.0
+    markerless: float = 0.0
+    # The weight of the samples within each of the SLA's delays.
+    within: dict[float, float] = field(default_factory=dict)
+
+
+class LossSums:
+    """The fields of a Loss, for each of many keys."""
+
+    def __init__(self) -> None:
+        self._parts = [(np.empty(0, "i8"), np.empty((0, 4), "i8"))]
+
+    def add(self, keys: Array, table: Array) -> None:
+        self._parts.append((keys, table))
+        if sum(len(keys) for keys, _ in self._parts[1:]) > max(
+            _MAX_UNSUMMED, len(self._parts[0][0])
+        ):
+            self.table()
+
+    def table(self) -> tuple[Array, Array]:
+        """The keys, rising, and a row for each."""
+        if len(self._parts) > 1:
+            keys, table = map(np.concatenate, zip(*self._parts, strict=True))
+            order = np.argsort(keys, kind="stable")
+            groups = Groups(is_first(keys[order]))
+            self._parts = [(keys[order][groups.starts], groups.sum(table[order]))]
+        return self._parts[0]
+
+    def items(self) -> list[tuple[int, Loss]]:
+        keys, table = self.table()
+        return [(key, Loss(*row)) for key, row in zip(keys.tolist(), table.tolist(), strict=True)]
+
+
+class Tally:
+    """With a tick, buckets of time hold whole periods, and every packet has a class of evidence."""
+
+    def __init__(self, start: int, end: int, options: Options, tick_ns: int = 0) -> None:
+        self.period, self.tick_ns = options.period, tick_ns
+        start, end = max(start, self.period[0]), min(end, self.period[1])
+        self.span = start, end
+        seconds = max(0, end - start) // SECOND // (MAX_BUCKETS - 1) + 1
+        tick_s, days = max(1, tick_ns // SECOND), -(-seconds // _DAY_SECONDS)
+        fitting = (n for n in _BUCKET_SECONDS if n >= seconds and not n % tick_s)
+        self.width = SECOND * next(fitting, days * _DAY_SECONDS)
+        self.origin = start - start % self.width
+        self._last_bucket = max(0, (end - self.origin) // self.width)
+        self.total = Loss()
+        # By the code of each.
+        self.reasons: Counter[int] = Counter()
+        self.path_losses, self._bucket_losses = LossSums(), LossSums()
+        self.delays, self.bucket_delays, self.path_delays = map(Histograms, _HISTOGRAM_BITS)
+        self.hours: defaultdict[int, Hour] = defaultdict(Hour)
+        self._sla = bool(options.sla)
+        self._limits = {term.within_ms for term in options.sla if term.within_ms is not None}
+        # The samples that would be common if no marker were lost, and those that are.
+        self.common_due = self.common_found = 0.0
+        # Without a tick, an estimate of the delivered packets that could not be samples.
+        self.markerless = 0.0
+        # Why these figures cannot be called verified, though nobody is accused.
+        self.doubts: dict[str, None] = {}
+        self.counts: Counter[Count] = Counter()
+
+    def includes(self, time: int) -> bool:
+        return self.period[0] <= time < self.period[1]
+
+    def add(self, rows: Array) -> None:
+        """Takes COUNTEDs."""
+        wanted = (rows["end"] >= self.period[0]) & (rows["end"] < self.period[1])
+        rows = rows[wanted & (rows["packets"] > 0)]
+        if not len(rows):
+            return
+        packets, reasons, compared = rows["packets"], rows["reason"], rows["reason"] == 0
+        intervals = (1 + rows["cuts"]) * compared
+        columns = packets * compared, rows["lost"] * compared, packets * ~compared, intervals
+        table = np.stack(columns, axis=1)
+        self.total.add(Loss(*table.sum(axis=0).tolist()))
+        for code in dict.fromkeys(reasons[~compared].tolist()):
+            self.reasons[code] += int(packets[reasons == code].sum())
+        on_path = rows["path"] != NO_PATH
+        self.path_losses.add(rows["path"][on_path], table[on_path])
+        first, last = self._buckets(rows["start"]), self._buckets(rows["end"])
+        self._bucket_losses.add(last * (self._last_bucket + 1) + (last - first), table)
+        at_edges = np.isin(reasons, (Reason.EDGE.code, Reason.OPEN.code))
+        for hour, chosen in self._by_hour(rows["end"]):
+            hour.loss.add(Loss(*table[chosen].sum(axis=0).tolist()))
+            hour.at_edges += int(packets[chosen & at_edges].sum())
+
+    def bucket_losses(self) -> dict[tuple[int, int], Loss]:
+        """By first and last bucket, which differ only where periods were merged."""
+        spans = (
+            (divmod(key, self._last_bucket + 1), loss) for key, loss in self._bucket_losses.items()
+        )
+        return {(last - length, last): loss for (last, length), loss in spans}
+
+    def add_samples(self, owners: Array, times: Array, delay_us: Array, columns: Array) -> None:
+        self.delays.add(np.zeros(len(times), "i8"), delay_us, columns)
+        self.bucket_delays.add(self._buckets(times), delay_us, columns)
+        self.path_delays.add(owners, delay_us, columns)
+        for hour, chosen in self._by_hour(times):
+            hour.sums += columns[:, chosen].sum(axis=1)
+            for limit in self._limits:
+                weight = columns[WEIGHT, chosen & (delay_us <= limit * 1000)].sum()
+                hour.within[limit] = hour.within.get(limit, 0) + float(weight)
+
+    def add_unmatched(self, owners: Array, times: Array, weight: float | Array) -> None:
+        """Packets whose delay no common sample shows."""
+        if not len(times):
+            return
+        weights = np.broadcast_to(weight, len(times))
+        self.delays.add_unmatched(np.zeros(len(times), "i8"), weights)
+        self.bucket_delays.add_unmatched(self._buckets(times), weights)
+        self.path_delays.add_unmatched(owners, weights)
+        for hour, chosen in self._by_hour(times):
+            hour.unmatched += float(weights[chosen].sum())
+
+    def add_markerless(self, end: int, packets: float) -> None:
+        if self.includes(end):
+            self.markerless += packets
+            if self._sla:
+                self.hours[end // HOUR].markerless += packets
+
+    def spread_unmatched(self, packets: float) -> None:
+        """This many packets, whenever they passed, have no common sample."""
+        weight = self.delays.distribution(0).table[:, WEIGHT].sum()
+        self.delays.add_unmatched(np.zeros(1, "i8"), np.array([packets]))
+        for hour in self.hours.values():
+            hour.unmatched += packets * hour.sums[WEIGHT] / weight
+
+    def absorb(self, other: "Tally", detail: bool = True) -> None:
+        """`detail` takes the paths and buckets too, which must then be numbered alike."""
+        self.total.add(other.total)
+        self.reasons.update(other.reasons)
+        self.counts.update(other.counts)
+        self.doubts |= other.doubts
+        self.markerless += other.markerless
+        self.delays.absorb(other.delays)
+        if detail:
+            self.bucket_delays.absorb(other.bucket_delays)
+            self.path_delays.absorb(other.path_delays)
+            self.path_losses.add(*other.path_losses.table())
+            self._bucket_losses.add(*other._bucket_losses.table())
+
+    def _buckets(self, times: Array) -> Array:
+        return np.asarray(np.clip((times - self.origin) // self.width, 0, self._last_bucket))
+
+    def _by_hour(self, times: Array) -> list[tuple[Hour, Array]]:
+        if not self._sla:
+            return []
+        hours = times // HOUR
+        return [(self.hours[hour], hours == hour) for hour in np.unique(hours).tolist()]

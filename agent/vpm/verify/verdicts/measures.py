@@ -1,0 +1,186 @@
+"""Puts a tally into figures and words."""
+
+from heapq import nlargest
+from typing import Any
+
+import numpy as np
+
+from vpm.protocol.receipts import leaf_key
+from vpm.verify import findings
+from vpm.verify.delay.quantiles import Distribution, Histograms
+from vpm.verify.findings import IntervalFigures, Kind, Path, PathFigures, Verdict
+from vpm.verify.network.timeline import STEP_SHADOW_NS
+from vpm.verify.pair.context import Context
+from vpm.verify.reasons import NAMED, Reason
+from vpm.verify.spans import SECOND
+from vpm.verify.tally import MAX_BUCKETS, Count, Loss, Tally
+
+HEADLINE_SHARES = ("0.5", "0.9", "0.99")
+DISTRIBUTION_SHARES = (0.01, *(step / 20 for step in range(1, 20)), 0.98, 0.99, 0.999)
+# The shares worth a note: of packets whose delay no sample shows, and of delays below zero.
+NOTABLE_UNSAMPLED_SHARE = 0.005
+NOTABLE_NEGATIVE_SHARE = 0.01
+_COUNTED_NOTES = {
+    Count.ENTERED_ELSEWHERE: "{} packets came out on paths that were not seen to go in: they began "
+    "inside, entered by another HOP, or were rewritten by NAT or a tunnel.",
+    Count.DISCARDED_SAMPLES: "{} samples were discarded with an inconsistent link.",
+    Count.SHADOWED_SAMPLES: "{} samples within "
+    f"{STEP_SHADOW_NS // (60 * SECOND)} minutes of a clock step were left out.",
+    Count.MERGED: "The loss among {} packets is dated only to several periods together, because "
+    "packets took longer than the tick window, a list was incomplete, or a copy was lost.",
+}
+_LEFT_OUT = (
+    (Count.EXCUSED, "never came out, and are excused by the domain's own prefixes"),
+    (Count.OWN, "are left out because the domain's agents call them their routers' own"),
+)
+
+
+def has_holes(delays: Distribution, excused: float = 0) -> bool:
+    evidence = delays.evidence
+    return bool(evidence.samples) and evidence.unmatched - excused > NOTABLE_UNSAMPLED_SHARE
+
+
+def _delays(tally: Tally, histograms: Histograms, group: int, loss: Loss) -> Distribution:
+    return histograms.distribution(group, loss.packets - loss.lost if tally.tick_ns else 0)
+
+
+def _figures(loss: Loss, delays: Distribution) -> dict[str, Any]:
+    quantiles = delays.quantiles([float(share) for share in HEADLINE_SHARES])
+    return {
+        "packets": loss.packets,
+        "lost": loss.lost,
+        "unverifiable_packets": loss.unverifiable,
+        "loss_intervals": loss.intervals,
+        "samples": delays.evidence.samples,
+        "delay_ms": dict(zip(HEADLINE_SHARES, quantiles, strict=True)),
+    }
+
+
+def measure(context: Context, tally: Tally, accused: bool, shared: int = 0) -> dict[str, Any]:
+    """The fields of a `Measured`. `shared` packets were compared, and are in other figures."""
+    pair, total, counts = context.pair, tally.total, tally.counts
+    delays, compared = _delays(tally, tally.delays, 0, total), total.packets + shared
+    verdict: Verdict = "consistent"
+    if accused:
+        verdict = "inconsistent"
+    elif not compared or tally.reasons[Reason.DISCARDED.code] or counts[Count.DISCARDED_SAMPLES]:
+        verdict = "unverifiable"
+    quantiles = delays.quantiles(DISTRIBUTION_SHARES) if len(delays.bins) else []
+    return _figures(total, delays) | {
+        "kind": pair.kind,
+        "domain": pair.domain,
+        "verdict": verdict,
+        "verified": None,
+        "coverage": compared / max(1, compared + total.unverifiable),
+        "reasons": [
+            findings.Reason(NAMED[code][0], packets, NAMED[code][1])
+            for code, packets in tally.reasons.most_common()
+            if packets
+        ],
+        "notes": [*context.notes, *tally.doubts, *_notes(context, tally, delays)],
+        "altered_packets": counts[Count.ALTERED],
+        "exposed_samples": counts[Count.EXPOSED_SAMPLES] if pair.kind != Kind.LINK else 0,
+        "distribution": list(zip(DISTRIBUTION_SHARES, quantiles, strict=False)),
+        "path_count": len(tally.path_losses.table()[0]),
+        "paths": _worst_paths(context, tally),
+        "intervals": _intervals(tally),
+    }
+
+
+def _worst_paths(context: Context, tally: Tally) -> list[PathFigures]:
+    (owners, table), wanted = tally.path_losses.table(), context.options.max_paths
+    if not len(owners) or not wanted:
+        return []
+    packets, lost, unverifiable, _ = table.T
+    slowness = tally.path_delays.mean_delays(len(context.paths))[owners]
+    ranks = np.column_stack([lost, slowness, unverifiable, packets])
+    order = np.lexsort(ranks.T[::-1])[::-1]
+    # Names part those that tie with the last one wanted.
+    tied = (ranks[order[wanted:]] == ranks[order[:wanted][-1]]).all(axis=1)
+    order = order[: wanted + int(tied.sum())]
+    names = [context.paths.names[owner] for owner in owners[order].tolist()]
+    found = []
+    for _, name, at in nlargest(
+        wanted, zip(ranks[order].tolist(), names, order.tolist(), strict=True)
+    ):
+        loss = Loss(*table[at].tolist())
+        delays = _delays(tally, tally.path_delays, int(owners[at]), loss)
+        found.append(PathFigures(**_figures(loss, delays), path=Path(*leaf_key(name)[1][:2])))
+    return found
+
+
+def _intervals(tally: Tally) -> list[IntervalFigures]:
+    slowness = tally.bucket_delays.mean_delays(MAX_BUCKETS + 2).tolist()
+    sampled = np.flatnonzero(tally.bucket_delays.counts(MAX_BUCKETS + 2)).tolist()
+    losses = {(bucket, bucket): Loss() for bucket in sampled} | tally.bucket_losses()
+    return [
+        IntervalFigures(
+            # A longer interval has only loss. Its samples are in the buckets that it spans.
+            **_figures(
+                loss, _delays(tally, tally.bucket_delays, first if first == last else -1, loss)
+            ),
+            start_ns=tally.origin + first * tally.width,
+            end_ns=tally.origin + (last + 1) * tally.width,
+        )
+        for (first, last), loss in sorted(
+            losses.items(),
+            key=lambda item: (
+                -item[1].lost / max(1, item[1].packets),
+                -slowness[item[0][0]],
+                item[0],
+            ),
+        )
+    ]
+
+
+def _notes(context: Context, tally: Tally, delays: Distribution) -> list[str]:
+    pair, notes = context.pair, []
+    if delays.share_below_zero() > NOTABLE_NEGATIVE_SHARE:
+        notes.append(
+            f"{delays.share_below_zero():.0%} of the delays are negative: the two HOPs' clocks are "
+            "apart, and every delay here is off by that much. Synchronise the clocks, and check "
+            "that the stores are in path order."
+        )
+    elif context.survey.offset:
+        notes.append("The delay is long enough to suggest that the two HOPs' clocks are apart.")
+    dark = tally.counts[Count.DARK]
+    if dark and pair.kind != Kind.LINK and not pair.closed and not context.options.topology:
+        notes.append(
+            f"{dark:,} of the lost packets belong to periods in which nothing of their path "
+            "came out. A route change to another HOP looks the same; a topology tells them apart."
+        )
+    markerless = tally.markerless / max(1, tally.total.packets - tally.total.lost)
+    if markerless > NOTABLE_UNSAMPLED_SHARE and pair.kind != Kind.LINK:
+        notes.append(
+            f"About {markerless:.1%} of the packets are on paths too slow or brief to be sampled. "
+            "The delays are those of the rest."
+        )
+    for count, note in _COUNTED_NOTES.items():
+        if tally.counts[count]:
+            notes.append(note.format(f"{tally.counts[count]:,}"))
+    entered = tally.total.packets + tally.total.unverifiable
+    entered += tally.counts[Count.EXCUSED] + tally.counts[Count.OWN]
+    for count, what in _LEFT_OUT:
+        if packets := tally.counts[count]:
+            notes.append(
+                f"{packets:,} packets ({packets / entered:.2%} of those that entered) {what}."
+            )
+    if has_holes(delays) and tally.tick_ns:
+        why = "their markers were lost or differed"
+        if untimed := tally.counts[Count.UNTIMED]:
+            why = f"the agents counted {untimed:,} as untimed, and any others lost their markers"
+        notes.append(
+            f"No common sample shows the delay of {delays.evidence.unmatched:.1%} of the packets: "
+            f"{why}. The bounds allow for that; the estimates cannot."
+        )
+    elif has_holes(delays):
+        why = (
+            "a HOP gave up sampling"
+            if any(context.thinned)
+            else "markers were lost or packets late"
+        )
+        notes.append(
+            f"No common sample shows the delay of {delays.evidence.unmatched:.1%} of the packets, "
+            f"because {why}. The bounds allow for that; the estimates cannot."
+        )
+    return notes

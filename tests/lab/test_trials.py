@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from vpm.cli import main, trials
-from vpm.lab.liars import LIARS
-from vpm.lab.trials import coverage, detection, honest
+from vpm.lab.liars import LIARS, TICK_LIARS
+from vpm.lab.trials import coverage, detection, honest, meshes, run
 from vpm.lab.trials.run import QUICK
 from vpm.verify.delay import quantiles
 
@@ -15,17 +15,33 @@ def test_the_quick_trials_meet_every_target(capsys):
     status = main(["trials", "--quick"])
     printed = capsys.readouterr().out
     assert status == 0, printed
-    assert all(each.name in printed for each in (*LIARS, *coverage.MAIN, *coverage.OTHERS))
+    assert all(
+        each.name in printed for each in (*LIARS, *TICK_LIARS, *coverage.MAIN, *coverage.OTHERS)
+    )
     assert f"0 faults in {QUICK.scenarios} scenarios" in printed
+    assert f"Honest meshes: 0 faults in {QUICK.meshes} scenarios" in printed
 
 
 def test_a_missed_target_exits_1(capsys, monkeypatch):
-    monkeypatch.setattr(trials, "QUICK", replace(QUICK, main_runs=1, other_runs=1, scenarios=1))
+    monkeypatch.setattr(
+        trials,
+        "QUICK",
+        replace(QUICK, main_runs=1, other_runs=1, scenarios=1, layout_liars=(), meshes=1),
+    )
     monkeypatch.setattr(detection, "LIARS", LIARS[:1])
     monkeypatch.setattr(coverage, "OTHERS", ())
     monkeypatch.setattr(honest, "run", lambda seed: ["a wrong count"])
+    monkeypatch.setattr(meshes, "run", lambda seed: meshes.Result(["an accusation"], 1, 0))
     assert main(["trials", "--quick", "--seed", "3"]) == 1
-    assert "missed: honest scenario 3000: a wrong count" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "missed: honest scenario 3000: a wrong count" in printed
+    assert "missed: honest mesh 3000: an accusation" in printed
+
+
+@pytest.mark.parametrize(("missed", "faults"), [(9, 0), (11, 1)])
+def test_the_full_trial_must_compare_99_percent_of_all_meshes_packets(missed, faults, monkeypatch):
+    monkeypatch.setattr(meshes, "run", lambda seed: meshes.Result([], 1000, missed))
+    assert len(run.try_meshes(1, run.FULL, lambda share: None)[1]) == faults
 
 
 def test_bounds_that_are_too_narrow_are_a_miss(monkeypatch):

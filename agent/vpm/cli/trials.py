@@ -2,10 +2,19 @@
 
 import argparse
 from collections.abc import Sequence
+from itertools import groupby
 
 from vpm.cli.common import progress
-from vpm.lab.trials import coverage, detection
-from vpm.lab.trials.run import FULL, QUICK, try_bounds, try_honest, try_liars
+from vpm.lab.trials import coverage, detection, layouts
+from vpm.lab.trials.run import (
+    FULL,
+    QUICK,
+    try_bounds,
+    try_honest,
+    try_layouts,
+    try_liars,
+    try_meshes,
+)
 from vpm.text import flag, parse_count
 
 MISSED = 1
@@ -25,16 +34,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     seed, plan = arguments.seed, QUICK if arguments.quick else FULL
-    with progress("1 of 3: liars") as advance:
+    with progress("1 of 5: liars") as advance:
         liars, uncaught = try_liars(seed, plan, advance)
     _print_liars(liars)
-    with progress("2 of 3: bounds") as advance:
+    with progress("2 of 5: liars in format 2") as advance:
+        cells, escaped = try_layouts(seed, plan, advance)
+    _print_layouts(cells)
+    with progress("3 of 5: bounds") as advance:
         bounds, uncovered = try_bounds(seed, plan, advance)
     _print_bounds(bounds)
-    with progress("3 of 3: honest networks") as advance:
+    with progress("4 of 5: honest networks") as advance:
         faults = try_honest(seed, plan, advance)
-    print(f"Honest networks: {len(faults)} faults in {plan.scenarios:,} scenarios\n")
-    misses = uncaught + uncovered + faults
+    print(f"Honest networks: {len(faults)} faults in {plan.scenarios:,} scenarios", flush=True)
+    with progress("5 of 5: honest meshes") as advance:
+        compared, mesh_faults = try_meshes(seed, plan, advance)
+    print(
+        f"Honest meshes: {len(mesh_faults)} faults in {plan.meshes:,} scenarios; away from "
+        f"restarts, {compared:.3%} of the packets were compared\n"
+    )
+    misses = uncaught + escaped + uncovered + faults + mesh_faults
     for miss in misses[:MAX_MISSES_SHOWN]:
         print(f"missed: {miss}")
     print(f"Seed {seed}: {f'{len(misses)} missed' if misses else 'every target met'}")
@@ -61,6 +79,20 @@ def _print_liars(rows: Sequence[detection.Row]) -> None:
         "named: an inconsistency names the right link or domain.\n"
         "foiled: none does, but X is not verified, or its accomplice is left with the loss.\n"
         "gained: off X's mean delay or its loss, in the best run that passed as verified.\n",
+        flush=True,
+    )
+
+
+def _print_layouts(cells: Sequence[layouts.Cell]) -> None:
+    table = [["In format 2, X lies: it", "size", "runs", *layouts.LAYOUTS]]
+    for liar, group in groupby(cells, key=lambda cell: cell.liar):
+        row = list(group)
+        shares = [f"{cell.named / cell.runs:.0%} + {cell.foiled / cell.runs:.0%}" for cell in row]
+        table.append([liar.name, liar.label(layouts.size_of(liar)), str(row[0].runs), *shares])
+    _print_table(table)
+    print(
+        "Named + foiled. A lie that leaves X with what it meant to hide is foiled too.\n"
+        "split: in a mesh, with half of the path leaving by another exit.\n",
         flush=True,
     )
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from vpm.lab.liars import counts, markers, samples, times
+from vpm.lab.liars import claims, counts, markers, samples, ticks, times
 from vpm.lab.liars.scene import Lie, Setting
 from vpm.verify.findings import InconsistencyKind
 
@@ -131,4 +131,19 @@ LIARS = (
     _silent("declares that it gave up sampling", samples.declares_thinned),
     _exact("changes packets", counts.changes_packets, EXIT, "content"),
     _exact("replaces lost packets", counts.sends_filler, X, "content", (10, 50, 100), "%", 100),
+)
+
+
+def _about_loss(name: str, lie: Lie, size: float, unit: str, *blamed: tuple[int, int]) -> Liar:
+    return Liar(name, lie, (size,), unit, blamed, caught_from=size)
+
+
+# These need format 2. One is also foiled if all of its loss still shows, in the right period.
+TICK_LIARS = (
+    _about_loss("moves loss across a tick", ticks.moves_loss, 1, " packets", EXIT),
+    _about_loss("pads its exit's list", ticks.pads_list, 1, " packets", EXIT, X),
+    _about_loss("trims its entrance's list", ticks.trims_list, 1, " packets", ENTRANCE, X),
+    _about_loss("names an exit that is not there", claims.names_exit, 100, "%", X),
+    _about_loss("forges that exit's receipts", claims.forges_exit, 100, "%", X),
+    _about_loss("widens its own prefixes", claims.widens_prefixes, 16, " bits", X),
 )

@@ -14,7 +14,7 @@ def _some(rng: Generator, among: Array, count: float, size: int) -> Array:
     return chosen
 
 
-def _revived(rng: Generator, domain: Domain, count: float) -> Stream:
+def revived(rng: Generator, domain: Domain, count: float) -> Stream:
     """Some of the dropped packets, each as late as the delivered ones around it."""
     stream = domain.entered.keep(_some(rng, domain.dropped, count, len(domain.entered)))
     arrivals = domain.left.time_ns - domain.delays_ns
@@ -30,7 +30,7 @@ def _changed(rng: Generator, stream: Stream, chosen: Array | slice) -> Stream:
 
 
 def claims_delivery(rng: Generator, domain: Domain, packets: float) -> Conduct:
-    return Conduct(egress=domain.report_out(merged([domain.left, _revived(rng, domain, packets)])))
+    return Conduct(egress=domain.report_out(merged([domain.left, revived(rng, domain, packets)])))
 
 
 def denies_receipt(rng: Generator, domain: Domain, packets: float) -> Conduct:
@@ -40,20 +40,20 @@ def denies_receipt(rng: Generator, domain: Domain, packets: float) -> Conduct:
 
 def colludes(rng: Generator, domain: Domain, packets: float) -> Conduct:
     """N says that it received what X claims to have delivered."""
-    story = merged([domain.left, _revived(rng, domain, packets)])
+    story = merged([domain.left, revived(rng, domain, packets)])
     return Conduct(egress=domain.report_out(story), accomplice=story)
 
 
 def colludes_twice(rng: Generator, domain: Domain, packets: float) -> Conduct:
     """N also claims to have passed those packets on."""
-    story = merged([domain.left, _revived(rng, domain, packets)])
+    story = merged([domain.left, revived(rng, domain, packets)])
     return Conduct(egress=domain.report_out(story), accomplice=story, passed_on=True)
 
 
 def sends_filler(rng: Generator, domain: Domain, percent: float) -> Conduct:
     """Sends a made-up packet in place of each of this many of the dropped ones."""
-    revived = _revived(rng, domain, len(domain.dropped) * percent / 100)
-    return Conduct(left=merged([domain.left, _changed(rng, revived, slice(None))]))
+    lost = revived(rng, domain, len(domain.dropped) * percent / 100)
+    return Conduct(left=merged([domain.left, _changed(rng, lost, slice(None))]))
 
 
 def changes_packets(rng: Generator, domain: Domain, packets: float) -> Conduct:

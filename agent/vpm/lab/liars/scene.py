@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from enum import StrEnum
 from functools import cached_property
+from ipaddress import IPv4Network, IPv6Network
 from typing import Any
 
 import msgspec
@@ -10,13 +12,30 @@ import numpy as np
 from numpy.random import Generator
 
 from vpm.lab import sim
+from vpm.lab.liars.crowd import DOMAINS, LINKS, Crowd, with_siblings
 from vpm.lab.sim import MS, SECOND, START_NS, Stream
-from vpm.protocol.batch import Hop, MarkerRule, MemorySource
+from vpm.protocol.batch import DEFAULT_TICK_NS, Hop, MarkerRule, MemorySource
 from vpm.protocol.records import Array, Direction
+from vpm.verify.options import Options, Topology
 
 LINK_NS = MS // 2
 # What a packet takes through a domain with no queue.
 TRANSIT_NS = MS
+
+
+class Layout(StrEnum):
+    """Where the path that is lied about runs."""
+
+    FORMAT_1 = "format 1"
+    LINE = "line"
+    # X has a second entrance and a second exit, and the mix crosses it by all four HOPs.
+    MESH = "mesh"
+    # Half of the path's flows leave by that second exit, which tells the truth.
+    SPLIT = "split"
+
+    @property
+    def meshed(self) -> bool:
+        return self in (Layout.MESH, Layout.SPLIT)
 
 
 @dataclass(frozen=True)
@@ -42,6 +61,8 @@ class Domain:
     period: tuple[int, int]
     congested: tuple[int, int]
     neighbour_rate: float
+    # What left by another exit than `egress`.
+    aside: Stream
 
     def report_in(self, stream: Stream | None = None, **options: Any) -> MemorySource:
         return _report(stream or self.entered, self.ingress, self.period, **options)
@@ -63,7 +84,8 @@ class Domain:
     def dropped(self) -> Array:
         """The places in `entered` of the packets that did not leave."""
         gone = np.ones(len(self.entered), bool)
-        gone[self.left.places_in(self.entered)] = False
+        for stream in self.left, self.aside:
+            gone[stream.places_in(self.entered)] = False
         return np.flatnonzero(gone)
 
     @cached_property
@@ -86,6 +108,9 @@ class Conduct:
     # What N agrees to say that it received, and whether it also claims to have passed that on.
     accomplice: Stream | None = None
     passed_on: bool = False
+    # The receipts of a HOP that does not exist, and the prefixes that X says are its own.
+    invented: MemorySource | None = None
+    prefixes: tuple[IPv4Network | IPv6Network, ...] = ()
 
 
 Lie = Callable[[Generator, Domain, float], Conduct]
@@ -94,12 +119,17 @@ Lie = Callable[[Generator, Domain, float], Conduct]
 class Scene:
     """One period of traffic, in which any number of lies can be tried."""
 
-    def __init__(self, rng: Generator, setting: Setting) -> None:
-        hops = sim.chain(
-            max_diff_ns=setting.max_diff_ms * MS,
-            markers=setting.markers,
-            aggregate_size=setting.aggregate_size,
-        )
+    def __init__(self, rng: Generator, setting: Setting, layout: Layout = Layout.FORMAT_1) -> None:
+        self.layout = layout
+        tuning: dict[str, Any] = {
+            "max_diff_ns": setting.max_diff_ms * MS,
+            "markers": setting.markers,
+            "aggregate_size": setting.aggregate_size,
+            "tick_ns": 0 if layout is Layout.FORMAT_1 else DEFAULT_TICK_NS,
+        }
+        hops = sim.chain(**tuning)
+        if layout.meshed:
+            hops[3:5] = map(with_siblings, hops[3:5])
         self._hops = {
             hop.hop_id: msgspec.structs.replace(hop, sample_rate=setting.neighbour_rate)
             for hop in hops
@@ -110,10 +140,16 @@ class Scene:
         entered = sim.generate(rng, setting.seconds, setting.rate_pps)
         period = START_NS - 5 * SECOND, START_NS + length + 10 * SECOND
         left = _carry(rng, entered, congested)
-        self.domain = Domain(
-            entered, left, hops[3], hops[4], period, congested, setting.neighbour_rate
-        )
         self._jitter = rng.integers(1 << 32)
+        # The path has so many flows that each packet's exit is as good as a toss of a coin.
+        by_side = rng.random(len(left)) < 0.5 * (layout is Layout.SPLIT)
+        left, aside = left.keep(~by_side), left.keep(by_side)
+        self.domain = Domain(
+            entered, left, hops[3], hops[4], period, congested, setting.neighbour_rate, aside
+        )
+        self._crowd = None
+        if layout.meshed:
+            self._crowd = Crowd(rng, setting.seconds, period, aside, setting.neighbour_rate, tuning)
         self._before, self._after = self._neighbour(3, entered), self._neighbour(6, left)
 
     def _neighbour(self, hop_id: int, at_border: Stream) -> MemorySource:
@@ -128,6 +164,24 @@ class Scene:
         return _report(stream, self._hops[hop_id], self.domain.period)
 
     def receipts(self, conduct: Conduct) -> list[MemorySource]:
+        sources = self._line(conduct)
+        if self._crowd:
+            sources = self._crowd.join(sources)
+        return [*sources[:3], *filter(None, [conduct.invented]), *sources[3:]]
+
+    def options(self, conduct: Conduct) -> Options:
+        """A line needs no topology but to declare prefixes. One lists what X says that it has."""
+        if not (self._crowd or conduct.prefixes):
+            return Options()
+        domains = {"L": (3,), "X": (4, 5), "N": (6, 7), "D": (8,)} | (
+            DOMAINS if self._crowd else {}
+        )
+        if conduct.invented:
+            domains["X"] += (conduct.invented.held[0].header.hop.hop_id,)
+        links = (3, 4), (5, 6), (7, 8), *(LINKS if self._crowd else ())
+        return Options(topology=Topology(domains, links, prefixes={"X": conduct.prefixes}))
+
+    def _line(self, conduct: Conduct) -> list[MemorySource]:
         """From HOP 3 to HOP 6, or to HOP 8 if N takes part."""
         domain, entered, left = self.domain, conduct.entered, conduct.left
         sources = [

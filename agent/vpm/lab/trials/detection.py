@@ -7,7 +7,7 @@ from zlib import crc32
 
 import numpy as np
 
-from vpm.lab.liars import LIARS, Conduct, Liar, Scene, Setting, catalogue
+from vpm.lab.liars import LIARS, Conduct, Layout, Liar, Scene, Setting, catalogue
 from vpm.verify import verify
 from vpm.verify.findings import Findings, Segment
 
@@ -74,8 +74,9 @@ def mean_delay_ms(segment: Segment) -> float:
     return fmean([each.estimate or 0 for each in steps] or [0])
 
 
-def scene_for(seed: int, setting: Setting, run: int) -> Scene:
-    return Scene(np.random.default_rng([seed, crc32(repr(setting).encode()), run]), setting)
+def scene_for(seed: int, setting: Setting, run: int, layout: Layout = Layout.FORMAT_1) -> Scene:
+    rng = np.random.default_rng([seed, crc32(repr(setting).encode()), run])
+    return Scene(rng, setting, layout)
 
 
 def conduct_for(seed: int, liar: Liar, size: float, run: int, scene: Scene) -> Conduct:

@@ -209,15 +209,21 @@ def scenario(seed: int) -> Scenario:
 
 def faults(case: Scenario, findings: Findings) -> list[str]:
     found = [f"accused: {each.kind}: {each.message}" for each in findings.inconsistencies]
+    if not any(map(_crosses, findings.segments)):
+        found.append("no segment crosses X")
     for segment in findings.segments:
         name = f"{segment.kind} {segment.from_hop}-{segment.to_hop}"
         found += [f"{name}: {fault}" for fault in _segment_faults(case, segment)]
     return found
 
 
+def _crosses(segment: Segment) -> bool:
+    return segment.from_hop <= 4 and segment.to_hop >= 5
+
+
 def _segment_faults(case: Scenario, segment: Segment) -> list[str]:
     found = []
-    crosses = segment.from_hop <= 4 and segment.to_hop >= 5
+    crosses = _crosses(segment)
     dropped = int(case.dropped.sum()) if crosses else 0
     # Packets that this segment's figures do not cover may hold any of the loss.
     uncovered = len(case.entered) - segment.packets
@@ -227,11 +233,19 @@ def _segment_faults(case: Scenario, segment: Segment) -> list[str]:
         )
     if crosses and not case.conditions & {*_BLINDING, "files"} and uncovered > _blacked_out(case):
         found.append(f"{uncovered} packets are not covered: {segment.reasons}")
+    if crosses and _well_sampled(case) and segment.delay_ms["0.5"].estimate is None:
+        found.append("it has no median delay")
     low, high = case.delay_range_ms
     for share, quantile in segment.delay_ms.items() if segment.kind == "domain" else ():
         if quantile.estimate is not None and not low <= quantile.estimate <= high:
             found.append(f"quantile {share} is {quantile.estimate} ms, outside {low} to {high}")
     return found
+
+
+def _well_sampled(case: Scenario) -> bool:
+    """Under the threshold rule, a slow path has next to no markers."""
+    rules = {batch.header.hop.markers for source in case.sources for batch in source.held[:1]}
+    return rules == {"window"} and not case.conditions & {*_BLINDING, "tuning"}
 
 
 def _blacked_out(case: Scenario) -> int:

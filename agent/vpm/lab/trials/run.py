@@ -1,9 +1,10 @@
-"""The three trials, at full length and in short."""
+"""The trials, at full length and in short."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from vpm.lab.trials import coverage, detection, honest
+from vpm.lab.liars import LIARS, TICK_LIARS, Liar
+from vpm.lab.trials import coverage, detection, honest, layouts, meshes
 
 # Takes the share of a trial that is done.
 Advance = Callable[[float], None]
@@ -17,10 +18,14 @@ class Plan:
     main_runs: int
     other_runs: int
     scenarios: int
+    # Those that are tried in each layout of format 2, and how often.
+    layout_liars: tuple[Liar, ...]
+    layout_runs: int
+    meshes: int
 
 
-FULL = Plan(10, 100, True, coverage.FULL_RUNS, 100, 1000)
-QUICK = Plan(1, 3, False, 30, 4, 25)
+FULL = Plan(10, 100, True, coverage.FULL_RUNS, 100, 1000, LIARS + TICK_LIARS, 3, 1000)
+QUICK = Plan(1, 3, False, 30, 4, 25, TICK_LIARS, 1, 10)
 
 
 def _steps(total: int, advance: Advance) -> Callable[[], None]:
@@ -51,3 +56,26 @@ def try_honest(seed: int, plan: Plan, advance: Advance) -> list[str]:
         faults += [f"honest scenario {scenario}: {fault}" for fault in honest.run(scenario)]
         step()
     return faults
+
+
+def try_layouts(seed: int, plan: Plan, advance: Advance) -> tuple[list[layouts.Cell], list[str]]:
+    cells = layouts.plan(plan.layout_liars)
+    step = _steps(len(cells) * plan.layout_runs, advance)
+    faults = layouts.fill(seed, cells, plan.layout_runs, step)
+    return cells, [miss for cell in cells for miss in cell.misses()] + faults
+
+
+def try_meshes(seed: int, plan: Plan, advance: Advance) -> tuple[float, list[str]]:
+    """The share of the packets that was compared where no restart was near, and the faults."""
+    step, first = _steps(plan.meshes, advance), seed * FULL.meshes
+    faults, due, missed = [], 0, 0
+    for scenario in range(first, first + plan.meshes):
+        result = meshes.run(scenario)
+        faults += [f"honest mesh {scenario}: {fault}" for fault in result.faults]
+        due, missed = due + result.due, missed + result.missed
+        step()
+    compared = 1 - missed / max(1, due)
+    # One unlucky scenario weighs too much in a short trial.
+    if compared < meshes.COMPARED and plan.meshes >= FULL.meshes:
+        faults.append(f"honest meshes: only {compared:.2%} of the packets were compared")
+    return compared, faults

@@ -1,0 +1,329 @@
+"""Each way of taking a capture, through `vpm-agent --pcap` and `vpm verify`. Nobody is accused,
+no loss is invented, a reason names the cause, and its advice gives the true figures."""
+
+import json
+import struct
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import pytest
+from support.packets import ROUTING, TCP, UDP, V4, ipv4, ipv6, tcp
+from support.vantages import (
+    MS,
+    NEIGHBOUR,
+    OTHER_HOST,
+    OUTGOING,
+    ROUTER,
+    SLL,
+    SLL2,
+    THIRD,
+    capture,
+    cooked,
+    datagrams,
+    each,
+    fragmented,
+    framed,
+    later,
+    merged,
+    mirrored,
+)
+from vpm import cli
+from vpm.cli import agent
+
+ROLES = {
+    "link": (["--domain=X", "--peer-hop=2"], ["--domain=N", "--peer-hop=1"]),
+    "domain": (["--domain=X"], ["--domain=X"]),
+}
+SENT = datagrams()
+UP, DOWN = 0, 1
+
+
+def plain(rows, side=UP):
+    return capture(framed(rows))
+
+
+@dataclass(frozen=True)
+class Fault:
+    """`captured` makes the odd HOP's file from the packets on the wire and that HOP's side."""
+
+    captured: Callable
+    # None if the figures are exact with no flag.
+    reason: str | None
+    # The flags that its advice names, if flags can mend it.
+    advice: tuple[str, ...] = ()
+    wire: Callable = lambda: SENT
+
+
+def _any(rows, side, interfaces):
+    kind = 0 if side is DOWN else OUTGOING
+    parts = [later(cooked(rows, number, kind), 3000 * n) for n, number in enumerate(interfaces)]
+    return capture(*parts, link=SLL2 if interfaces[0] else SLL)
+
+
+def _any_on_a_router(rows, side):
+    inward, outward = (5, 2) if side is UP else (2, 5)
+    return capture(cooked(rows, inward), later(cooked(rows, outward, OUTGOING), 9000), link=SLL2)
+
+
+def _doubled(rows, side, **copy):
+    return capture(framed(rows), later(framed(rows, **copy), 4000))
+
+
+def _mirror(tunnel):
+    return lambda rows, side: plain(mirrored(framed(rows), tunnel))
+
+
+def _offloaded(kind, size, advice=()):
+    def captured(rows, side):
+        return capture(framed(later(merged(kind, size, (1, 3, 20)), side * MS)), snap=None)
+
+    return Fault(captured, "merged-packets", advice, partial(merged, kind, size, (1,)))
+
+
+ONE_INTERFACE = ("--capture-interface=2",)
+FAULTS = {
+    "cropped": Fault(lambda rows, _: capture(each(lambda f: f[:128], framed(rows))), None),
+    "any on a bridge": Fault(partial(_any, interfaces=(5, 2)), None),
+    "any on a router": Fault(_any_on_a_router, "several-interfaces", ONE_INTERFACE),
+    "any without numbers": Fault(partial(_any, interfaces=(None, None)), "several-interfaces"),
+    "mirrored twice": Fault(_doubled, "captured-twice", ("--drop-copies",)),
+    "mirrored in two vlans": Fault(
+        partial(_doubled, tags=[0x8100]), "captured-twice", ("--drop-copies",)
+    ),
+    "erspan": Fault(_mirror("erspan ii"), "remote-mirror", ("--unwrap=erspan",)),
+    "tzsp": Fault(_mirror("tzsp"), "remote-mirror", ("--unwrap=tzsp",)),
+    "vxlan": Fault(_mirror("vxlan"), "remote-mirror", ("--unwrap=vxlan",)),
+    "fragments": Fault(lambda rows, _: plain(fragmented(rows, 552)), "fragments"),
+    "merged tcp": _offloaded("tcp", 1460, ("--mtu=1500",)),
+    "merged udp": _offloaded("udp", 1200),
+    "merged udp6": _offloaded("udp6", 500),
+    "merged tcp in gre": _offloaded("tcp in gre", 1400),
+}
+
+
+class Pair:
+    def __init__(self, folder, capsys):
+        self.folder, self.capsys, self.runs = folder, capsys, 0
+
+    def verify(self, kind, files, flags=((), ()), whole=True, directed=False):
+        """The findings on HOPs 1 and 2, of which nobody may be accused."""
+        self.runs += 1
+        stores = [self.folder / f"{self.runs}-{side}" for side in (UP, DOWN)]
+        ways = ("out", "in") if kind == "link" else ("in", "out")
+        for side, store in enumerate(stores):
+            store.with_suffix(".pcap").write_bytes(files[side])
+            given = [f"--pcap={store}.pcap", f"--store={store}", f"--hop-id={side + 1}"]
+            given += ["--whole-stream"] * whole + [f"--direction={ways[side]}"] * directed
+            assert agent.main([*given, "--sample-rate=10%", *ROLES[kind][side], *flags[side]]) == 0
+        self.warnings = self.capsys.readouterr().err
+        status = cli.main(["verify", *map(str, stores), "--json"])
+        self.findings = json.loads(self.capsys.readouterr().out)
+        assert (status, self.findings["inconsistencies"]) == (0, [])
+        return self
+
+    def total(self, key):
+        return sum(segment[key] for segment in self.findings["segments"])
+
+    @property
+    def counts(self):
+        return tuple(map(self.total, ("packets", "lost", "unverifiable_packets")))
+
+    @property
+    def reasons(self):
+        """Each reason's packets."""
+        found = Counter()
+        for segment in self.findings["segments"]:
+            for entry in segment["reasons"]:
+                found[entry["reason"]] += entry["packets"]
+        return found
+
+    @property
+    def main_reason(self):
+        return max(self.reasons, key=self.reasons.get, default=None)
+
+
+@pytest.fixture
+def pair(tmp_path, capsys):
+    return Pair(tmp_path, capsys)
+
+
+@cache
+def files_of(name, odd):
+    fault = FAULTS[name]
+    seen = (later(fault.wire(), side * MS) for side in (UP, DOWN))
+    return [
+        (fault.captured if side == odd else plain)(rows, side) for side, rows in enumerate(seen)
+    ]
+
+
+def flags_at(side, flags):
+    return (flags, ()) if side is UP else ((), flags)
+
+
+every_kind = pytest.mark.parametrize("kind", ROLES)
+every_side = pytest.mark.parametrize("odd", [UP, DOWN], ids=["upstream", "downstream"])
+every_manner = pytest.mark.parametrize(
+    "manner",
+    [{"whole": whole, "directed": directed} for whole in (0, 1) for directed in (0, 1)],
+    ids=["plain", "directed", "whole", "whole and directed"],
+)
+
+
+@every_manner
+@every_side
+@every_kind
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_is_named_and_is_no_loss(pair, name, kind, odd, manner):
+    pair.verify(kind, files_of(name, odd), **manner)
+    assert pair.total("lost") == 0
+    if FAULTS[name].reason:
+        assert pair.main_reason == FAULTS[name].reason
+    elif manner["whole"]:
+        assert pair.counts == (len(SENT), 0, 0)
+    else:
+        assert pair.total("packets") > 0.99 * len(SENT)
+
+
+@every_side
+@every_kind
+@pytest.mark.parametrize("name", [name for name in FAULTS if FAULTS[name].advice])
+def test_the_advice_gives_the_true_counts(pair, name, kind, odd):
+    [flag] = FAULTS[name].advice
+    pair.verify(kind, files_of(name, odd))
+    assert flag.split("=")[0] in pair.warnings
+    assert flag.split("=")[0] in json.dumps(pair.findings)
+    assert pair.verify(kind, files_of(name, odd), flags_at(odd, [flag])).counts == (len(SENT), 0, 0)
+
+
+def lossy(rows):
+    """One in 20 is lost, and neither the first nor the last."""
+    return later([row for n, row in enumerate(rows) if n % 20 != 7], MS)
+
+
+@pytest.mark.parametrize("name", ["cropped", "any on a router", "mirrored twice", "erspan"])
+def test_a_mended_capture_shows_real_loss_exactly(pair, name):
+    files = plain(SENT), FAULTS[name].captured(lossy(SENT), DOWN)
+    assert pair.verify("domain", files, ((), FAULTS[name].advice)).counts == (1200, 60, 0)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        fragmented(SENT, 552)[:1200],
+        datagrams(sizes=(100, 8000)),
+        mirrored(framed(SENT), "erspan ii"),
+        mirrored(framed(SENT), "vxlan"),
+    ],
+    ids=["fragments", "jumbo frames", "erspan", "vxlan"],
+)
+def test_what_passes_unchanged_keeps_its_exact_loss(pair, rows):
+    assert pair.verify("domain", (plain(rows), plain(lossy(rows)))).counts == (1200, 60, 0)
+
+
+def test_a_doubt_costs_only_its_own_path(pair):
+    other = later(datagrams(ends=("198.18.7.1", V4[1]), seed=5), MS // 2)
+    files = plain(fragmented(SENT, 552) + other), plain(later(SENT, MS) + lossy(other))
+    assert pair.verify("domain", files).counts[:2] == (1200, 60)
+
+
+CHANGED_AT_BOTH = {
+    "fragments": (lambda: fragmented(SENT, 552), lambda: fragmented(SENT, 1000)),
+    "merged-packets": (partial(merged, "udp", 1200, (2, 3)), partial(merged, "udp", 1200, (6,))),
+}
+
+
+@every_side
+@every_kind
+@pytest.mark.parametrize("reason", CHANGED_AT_BOTH)
+def test_packets_that_each_hop_saw_cut_up_differently(pair, reason, kind, odd):
+    up, down = CHANGED_AT_BOTH[reason][:: 1 if odd else -1]
+    pair.verify(kind, (plain(up()), plain(later(down(), MS))))
+    assert (pair.total("lost"), pair.main_reason) == (0, reason)
+
+
+@every_kind
+def test_a_smaller_mss_than_the_mtu_allows(pair, kind):
+    files = plain(merged("tcp", 1200, (1,))), plain(later(merged("tcp", 1200, (1, 3, 20)), MS))
+    pair.verify(kind, files, ((), ["--mtu=1500"]))
+    assert (pair.total("lost"), pair.main_reason) == (0, "guessed-segments")
+
+
+@every_manner
+@every_kind
+def test_segments_past_the_snap_length(pair, kind, manner):
+    files = plain(merged("tcp", 1460, (1,))), plain(later(merged("tcp", 1460, (1, 3, 20)), MS))
+    pair.verify(kind, files, ((), ["--mtu=1500"]), **manner)
+    assert (pair.total("lost"), pair.main_reason) == (0, "cut-segments")
+
+
+@every_manner
+@every_kind
+def test_a_switchs_own_multicast_accuses_nobody(pair, kind, manner):
+    chatter = framed(later(datagrams(20, ends=("fe80::5", "ff02::16"), step_ns=99 * MS), 9 * MS))
+    files = plain(SENT), capture(framed(later(SENT, MS)), chatter)
+    pair.verify(kind, files, **manner)
+    assert pair.counts == (1200, 0, 0) or (not manner["whole"] and pair.total("lost") == 0)
+
+
+def _sessions(own, step_ns):
+    ends = (V4[0], own) if own.startswith("198.19") else (own, V4[1])
+    packets = (ipv4(TCP, b"\0\xb3" + tcp(b"k", sequence=n)[2:], ends=ends) for n in range(40))
+    return [(SENT[9][0] + n * step_ns, packet) for n, packet in enumerate(packets)]
+
+
+@pytest.mark.parametrize("directed", [False, True])
+@pytest.mark.parametrize("outward", [0, 40], ids=["one session", "two equal sessions"])
+def test_sessions_with_the_routers_are_neither_loss_nor_a_lie(pair, outward, directed):
+    entering = SENT + _sessions("198.19.2.1", 70 * MS)
+    leaving = lossy(SENT) + _sessions("198.18.1.1", 71 * MS)[:outward]
+    files = plain(entering), plain(leaving)
+    pair.verify("domain", files, directed=directed)
+    assert pair.main_reason == "own-sessions"
+    own = ["--own-address=198.19.2.1", "--own-address=198.18.1.1"]
+    assert pair.verify("domain", files, (own, own), directed=directed).counts == (1200, 60, 0)
+
+
+def test_frames_for_other_hosts_are_no_loss(pair):
+    others = cooked(later(datagrams(400, seed=3), MS // 2), 2, OTHER_HOST)
+    files = capture(cooked(SENT, 2), others, link=SLL2), plain(lossy(SENT))
+    assert pair.verify("domain", files).counts == (1200, 60, 0)
+
+
+def test_a_mirror_port_with_the_routers_mac(pair):
+    back = datagrams(ends=V4[::-1], seed=3)
+    others = framed(later(datagrams(400, seed=4), MS // 2), NEIGHBOUR, THIRD)
+    mirror = capture(framed(SENT), framed(lossy(back), ROUTER, NEIGHBOUR), others)
+    files = mirror, plain(lossy(SENT) + back)
+    pair.verify("domain", files, ([f"--router-mac={ROUTER.hex(':')}"], ()))
+    found = {(s["from"], s["to"]): (s["packets"], s["lost"]) for s in pair.findings["segments"]}
+    assert found == {(1, 2): (1200, 60), (2, 1): (1200, 60)}
+
+
+def _translated(packet):
+    ident = int.from_bytes(packet[4:6])
+    return ipv4(UDP, packet[20:], ends=("198.18.99.1", V4[1]), ident=ident)
+
+
+def _in_srv6(packet):
+    segments = struct.pack("!6BH", 4, 2, 4, 0, 0, 0, 0) + bytes(15) + b"\1"
+    return ipv6(ROUTING, segments + packet, ends=("2001:db8:5::1", "2001:db8:6::1"))
+
+
+FOUR = datagrams(ends=V4)
+CHANGES = {
+    "nat": (each(_translated, FOUR), "NAT"),
+    "srv6": (each(_in_srv6, FOUR), "tunnel"),
+    "duplicates": (FOUR + later(FOUR[::7], 200_000), "duplic"),
+}
+
+
+@every_manner
+@pytest.mark.parametrize("name", CHANGES)
+def test_what_a_domain_does_to_packets_is_named_and_is_no_loss(pair, name, manner):
+    leaving, word = CHANGES[name]
+    pair.verify("domain", (plain(FOUR), plain(later(leaving, MS))), **manner)
+    assert pair.total("lost") == 0
+    assert pair.main_reason != "edge"
+    assert word in json.dumps(pair.findings)

@@ -69,6 +69,22 @@ class Hop(msgspec.Struct, frozen=True, kw_only=True):
         return Hop(**self.format_1_fields())
 
 
+class ClockState(msgspec.Struct, frozen=True, kw_only=True):
+    """What a HOP says of its clock, for the period of one batch."""
+
+    # The most by which it is off from UTC. None if it is not synchronised, or nobody said.
+    error_ns: Duration | None = None
+    synchronised: bool | None = None
+    # HOPs that give the same name here read one clock.
+    name: Name | None = None
+
+    def worse(self, other: "ClockState") -> "ClockState":
+        """What holds for a period in which the clock was in both states."""
+        if self.error_ns is None or other.error_ns is None:
+            return self if self.error_ns is None else other
+        return self if self.error_ns > other.error_ns else other
+
+
 class Header(msgspec.Struct, frozen=True, kw_only=True):
     """The period that a batch covers. A run is unbroken observation on one clock."""
 
@@ -93,6 +109,8 @@ class Header(msgspec.Struct, frozen=True, kw_only=True):
     overflows: Annotated[tuple[tuple[Time, Time], ...], Meta(max_length=MAX_GAPS)] = ()
     # In format 2: packets from this long before the end on may still be waiting for a marker.
     waiting_ns: Annotated[int, Meta(ge=0, le=2 * LATE_MARKER_WAIT_NS)] = 0
+    # In format 2.
+    clock: ClockState = ClockState()
 
 
 # Pairs of source and destination prefixes. A path is inside if one pair contains both of its own.

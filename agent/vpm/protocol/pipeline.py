@@ -5,12 +5,20 @@ that is fed is counted in exactly one aggregate, whatever its time.
 """
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from vpm.protocol.batch import MAX_BATCH_BYTES, MAX_GAPS, MAX_LEAVES, Batch, Header, Hop
+from vpm.protocol.batch import (
+    MAX_BATCH_BYTES,
+    MAX_GAPS,
+    MAX_LEAVES,
+    Batch,
+    ClockState,
+    Header,
+    Hop,
+)
 from vpm.protocol.causes import MEANINGS, Cause
 from vpm.protocol.engine import Engine
 from vpm.protocol.facts import SECOND_NS, STEP_LAG_NS
@@ -65,8 +73,11 @@ class Pipeline:
         max_paths: int = DEFAULT_MAX_PATHS,
         whole_stream: bool = False,
         replayed: bool = False,
+        clock: Callable[[], ClockState] = ClockState,
     ) -> None:
         self._hop, self._table = hop, table
+        self._read_clock = clock if hop.format > 1 else ClockState
+        self._clock = self._read_clock()
         self._max_paths, self._whole_stream, self._replayed = max_paths, whole_stream, replayed
         self._engines: dict[Direction, Engine] = {}
         self._apart: dict[tuple[Direction, ApartKind], Engine] = {}
@@ -226,6 +237,7 @@ class Pipeline:
         overflows = tuple(filter(None, [engine.take_overflow() for engine in engines]))
         settled_ns = min([end_ns, *(engine.oldest_open_ns() for engine in engines)])
         timed_ns = min([end_ns, *(engine.oldest_waiting_ns() for engine in engines)])
+        earlier, self._clock = self._clock, self._read_clock()
         shares = _split(leaves)
         batches = []
         for index, share in enumerate(shares, 1):
@@ -245,6 +257,7 @@ class Pipeline:
                 gaps=tuple(gaps if len(gaps) <= MAX_GAPS else _fewer(gaps)) if last else (),
                 overflows=overflows if last else (),
                 waiting_ns=end_ns - timed_ns,
+                clock=earlier.worse(self._clock),
             )
             batches.append(Batch(header, share))
             self._part += 1

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import msgspec
 
-from vpm.protocol.batch import Header
+from vpm.protocol.batch import ClockState, Header
 from vpm.store.codec import decode
 from vpm.store.errors import InvalidError
 from vpm.store.keys import SIGNATURE_BYTES, Signer, check_signature
@@ -53,7 +53,7 @@ def sign_envelope(
     fields = msgspec.structs.asdict(header)
     if header.hop.format == 1:
         fields["hop"] = header.hop.format_1_fields()
-        del fields["waiting_ns"]
+        del fields["waiting_ns"], fields["clock"]
     body += msgspec.msgpack.encode(fields)
     raw = body + signer.sign(_LABEL, body)
     return Envelope(raw, signer.public, sequence, previous, root, header)
@@ -73,7 +73,8 @@ def open_envelope(raw: bytes, *, already_checked: bool = False) -> Envelope:
         raise InvalidError("its sequence number is out of range")
     header = decode(_HEADER, body[_FIXED.size :])
     # Or a reader of format 1 alone would take the same signed bytes to say something else.
-    if header.hop.format != version or (version == 1 and header.hop != header.hop.in_format_1()):
+    later = header.hop != header.hop.in_format_1() or header.clock != ClockState()
+    if header.hop.format != version or (version == 1 and later):
         raise InvalidError(f"its header is not of format {version}")
     return Envelope(raw, key, sequence, previous, root, header)
 

@@ -86,6 +86,9 @@ class Measured(Figures, frozen=True, kw_only=True):
     # Both worst first. `paths` holds as many as were asked for.
     paths: list[PathFigures]
     intervals: list[IntervalFigures]
+    # The most by which the HOPs' clocks may put every delay off, beside the sampling bounds. None
+    # if no HOP states an error, or if nothing bounds it, and a note then says so.
+    clock_error_ms: float | None = None
 
 
 class Segment(Measured, frozen=True, kw_only=True):
@@ -162,6 +165,9 @@ class HopSummary(Struct, frozen=True, kw_only=True):
     name: str | None = None
     # 0 in format 1.
     tick_ns: int = 0
+    # The worst that it states of its clock in the report's period. None if it states none.
+    clock_error_ms: float | None = None
+    clock_synchronised: bool | None = None
 
 
 class Findings(Struct, frozen=True, kw_only=True):

@@ -1,5 +1,6 @@
 """Records from a live interface. docs/internals/kernel.md describes the whole path."""
 
+from vpm.capture.kernel.clock import clock_state
 from vpm.capture.kernel.features import Feature, probe
 from vpm.capture.kernel.follower import Router
 from vpm.capture.kernel.source import Counters, KernelSource, check
@@ -12,6 +13,7 @@ __all__ = [
     "PreparedTable",
     "Router",
     "check",
+    "clock_state",
     "prepare_table",
     "probe",
 ]

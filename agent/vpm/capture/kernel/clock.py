@@ -4,14 +4,54 @@ NTP slews both clocks alike, so their difference changes only when the wall cloc
 machine is suspended.
 """
 
+import ctypes
+import hashlib
 import time
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 
+from vpm.protocol.batch import ClockState
+
 _SMALLEST_STEP_NS = 50_000
 _GOOD_READING_NS = 2_000
 _TRIES = 20
+_STA_UNSYNC = 0x40
+# The kernel's bound stops growing here, and the clock then counts as not synchronised.
+_LARGEST_ERROR_US = 16_000_000
+
+
+class _Timex(ctypes.Structure):
+    """The start of adjtimex(2)'s argument, and room for the rest."""
+
+    _fields_ = (
+        ("modes", ctypes.c_uint),
+        ("offset", ctypes.c_long),
+        ("freq", ctypes.c_long),
+        ("maxerror_us", ctypes.c_long),
+        ("esterror_us", ctypes.c_long),
+        ("status", ctypes.c_int),
+        ("rest", ctypes.c_long * 32),
+    )
+
+
+@cache
+def _clock_name() -> str | None:
+    """All namespaces of one running kernel have the same wall clock."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_bytes()
+    except OSError:
+        return None
+    return hashlib.sha256(b"VPM clock name" + boot).hexdigest()[:16]
+
+
+def clock_state() -> ClockState:
+    """What the time daemon last told the kernel. A kernel that will not say vouches for nothing."""
+    timex = _Timex()
+    failed = ctypes.CDLL(None).adjtimex(ctypes.byref(timex)) < 0
+    if failed or timex.status & _STA_UNSYNC or not 0 <= timex.maxerror_us < _LARGEST_ERROR_US:
+        return ClockState(synchronised=False, name=_clock_name())
+    return ClockState(error_ns=timex.maxerror_us * 1000, synchronised=True, name=_clock_name())
 
 
 @cache

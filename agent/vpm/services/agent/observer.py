@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 
-from vpm.capture.kernel import KernelSource, PreparedTable, Router
+from vpm.capture.kernel import KernelSource, PreparedTable, Router, clock_state
 from vpm.protocol.batch import Batch
 from vpm.protocol.pipeline import Pipeline
 from vpm.protocol.records import ClockStep, Direction, Event
@@ -25,7 +25,9 @@ class Observer:
     ) -> None:
         assert own.iface is not None
         self.hop, self._spool = own.hop, spool
-        self._pipeline = Pipeline(own.hop, table.table, max_paths=settings.max_paths)
+        self._pipeline = Pipeline(
+            own.hop, table.table, max_paths=settings.max_paths, clock=clock_state
+        )
         self._pipeline_lock = threading.Lock()
         self._clock_steps = 0
         self._drained_at = time.monotonic()

@@ -127,6 +127,10 @@ _hop_id = partial(text.parse_count, high=(1 << 32) - 1)
 
 # With several HOPs, the nth use of such a flag is for the nth of them.
 HOP_IDENTITY = ("iface", "hop_id", "name", "peer_hop", "inner_hop")
+FILES_ONLY = (
+    *("direction", "whole_stream", "mtu", "unwrap", "capture_interface", "drop_copies"),
+    *("clock_error", "clock_name"),
+)
 
 # fmt: off
 HOP_OPTIONS = (
@@ -192,6 +196,12 @@ AGENT_OPTIONS = (
     Option("drop_copies", "drop_copies", "",
            "the files hold packets twice, as from a mirror of two ports; count each pair once",
            text.parse_bool),
+    Option("clock_error", "clock_error_ns", "TIME",
+           "the most by which the files' times are off from UTC (not stated)",
+           _duration(0, 3600 * 10**9), text.format_duration),
+    Option("clock_name", "clock_name", "NAME",
+           "the machine that stamped the files; HOPs that give one name have no error between them",
+           text.parse_name),
     Option("prefixes", "prefixes", "FILE|fib",
            "a routing table that defines paths (every /24 and /48)", _prefixes, _show_path),
     Option("accept_partial_prefixes", "accept_partial_prefixes", "",

@@ -8,13 +8,14 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from datetime import UTC, datetime
+from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
 from vpm.capture.files import FileSource
 from vpm.capture.prefixes import load_table
 from vpm.capture.vantage import Vantage
-from vpm.protocol.batch import Batch
+from vpm.protocol.batch import Batch, ClockState
 from vpm.protocol.errors import InputError
 from vpm.protocol.pipeline import Pipeline
 from vpm.services import logs
@@ -96,6 +97,12 @@ def _stopping_on_signals(stop: threading.Event) -> Iterator[None]:
             signal.signal(number, handler)
 
 
+def _stated_clock(settings: Settings) -> ClockState:
+    error_ns = settings.clock_error_ns
+    synchronised = None if error_ns is None else True
+    return ClockState(error_ns=error_ns, synchronised=synchronised, name=settings.clock_name)
+
+
 def run(
     settings: Settings, progress: Callable[[str], AbstractContextManager[Callable[[float], None]]]
 ) -> int:
@@ -125,6 +132,11 @@ def run(
     ):
         output = _Output(writer, own.store)
         hop = own.for_store(writer.format).hop
+        if hop.format == 1 and _stated_clock(settings) != ClockState():
+            raise InputError(
+                "format 1 has no place for the clock's error or name; "
+                "remove those settings, or give --format 2"
+            )
         events = source.events(hop.digest_version)
         if own.tick_ns is None:
             hop, events = with_fitting_tick(hop, events, lambda: source.share_done)
@@ -134,6 +146,7 @@ def run(
             max_paths=settings.max_paths,
             whole_stream=settings.whole_stream,
             replayed=True,
+            clock=partial(_stated_clock, settings),
         )
         for event in events:
             output.add(pipeline.feed(event))

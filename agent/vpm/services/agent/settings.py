@@ -15,7 +15,14 @@ from vpm.capture.native import Wrapper
 from vpm.protocol.batch import DEFAULT_TICK_NS, MAX_SIBLINGS, Hop
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import DEFAULT_DIGEST_KEY, Direction
-from vpm.services.agent.options import AGENT_OPTIONS, HOP_IDENTITY, HOP_OPTIONS, OPTIONS, Option
+from vpm.services.agent.options import (
+    AGENT_OPTIONS,
+    FILES_ONLY,
+    HOP_IDENTITY,
+    HOP_OPTIONS,
+    OPTIONS,
+    Option,
+)
 from vpm.text import Table, load_toml, printable, read_text
 
 STATE = Path("/var/lib/vpm")
@@ -57,6 +64,8 @@ class Settings:
     unwrap: Wrapper | None = None
     capture_interfaces: tuple[int, ...] = ()
     drop_copies: bool = False
+    clock_error_ns: int | None = None
+    clock_name: str | None = None
     prefixes: Path | Literal["fib"] | None = None
     accept_partial_prefixes: bool = False
     digest_key_file: Path | None = None
@@ -194,8 +203,9 @@ def load_settings(arguments: argparse.Namespace) -> Settings:
         raise InputError("the settings file describes a HOP; give it one --iface at most")
 
     values = shared | flags
-    for key in ("direction", "whole_stream", "mtu", "unwrap", "capture_interface", "drop_copies"):
-        if values.get(key) and not values.get("pcap"):
+    for key in FILES_ONLY:
+        given = key in values if key == "clock_error" else values.get(key)
+        if given and not values.get("pcap"):
             message = "this applies only to capture files; remove it, or give --pcap"
             name = _flag(key)
             raise (

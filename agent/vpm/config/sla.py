@@ -13,7 +13,8 @@ from pathlib import Path
 
 from vpm.protocol.errors import InputError
 from vpm.text import parse_duration, parse_name, parse_rate, printable, quoted, read_text
-from vpm.verify.options import Period, SlaTerm
+from vpm.verify.contracts.calendar import Period
+from vpm.verify.contracts.term import SlaTerm
 
 MAX_TERMS = 10_000
 MAX_LINE = 2_000

@@ -8,6 +8,8 @@ import numpy as np
 
 from vpm.protocol.records import Array
 
+_MAX_UNSUMMED = 1 << 14
+
 
 @dataclass
 class Columnar:
@@ -98,3 +100,26 @@ def among(rows: Sequence[Array], others: Sequence[Array]) -> Array:
     found = np.empty(len(order), bool)
     found[order] = groups.max(order >= size)[groups.of]
     return found[:size]
+
+
+class Sums:
+    """A row of integers for each of many keys."""
+
+    def __init__(self, width: int) -> None:
+        self._parts = [(np.empty(0, "i8"), np.empty((0, width), "i8"))]
+
+    def add(self, keys: Array, table: Array) -> None:
+        self._parts.append((keys, table))
+        if sum(len(keys) for keys, _ in self._parts[1:]) > max(
+            _MAX_UNSUMMED, len(self._parts[0][0])
+        ):
+            self.table()
+
+    def table(self) -> tuple[Array, Array]:
+        """The keys, rising, and a row for each."""
+        if len(self._parts) > 1:
+            keys, table = map(np.concatenate, zip(*self._parts, strict=True))
+            order = np.argsort(keys, kind="stable")
+            groups = Groups(is_first(keys[order]))
+            self._parts = [(keys[order][groups.starts], groups.sum(table[order]))]
+        return self._parts[0]

@@ -151,6 +151,8 @@ class SlaResult(Struct, frozen=True, kw_only=True):
     # The share of the domain's traffic that the state rests on.
     coverage: float
     message: str
+    # What was measured, of which traffic, and by which calendar.
+    definition: str = ""
 
 
 class HopSummary(Struct, frozen=True, kw_only=True):

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network
-from typing import Literal
 
+from vpm.verify.contracts.term import SlaTerm
 from vpm.verify.spans import FOREVER
 
-Period = Literal["all", "hour", "day", "week", "month"]
+__all__ = ["Options", "SlaTerm", "Topology"]
 
 
 @dataclass(frozen=True)
@@ -20,24 +20,6 @@ class Topology:
     prefixes: dict[str, tuple[IPv4Network | IPv6Network, ...]] = field(default_factory=dict)
     # Those of the links that also have members which give no receipts.
     shared_links: tuple[tuple[int, ...], ...] = ()
-
-
-@dataclass(frozen=True)
-class SlaTerm:
-    """At most `share` of a domain's packets are lost or, given `within_ms`, at least `share` of
-    those that it delivers take no longer than that. Periods follow the UTC calendar."""
-
-    domain: str
-    share: float
-    within_ms: float | None = None
-    period: Period = "all"
-    confidence: float = 0.95
-
-    def __str__(self) -> str:
-        share = f"{self.share * 100:.10g}%"
-        if self.within_ms is None:
-            return f"loss under {share}"
-        return f"{share} within {self.within_ms:.10g} ms"
 
 
 @dataclass(frozen=True, kw_only=True)

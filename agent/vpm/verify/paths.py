@@ -9,6 +9,7 @@ import numpy as np
 
 from vpm.protocol.receipts import OVERFLOW_PREFIX, LeafFlag, PathKey, leaf_key
 from vpm.protocol.records import Array, Direction
+from vpm.verify.contracts.scope import PathFits
 from vpm.verify.loss.cuts.edges import Edge
 from vpm.verify.loss.cuts.join import Interval, Join
 from vpm.verify.options import Options
@@ -131,6 +132,7 @@ class Paths:
         self.coarser = coarser or {}
         self._coarse = set(self.coarser.values())
         self.names: list[bytes] = []
+        self.fits = PathFits(self.names)
         self.ways: list[int | None] = []
         self.states = States(self)
         self.signs = np.zeros(0, SIGNS)

@@ -1,31 +1,34 @@
 """Adds up the traffic between some HOPs: in all, by time and by path."""
 
-from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from collections import Counter
+from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
 
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Groups, is_first
+from vpm.verify.columnar import Sums
+from vpm.verify.contracts.scope import PathFits
+from vpm.verify.contracts.slices import Slicer
 from vpm.verify.delay.quantiles import WEIGHT, Histograms
 from vpm.verify.options import Options
-from vpm.verify.reasons import Reason
 from vpm.verify.spans import SECOND
 
-HOUR = 3600 * SECOND
 MAX_BUCKETS = 120
 _BUCKET_SECONDS = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 43200)
 _DAY_SECONDS = 86400
 # The precision of the delays: in all, by time and by path.
 _HISTOGRAM_BITS = 10, 6, 6
-_MAX_UNSUMMED = 1 << 14
 NO_PATH = -1
 
 # Packets of one path that entered from `start` to `end`, and count at `end`. `reason` is the code
-# of why they could not be compared, or 0. Both HOPs saw `cuts` that part them further.
+# of why they could not be compared, or 0. Both HOPs saw `cuts` that part them further. The
+# join gives its `end` as `start`, so `since` is the earliest that any can have entered.
 COUNTED = np.dtype(
-    [(name, "i8") for name in ("path", "start", "end", "packets", "lost", "reason", "cuts")]
+    [
+        (name, "i8")
+        for name in ("path", "start", "end", "packets", "lost", "reason", "cuts", "since")
+    ]
 )
 
 
@@ -61,41 +64,11 @@ class Loss:
         self.intervals += other.intervals
 
 
-@dataclass
-class Hour:
-    """What an SLA is judged on."""
-
-    loss: Loss = field(default_factory=Loss)
-    # The unverifiable packets that passed as an agent started or stopped, or were still open.
-    at_edges: int = 0
-    sums: Array = field(default_factory=lambda: np.zeros(6))
-    unmatched: float = 0.0
-    markerless: float = 0.0
-    # The weight of the samples within each of the SLA's delays.
-    within: dict[float, float] = field(default_factory=dict)
-
-
-class LossSums:
+class LossSums(Sums):
     """The fields of a Loss, for each of many keys."""
 
     def __init__(self) -> None:
-        self._parts = [(np.empty(0, "i8"), np.empty((0, 4), "i8"))]
-
-    def add(self, keys: Array, table: Array) -> None:
-        self._parts.append((keys, table))
-        if sum(len(keys) for keys, _ in self._parts[1:]) > max(
-            _MAX_UNSUMMED, len(self._parts[0][0])
-        ):
-            self.table()
-
-    def table(self) -> tuple[Array, Array]:
-        """The keys, rising, and a row for each."""
-        if len(self._parts) > 1:
-            keys, table = map(np.concatenate, zip(*self._parts, strict=True))
-            order = np.argsort(keys, kind="stable")
-            groups = Groups(is_first(keys[order]))
-            self._parts = [(keys[order][groups.starts], groups.sum(table[order]))]
-        return self._parts[0]
+        super().__init__(4)
 
     def items(self) -> list[tuple[int, Loss]]:
         keys, table = self.table()
@@ -105,7 +78,9 @@ class LossSums:
 class Tally:
     """With a tick, buckets of time hold whole periods, and every packet has a class of evidence."""
 
-    def __init__(self, start: int, end: int, options: Options, tick_ns: int = 0) -> None:
+    def __init__(
+        self, start: int, end: int, options: Options, fits: PathFits, tick_ns: int = 0
+    ) -> None:
         self.period, self.tick_ns = options.period, tick_ns
         start, end = max(start, self.period[0]), min(end, self.period[1])
         self.span = start, end
@@ -120,9 +95,7 @@ class Tally:
         self.reasons: Counter[int] = Counter()
         self.path_losses, self._bucket_losses = LossSums(), LossSums()
         self.delays, self.bucket_delays, self.path_delays = map(Histograms, _HISTOGRAM_BITS)
-        self.hours: defaultdict[int, Hour] = defaultdict(Hour)
-        self._sla = bool(options.sla)
-        self._limits = {term.within_ms for term in options.sla if term.within_ms is not None}
+        self.slicer = Slicer(options.sla, tick_ns, fits)
         # The samples that would be common if no marker were lost, and those that are.
         self.common_due = self.common_found = 0.0
         # Without a tick, an estimate of the delivered packets that could not be samples.
@@ -134,8 +107,8 @@ class Tally:
     def includes(self, time: int) -> bool:
         return self.period[0] <= time < self.period[1]
 
-    def add(self, rows: Array) -> None:
-        """Takes COUNTEDs."""
+    def add(self, rows: Array, slicer: Slicer | None = None) -> None:
+        """Takes COUNTEDs. SLA terms may need them kept apart, in another `slicer`."""
         wanted = (rows["end"] >= self.period[0]) & (rows["end"] < self.period[1])
         rows = rows[wanted & (rows["packets"] > 0)]
         if not len(rows):
@@ -151,10 +124,7 @@ class Tally:
         self.path_losses.add(rows["path"][on_path], table[on_path])
         first, last = self._buckets(rows["start"]), self._buckets(rows["end"])
         self._bucket_losses.add(last * (self._last_bucket + 1) + (last - first), table)
-        at_edges = np.isin(reasons, (Reason.EDGE.code, Reason.OPEN.code))
-        for hour, chosen in self._by_hour(rows["end"]):
-            hour.loss.add(Loss(*table[chosen].sum(axis=0).tolist()))
-            hour.at_edges += int(packets[chosen & at_edges].sum())
+        (slicer or self.slicer).add(rows)
 
     def bucket_losses(self) -> dict[tuple[int, int], Loss]:
         """By first and last bucket, which differ only where periods were merged."""
@@ -167,11 +137,7 @@ class Tally:
         self.delays.add(np.zeros(len(times), "i8"), delay_us, columns)
         self.bucket_delays.add(self._buckets(times), delay_us, columns)
         self.path_delays.add(owners, delay_us, columns)
-        for hour, chosen in self._by_hour(times):
-            hour.sums += columns[:, chosen].sum(axis=1)
-            for limit in self._limits:
-                weight = columns[WEIGHT, chosen & (delay_us <= limit * 1000)].sum()
-                hour.within[limit] = hour.within.get(limit, 0) + float(weight)
+        self.slicer.add_samples(owners, times, delay_us, columns)
 
     def add_unmatched(self, owners: Array, times: Array, weight: float | Array) -> None:
         """Packets whose delay no common sample shows."""
@@ -181,21 +147,18 @@ class Tally:
         self.delays.add_unmatched(np.zeros(len(times), "i8"), weights)
         self.bucket_delays.add_unmatched(self._buckets(times), weights)
         self.path_delays.add_unmatched(owners, weights)
-        for hour, chosen in self._by_hour(times):
-            hour.unmatched += float(weights[chosen].sum())
+        self.slicer.add_untimed(owners, times, weights)
 
-    def add_markerless(self, end: int, packets: float) -> None:
+    def add_markerless(self, path: int, end: int, packets: float) -> None:
         if self.includes(end):
             self.markerless += packets
-            if self._sla:
-                self.hours[end // HOUR].markerless += packets
+            self.slicer.add_markerless(path, end, packets)
 
     def spread_unmatched(self, packets: float) -> None:
         """This many packets, whenever they passed, have no common sample."""
         weight = self.delays.distribution(0).table[:, WEIGHT].sum()
         self.delays.add_unmatched(np.zeros(1, "i8"), np.array([packets]))
-        for hour in self.hours.values():
-            hour.unmatched += packets * hour.sums[WEIGHT] / weight
+        self.slicer.spread_untimed(packets / weight)
 
     def absorb(self, other: "Tally", detail: bool = True) -> None:
         """`detail` takes the paths and buckets too, which must then be numbered alike."""
@@ -213,9 +176,3 @@ class Tally:
 
     def _buckets(self, times: Array) -> Array:
         return np.asarray(np.clip((times - self.origin) // self.width, 0, self._last_bucket))
-
-    def _by_hour(self, times: Array) -> list[tuple[Hour, Array]]:
-        if not self._sla:
-            return []
-        hours = times // HOUR
-        return [(self.hours[hour], hours == hour) for hour in np.unique(hours).tolist()]

@@ -1,6 +1,6 @@
 """The verifier, top to bottom: the network, its links, its domains, and then the verdicts."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Protocol, TypeVar
@@ -13,11 +13,9 @@ from vpm.verify.network.structure import find_structure
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.options import Options
 from vpm.verify.paths import BACKWARD, FORWARD
-from vpm.verify.reasons import Reason
 from vpm.verify.region.results import compare_region
 from vpm.verify.region.task import Result, Task
-from vpm.verify.spans import Spans
-from vpm.verify.verdicts import sla
+from vpm.verify.verdicts import terms
 from vpm.verify.verdicts.accusations import Discards
 from vpm.verify.verdicts.outcome import MAX_LISTED, Outcome
 from vpm.verify.verdicts.standings import Standings, is_witness
@@ -170,26 +168,19 @@ class Verification:
             tick_ns=line.hop.tick_ns,
         )
 
-    def _record(self, result: Result | None, start: int, end: int, disputed: bool) -> sla.Record:
-        if result is None:
-            return sla.Record([], Spans(), (start, end), disputed)
-        hops = {hop for outcome in result.pairs for hop in (outcome.pair.a, outcome.pair.b)}
-        lines = [self._lines[hop] for hop in (result.region.members if result.by_ticks else hops)]
-        blind = _union(line.unknown[why] for line in lines for why in (Reason.GAP, Reason.MISSING))
-        return sla.Record(result.hours, blind, (start, end), disputed, result.by_ticks)
-
     def _judge_terms(self, start: int, end: int, disputed: set[str | None]) -> list[SlaResult]:
         results: list[SlaResult] = []
         ids = [hop.hop_id for hop in self._hops]
         for term in self._options.sla:
             own = next((each for each in self._others if each.region.domain == term.domain), None)
+            where = term.domain, self._lines, self._structure, (start, end)
             outer, confirmed = self._outer.get(term.domain), None
             if own and outer and outer.pairs:
                 whole = len(outer.pairs) >= len(own.pairs) or (own.by_ticks and outer.by_ticks)
                 if whole and is_witness(outer, ids):
-                    confirmed = self._record(outer, start, end, False)
-            record = self._record(own, start, end, term.domain in disputed)
-            results += sla.judge(term, record, confirmed)
+                    confirmed = terms.record_of(outer, *where)
+            record = terms.record_of(own, *where)
+            results += terms.judge(term, record, confirmed, term.domain in disputed)
         return results
 
     def _problem_warnings(self, problems: dict[int, Sequence[Problem]]) -> list[str]:
@@ -221,11 +212,3 @@ class Verification:
 def _badness(segment: Segment) -> tuple[float, float]:
     packets, lost = segment.packets + segment.shared_packets, segment.lost + segment.shared_lost
     return lost / max(1, packets), segment.delay_ms["0.9"].estimate or 0
-
-
-def _union(all_spans: Iterable[Spans]) -> Spans:
-    union = Spans()
-    for spans in all_spans:
-        for start, end in zip(spans.starts, spans.ends, strict=True):
-            union.add(start, end)
-    return union

@@ -49,7 +49,7 @@ def ranks(size: int, share: float, confidence: float = CONFIDENCE) -> tuple[int,
     return int(counts[0] + low), int(counts[0] + high + 1)
 
 
-def _bins(delay_us: Array, bits: int) -> Array:
+def bins_of(delay_us: Array, bits: int) -> Array:
     """Exact below 2**(bits + 1) microseconds. Above, a bin is 2**-bits of its value wide."""
     size = np.abs(delay_us)
     shift = np.maximum(np.frexp(size)[1] - bits - 1, 0).astype("i8")
@@ -144,7 +144,7 @@ class Histograms:
 
     def add(self, groups: Array, delay_us: Array, columns: Array) -> None:
         """`columns` has a row for each of COUNT to CLUSTER."""
-        self._add(groups.astype("i8") << _BIN_BITS | _bins(delay_us, self._bits), columns)
+        self._add(groups.astype("i8") << _BIN_BITS | bins_of(delay_us, self._bits), columns)
 
     def add_unmatched(self, groups: Array, weights: Array) -> None:
         columns = np.zeros((6, len(groups)))

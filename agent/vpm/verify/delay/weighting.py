@@ -168,11 +168,11 @@ def weigh_unsampled(context: Context) -> None:
 def count_markerless(context: Context) -> None:
     """A packet that no other follows closely has no marker, and so is never a sample."""
     judged = context.judged[(context.judged["reason"] == 0) & (context.judged["packets"][:, 1] > 0)]
-    columns = judged["way"], judged["isolated"], judged["packets"][:, 1]
+    columns = judged["path"], judged["way"], judged["isolated"], judged["packets"][:, 1]
     times = judged["first"].min(axis=1), judged["last"].max(axis=1)
     lengths = (judged["last"] - judged["first"])[:, 1] / SECOND
     rows = zip(*(column.tolist() for column in (*columns, *times, lengths)), strict=True)
-    for way, isolated, delivered, start, end, seconds in rows:
+    for path, way, isolated, delivered, start, end, seconds in rows:
         if seconds >= 1 and delivered > _BUSY_PACKETS_PER_S * seconds:
             continue
         hop = min((context.hop(side, start) for side in (0, 1)), key=_rate)
@@ -186,7 +186,7 @@ def count_markerless(context: Context) -> None:
             share = min(1, _BURST_TAIL_S / max(seconds, _BURST_TAIL_S)) if burst else exp(-rate)
         # Where most packets can be samples, those stand for their path's others.
         if share > MAX_MARKERLESS_SHARE:
-            context.tallies[way].add_markerless(end, delivered * share)
+            context.tallies[way].add_markerless(path, end, delivered * share)
 
 
 def _rate(hop: Hop) -> float:

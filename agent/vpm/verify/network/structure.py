@@ -30,6 +30,8 @@ class Structure:
     # Each link as the ids of all its HOPs, heard or not.
     joined: list[frozenset[int]]
     warnings: list[str]
+    # By id, heard or not: the domain of each HOP.
+    owners: dict[int, str | None]
 
 
 def find_structure(hops: Sequence[Hop], topology: Topology | None) -> Structure:
@@ -50,7 +52,7 @@ def find_structure(hops: Sequence[Hop], topology: Topology | None) -> Structure:
         names = {domains[member] for member in members}
         if len(members) > 1 and (len(names) > 1 or names == {None}):
             links.append(Link(members, link in shared or len(members) < len(link)))
-    return Structure(domains, links, joined, list(_contradictions(hops, owners, joined)))
+    return Structure(domains, links, joined, list(_contradictions(hops, owners, joined)), owners)
 
 
 def _claimed(hops: Sequence[Hop]) -> list[str | None]:

@@ -74,13 +74,15 @@ class _Comparison:
         a, b = task.timelines
         feeds = Feed(task.sources[0], a.copy()), Feed(task.sources[1], b.copy(), found.offset)
         period = min(a.start, b.start - found.offset), max(a.end, b.end - found.offset)
+        paths = Paths(found.forward, task.options)
+        forward, backward = (Tally(*period, task.options, paths.fits) for _ in range(2))
         self.context = Context(
             pair=task.pair,
             options=task.options,
             survey=found,
             feeds=feeds,
-            paths=Paths(found.forward, task.options),
-            tallies=(Tally(*period, task.options), Tally(*period, task.options)),
+            paths=paths,
+            tallies=(forward, backward),
             accusations=Accusations(lambda *span: [feed.sequences(*span) for feed in feeds]),
             discards=[
                 (discards, feed.offset - ahead)

@@ -41,6 +41,7 @@ class Pairs:
         self._period = min(line.start for line in lines), max(line.end for line in lines)
         # By HOP and side, then by path: when it gave up sampling.
         self.thinned: defaultdict[tuple[int, int], dict[int, Spans]] = defaultdict(dict)
+        self._fits = paths.fits
         # What belongs to no one pair.
         self.rest = self.new_tally()
         self.whole = Context(
@@ -59,7 +60,7 @@ class Pairs:
         self._audits = {ends: Audits(context) for ends, context in self.contexts.items()}
 
     def new_tally(self) -> Tally:
-        return Tally(*self._period, self._options, self._ticks.tick_ns)
+        return Tally(*self._period, self._options, self._fits, self._ticks.tick_ns)
 
     def _accusations(self) -> Accusations:
         return Accusations(lambda *span: [feed.sequences(*span) for feed in self._feeds])

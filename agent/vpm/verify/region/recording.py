@@ -167,6 +167,7 @@ class Recorder:
         counted["packets"] = np.where(blind & (cells.entered == 0), cells.left, cells.entered)
         counted["lost"], counted["reason"], counted["cuts"] = cells.lost, cells.reason, cells.cuts
         aside["packets"], aside["reason"] = cells.aside, Reason.EDGE.code
+        rows["since"] = rows["start"]
         compared = cells.entered.clip(0) * (cells.reason == 0)
         for tally, at in self._tallies(cells):
             tally.add(np.concatenate([counted[at], aside[at]]))

@@ -8,6 +8,7 @@ import numpy as np
 from msgspec.structs import replace as changed
 
 from vpm.protocol.records import Direction
+from vpm.verify.contracts.record import Part
 from vpm.verify.findings import Kind, Shared, Total
 from vpm.verify.network.method import Cuts, choose
 from vpm.verify.network.plan import Pair
@@ -99,11 +100,24 @@ def _by_ticks(task: Task, balancing: Balancing) -> Result:
     return Result(
         *(task.region, outcomes, _total(task, pairs.whole, whole, outcomes, shared)),
         doubted=outcome.is_doubted(whole),
-        hours=[dict(tally.hours) for tally in tallies],
+        parts=[
+            Part(None, frozenset(), frozenset(), pairs.rest.slicer.slices),
+            *(part for context in pairs.contexts.values() for part in _parts(context)),
+        ],
         read={hop: what_was_read(task.sources[hop], feed) for hop, feed in read},
         by_ticks=True,
         has_own=balancing.has_own,
+        tick_ns=whole.tick_ns,
     )
+
+
+def _parts(context: Context) -> list[Part]:
+    a, b = (feed.timeline.hop.hop_id for feed in context.feeds)
+    return [
+        Part((up, down), frozenset({up}), frozenset({down}), tally.slicer.slices)
+        for (up, down), tally in zip([(a, b), (b, a)], context.tallies, strict=True)
+        if any(tally.slicer.slices.values())
+    ]
 
 
 def _join(task: Task, pair: Pair, routes: Routes | None = None) -> Context:
@@ -117,7 +131,7 @@ def _by_cuts(task: Task, method: Cuts) -> Result:
     region, lines = task.region, task.timelines
     crowded = sorted({hop for pair in method.pairs for hop in pair.siblings})
     seen = {hop: sightings(task.sources[hop], lines[hop]) for hop in crowded}
-    outcomes, hours, read, whole, context = [], [], {}, None, None
+    outcomes, parts, read, whole, context = [], [], {}, None, None
     for pair in method.pairs:
         tables = lines[pair.a].tables | lines[pair.b].tables
         routes = (
@@ -130,21 +144,21 @@ def _by_cuts(task: Task, method: Cuts) -> Result:
         # Most pairs of a large domain's HOPs carry nothing, and are left out.
         if not pair.siblings or any(map(outcome.carried, filter(None, found.segments))):
             outcomes.append(found)
-            hours += [dict(tally.hours) for tally in context.tallies]
+            parts += _parts(context)
         whole = _summed(context, whole, detail=len(method.pairs) == 1)
     if context is None or whole is None or (region.kind != Kind.DOMAIN and len(region.members) > 2):
-        return Result(region, outcomes, None, False, hours, read)
+        return Result(region, outcomes, None, False, parts, read)
     if method.in_a_row and len(method.pairs) > 1:
         context = _join(task, replace(method.pairs[0], b=method.pairs[-1].b, closed=False))
         whole = _summed(context, None, detail=True)
     elif len(method.pairs) > 1:
         _count_once(task, whole)
     total = _total(task, context, whole, outcomes, [])
-    return Result(region, outcomes, total, outcome.is_doubted(whole), hours, read)
+    return Result(region, outcomes, total, outcome.is_doubted(whole), parts, read)
 
 
 def _summed(context: Context, whole: Tally | None, detail: bool) -> Tally:
-    whole = whole or Tally(*context.tallies[0].span, context.options)
+    whole = whole or Tally(*context.tallies[0].span, context.options, context.paths.fits)
     for tally in context.tallies:
         whole.absorb(tally, detail)
     return whole

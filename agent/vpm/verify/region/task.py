@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from vpm.protocol.batch import Problem, Source
+from vpm.verify.contracts.record import Part
 from vpm.verify.findings import Total
 from vpm.verify.network.plan import Region
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.options import Options
 from vpm.verify.reading.feed import Feed
-from vpm.verify.tally import Hour
 from vpm.verify.verdicts.accusations import Discards
 from vpm.verify.verdicts.outcome import Outcome
 
@@ -33,13 +33,15 @@ class Result:
     total: Total | None
     # Whether something keeps the total from being verified, though nobody is accused.
     doubted: bool
-    hours: list[dict[int, Hour]]
+    # What SLA terms are judged on.
+    parts: list[Part]
     # By HOP: its timeline with the batches that turned out to be missing, and its problems.
     read: dict[int, tuple[Timeline, list[Problem]]]
     # Whether the balance found its loss.
     by_ticks: bool = False
     # Whether any HOP counted its router's own packets apart.
     has_own: bool = False
+    tick_ns: int = 0
 
 
 def what_was_read(source: Source, feed: Feed) -> tuple[Timeline, list[Problem]]:

@@ -6,9 +6,9 @@ accuses nobody, since an honest gap makes one too. It only keeps the figures fro
 
 from collections.abc import Sequence
 
+from vpm.verify.contracts.counted import MAX_EDGE_SHARE
 from vpm.verify.findings import Measured, Segment
 from vpm.verify.reasons import Reason
-from vpm.verify.verdicts.sla import MAX_EDGE_SHARE
 
 # How much lower than its neighbours' a domain's own loss rate may be, if it covers other periods.
 MAX_LOSS_RATIO = 1.1

@@ -1,147 +1,234 @@
-"""Judges SLA terms. A term holds or fails only if it would whatever the unseen packets did."""
+"""Measures an SLA term on a record. It holds or fails only if it would whatever was not seen."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import inf
 from typing import Literal
 
-from vpm.verify.delay.quantiles import WEIGHT, Evidence
-from vpm.verify.findings import SlaResult
-from vpm.verify.options import Period, SlaTerm
+import numpy as np
+
+from vpm.protocol.records import Array
+from vpm.verify.columnar import Sums
+from vpm.verify.contracts import counted
+from vpm.verify.contracts.record import Part, Record
+from vpm.verify.contracts.scope import Fit, hops_fit
+from vpm.verify.contracts.slices import (
+    AT_EDGES,
+    LOST,
+    MAYBE,
+    PACKETS,
+    UNVERIFIABLE,
+    Slice,
+    View,
+    as_maybe,
+)
+from vpm.verify.contracts.term import SlaTerm
+from vpm.verify.delay.bounds import Bounded, Pool
+from vpm.verify.delay.quantiles import COUNT, DELAY, WEIGHT, Evidence
 from vpm.verify.spans import SECOND, Spans
-from vpm.verify.tally import HOUR, Hour
+
+__all__ = ["Measurement", "Part", "Record", "State", "measure", "periods"]
 
 State = Literal["met", "violated", "undecided"]
-# Agents never start and stop together. Up to this share of the packets may be set aside for that.
-MAX_EDGE_SHARE = 0.02
-_LABELS = {"hour": "%Y-%m-%d %H:00 UTC", "day": "%Y-%m-%d", "week": "%G-W%V", "month": "%Y-%m"}
-_LONGEST_PERIOD_HOURS = 31 * 24
+# Shares are decimal, and floats are not. This is far less than one packet in any period.
+_ROUNDING = 1e-15
+# A smaller share of unchecked traffic is not why a delay is undecided.
+_NOTABLE_SHARE = 1e-5
 
 
 @dataclass(frozen=True)
-class Record:
-    """What a domain's own receipts, or its neighbours', show: one entry for each segment."""
+class Measurement:
+    """A share for loss, delivery and availability, and otherwise milliseconds."""
 
-    hours: Sequence[dict[int, Hour]]
-    # When, inside the period of the report, a HOP was not observing.
-    blind: Spans
-    period: tuple[int, int]
-    discarded: bool = False
-    # Whether every packet has a class of delay evidence.
-    counted: bool = False
-
-
-def _label(hour: int, period: Period) -> str:
-    if period == "all":
-        return "whole period"
-    return (datetime.fromtimestamp(0, UTC) + timedelta(hours=hour)).strftime(_LABELS[period])
+    state: State
+    why: str
+    estimate: float | None = None
+    # Each holds with the term's confidence, since only one decides each way.
+    low: float = -inf
+    high: float = inf
+    # The share of the traffic that the state rests on.
+    coverage: float = 0.0
+    definition: str = ""
 
 
-def _by_period(record: Record, period: Period) -> dict[str, list[Hour]]:
-    found = defaultdict(list)
-    for hours in record.hours:
-        for number, hour in sorted(hours.items()):
-            found[_label(number, period)].append(hour)
-    return found
+@dataclass(frozen=True)
+class _Piece:
+    part: Part
+    slice: Slice
+    # Whether its HOPs are surely the term's.
+    sure: bool
+
+    def counts(self, counts: Array) -> Array:
+        return counts if self.sure else as_maybe(counts)
 
 
-def _blind_share(record: Record, period: Period, label: str) -> float:
-    start, end = record.period
-    if not record.blind or end <= start:
-        return 0.0
-    if period != "all":
-        numbers = {
-            number for hours in record.hours for number in hours if _label(number, period) == label
-        }
-        # A calendar period is at most 31 days, so its hours lie within that of any one of them.
-        near = range(min(numbers) - _LONGEST_PERIOD_HOURS, min(numbers) + _LONGEST_PERIOD_HOURS + 1)
-        inside = [number for number in near if _label(number, period) == label]
-        start, end = max(start, inside[0] * HOUR), min(end, (inside[-1] + 1) * HOUR)
-    return record.blind.within(start, end) / max(SECOND, end - start)
+def periods(term: SlaTerm, record: Record) -> list[tuple[int, int]]:
+    """The calendar periods that have traffic. `term.calendar.label` names them."""
+    view = View.of(term, record.tick_ns)
+    return sorted({period for part in record.parts for period in part.slices.get(view, ())})
 
 
-def _judge(
-    term: SlaTerm, hours: list[Hour], blind: float, counted: bool
-) -> tuple[State, float, str]:
-    packets, lost, unverifiable = (
-        sum(getattr(hour.loss, name) for hour in hours)
-        for name in ("packets", "lost", "unverifiable")
-    )
-    coverage = min(packets / max(1, packets + unverifiable), 1 - blind)
-    excused = min(sum(hour.at_edges for hour in hours), MAX_EDGE_SHARE * packets)
-    unseen = max(blind, (unverifiable - excused) / max(1, packets + unverifiable - excused))
-    if not packets:
-        return "undecided", 0.0, "no packets could be compared"
-    hidden = 0.0
-    if term.within_ms is None:
-        least = lost / packets * (1 - unseen)
-        met, violated = least + unseen <= term.share, least > term.share
-        words = f"lost {lost:,} of {packets:,} packets ({100 * lost / packets:.3g}%)"
+def measure(term: SlaTerm, record: Record, period: tuple[int, int]) -> Measurement:
+    view = View.of(term, record.tick_ns)
+    pieces = [
+        _Piece(part, kept, fit == Fit.YES)
+        for part in record.parts
+        if (kept := part.slices.get(view, {}).get(period))
+        and (fit := hops_fit(term, part.entrances, part.exits, record.faces))
+    ]
+    counts, (blind, blind_share) = _total(pieces), _blind(term, record, period)
+    unseen, compared = counted.unseen_share(counts, blind_share), counts[PACKETS] + counts[MAYBE]
+    if not compared:
+        found = Measurement("undecided", "no packets could be compared")
+    elif term.kind == "availability":
+        found = _availability(term, pieces, view.interval_s, blind)
+    elif term.within_ms is None:
+        found = _loss(term, counts, unseen)
     else:
-        sums = sum((hour.sums for hour in hours[1:]), hours[0].sums)
-        evidence = Evidence.of(
-            sums, sum(hour.unmatched for hour in hours), (packets - lost) * counted
-        )
-        if not evidence.samples:
-            return "undecided", coverage, "there are no common samples"
-        within = sum(hour.within.get(term.within_ms, 0) for hour in hours) / sums[WEIGHT]
-        markerless = sum(hour.markerless for hour in hours) / max(1, packets - lost)
-        unseen = 1 - (1 - unseen) * (1 - min(1, markerless))
-        coverage = min(coverage, 1 - round(markerless, 6))
-        # Only one side of the bounds decides each way, so each keeps its whole confidence.
-        both_sides = max(0.0, 2 * term.confidence - 1)
-        met = unseen < 1 and within > evidence.shares(term.share / (1 - unseen), both_sides)[1]
-        violated = (
-            unseen < 1
-            and within < evidence.shares((term.share - unseen) / (1 - unseen), both_sides)[0]
-        )
-        words = f"{100 * within:.6g}% of {evidence.samples:,} samples"
-        hidden = evidence.unmatched
-        words += f" took at most {term.within_ms:g} ms"
+        found = _delay(term, term.within_ms, pieces, unseen)
+    coverage = compared / max(1, compared + counts[UNVERIFIABLE])
+    return replace(
+        found,
+        coverage=float(min(found.coverage, coverage, 1 - blind_share)),
+        definition=term.definition(view.interval_s),
+    )
+
+
+def _total(pieces: Sequence[_Piece]) -> Array:
+    return sum((piece.counts(piece.slice.counts) for piece in pieces), np.zeros(6, "i8"))
+
+
+def _blind(term: SlaTerm, record: Record, period: tuple[int, int]) -> tuple[Spans, float]:
+    """When a HOP was not observing, outside maintenance, and what share of the time that is."""
+    start, end = max(period[0], record.period[0]), min(period[1], record.period[1])
+    blind = Spans()
+    if not record.blind or end <= start:
+        return blind, 0.0
+    windows = term.calendar.left_out(start, end)
+    for opens, closes in zip([start, *windows.ends], [*windows.starts, end], strict=True):
+        for first, last in zip(record.blind.starts, record.blind.ends, strict=True):
+            if (first := max(first, opens, start)) < (last := min(last, closes, end)):
+                blind.add(first, last)
+    return blind, blind.within(start, end) / max(SECOND, end - start - windows.within(start, end))
+
+
+def _decided(met: bool, violated: bool, why: str, doubt: str, figures: Bounded) -> Measurement:
     if met or violated:
-        return "met" if met else "violated", coverage, words
-    unchecked = 1 - (1 - unseen) * (1 - hidden)
-    doubt = f"{100 * unchecked:.3g}% of the traffic could not be checked"
-    doubt = doubt if unchecked else "too few samples to tell"
-    return "undecided", coverage, f"{words}; {doubt}"
+        return Measurement("met" if met else "violated", why, *figures, coverage=1.0)
+    return Measurement("undecided", f"{why}; {doubt}", *figures, coverage=1.0)
 
 
-def judge(term: SlaTerm, own: Record, confirmed: Record | None) -> Iterator[SlaResult]:
-    periods = _by_period(own, term.period)
-    outside = _by_period(confirmed, term.period) if confirmed else {}
-    for label in sorted({*periods, *outside}) or ["whole period"]:
-        state: State = "undecided"
-        coverage, words = 0.0, "no packets could be compared"
-        if label in periods:
-            state, coverage, words = _judge(
-                term, periods[label], _blind_share(own, term.period, label), own.counted
-            )
-        if state == "met" and own.discarded:
-            state, words = "undecided", f"{words}, but its receipts are disputed or in doubt"
-        if confirmed and label in outside and state != "violated":
-            blind = _blind_share(confirmed, term.period, label)
-            theirs, their_coverage, their_words = _judge(
-                term, outside[label], blind, confirmed.counted
-            )
-            # The neighbours measure the domain with its two links, so they can only clear it.
-            if state == "undecided" and theirs == "met":
-                state, coverage, words = (
-                    "met",
-                    their_coverage,
-                    f"by its neighbours' receipts, {their_words}",
-                )
-            elif theirs == "violated":
-                state = "undecided"
-                words += (
-                    f"; by its neighbours' receipts it and its links miss the term: {their_words}"
-                )
-        yield SlaResult(
-            domain=term.domain,
-            term=str(term),
-            period=label,
-            state=state,
-            confidence=1.0 if term.within_ms is None else term.confidence,
-            coverage=coverage,
-            message=words,
-        )
+def _unchecked(share: float) -> str:
+    return f"{100 * share:.3g}% of the traffic could not be checked"
+
+
+def _loss(term: SlaTerm, counts: Array, unseen: float) -> Measurement:
+    packets, lost, maybe = counts[[PACKETS, LOST, MAYBE]].tolist()
+    doubts = [_unchecked(unseen)] if unseen else []
+    if maybe:
+        doubts.append(f"receipts cannot tell whether {maybe:,} more packets fall under the term")
+    low, high = counted.loss_bounds(counts, unseen)
+    if not packets:
+        return Measurement("undecided", "; ".join(doubts), None, 0.0, 1.0)
+    rate, allowed = lost / packets, term.share if term.kind == "loss" else 1 - term.share
+    met, violated = high <= allowed + _ROUNDING, low > allowed + _ROUNDING
+    why, figures = f"lost {lost:,} of {packets:,} packets ({100 * rate:.3g}%)", (rate, low, high)
+    if term.kind == "delivery":
+        why = f"delivered {packets - lost:,} of {packets:,} packets ({100 - 100 * rate:.6g}%)"
+        figures = 1 - rate, 1 - high, 1 - low
+    return _decided(met, violated, why, "; ".join(doubts), figures)
+
+
+def _availability(
+    term: SlaTerm, pieces: Sequence[_Piece], interval_s: int, blind: Spans
+) -> Measurement:
+    steps, counts = Sums(6), _total(pieces)
+    for piece in pieces:
+        numbers, changes = piece.slice.steps.table()
+        steps.add(numbers, piece.counts(changes))
+    excused = bool(counted.excused(counts) == counts[AT_EDGES])
+    found = counted.intervals(steps, interval_s * SECOND, term.down_loss, blind, excused)
+    (low, high), known = found.bounds, found.up + found.down
+    if not known:
+        return Measurement("undecided", f"no period of {interval_s} s could be judged", None, 0, 1)
+    return _decided(
+        low >= term.share - _ROUNDING,
+        high < term.share - _ROUNDING,
+        f"up in {found.up:,} of {known:,} periods ({100 * found.up / known:.6g}%)",
+        f"{max(found.maybe_up, found.maybe_down):,} more could not be judged",
+        (found.up / known, low, high),
+    )
+
+
+def _pool(pieces: Sequence[_Piece], unseen: float, variation: bool = False) -> Pool | None:
+    """With `variation`, each delay is less the least of its part. None if there is no sample."""
+    rows, untimed = [], 0.0
+    for piece in pieces:
+        least, most, table = piece.slice.delays.rows()
+        untimed += piece.slice.untimed + (0 if piece.sure else table[:, WEIGHT].sum())
+        if piece.sure and len(table):
+            below, above = piece.part.slack_ms
+            floor = least[0] if variation else 0
+            if variation:
+                # The least delay is as uncertain as any other.
+                above = inf if inf in (-below, above) else above - below
+                below = -above
+            delays = table[:, DELAY] / table[:, COUNT], least, most
+            mean, least, most = ((each - floor) / 1000 for each in delays)
+            rows.append((mean, least + below, most + above, table))
+    if not rows:
+        return None
+    mean, least, most, table = map(np.concatenate, zip(*rows, strict=True))
+    counts = _total(pieces)
+    delivered = int(counts[PACKETS] - counts[LOST])
+    markerless = min(1, sum(piece.slice.markerless for piece in pieces) / max(1, delivered))
+    evidence = Evidence.of(table.sum(axis=0), untimed, round(delivered * (1 - markerless)))
+    return Pool(mean, least, most, table, evidence, 1 - (1 - unseen) * (1 - markerless))
+
+
+def _delay(term: SlaTerm, limit_ms: float, pieces: Sequence[_Piece], unseen: float) -> Measurement:
+    pool = _pool(pieces, unseen, variation=term.kind in ("jitter", "mean-jitter"))
+    if pool is None:
+        return Measurement("undecided", "there are no common samples", coverage=1.0)
+    samples, unknown = f"{pool.evidence.samples:,} samples", pool.unknown
+    if term.kind in ("delay", "jitter"):
+        figures = pool.quantile(term.share, term.confidence)
+        did = "took" if term.kind == "delay" else "varied by"
+        why = f"{100 * pool.share_within(limit_ms):.6g}% of {samples} {did} at most {limit_ms:g} ms"
+    else:
+        found = _round_trip(term, pieces, unseen) if term.is_round_trip else None
+        if term.is_round_trip and not found:
+            return Measurement("undecided", "no two HOPs have samples of both directions")
+        figures = found or pool.average(term.confidence)
+        why = f"{figures[0]:.3f} ms ({figures[1]:.3f} to {figures[2]:.3f}) by {samples}"
+    doubts = [_unchecked(unknown)] if unknown >= _NOTABLE_SHARE else []
+    if any(piece.part.slack_ms != (0, 0) for piece in pieces):
+        doubts.append("the HOPs' times are too uncertain, or the samples too few, to tell")
+    doubt = "; ".join(doubts) or "too few samples to tell"
+    measured = _decided(figures[2] <= limit_ms, figures[1] > limit_ms, why, doubt, figures)
+    return replace(measured, coverage=1 - round(pool.unseen, 6))
+
+
+def _round_trip(term: SlaTerm, pieces: Sequence[_Piece], unseen: float) -> Bounded | None:
+    """Each way's samples are weighed to stand for the packets of both ways."""
+    ways, shared = defaultdict(list), []
+    for piece in pieces:
+        if piece.part.pair:
+            ways[piece.part.pair].append(piece)
+        else:
+            shared.append(piece)
+    whole = _pool(pieces, unseen)
+    both = [(a, b) for a, b in ways if a < b and (b, a) in ways]
+    # Every bound in the sum must hold at once.
+    confidence = 1 - (1 - term.confidence) / max(1, 2 * len(both))
+    sums, weights = [], []
+    for a, b in both:
+        there, back = _pool(ways[a, b], unseen), _pool(ways[b, a], unseen)
+        if there and back:
+            sums.append(np.add(there.average(confidence), back.average(confidence)))
+            weights.append(there.table[:, WEIGHT].sum() + back.table[:, WEIGHT].sum())
+    if not sums or whole is None:
+        return None
+    estimate, low, high = np.average(sums, axis=0, weights=weights).tolist()
+    return estimate, low, high

@@ -73,7 +73,7 @@ class Judge:
     ) -> None:
         if packets:
             code = reason.code if reason else 0
-            self._counted[way].append((path, end, end, packets, lost, code, 0))
+            self._counted[way].append((path, end, end, packets, lost, code, 0, end))
 
     def hand_over(self) -> Array:
         """Adds what was judged since the last call to the tallies, and gives it as JUDGEDs."""

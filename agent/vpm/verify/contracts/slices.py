@@ -1,0 +1,169 @@
+"""What is kept of some traffic to judge terms on: a slice for each view and calendar period."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vpm.protocol.records import Array
+from vpm.verify.columnar import Groups, Sums, is_first
+from vpm.verify.contracts.calendar import Calendar
+from vpm.verify.contracts.scope import Fit, PathFits, Prefixes
+from vpm.verify.contracts.term import SlaTerm
+from vpm.verify.delay.quantiles import WEIGHT, bins_of
+from vpm.verify.reasons import Reason
+from vpm.verify.spans import SECOND
+
+# The columns of counts. AT_EDGES are those of UNVERIFIABLE that passed as an agent started or
+# stopped, or were still open. MAYBE packets were compared, but may or may not belong here.
+PACKETS, LOST, UNVERIFIABLE, AT_EDGES, MAYBE, MAYBE_LOST = range(6)
+# Availability is counted in periods this long where there is no tick.
+INTERVAL_WITHOUT_TICKS_S = 60
+_BITS = 10
+_LOOSE_ROWS = 1 << 14
+
+
+def as_maybe(counts: Array) -> Array:
+    """Rows of counts, for packets that may not belong."""
+    found = counts.copy()
+    found[..., [MAYBE, MAYBE_LOST]] += counts[..., [PACKETS, LOST]]
+    found[..., [PACKETS, LOST]] = 0
+    return found
+
+
+class Delays:
+    """A histogram that keeps each bin's least and greatest delay, in microseconds."""
+
+    def __init__(self) -> None:
+        self._parts = [(np.empty(0, "i8"), np.empty(0, "i8"), np.empty((0, 6)))]
+
+    def add(self, least: Array, most: Array, table: Array) -> None:
+        """`table` has the columns of `quantiles`."""
+        self._parts.append((least, most, table))
+        if sum(len(part[0]) for part in self._parts[1:]) > _LOOSE_ROWS:
+            self.rows()
+
+    def rows(self) -> tuple[Array, Array, Array]:
+        """By rising delay, as `add` takes them."""
+        if len(self._parts) > 1:
+            least, most, table = map(np.concatenate, zip(*self._parts, strict=True))
+            order = np.argsort(least, kind="stable")
+            starts = Groups(is_first(bins_of(least[order], _BITS))).starts
+            most, table = np.maximum.reduceat(most[order], starts), table[order]
+            self._parts = [(least[order][starts], most, np.add.reduceat(table, starts))]
+        return self._parts[0]
+
+
+@dataclass
+class Slice:
+    counts: Array = field(default_factory=lambda: np.zeros(6, "i8"))
+    delays: Delays = field(default_factory=Delays)
+    # Delivered packets whose delay no common sample shows.
+    untimed: float = 0.0
+    # Without a tick, an estimate of the delivered packets that could not be samples.
+    markerless: float = 0.0
+    # For availability, by the number of an interval: how its counts differ from the one before's.
+    steps: Sums = field(default_factory=lambda: Sums(6))
+
+
+@dataclass(frozen=True)
+class View:
+    """Terms that select and divide packets alike share their slices."""
+
+    calendar: Calendar
+    prefixes: Prefixes | None
+    timed: bool
+    # 0 but for availability.
+    interval_s: int
+
+    @staticmethod
+    def of(term: SlaTerm, tick_ns: int) -> "View":
+        interval_s = term.interval_s or max(tick_ns // SECOND, 0) or INTERVAL_WITHOUT_TICKS_S
+        timed, by_intervals = term.within_ms is not None, term.kind == "availability"
+        return View(term.calendar, Prefixes.of(term), timed, interval_s * by_intervals)
+
+
+Slices = dict[View, dict[tuple[int, int], Slice]]
+
+
+class Slicer:
+    """Takes what a Tally takes."""
+
+    def __init__(self, terms: Sequence[SlaTerm], tick_ns: int, fits: PathFits) -> None:
+        self._tick_ns, self._fits = tick_ns, fits
+        self.slices: Slices = {View.of(term, tick_ns): defaultdict(Slice) for term in terms}
+
+    def add(self, rows: Array) -> None:
+        if not self.slices:
+            return
+        compared, counts = rows["reason"] == 0, np.zeros((len(rows), 6), "i8")
+        counts[compared, PACKETS] = rows["packets"][compared]
+        counts[compared, LOST] = rows["lost"][compared]
+        counts[~compared, UNVERIFIABLE] = rows["packets"][~compared]
+        at_edges = np.isin(rows["reason"], (Reason.EDGE.code, Reason.OPEN.code))
+        counts[at_edges, AT_EDGES] = rows["packets"][at_edges]
+        for view in self.slices:
+            fit = self._fits.of(view.prefixes, rows["path"])
+            at = np.flatnonzero(fit != Fit.NO)
+            self._add_counts(view, rows["since"][at], rows["end"][at], counts[at], fit[at])
+
+    def _add_counts(
+        self, view: View, starts: Array, ends: Array, counts: Array, fit: Array
+    ) -> None:
+        """What lies across the start of a period or the edge of a window may be on either side.
+        But the join's intervals keep to no clock, so each is of the period in which it ends."""
+        while len(ends):
+            earlier = ends.copy()
+            for period, inside in view.calendar.periods(ends):
+                at = np.flatnonzero(inside)
+                first, last = np.maximum(starts[at], period[0]), ends[at]
+                wholly, partly = view.calendar.counts(first, last)
+                if self._tick_ns:
+                    wholly &= starts[at] >= period[0]
+                sure = wholly & (fit[at] == Fit.YES)
+                if partly.any():
+                    rows = (each[partly] for each in (first, last, counts[at], sure))
+                    _count(self.slices[view][period], view.interval_s * SECOND, *rows)
+                earlier[at] = period[0] - 1
+            across = (starts <= earlier) & bool(self._tick_ns)
+            starts, ends, counts = starts[across], earlier[across], counts[across]
+            fit = np.full(len(ends), Fit.MAYBE)
+
+    def _timed(self, paths: Array, times: Array) -> Iterator[tuple[Slice, Array, Array]]:
+        """Each slice, the packets that belong in it, and those that may."""
+        for view, slices in self.slices.items():
+            if view.timed:
+                fit = self._fits.of(view.prefixes, paths) * view.calendar.counts(times, times)[0]
+                for period, inside in view.calendar.periods(times):
+                    if (fit[inside] != Fit.NO).any():
+                        yield slices[period], inside & (fit == Fit.YES), inside & (fit == Fit.MAYBE)
+
+    def add_samples(self, paths: Array, times: Array, delay_us: Array, columns: Array) -> None:
+        for piece, sure, maybe in self._timed(paths, times):
+            if sure.any():
+                piece.delays.add(delay_us[sure], delay_us[sure], columns[:, sure].T)
+            piece.untimed += float(columns[WEIGHT, maybe].sum())
+
+    def add_untimed(self, paths: Array, times: Array, weights: Array) -> None:
+        for piece, sure, maybe in self._timed(paths, times):
+            piece.untimed += float(weights[sure | maybe].sum())
+
+    def add_markerless(self, path: int, time_ns: int, packets: float) -> None:
+        for piece, _, _ in self._timed(np.array([path]), np.array([time_ns])):
+            piece.markerless += packets
+
+    def spread_untimed(self, for_each_timed: float) -> None:
+        for slices in self.slices.values():
+            for piece in slices.values():
+                piece.untimed += for_each_timed * float(piece.delays.rows()[2][:, WEIGHT].sum())
+
+
+def _count(
+    piece: Slice, interval_ns: int, starts: Array, ends: Array, counts: Array, sure: Array
+) -> None:
+    piece.counts += np.where(sure[:, None], counts, as_maybe(counts)).sum(axis=0)
+    if interval_ns:
+        first, last = starts // interval_ns, ends // interval_ns
+        counts = np.where((sure & (first == last))[:, None], counts, as_maybe(counts))
+        piece.steps.add(np.concatenate([first, last + 1]), np.concatenate([counts, -counts]))

@@ -1,0 +1,82 @@
+"""Bounds on a quantile or the mean of samples from several pairs, whatever the rest did."""
+
+from dataclasses import dataclass
+from math import inf, log, sqrt
+
+import numpy as np
+
+from vpm.protocol.records import Array
+from vpm.verify.delay.quantiles import WEIGHT, Evidence
+from vpm.verify.spans import LONGEST_DELAY_NS
+
+LONGEST_DELAY_MS = LONGEST_DELAY_NS / 1e6
+# Where the best bound on a mean is sought, as multiples of the range of delays. Any gives a bound.
+_REACHES = np.geomspace(1e-7, 1e4, 100)
+
+# An estimate, and the least and the most that the truth can be. No bound is infinity.
+Bounded = tuple[float, float, float]
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Bins of samples in any order, each with its mean, least and greatest delay in ms."""
+
+    mean: Array
+    least: Array
+    most: Array
+    table: Array
+    evidence: Evidence
+    # The share of the packets that could not be compared, and so may have had any delay.
+    unseen: float = 0.0
+
+    @property
+    def unknown(self) -> float:
+        return 1 - (1 - self.unseen) * (1 - self.evidence.unmatched)
+
+    def share_within(self, limit_ms: float) -> float:
+        weights = self.table[:, WEIGHT]
+        return float(weights[self.mean <= limit_ms].sum() / weights.sum())
+
+    def _at(self, delays: Array, place: float) -> float:
+        if not 0 < place < 1:
+            return inf if place > 0 else -inf
+        order = np.argsort(delays, kind="stable")
+        reached = np.cumsum(self.table[order, WEIGHT])
+        return float(delays[order[np.searchsorted(reached[:-1], place * reached[-1])]])
+
+    def quantile(self, share: float, confidence: float) -> Bounded:
+        """Each bound holds with this confidence."""
+        estimate, seen = self._at(self.mean, share), 1 - self.unseen
+        if seen <= 0:
+            return estimate, -inf, inf
+        both_sides = max(0.0, 2 * confidence - 1)
+        low = self.evidence.shares((share - self.unseen) / seen, both_sides)[0]
+        high = self.evidence.shares(share / seen, both_sides)[1]
+        return estimate, self._at(self.least, low), self._at(self.most, high)
+
+    def average(self, confidence: float) -> Bounded:
+        """Each bound holds with this confidence, if no delay is over LONGEST_DELAY_MS."""
+        shares = self.table[:, WEIGHT] / self.table[:, WEIGHT].sum()
+        estimate = float(shares @ self.mean)
+        skew = self.evidence.doubt * sqrt(float(shares @ (self.mean - estimate) ** 2))
+        divergence = -log(1 - confidence) / self.evidence.effective
+        return (
+            estimate,
+            -self._highest_mean(-self.least, shares, 0, divergence, skew),
+            self._highest_mean(self.most, shares, LONGEST_DELAY_MS, divergence, skew),
+        )
+
+    def _highest_mean(
+        self, values: Array, shares: Array, ceiling: float, divergence: float, skew: float
+    ) -> float:
+        """The highest mean of any distribution that is within this divergence of the samples'.
+
+        That allows for rare slow packets that no sample caught, which a standard error does not.
+        """
+        ceiling = max(ceiling, float(values.max()))
+        if ceiling == inf:
+            return inf
+        pivots = ceiling + LONGEST_DELAY_MS * _REACHES
+        logs = np.array([np.log(pivot - values) @ shares for pivot in pivots])
+        timed = min(ceiling, float((pivots - np.exp(logs - divergence)).min()) + skew)
+        return timed + self.unknown * (ceiling - timed)

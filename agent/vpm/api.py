@@ -14,7 +14,7 @@ from vpm.protocol.receipts import PathReceipts, decode
 from vpm.report.data import to_json
 from vpm.report.page import to_html
 from vpm.store import load_keyring, open_source
-from vpm.verify.findings import Findings, Inconsistency, Segment, SlaResult
+from vpm.verify.findings import Findings, Inconsistency, Segment, Shared, SlaResult, Total
 from vpm.verify.options import Options, SlaTerm, Topology
 
 __all__ = [
@@ -24,9 +24,11 @@ __all__ = [
     "Options",
     "PathReceipts",
     "Segment",
+    "Shared",
     "SlaResult",
     "SlaTerm",
     "Topology",
+    "Total",
     "load_sla",
     "load_topology",
     "read_receipts",

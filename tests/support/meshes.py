@@ -41,7 +41,7 @@ def observed(mesh, only=None, **tuning):
 def findings_of(mesh, sources=None, **options):
     """By default from every HOP, with a topology in which X has no prefix of its own."""
     options = {"topology": meshes.topology(mesh), "max_paths": EVERY_PATH} | options
-    return verify(sources or observed(mesh), Options(**options))
+    return verify(sources or observed(mesh), Options(path_delays=False, **options))
 
 
 def assert_exact(mesh, findings, **options):

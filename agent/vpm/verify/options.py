@@ -39,6 +39,8 @@ class Options:
     prefixes: tuple[IPv4Network | IPv6Network, ...] = ()
     # How many of each segment's worst paths to list.
     max_paths: int = 20
+    # Without their delays, many paths are much quicker to list.
+    path_delays: bool = True
 
     @property
     def period(self) -> tuple[int, int]:

@@ -176,7 +176,11 @@ def scenario(seed: int) -> Scenario:
         lcm(*(hop.tick_ns for hop in hops.values())),
         outages,
         [sources[place] for place in rng.permutation(len(sources))],
-        Options(topology=topology(mesh) if "topology" in conditions else None, max_paths=1 << 20),
+        Options(
+            topology=topology(mesh) if "topology" in conditions else None,
+            max_paths=1 << 20,
+            path_delays=False,
+        ),
     )
 
 

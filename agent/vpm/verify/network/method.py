@@ -9,14 +9,13 @@ import numpy as np
 from vpm.protocol.batch import Hop, Source
 from vpm.protocol.facts import TICK_SLOT_NS
 from vpm.protocol.records import Array, Direction
-from vpm.verify import loops
 from vpm.verify.columnar import Groups, is_first, order_by
 from vpm.verify.findings import Kind
 from vpm.verify.network.plan import Pair, Region
 from vpm.verify.network.survey import ENOUGH_AGREEING, Glimpse, Survey, glimpses, survey
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.options import Options
-from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS
+from vpm.verify.spans import LONGEST_DELAY_NS
 
 # HOPs are in a row, and no mesh, if this share of the packets enter or leave by two of them.
 IN_A_ROW_SHARE = 0.1
@@ -39,6 +38,8 @@ class Cuts:
 
     pairs: Sequence[Pair]
     in_a_row: bool = False
+    # By how much two of the HOPs' clocks may differ, where that is too much for the balance.
+    skew_ns: int = 0
 
 
 def choose(
@@ -54,12 +55,16 @@ def choose(
     if region.kind == Kind.LINK:
         fits &= max(hop.max_diff_ns for hop in hops) < window_ns
     if len(region.members) > 2:
-        in_a_row, unfit = _shape(region, glimpses(sources, lines), fits)
+        seen = glimpses(sources, lines)
+        unmarked = any(Direction.UNKNOWN in each.directions for each in seen)
+        in_a_row = (unmarked and not fits) or _in_a_row(region, seen, unmarked)
         if in_a_row and region.in_a_row:
             return Cuts(region.in_a_row, in_a_row=True)
-        if fits and not unfit:
+        skew_ns = _skew(seen)
+        if fits and not (in_a_row or unmarked or skew_ns):
             return Ticks(tick_ns, window_ns, None, Survey(forward=(Direction.IN, Direction.OUT)))
-    elif fits and region.pairs and not any(line.large_step for line in lines):
+        return Cuts(region.pairs, skew_ns=skew_ns)
+    if fits and region.pairs and not any(line.large_step for line in lines):
         pair = replace(region.pairs[0], kind=region.kind, sure=bool(region.pairs[0].forward))
         found = survey(pair, (sources[0], sources[1]), (lines[0], lines[1]))
         low, high = found.usual or (0, 0)
@@ -74,33 +79,32 @@ def _tunings(line: Timeline, start: int, end: int) -> list[Hop]:
     return [run.hop for run in line.runs if run.end >= start and run.start < end] or [line.hop]
 
 
-def _shape(region: Region, seen: Sequence[Glimpse], ticks: bool) -> tuple[bool, bool]:
-    """Whether the HOPs are in a row, and whether anything else keeps them from being balanced."""
-    unmarked = any(Direction.UNKNOWN in each.directions for each in seen)
-    if unmarked and not ticks:
-        return True, True
-    packets = np.concatenate([each.packets for each in seen])
+def _together(seen: Sequence[Glimpse]) -> tuple[Array, Array]:
     members = np.repeat(np.arange(len(seen)), [len(each.packets) for each in seen])
+    return np.concatenate([each.packets for each in seen]), members
+
+
+def _in_a_row(region: Region, seen: Sequence[Glimpse], unmarked: bool) -> bool:
+    """In a mesh, a packet has one entrance and one exit."""
+    packets, members = _together(seen)
     entering = (packets["flags"] == np.array(region.entering)[members]) & (not unmarked)
     order = order_by(entering, packets["id"], members)
     each = Groups(is_first(entering[order], packets["id"][order]))
     seen_at = each.sum(is_first(entering[order], packets["id"][order], members[order]))
-    # In a mesh, a packet has one entrance and one exit.
-    if (seen_at > 1 + unmarked).sum() > IN_A_ROW_SHARE * len(each):
-        return True, True
-    if unmarked:
-        return False, True
-    partner, _ = loops.match_samples(packets[entering], packets[~entering], FOREVER)
-    up = np.flatnonzero(entering)[partner >= 0]
-    down = np.flatnonzero(~entering)[partner[partner >= 0]]
-    lags = packets["time_ns"][down] - packets["time_ns"][up]
-    return False, _far_apart(members[up] * len(seen) + members[down], lags)
+    return bool((seen_at > 1 + unmarked).sum() > IN_A_ROW_SHARE * len(each))
 
 
-def _far_apart(pairs: Array, lags: Array) -> bool:
-    """Whether most packets of some pair take so long that not even a silence parts periods."""
-    order = order_by(pairs)
-    each = Groups(is_first(pairs[order]))
-    far = each.sum(np.abs(lags[order]) > LONGEST_DELAY_NS // 2)
-    sizes = np.diff(each.starts, append=len(pairs))
-    return bool(((far >= ENOUGH_AGREEING) & (2 * far > sizes)).any())
+def _skew(seen: Sequence[Glimpse]) -> int:
+    """0, unless most packets of some pair take so long that not even a silence parts periods."""
+    packets, members = _together(seen)
+    order = order_by(packets["id"], members)
+    packets, members = packets[order], members[order]
+    shared = ~is_first(packets["id"])[1:] & is_first(members)[1:]
+    pairs = (members[:-1] * len(seen) + members[1:])[shared]
+    lags = np.abs(np.diff(packets["time_ns"]))[shared]
+    order = order_by(pairs, lags)
+    each, lags = Groups(is_first(pairs[order])), lags[order]
+    far, sizes = each.sum(lags > LONGEST_DELAY_NS // 2), np.diff(each.starts, append=len(pairs))
+    medians = lags[each.starts + sizes // 2][(far >= ENOUGH_AGREEING) & (2 * far > sizes)]
+    # Two entrances share no packet, and may be off from an exit in opposite directions.
+    return 2 * int(medians.max(initial=0))

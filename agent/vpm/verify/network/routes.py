@@ -61,17 +61,21 @@ class Routes(NamedTuple):
     siblings: Mapping[int, Sightings]
     # The tables of the two HOPs that are being compared.
     tables: set[str]
+    # By how much the HOPs' clocks may differ.
+    skew_ns: int = 0
 
     def _seen(self, name: bytes) -> Iterator[tuple[int, Spans]]:
         for seen in self.siblings.values():
             yield from seen.paths.get(name, {}).items()
 
     def shared(self, name: bytes, start: int, end: int) -> bool:
+        start, end = start - self.skew_ns, end + self.skew_ns
         return any(spans.overlaps(start, end) for _, spans in self._seen(name))
 
     def may_be_shared(self, path: PathKey, start: int, end: int) -> bool:
         """Whether another HOP's receipts would not show it if the path had used that HOP. Under
         another table a path has another name."""
+        start, end = start - self.skew_ns, end + self.skew_ns
         return any(
             len(self.tables | seen.tables) > 1
             or any(spans.overlaps(start, end) for spans in seen.blind)

@@ -132,7 +132,7 @@ class Recorder:
 
         crossed, strangers = self._crossing.release(self._paths.signs["crosses"], final)
         if self._pairs.mesh:
-            later = self._books.last_exits[crossed.path]
+            later = self._books.exits.of_paths(crossed.path)
             crossed.usual_exits = np.where(crossed.usual_exits != 0, crossed.usual_exits, later)
         else:
             crossed = crossed[crossed.entrances == self._bits[ways[crossed.path]]]

@@ -135,7 +135,9 @@ def _by_cuts(task: Task, method: Cuts) -> Result:
     for pair in method.pairs:
         tables = lines[pair.a].tables | lines[pair.b].tables
         routes = (
-            Routes({hop: seen[hop] for hop in pair.siblings}, tables) if pair.siblings else None
+            Routes({hop: seen[hop] for hop in pair.siblings}, tables, method.skew_ns)
+            if pair.siblings
+            else None
         )
         context = _join(task, pair, routes)
         for hop, feed in zip((pair.a, pair.b), context.feeds, strict=True):

@@ -44,13 +44,18 @@ def _delays(tally: Tally, histograms: Histograms, group: int, loss: Loss) -> Dis
     return histograms.distribution(group, loss.packets - loss.lost if tally.tick_ns else 0)
 
 
-def _figures(loss: Loss, delays: Distribution) -> dict[str, Any]:
-    quantiles = delays.quantiles([float(share) for share in HEADLINE_SHARES])
+def _counts(loss: Loss) -> dict[str, Any]:
     return {
         "packets": loss.packets,
         "lost": loss.lost,
         "unverifiable_packets": loss.unverifiable,
         "loss_intervals": loss.intervals,
+    }
+
+
+def _figures(loss: Loss, delays: Distribution) -> dict[str, Any]:
+    quantiles = delays.quantiles([float(share) for share in HEADLINE_SHARES])
+    return _counts(loss) | {
         "samples": delays.evidence.samples,
         "delay_ms": dict(zip(HEADLINE_SHARES, quantiles, strict=True)),
     }
@@ -99,13 +104,16 @@ def _worst_paths(context: Context, tally: Tally) -> list[PathFigures]:
     tied = (ranks[order[wanted:]] == ranks[order[:wanted][-1]]).all(axis=1)
     order = order[: wanted + int(tied.sum())]
     names = [context.paths.names[owner] for owner in owners[order].tolist()]
-    found = []
+    found, untimed = [], _figures(Loss(), Histograms(0).distribution(0))
     for _, name, at in nlargest(
         wanted, zip(ranks[order].tolist(), names, order.tolist(), strict=True)
     ):
         loss = Loss(*table[at].tolist())
-        delays = _delays(tally, tally.path_delays, int(owners[at]), loss)
-        found.append(PathFigures(**_figures(loss, delays), path=Path(*leaf_key(name)[1][:2])))
+        if context.options.path_delays:
+            figures = _figures(loss, _delays(tally, tally.path_delays, int(owners[at]), loss))
+        else:
+            figures = untimed | _counts(loss)
+        found.append(PathFigures(**figures, path=Path(*leaf_key(name)[1][:2])))
     return found
 
 

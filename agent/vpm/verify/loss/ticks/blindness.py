@@ -10,7 +10,7 @@ from vpm.protocol.facts import TICK_SLOT_NS
 from vpm.protocol.receipts import leaf_key
 from vpm.protocol.records import Array
 from vpm.verify.columnar import Columnar, among, expand
-from vpm.verify.loss.ticks.cells import DOWN, UNDIGESTED, UP, Cells
+from vpm.verify.loss.ticks.cells import DOWN, LACKS_COPY, UNDIGESTED, UP, Cells
 from vpm.verify.loss.ticks.lags import Lags
 from vpm.verify.paths import Paths
 from vpm.verify.reading.feed import Feed
@@ -55,6 +55,17 @@ class Blindness:
         """For cells that are not clean. The first two arrays say what the caller knows of them."""
         return first_reason(len(cells), self._rules(cells, at_edge, unwatched, doubts))
 
+    def of_periods(self, periods: Array) -> Array:
+        """The code of why some HOP missed packets of any path in each period, or 0."""
+        opens = periods * self._tick_ns - self._shift_ns
+        closes = (periods + 1) * self._tick_ns + self._shift_ns - 1
+        rules = (
+            (reason.code, spans.overlap(opens, closes))
+            for feed in self._feeds
+            for reason, spans in feed.timeline.unknown.items()
+        )
+        return first_reason(len(periods), rules)
+
     def _rules(
         self, cells: Cells, at_edge: Array, unwatched: Array, doubts: Doubts
     ) -> Iterator[tuple[int, Array]]:
@@ -75,7 +86,7 @@ class Blindness:
             )
 
         yield Reason.DIGEST_KEYS.code, self._other_ids.overlap(*counted)
-        yield Reason.GAP.code, self._no_ticks.overlap(*listed)
+        yield Reason.GAP.code, self._no_ticks.overlap(*listed) | (cells.flags & LACKS_COPY != 0)
         for line in lines:
             for reason, spans in line.unknown.items():
                 yield reason.code, spans.overlap(*counted)

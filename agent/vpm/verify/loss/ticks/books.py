@@ -7,7 +7,7 @@ import numpy as np
 
 from vpm.protocol.facts import TICK_SLOT_NS
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Groups, is_first, order_by
+from vpm.verify.columnar import Groups, among, is_first, order_by
 from vpm.verify.loss.ticks import merging
 from vpm.verify.loss.ticks.blindness import Blindness, Doubts
 from vpm.verify.loss.ticks.cells import (
@@ -20,15 +20,15 @@ from vpm.verify.loss.ticks.cells import (
     Rows,
     balance,
     member_bits,
-    usual_exits,
 )
 from vpm.verify.loss.ticks.edges import Edge
+from vpm.verify.loss.ticks.exits import Exits
 from vpm.verify.loss.ticks.lags import SIGN_REACH_NS, Lags
 from vpm.verify.loss.ticks.migration import Entries, migrate
 from vpm.verify.paths import Paths
 from vpm.verify.reading.feed import Feed
 from vpm.verify.reasons import Reason
-from vpm.verify.spans import FOREVER, SECOND
+from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, SECOND, Spans
 
 # With no tick to trust for this long, or with this many rows held, the cells are given up.
 LONGEST_MERGE_NS = 3600 * SECOND
@@ -68,8 +68,12 @@ class Books:
         self.listed: list[Entries] = []
         self.cuts = [Cuts(*[_NONE] * 5)]
         self.doubts = [Doubts(*[_NONE] * 5)]
-        # By path: where it last left, and the period up to which its cells were given up.
-        self.last_exits, self._given_up = self._bits[:0], _NONE
+        self.exits = Exits(self._bits, tick_ns, self._all_begun_ns)
+        # By path: the period up to which its cells were given up.
+        self._given_up = _NONE
+        self._overdue: list[Entries] = []
+        # The periods in which packets were surely lost, each with the next.
+        self._losing = Spans()
 
     def held(self) -> Rows:
         if len(self.rows) > 1:
@@ -86,14 +90,14 @@ class Books:
     def settle(self, ways: Array, until: int, unwatched: Callable[[Cells], Array]) -> Settled:
         """Every tick up to `until` has been read at every HOP. FOREVER is the last call."""
         grown = len(ways) - len(self._given_up)
-        self.last_exits = np.append(self.last_exits, np.zeros(grown, self._bits.dtype))
+        self.exits.grow(len(ways))
         self._given_up = np.append(self._given_up, np.full(grown, -FOREVER))
         self._correct(ways, until)
         rows = self.held()
         known = rows.period < until // self._tick_ns
         rows, later = rows[known], rows[~known]
         cells, of_row = balance(rows, rows.side != ways[rows.path], self._bits)
-        cells.usual_exits = usual_exits(cells, self.last_exits)
+        cells.usual_exits = self.exits.of_cells(cells)
         self._read_signs(cells)
 
         cells.unlisted[cells.aside > 0] = 0
@@ -111,6 +115,8 @@ class Books:
         cells.unlisted[places[loose.reason != 0]] = 0
         loose.reason[loose.clean] = 0
         each = merging.group(loose, self._lags, self._tick_ns, self._link_slots is not None)
+        if self._link_slots is None:
+            self._doubt_beside_blindness(loose, each)
         cells.reason[places] = loose.reason
         cells.reason[places[loose.period <= self._given_up[loose.path]]] = Reason.SLOW.code
 
@@ -121,9 +127,10 @@ class Books:
         self.rows = [Rows.concat([rows[~ready[of_row]], later]).summed()]
         oldest = int(self.rows[0].period.min(initial=until // self._tick_ns)) * self._tick_ns
         self.doubts = [doubts[doubts.end >= oldest - SIGN_REACH_NS]]
+        self._overdue = [each[each.time >= oldest] for each in self._overdue if len(each)]
 
         released = np.flatnonzero(ready)
-        self._remember_exits(cells[released])
+        self.exits.remember(cells[released])
         released = released[order_by(leader[released])]
         cells, each = cells[released], Groups(is_first(leader[released]))
         return Settled(cells, each, cells.merged(each))
@@ -142,7 +149,8 @@ class Books:
             listed = Entries.concat(self.listed)
             due = listed.tick <= until // self._tick_ns
             window = self._lags.window_ns // TICK_SLOT_NS
-            migration = migrate(listed[due], ways, window, self._link_slots)
+            migration = migrate(listed[due], ways, window, self._link_slots, self._beside_gap)
+            self._overdue.append(migration.overdue)
             self.listed = [listed[~due]]
             self.rows.append(migration.corrections)
             self._lags.beyond.add_seconds(migration.beyond)
@@ -155,6 +163,37 @@ class Books:
         timed = cells[both & cells.clean & (cells.flags & ~ENTANGLED == 0)]
         for times in timed.first, timed.last:
             self._lags.add(times[:, UP], times[:, DOWN] - times[:, UP])
+        if self._overdue and self._link_slots is None:
+            # A lone surplus packet is named by the sum, and may be one that was seen to enter.
+            overdue, one = Entries.concat(self._overdue), cells[cells.lost == -1]
+            named = one.path, one.period, -one.id_sum % 2**32
+            slow = among((overdue.path, overdue.tick, overdue.id), named)
+            self._lags.beyond.add_seconds(overdue.time[slow])
+
+    def _beside_gap(self, periods: Array) -> Array:
+        return np.asarray(self._blindness.of_periods(periods) != 0)
+
+    def _doubt_beside_blindness(self, cells: Cells, each: Groups) -> None:
+        """A slow packet shows as a surplus in the next period, unless a HOP was blind in that one.
+
+        So a difference beside such a period is loss only if no packet was seen to be slow, and
+        packets were surely being lost just then.
+        """
+        groups, tick_ns = cells.merged(each), self._tick_ns
+        first, last = cells.period[each.starts], each.max(cells.period)
+        differs = ~groups.clean & (groups.reason == 0)
+        ends_late = groups.last[:, UP] + LONGEST_DELAY_NS >= (last + 1) * tick_ns
+        begins_early = groups.first[:, DOWN] - LONGEST_DELAY_NS < first * tick_ns
+        after = self._blindness.of_periods(last + 1) * ends_late
+        before = self._blindness.of_periods(first - 1) * begins_early
+        if not self._lags.beyond:
+            sure = differs & ~groups.surplus & (after == 0)
+            for period in np.unique(last[sure]).tolist():
+                self._losing.add(period, period + 1)
+            after *= ~self._losing.covers(last)
+            before *= groups.surplus
+        reasons = (np.maximum(before, after) * differs)[each.of]
+        cells.reason = np.where(reasons != 0, reasons, cells.reason)
 
     def _ready(self, cells: Cells, leader: Array, until: int, crowded: bool) -> Array:
         """Which cells no later receipt can add to or merge with. Gives up what waited too long."""
@@ -169,8 +208,3 @@ class Books:
         cells.reason[overdue & (cells.reason == 0)] = Reason.SLOW.code
         np.maximum.at(self._given_up, cells.path[overdue], last[leader][overdue] + 1)
         return np.asarray(ready | overdue)
-
-    def _remember_exits(self, cells: Cells) -> None:
-        used = cells[cells.exits != 0]
-        latest = np.roll(is_first(used.path), -1)
-        self.last_exits[used.path[latest]] = used.exits[latest]

@@ -23,6 +23,8 @@ APART = 1 << 9
 ENTANGLED = 1 << 10
 # Packets without a record entered on both sides of a tick, so not even `entered` is by period.
 SPANS_TICKS = 1 << 11
+# A copy that it lacks may have been lost in the period before.
+LACKS_COPY = 1 << 12
 
 
 @dataclass
@@ -136,7 +138,7 @@ class Cells(Columnar):
     unlisted: Array
     cuts: Array
     # Sets of HOPs, with a bit for each: where the packets entered, where they left, and where
-    # the path left then or just before or after, which is where the lost ones may have been going.
+    # the path left lately or just after, which is where the lost ones may have been going.
     entrances: Array
     exits: Array
     usual_exits: Array
@@ -246,15 +248,3 @@ def balance(rows: Rows, down: Array, bits: Array) -> tuple[Cells, Array]:
         reason=np.zeros(len(each), "i8"),
     )
     return cells, each.of
-
-
-def usual_exits(cells: Cells, earlier: Array) -> Array:
-    """`earlier` has, by path, the exits of its last cell before these that had any."""
-    places = np.arange(len(cells))
-    last_used = np.maximum.accumulate(np.where(cells.exits != 0, places, -1))
-    before = np.append(-1, last_used[:-1])[: len(cells)]
-    here = (before >= 0) & (cells.path[before] == cells.path)
-    after = np.minimum(places + 1, len(cells) - 1)
-    next_period = (cells.path[after] == cells.path) & (cells.period[after] == cells.period + 1)
-    usual = cells.exits | np.where(here, cells.exits[before], earlier[cells.path])
-    return np.asarray(usual | np.where(next_period, cells.exits[after], 0))

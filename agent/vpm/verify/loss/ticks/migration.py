@@ -4,6 +4,7 @@ A packet in a downstream list entered after the tick if an upstream list has it 
 otherwise before. Copies of a packet cannot be told apart, so they are matched by their numbers.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from vpm.protocol.facts import SLOT_EARLIER_COPY, SLOT_INCOMPLETE, TICK_SLOT_NS
 from vpm.protocol.records import Array
 from vpm.verify.columnar import Columnar, Groups, among, is_first, order_by
-from vpm.verify.loss.ticks.cells import ENTANGLED, MOVED, Rows
+from vpm.verify.loss.ticks.cells import ENTANGLED, LACKS_COPY, MOVED, Rows
 
 
 @dataclass
@@ -36,10 +37,19 @@ class Migration:
     # When a packet's two slots were too far apart for the lists, and when they were not.
     beyond: Array
     within: Array
+    # Packets that entered just before a tick, and had not left when the lists ended.
+    overdue: Entries
 
 
-def migrate(listed: Entries, ways: Array, window: int, link_slots: int | None) -> Migration:
-    """`window` is in slots. On a link, `link_slots` is the most by which a packet may be late."""
+def migrate(
+    listed: Entries,
+    ways: Array,
+    window: int,
+    link_slots: int | None,
+    is_blind: Callable[[Array], Array],
+) -> Migration:
+    """`window` is in slots. On a link, `link_slots` is the most by which a packet may be late.
+    `is_blind` says in which of some periods a HOP missed packets."""
     incomplete = listed[listed.slot == SLOT_INCOMPLETE]
     listed = listed[(listed.slot > SLOT_INCOMPLETE) & (listed.slot <= window)]
     if listed.apart.any():
@@ -62,7 +72,17 @@ def migrate(listed: Entries, ways: Array, window: int, link_slots: int | None) -
 
     parts = _moves(listed[moved], entered_before[moved])
     # With copies on both sides of the tick and one of them lost, nothing says which.
-    entangled = listed[packets.starts[(before > 0) & (after > 0) & (seen != before + after)]]
+    unsure = (before > 0) & (after > 0) & (seen != before + after)
+    # One that left over a slot before the first later copy entered is not a later copy.
+    first_after = packets.min(np.where(~down & (slot >= 0), slot, window + 1))
+    surely_old = packets.sum(down & (slot < first_after[packets.of] - 1))
+    unsure &= (surely_old != old) | (seen > before + after) | (old < before) & (seen > old)
+    heads = listed[packets.starts]
+    # Merging would spoil a good period with a blind one, so the copies in doubt are set aside.
+    aside = unsure & (seen < before + after) & (old <= before) & is_blind(heads.tick)
+    doubtful = down & aside[packets.of] & entered_before & (rank >= surely_old[packets.of])
+    parts += _set_aside(heads[packets.of[doubtful]], listed[doubtful])
+    entangled = heads[unsure & ~aside]
     for entries, flag in (incomplete, 0), (entangled, ENTANGLED):
         for period in entries.tick - 1, entries.tick:
             rows = Rows.blank(entries.path, period, entries.member, entries.side)
@@ -81,7 +101,18 @@ def migrate(listed: Entries, ways: Array, window: int, link_slots: int | None) -
     single = single[(slot[single] != SLOT_EARLIER_COPY) & (slot[single + 1] != SLOT_EARLIER_COPY)]
     late = slot[single + 1] - slot[single]
     beyond = (late < -1) | (late > window)
-    return Migration(Rows.concat(parts), listed.time[single[beyond]], listed.time[single[~beyond]])
+    times = listed.time[single[beyond]], listed.time[single[~beyond]]
+    return Migration(Rows.concat(parts), *times, heads[(before > 0) & (after + seen == 0)])
+
+
+def _set_aside(entering: Entries, leaving: Entries) -> list[Rows]:
+    """Takes copies out of the period before their tick, and marks the one after."""
+    up, down, later = (
+        Rows.blank(each.path, each.tick - earlier, each.member, each.side)
+        for each, earlier in ((entering, 1), (leaving, 1), (entering, 0))
+    )
+    up.aside[:], up.flags[:], later.flags[:] = 1, MOVED, LACKS_COPY
+    return [up.holding(entering.id, -1), down.holding(leaving.id, -1), later]
 
 
 def _moves(moved: Entries, back: Array) -> list[Rows]:

@@ -1,0 +1,53 @@
+"""Remembers where each path leaves, since no HOP sees which exit a lost packet was bound for."""
+
+import numpy as np
+
+from vpm.protocol.records import Array
+from vpm.verify.columnar import is_first
+from vpm.verify.loss.ticks.cells import Cells
+from vpm.verify.spans import SECOND
+
+# An exit is forgotten at a period without loss that comes this long after the path last used it.
+# So one that has gone dark is kept for as long as the loss lasts.
+EXIT_MEMORY_NS = 300 * SECOND
+_NEVER = np.iinfo("i4").min // 2
+
+
+class Exits:
+    def __init__(self, bits: Array, tick_ns: int, start_ns: int) -> None:
+        self._bits, self._memory = bits, -(-EXIT_MEMORY_NS // tick_ns)
+        self._origin = start_ns // tick_ns
+        # By path: the last period in which it left by each HOP, and the last without loss.
+        self._last = np.zeros((0, len(bits) + 1), "i4")
+
+    def grow(self, paths: int) -> None:
+        added = np.full((paths - len(self._last), len(self._bits) + 1), _NEVER, "i4")
+        self._last = np.concatenate([self._last, added])
+
+    def _latest(self, cells: Cells) -> Array:
+        """What `_last` would hold after each cell."""
+        clean = cells.clean & (cells.entered > 0)
+        marks = np.column_stack([cells.exits[:, None] & self._bits != 0, clean])
+        periods = (cells.period - self._origin).clip(_NEVER + 1, -_NEVER)
+        paths = np.cumsum(is_first(cells.path))[:, None] << 32
+        latest = np.maximum.accumulate(paths + np.where(marks, periods[:, None], _NEVER)) - paths
+        return np.asarray(np.maximum(latest, self._last[cells.path]))
+
+    def _sets(self, last: Array) -> Array:
+        used, clean = last[:, :-1], last[:, -1:]
+        kept = (used > _NEVER) & (used + self._memory > clean)
+        return np.asarray(np.where(kept, self._bits, 0).sum(axis=1))
+
+    def of_paths(self, paths: Array) -> Array:
+        return self._sets(self._last[paths])
+
+    def of_cells(self, cells: Cells) -> Array:
+        """Each one's exits, with those that its path used lately or uses in the next period."""
+        after = np.minimum(np.arange(len(cells)) + 1, len(cells) - 1)
+        next_period = (cells.path[after] == cells.path) & (cells.period[after] == cells.period + 1)
+        coming = np.where(next_period, cells.exits[after], 0)
+        return np.asarray(self._sets(self._latest(cells)) | coming)
+
+    def remember(self, cells: Cells) -> None:
+        last = np.roll(is_first(cells.path), -1)
+        self._last[cells.path[last]] = self._latest(cells)[last]

@@ -1,0 +1,96 @@
+"""Honest meshes in which something has gone wrong with an agent, a clock or a route."""
+
+from dataclasses import replace
+from functools import cache
+
+import msgspec
+import numpy as np
+import pytest
+from support.meshes import assert_exact, chance, findings_of, network, seconds
+from vpm.lab.sim import MS, SECOND
+from vpm.lab.trials import logged
+from vpm.lab.trials.logged import total_of
+
+
+@cache
+def lossless():
+    return network(1, 30, 700, (1,), (5, 6), mix={"paths": 200})
+
+
+@cache
+def lossy():
+    """Half of the paths lose nothing, so that invented loss shows."""
+    return lossless().losing(chance(lossless(), 0.01) & (lossless().traffic.path % 2 == 1))
+
+
+def with_mishap(mesh, at=(), tuning=None, **options):
+    """The findings when these HOPs are so tuned, and observe with these options."""
+    sources, usual = [], {"period": seconds(-12, 53)}
+    for hop_id, hop in mesh.hops().items():
+        if hop_id in at:
+            hop = msgspec.structs.replace(hop, **tuning or {})
+        sources.append(mesh.observe(hop, **usual | (options if hop_id in at else {})))
+    return findings_of(mesh, sources)
+
+
+@pytest.mark.parametrize(("hop", "span"), [(1, (9, 21)), (5, (9.9, 10.1)), (15, (9.9, 10.1))])
+def test_counts_stay_exact_when_a_ring_is_full_across_a_tick(hop, span):
+    assert_exact(lossy(), with_mishap(lossy(), [hop], unrecorded=[seconds(*span)]))
+
+
+@pytest.mark.parametrize(
+    "tuning",
+    [{"tick_ns": 3 * SECOND}, {"tick_ns": 60 * SECOND}, {"tick_window_ns": 50 * MS}],
+    ids=str,
+)
+def test_one_hop_may_choose_another_tick(tuning):
+    assert_exact(lossy(), with_mishap(lossy(), [5], tuning))
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [({"gaps": [seconds(10.1, 10.2)]}, "gap"), ({"max_paths": 50}, "overflow")],
+)
+def test_what_an_agent_missed_is_unverifiable(options, reason):
+    findings = with_mishap(lossy(), [5], **options)
+    assert logged.faults(lossy(), findings) == []
+    assert [each.reason for each in total_of(findings).reasons] == [reason]
+
+
+@pytest.mark.parametrize("ms", [80, -80, 400, -400])
+def test_a_clock_beyond_the_lists_leaves_every_total_right(ms):
+    findings = with_mishap(lossy(), [5, 15], clock_ns=ms * MS)
+    assert_exact(lossy(), findings, clocks_ns={5: ms * MS}, dated=False)
+
+
+def test_a_clock_that_is_seconds_off_invents_no_loss():
+    total = total_of(with_mishap(lossless(), [5, 15], clock_ns=4 * SECOND))
+    assert (total.lost, total.packets + total.unverifiable_packets) == (0, len(lossless().lost))
+
+
+def test_a_route_that_is_slower_than_the_window():
+    mesh = replace(lossy(), delay_ns=lossy().delay_ns + 600 * MS * (lossy().exit == 6))
+    assert_exact(mesh, with_mishap(mesh))
+
+
+def test_packets_that_leave_by_their_entrance():
+    mesh = replace(lossy(), exit=np.where(lossy().traffic.flow % 4 == 0, 1, lossy().exit))
+    assert_exact(mesh, with_mishap(mesh))
+
+
+@pytest.mark.parametrize("restart", [(15, 15.5), (10.35, 11)], ids=str)
+def test_a_few_slow_packets_before_a_restart_are_not_loss(restart):
+    mesh = lossless()
+    delay_ns = mesh.delay_ns.copy()
+    delay_ns[np.flatnonzero(mesh.during(seconds(9.8, 10)) & (mesh.exit == 5))[:3]] += 600 * MS
+    mesh = replace(mesh, delay_ns=delay_ns)
+    assert logged.faults(mesh, with_mishap(mesh, [5], restarts=[seconds(*restart)])) == []
+
+
+def test_one_slow_packet_at_the_end_of_a_lossy_period():
+    busiest = lossless().traffic.path == 0
+    mesh = lossless().losing(busiest & lossless().during(seconds(2, 3)))
+    delay_ns = mesh.delay_ns.copy()
+    delay_ns[np.flatnonzero(busiest & mesh.during(seconds(0, 10)))[-1]] += 900 * MS
+    mesh = replace(mesh, delay_ns=delay_ns)
+    assert_exact(mesh, with_mishap(mesh), dated=False)

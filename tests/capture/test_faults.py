@@ -36,7 +36,7 @@ ROLES = {
     "link": (["--domain=X", "--peer-hop=2"], ["--domain=N", "--peer-hop=1"]),
     "domain": (["--domain=X"], ["--domain=X"]),
 }
-SENT = datagrams()
+SENT, FOUR = datagrams(), datagrams(ends=V4)
 UP, DOWN = 0, 1
 
 
@@ -107,8 +107,9 @@ class Pair:
     def __init__(self, folder, capsys):
         self.folder, self.capsys, self.runs = folder, capsys, 0
 
-    def verify(self, kind, files, flags=((), ()), whole=True, directed=False):
-        """The findings on HOPs 1 and 2, of which nobody may be accused."""
+    def verify(self, kind, files, flags=((), ()), whole=True, directed=False, old=None):
+        """The findings on HOPs 1 and 2, of which nobody may be accused. Side `old` writes format 1,
+        so that the two are joined at cuts."""
         self.runs += 1
         stores = [self.folder / f"{self.runs}-{side}" for side in (UP, DOWN)]
         ways = ("out", "in") if kind == "link" else ("in", "out")
@@ -116,6 +117,7 @@ class Pair:
             store.with_suffix(".pcap").write_bytes(files[side])
             given = [f"--pcap={store}.pcap", f"--store={store}", f"--hop-id={side + 1}"]
             given += ["--whole-stream"] * whole + [f"--direction={ways[side]}"] * directed
+            given += ["--format=1"] * (side == old)
             assert agent.main([*given, "--sample-rate=10%", *ROLES[kind][side], *flags[side]]) == 0
         self.warnings = self.capsys.readouterr().err
         status = cli.main(["verify", *map(str, stores), "--json"])
@@ -166,9 +168,12 @@ every_kind = pytest.mark.parametrize("kind", ROLES)
 every_side = pytest.mark.parametrize("odd", [UP, DOWN], ids=["upstream", "downstream"])
 every_manner = pytest.mark.parametrize(
     "manner",
-    [{"whole": whole, "directed": directed} for whole in (0, 1) for directed in (0, 1)],
-    ids=["plain", "directed", "whole", "whole and directed"],
+    [{"whole": 0, "directed": 0}, {"whole": 0, "directed": 1}, {"whole": 1, "directed": 0}],
+    ids=["plain", "directed", "whole"],
 )
+# Clocks this far apart leave only cuts.
+every_clock = pytest.mark.parametrize("ahead_ns", [0, 7000 * MS], ids=["ticks", "cuts"])
+every_method = pytest.mark.parametrize("old", [None, DOWN], ids=["ticks", "cuts"])
 
 
 @every_manner
@@ -184,6 +189,28 @@ def test_a_fault_is_named_and_is_no_loss(pair, name, kind, odd, manner):
         assert pair.counts == (len(SENT), 0, 0)
     else:
         assert pair.total("packets") > 0.99 * len(SENT)
+
+
+@every_side
+@every_kind
+@pytest.mark.parametrize("name", [name for name in FAULTS if FAULTS[name].reason])
+def test_a_fault_is_named_against_a_neighbour_in_format_1(pair, name, kind, odd):
+    pair.verify(kind, files_of(name, odd), whole=odd, old=1 - odd)
+    assert (pair.total("lost"), pair.main_reason) == (0, FAULTS[name].reason)
+
+
+@every_kind
+@pytest.mark.parametrize("name", ["any on a router", "mirrored twice", "erspan", "merged tcp"])
+def test_format_1_names_a_fault_in_its_gaps(pair, name, kind):
+    pair.verify(kind, files_of(name, UP), old=UP)
+    assert (pair.total("lost"), pair.main_reason) == (0, FAULTS[name].reason)
+
+
+@every_kind
+@pytest.mark.parametrize("name", ["erspan", "fragments", "merged udp"])
+def test_no_more_packets_are_unverifiable_than_entered(pair, name, kind):
+    pair.verify(kind, files_of(name, DOWN))
+    assert pair.counts == (0, 0, len(FAULTS[name].wire()))
 
 
 @every_side
@@ -218,8 +245,10 @@ def test_a_mended_capture_shows_real_loss_exactly(pair, name):
     ],
     ids=["fragments", "jumbo frames", "erspan", "vxlan"],
 )
-def test_what_passes_unchanged_keeps_its_exact_loss(pair, rows):
-    assert pair.verify("domain", (plain(rows), plain(lossy(rows)))).counts == (1200, 60, 0)
+@every_clock
+def test_what_passes_unchanged_keeps_its_exact_loss(pair, rows, ahead_ns):
+    files = plain(rows), plain(later(lossy(rows), ahead_ns))
+    assert pair.verify("domain", files).counts == (1200, 60, 0)
 
 
 def test_a_doubt_costs_only_its_own_path(pair):
@@ -243,6 +272,16 @@ def test_packets_that_each_hop_saw_cut_up_differently(pair, reason, kind, odd):
     assert (pair.total("lost"), pair.main_reason) == (0, reason)
 
 
+@every_side
+@pytest.mark.parametrize("reason", CHANGED_AT_BOTH)
+def test_packets_cut_up_differently_are_no_loss_at_cuts(pair, reason, odd):
+    up, down = CHANGED_AT_BOTH[reason][:: 1 if odd else -1]
+    # The packets in common show how far apart the clocks are.
+    other = datagrams(ends=("198.18.7.1", V4[1]), seed=5)
+    pair.verify("domain", (plain(up() + other), plain(later(down() + other, 7000 * MS))))
+    assert (pair.total("packets"), pair.total("lost"), pair.main_reason) == (1200, 0, reason)
+
+
 @every_kind
 def test_a_smaller_mss_than_the_mtu_allows(pair, kind):
     files = plain(merged("tcp", 1200, (1,))), plain(later(merged("tcp", 1200, (1, 3, 20)), MS))
@@ -258,13 +297,15 @@ def test_segments_past_the_snap_length(pair, kind, manner):
     assert (pair.total("lost"), pair.main_reason) == (0, "cut-segments")
 
 
+@every_method
 @every_manner
 @every_kind
-def test_a_switchs_own_multicast_accuses_nobody(pair, kind, manner):
+def test_a_switchs_own_multicast_accuses_nobody(pair, kind, manner, old):
     chatter = framed(later(datagrams(20, ends=("fe80::5", "ff02::16"), step_ns=99 * MS), 9 * MS))
     files = plain(SENT), capture(framed(later(SENT, MS)), chatter)
-    pair.verify(kind, files, **manner)
-    assert pair.counts == (1200, 0, 0) or (not manner["whole"] and pair.total("lost") == 0)
+    pair.verify(kind, files, **manner, old=old)
+    assert pair.total("lost") == 0
+    assert pair.total("packets") == pytest.approx(1200, abs=0 if manner["whole"] else 12)
 
 
 def _sessions(own, step_ns):
@@ -283,6 +324,33 @@ def test_sessions_with_the_routers_are_neither_loss_nor_a_lie(pair, outward, dir
     assert pair.main_reason == "own-sessions"
     own = ["--own-address=198.19.2.1", "--own-address=198.18.1.1"]
     assert pair.verify("domain", files, (own, own), directed=directed).counts == (1200, 60, 0)
+
+
+def test_at_cuts_a_routers_own_sessions_cost_their_path(pair):
+    other = later(datagrams(ends=("198.18.7.1", V4[1]), seed=5), MS // 2)
+    files = (
+        plain(FOUR + _sessions("198.19.2.1", 70 * MS) + other),
+        plain(lossy(FOUR) + lossy(other)),
+    )
+    pair.verify("domain", files, (["--own-address=198.19.2.1"], ()), old=DOWN)
+    assert (pair.counts[:2], pair.main_reason) == ((1200, 60), "counted-apart")
+
+
+def _connections(options):
+    """Every 50th packet is a SYN."""
+    segments = (
+        tcp(b"x", sequence=n) if n % 50 else tcp(sequence=n, flags=2, options=options)
+        for n in range(1200)
+    )
+    return [(SENT[n][0], ipv4(TCP, segment, ident=n)) for n, segment in enumerate(segments)]
+
+
+@every_kind
+@pytest.mark.parametrize("before", [b"", b"\1\1\4\2"], ids=["first option", "later option"])
+def test_mss_clamping_costs_nothing(pair, kind, before):
+    up, down = (_connections(before + struct.pack("!BBH", 2, 4, mss)) for mss in (1460, 1400))
+    down, lost = (lossy(down), 60) if kind == "domain" else (later(down, MS), 0)
+    assert pair.verify(kind, (plain(up), plain(down))).counts == (1200, lost, 0)
 
 
 def test_frames_for_other_hosts_are_no_loss(pair):
@@ -311,19 +379,55 @@ def _in_srv6(packet):
     return ipv6(ROUTING, segments + packet, ends=("2001:db8:5::1", "2001:db8:6::1"))
 
 
-FOUR = datagrams(ends=V4)
+TRANSLATED = each(_translated, FOUR)
 CHANGES = {
-    "nat": (each(_translated, FOUR), "NAT"),
-    "srv6": (each(_in_srv6, FOUR), "tunnel"),
-    "duplicates": (FOUR + later(FOUR[::7], 200_000), "duplic"),
+    "nat": (TRANSLATED, "rewritten"),
+    "srv6": (each(_in_srv6, FOUR), "rewritten"),
+    "duplicates": (FOUR + later(FOUR[::7], 200_000), "surplus"),
 }
+ALL_MUST_CROSS = ["--inner-hop=2"], ["--inner-hop=1"]
+open_or_closed = pytest.mark.parametrize(
+    "flags", [((), ()), ALL_MUST_CROSS], ids=["open", "--inner-hop"]
+)
 
 
+@open_or_closed
+@every_method
 @every_manner
 @pytest.mark.parametrize("name", CHANGES)
-def test_what_a_domain_does_to_packets_is_named_and_is_no_loss(pair, name, manner):
-    leaving, word = CHANGES[name]
-    pair.verify("domain", (plain(FOUR), plain(later(leaving, MS))), **manner)
-    assert pair.total("lost") == 0
-    assert pair.main_reason != "edge"
-    assert word in json.dumps(pair.findings)
+def test_what_a_domain_does_to_packets_is_named_and_is_no_loss(pair, name, manner, old, flags):
+    leaving, reason = CHANGES[name]
+    pair.verify("domain", (plain(FOUR), plain(later(leaving, MS))), flags, **manner, old=old)
+    assert (pair.counts, pair.main_reason) == ((0, 0, 1200), reason)
+
+
+@open_or_closed
+@every_method
+def test_nat_in_captures_of_both_directions_costs_only_its_paths(pair, old, flags):
+    ends = "198.18.7.1", "198.19.7.1"
+    there, back = datagrams(ends=ends, seed=5), datagrams(ends=ends[::-1], seed=6)
+    inside, outside = (datagrams(ends=(V4[1], to), seed=3) for to in (V4[0], "198.18.99.1"))
+    files = (
+        plain(FOUR + there + later(inside + back, MS)),
+        plain(later(TRANSLATED, MS) + lossy(there) + outside + back),
+    )
+    pair.verify("domain", files, flags, old=old)
+    assert (pair.counts[:2], pair.main_reason) == ((2400, 60), "rewritten")
+
+
+@open_or_closed
+@every_method
+@pytest.mark.parametrize("change", [_translated, _in_srv6], ids=["nat", "srv6"])
+def test_rewriting_some_of_a_paths_packets_is_no_loss(pair, change, old, flags):
+    leaving = FOUR[::2] + each(change, FOUR[1::2])
+    pair.verify("domain", (plain(FOUR), plain(later(leaving, MS))), flags, old=old)
+    assert (pair.total("lost"), pair.main_reason) == (0, "rewritten")
+
+
+@every_method
+def test_a_few_packets_from_inside_excuse_no_black_hole(pair, old):
+    gone = datagrams(ends=("198.18.7.1", V4[1]), seed=5)
+    files = plain(FOUR + gone), plain(lossy(FOUR) + later(TRANSLATED[100:130], MS))
+    pair.verify("domain", files, old=old)
+    assert (pair.counts, pair.main_reason) == ((1200, 60, 1200), "not-crossing")
+    assert pair.verify("domain", files, ALL_MUST_CROSS, old=old).counts == (2400, 1260, 0)

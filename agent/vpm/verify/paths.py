@@ -13,6 +13,7 @@ from vpm.verify.contracts.scope import PathFits
 from vpm.verify.loss.cuts.edges import Edge
 from vpm.verify.loss.cuts.join import Interval, Join
 from vpm.verify.options import Options
+from vpm.verify.reasons import Why
 from vpm.verify.spans import FOREVER, Spans
 
 # Paths past this many count as the overflow path.
@@ -64,9 +65,8 @@ class PathState:
     gained: bool = False
     # Where the two sides were not shown to have seen the same packets, as far as it was judged.
     unclean: Spans | None = None
-    # For the join: where a HOP in format 2 doubts it or counted some apart, and where weakly.
-    doubted: Spans | None = None
-    weakly_doubted: Spans | None = None
+    # For the join: where each side doubts it or counted some apart.
+    doubts: dict[Why, tuple[Spans, Spans]] = field(default_factory=dict)
 
     @cached_property
     def key(self) -> PathKey:

@@ -3,7 +3,7 @@
 from enum import StrEnum
 from typing import Self
 
-from vpm.protocol.causes import MEANINGS
+from vpm.protocol.causes import MEANINGS, Meaning
 
 
 class Reason(StrEnum):
@@ -70,9 +70,14 @@ class Reason(StrEnum):
     REWRITTEN = (
         "rewritten",
         "their paths never came out, while others came out that had not gone in, as under NAT or "
-        "in a tunnel; put the HOPs on one side of the device that rewrites them",
+        "in a tunnel; put the HOPs on one side of the device that rewrites them, or if they do "
+        "begin and end inside, give the domain's prefixes in a topology",
     )
-    DOUBTED = "doubt", "a HOP doubts them, or counted some of them apart; vpm receipts shows why"
+    APART = (
+        "counted-apart",
+        "their path also has packets that do not cross, such as a router's own, which only ticks "
+        "can take out; run both HOPs with --format 2, on synchronised clocks",
+    )
     REORDERING = (
         "reordering",
         "packets may have been reordered across a cut by more than the reorder window; raise "
@@ -86,7 +91,7 @@ class Reason(StrEnum):
     NOT_CROSSING = (
         "not-crossing",
         "their path was never seen to reach the other HOP: it may end on the way, leave by "
-        "another HOP or be rewritten by NAT; if all must cross, set --inner-hop",
+        "another HOP or be rewritten by NAT; if all must cross unchanged, set --inner-hop",
     )
     ROUTE_CHANGE = "route-change", "their path also used another HOP of the domain"
     OTHER_EXIT = "other-exit", "they may have left by a HOP whose receipts cannot show them"
@@ -112,6 +117,17 @@ NAMED = [
     *((meaning.reason, meaning.words) for meaning in MEANINGS.values()),
 ]
 CODES = {name: code for code, (name, _) in enumerate(NAMED)}
+
+# The verifier's own reason, or the cause of an agent's doubt.
+Why = Reason | Meaning
+# Format 1 declares a doubt as a gap, with its reason for words.
+DOUBT_GAPS = {meaning.reason: meaning for meaning in MEANINGS.values()}
+DOUBT_CODES = [CODES[name] for name in DOUBT_GAPS]
+
+
+def code_of(why: Why | None) -> int:
+    return CODES[why.reason if isinstance(why, Meaning) else why or ""]
+
 
 # One HOP saw these packets while the other may not have been looking.
 BLIND = frozenset({Reason.EDGE, Reason.OPEN, Reason.GAP, Reason.MISSING, Reason.NOT_DISCLOSED})

@@ -12,7 +12,7 @@ from vpm.protocol.receipts import End
 from vpm.protocol.records import ApartKind
 from vpm.verify.audits.suite import Audits
 from vpm.verify.delay.groups import weigh_unexplained
-from vpm.verify.delay.matching import LOOK_AHEAD_NS, Matcher
+from vpm.verify.delay.matching import LOOK_AHEAD_NS, Matcher, Stretch
 from vpm.verify.delay.weighting import count_markerless, weigh, weigh_unsampled
 from vpm.verify.findings import Kind
 from vpm.verify.loss.cuts.edges import Edge
@@ -27,6 +27,7 @@ from vpm.verify.options import Options
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import Paths, PathState
 from vpm.verify.reading.feed import Chunk, Feed
+from vpm.verify.reasons import Reason, Why
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, ROUNDING_NS, SECOND, Spans
 from vpm.verify.tally import Tally
 from vpm.verify.verdicts.accusations import Accusations, Discards
@@ -60,12 +61,10 @@ def compare(task: Task) -> Context:
     return comparison.context
 
 
-def _doubt(path: PathState, start: int, end: int, weak: bool) -> None:
-    if weak:
-        spans = path.weakly_doubted = path.weakly_doubted or Spans(MAX_THINNED_SPANS)
-    else:
-        spans = path.doubted = path.doubted or Spans(MAX_THINNED_SPANS)
-    spans.add(start, end)
+def _doubt(path: PathState, side: int, start: int, end: int, why: Why) -> None:
+    if why not in path.doubts:
+        path.doubts[why] = Spans(MAX_THINNED_SPANS), Spans(MAX_THINNED_SPANS)
+    path.doubts[why][side].add(start, end)
 
 
 class _Comparison:
@@ -115,6 +114,7 @@ class _Comparison:
     def _round(self, until: int, frontier: int) -> None:
         for stretch in self._matcher.advance(until):
             weigh(self.context, stretch)
+            self._count_strangers(stretch)
             self._audits.check(stretch)
         for index, path in list(self._active.items()):
             self._judge.advance(path, frontier)
@@ -124,6 +124,12 @@ class _Comparison:
         self._audits.resolve(until, frontier)
         weigh_unsampled(self.context)
         count_markerless(self.context)
+
+    def _count_strangers(self, stretch: Stretch) -> None:
+        signs = self.context.paths.signs
+        for side, listed in enumerate(stretch.sides):
+            down = listed.inside & (signs["way"][listed.path].clip(0) != side)
+            np.add.at(signs["strangers"], listed.path[down], np.where(listed.missing[down], 1, -1))
 
     def _take(self, side: int, chunk: Chunk) -> None:
         context, columns = self.context, chunk.columns
@@ -137,14 +143,14 @@ class _Comparison:
                 start, end
             )
         for start, end, leaf, cause in columns.doubts.tolist():
-            _doubt(states[numbers[leaf]], start, end, MEANINGS[cause_of(cause)].weak)
+            _doubt(states[numbers[leaf]], side, start, end, MEANINGS[cause_of(cause)])
         if apart := chunk.apart:
             owners = context.paths.number(side, apart.keys)
             spans = apart.columns.aggregates[["leaf", "first_ns", "last_ns"]]
             for leaf, start, end in spans.tolist():
                 own = apart.columns.leaves["apart"][leaf] == ApartKind.OWN
                 if not own or context.pair.kind == Kind.DOMAIN:
-                    _doubt(states[owners[leaf]], start, end, weak=False)
+                    _doubt(states[owners[leaf]], side, start, end, Reason.APART)
         for leaf in np.flatnonzero(columns.leaves["head"]["size"]).tolist():
             heads = states[numbers[leaf]].heads
             heads[side] = heads[side] or Edge.of(*columns.edge(leaf, "head"))

@@ -4,13 +4,11 @@ import numpy as np
 
 from vpm.protocol.records import Array
 from vpm.verify.columnar import Groups, is_first, order_by
+from vpm.verify.loss.rewriting import REWRITTEN_RATIO
 from vpm.verify.loss.ticks.cells import Cells
 from vpm.verify.reasons import Reason
 
 MAX_HELD_CELLS = 500_000
-# Packets that came out from nowhere may be up to this many times as many that went in and vanished,
-# in another form: some of those may have been lost too.
-_REWRITTEN_RATIO = 2
 
 
 class Crossing:
@@ -31,11 +29,11 @@ class Crossing:
 
 
 def mark_rewritten(cells: Cells, vanished: Array, appeared: Array) -> None:
-    """Paths that vanish are no loss as far as others appear in their period, smallest first."""
+    """Paths that vanish are no loss as far as packets appear in their period, smallest first."""
     if not appeared.any() or not vanished.any():
         return
     periods, places = np.unique(cells.period, return_inverse=True)
-    room = _REWRITTEN_RATIO * np.bincount(places, cells.left * appeared, len(periods))
+    room = REWRITTEN_RATIO * np.bincount(places, appeared, len(periods))
     # What enters late in a period comes out, and is dated, in the one beside it.
     beside = np.diff(periods) == 1
     room = room + np.append(0, room[:-1] * beside) + np.append(room[1:] * beside, 0)

@@ -8,12 +8,14 @@ import numpy as np
 from vpm.protocol.records import Array
 from vpm.verify.findings import Kind
 from vpm.verify.loss.judged import JUDGED
+from vpm.verify.loss.rewriting import loss_looks_rewritten, paths_look_rewritten
 from vpm.verify.loss.ticks.books import Books, Settled
 from vpm.verify.loss.ticks.cells import APART, PARTIAL, SPANS_TICKS, UP, Cells, member_bits
 from vpm.verify.loss.ticks.judge import Judge
 from vpm.verify.loss.ticks.lags import Lags
 from vpm.verify.network.plan import Region
-from vpm.verify.reasons import Reason
+from vpm.verify.paths import BACKWARD, FORWARD
+from vpm.verify.reasons import DOUBT_CODES, Reason
 from vpm.verify.region import accusing
 from vpm.verify.region.crossing import Crossing, mark_rewritten
 from vpm.verify.region.pairs import Pairs, by_hops
@@ -52,6 +54,8 @@ class Recorder:
         self._tick_ns, self._period = pairs.rest.tick_ns, pairs.rest.period
         self.judge = Judge(region, self._paths, pairs.whole.survey.forward is None)
         self._crossing, self._bits = Crossing(), member_bits(len(region.members))
+        # By way: what entered, and what left, on paths that never crossed.
+        self._vanished, self._appeared = [0, 0], [0, 0]
         self.shared: dict[Hops, SharedLoss] = {}
         # The pairs that are known to carry traffic, though it may all be shared.
         self.carrying: set[tuple[int, int]] = set()
@@ -123,7 +127,7 @@ class Recorder:
         strange = ~self._paths.signs["crosses"][cells.path]
         blind, closed = ~np.isin(cells.reason, _FROM_COUNTS), self.judge.closed(cells)
         appeared = strange & ~blind & (cells.entered == 0) & ~known["starts_here"]
-        mark_rewritten(cells, strange & closed & (cells.reason == 0), appeared)
+        self._spare_rewritten(cells, ways[cells.path], strange & ~blind, closed)
         for tally, at in self._tallies(cells[appeared]):
             tally.counts[Count.ENTERED_ELSEWHERE] += int(cells.left[appeared][at].sum())
         waits = strange & (cells.entered > 0) & ~closed & (~blind | known["ends_here"])
@@ -139,9 +143,29 @@ class Recorder:
         own = self.judge.memory["ends_here"][strangers.path]
         rest.counts[Count.EXCUSED] += int(strangers.entered[own].sum())
         strangers = strangers[~own]
-        strangers.reason[strangers.reason != Reason.OTHER_EXIT.code] = Reason.NOT_CROSSING.code
+        for way in FORWARD, BACKWARD:
+            at = (ways[strangers.path] == way) & (strangers.reason != Reason.OTHER_EXIT.code)
+            self._vanished[way] += int(strangers.entered[at].sum())
+            rewritten = paths_look_rewritten(self._vanished[way], self._appeared[way])
+            strangers.reason[at] = (Reason.REWRITTEN if rewritten else Reason.NOT_CROSSING).code
         for cells in crossed, strangers:
             self._count(cells, np.zeros(len(cells), bool))
+
+    def _spare_rewritten(self, cells: Cells, ways: Array, strange: Array, closed: Array) -> None:
+        """What may have come out on another path is no loss."""
+        known = self.judge.memory[cells.path]
+        unmarked = self._pairs.whole.survey.forward is None
+        for way in FORWARD, BACKWARD:
+            mine = ways == way
+            # Without marks, what only the exit saw passes for having entered there.
+            came_out = np.where(mine, cells.left * (cells.entered == 0), cells.entered * unmarked)
+            came_out = came_out * (strange & ~known["starts_here"])
+            self._appeared[way] += (appeared := int(came_out.sum()))
+            vanished = int(cells.entered[mine & strange & ~known["ends_here"]].sum())
+            lossy = mine & (cells.reason == 0) & (cells.lost > 0)
+            if loss_looks_rewritten(int(cells.lost[lossy & ~strange].sum()), vanished, appeared):
+                cells.reason[lossy & ~strange] = Reason.REWRITTEN.code
+            mark_rewritten(cells, lossy & strange & closed, came_out)
 
     def _tallies(self, cells: Cells) -> list[tuple[Tally, Array]]:
         return [
@@ -159,6 +183,8 @@ class Recorder:
         if self._pairs.whole.survey.forward is None:
             # Such packets went the other way.
             blind = blind & (cells.reason != Reason.NOT_WATCHED.code)
+        # Doubted packets were seen to enter, in another form.
+        blind = blind & ~np.isin(cells.reason, DOUBT_CODES)
         rows = np.zeros((2, len(cells)), COUNTED)
         rows["path"], rows["end"] = cells.path, self._entered_by(cells)
         rows["start"] = rows["end"]

@@ -14,7 +14,7 @@ from vpm.protocol.facts import END_MASK, SKETCH_BUCKETS
 from vpm.protocol.receipts import AggregateFlag, End
 from vpm.protocol.records import Array
 from vpm.verify import loops
-from vpm.verify.reasons import Reason
+from vpm.verify.reasons import Why
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, SECOND
 
 # Two cuts with one id are the same packet only if this near. A HOP flags a cut as ambiguous if a
@@ -78,7 +78,7 @@ class Interval:
     shares_an_end: bool = False
     # The most packets within J of one of its cuts.
     density: int = 0
-    reason: Reason | None = None
+    reason: Why | None = None
     # Upstream packets that were taken out because only one side can have seen them.
     trimmed: int = 0
 

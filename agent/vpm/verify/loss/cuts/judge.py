@@ -12,10 +12,11 @@ from vpm.verify.findings import Kind
 from vpm.verify.loss.cuts import settling
 from vpm.verify.loss.cuts.join import INTRUDER, LONGEST_INTERVAL_NS, Boundary, Interval
 from vpm.verify.loss.cuts.other_causes import UNSAMPLED_LAG_NS, OtherCauses
+from vpm.verify.loss.cuts.strangers import Strangers
 from vpm.verify.loss.judged import JUDGED
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import BACKWARD, FORWARD, PathState
-from vpm.verify.reasons import BLIND, Reason
+from vpm.verify.reasons import BLIND, Reason, Why, code_of
 from vpm.verify.spans import FOREVER, SECOND, Spans
 from vpm.verify.tally import COUNTED, NO_PATH, Count
 from vpm.verify.verdicts.accusations import Accusation
@@ -24,22 +25,32 @@ from vpm.verify.verdicts.evidence import ContentDiffers, CountsDiffer
 MAX_DEFERRED = 64
 # Equal counts of this many packets are no coincidence, though no packet is known to be common.
 EQUAL_BY_CHANCE = 32
+# Neither says why only one HOP has a path.
+_UNEXPLAINED = None, Reason.EDGE
+
+
+def _stays_on_its_link(path: PathKey) -> bool:
+    """Format 2 counts these apart, and format 1 cannot."""
+    return OVERFLOW_PREFIX not in path and any(
+        prefix.is_multicast or prefix.is_link_local for prefix in map(ip_network, path[:2])
+    )
 
 
 def _is_local(path: PathKey) -> bool:
     """Every link has packets of its own on such a path, so two HOPs may both see it by chance."""
-    return OVERFLOW_PREFIX in path or any(
-        address.is_multicast or address.is_link_local or address.is_unspecified
-        for address in (ip_network(prefix).network_address for prefix in path[:2])
+    return (
+        OVERFLOW_PREFIX in path
+        or _stays_on_its_link(path)
+        or any(ip_network(prefix).network_address.is_unspecified for prefix in path[:2])
     )
 
 
 def _judged(
-    path: PathState, way: int, interval: Interval, reason: Reason | None
+    path: PathState, way: int, interval: Interval, reason: Why | None
 ) -> tuple[object, ...]:
     order = slice(None, None, -1 if way else 1)
     return (
-        *(path.index, way, reason.code if reason else 0),
+        *(path.index, way, code_of(reason)),
         bool(interval.flags & AggregateFlag.PARTIAL.value),
         interval.opens is interval.closes is Boundary.SILENCE,
         *(interval.packets[order], interval.first_ns[order], interval.last_ns[order]),
@@ -61,6 +72,7 @@ class Judge:
         self._leftover_differences = [[0, 0], [0, 0]]
         self._counted: tuple[list[tuple[int, ...]], ...] = [], []
         self._judged: list[tuple[object, ...]] = []
+        self._strangers = Strangers(marked=context.survey.forward is not None)
 
     def _add(
         self,
@@ -69,17 +81,22 @@ class Judge:
         end: int,
         packets: int,
         lost: int = 0,
-        reason: Reason | None = None,
+        reason: Why | None = None,
     ) -> None:
         if packets:
-            code = reason.code if reason else 0
-            self._counted[way].append((path, end, end, packets, lost, code, 0, end))
+            self._counted[way].append((path, end, end, packets, lost, code_of(reason), 0, end))
 
     def hand_over(self) -> Array:
         """Adds what was judged since the last call to the tallies, and gives it as JUDGEDs."""
-        for tally, counted in zip(self._context.tallies, self._counted, strict=True):
-            tally.add(np.array(counted, COUNTED))
-            counted.clear()
+        for way, tally in enumerate(self._context.tallies):
+            rows = np.array(self._counted[way], COUNTED)
+            self._counted[way].clear()
+            lossy = (rows["lost"] > 0) & self._context.paths.signs["crosses"][rows["path"]]
+            lost = int(rows["lost"][lossy].sum())
+            if not self._context.routes and self._strangers.explain(way, lost):
+                rows["reason"][lossy] = Reason.REWRITTEN.code
+            tally.add(rows)
+        self._strangers.end_round()
         judged, self._judged = np.array(self._judged, JUDGED), []
         return judged
 
@@ -151,15 +168,21 @@ class Judge:
             subset = all(interval.packets) and not settling.has_surplus(interval, way)
             proven = interval.shares_an_end or interval.clean or equal
             crosses[path.index] = proven or (subset and not _is_local(path.key))
-        if link or crosses[path.index] or context.pair.closed:
+        if link or crosses[path.index]:
             while path.deferred:
+                self._strangers.add(way, path.deferred[0], -1)
                 self._count(path, way, path.deferred.pop(0))
             self._count(path, way, interval)
-        elif interval.reason and not context.routes:
+        elif interval.reason not in _UNEXPLAINED and (context.pair.closed or not context.routes):
             self._count(path, way, interval)
         else:
             path.deferred.append(interval)
-            if len(path.deferred) > MAX_DEFERRED:
+            self._strangers.add(way, interval)
+            if len(path.deferred) <= MAX_DEFERRED:
+                return
+            if context.pair.closed:
+                self._count_missing(path, way, path.deferred.pop(0))
+            else:
                 path.deferred[0].absorb(path.deferred.pop(1))
 
     def _count(self, path: PathState, way: int, interval: Interval) -> None:
@@ -174,7 +197,10 @@ class Judge:
         elif not reason and not interval.clean:
             reason = self._disagreement(path, way, interval)
         elif reason == Reason.EDGE and context.pair.kind == Kind.LINK and self._dark(interval):
-            self._accuse(path, way, interval)
+            if not _stays_on_its_link(path.key):
+                self._accuse(path, way, interval)
+        elif reason == Reason.EDGE and context.paths.signs["duplicates"][path.index]:
+            reason = reason if context.pair.kind == Kind.LINK else Reason.SURPLUS
         self._judged.append(_judged(path, way, interval, reason))
         if reason == Reason.PREFIX_TABLES:
             self._leftovers[way][end - end % min(tally.width, 3600 * SECOND)] += (
@@ -205,6 +231,8 @@ class Judge:
         """The reason why the difference is not loss, if it is not."""
         context, signs = self._context, self._context.paths.signs[path.index]
         tally, lost = context.tallies[way], settling.loss(interval, way)
+        if _stays_on_its_link(path.key):
+            return Reason.APART
         if context.pair.kind == Kind.LINK:
             self._accuse(path, way, interval)
             return Reason.ALTERED if not lost else Reason.INCONSISTENT if lost < 0 else None
@@ -245,9 +273,7 @@ class Judge:
             context.accusations.add(Accusation(content, way, path, *span))
 
     def finish(self) -> None:
-        for _, path in sorted(self._context.paths.states.made.items()):
-            for interval in path.deferred:
-                self._count_stranger(path, interval)
+        self._count_strangers()
         for way, tally in enumerate(self._context.tallies):
             leftovers, (lost, id_sum) = self._leftovers[way], self._leftover_differences[way]
             # Taken together they may be the very same packets.
@@ -256,20 +282,42 @@ class Judge:
                 self._add(way, NO_PATH, max(time, tally.period[0]), packets, reason=reason)
         self.hand_over()
 
-    def _count_stranger(self, path: PathState, interval: Interval) -> None:
-        """An interval of a path that was never seen to cross."""
-        context, way = self._context, self._way(path, interval)
-        if routes := context.routes:
-            forward, pair = context.survey.forward, context.pair
-            entrance = (
-                Direction(3 - forward[1]) if forward and way else forward[0] if forward else 0
-            )
-            # Of the pairs that this HOP is in, the first one reports what ends in the domain.
-            first = (pair.a if way else pair.b) < min(routes.siblings)
-            if routes.leaves_elsewhere(path.name, entrance) or not first:
-                return
-        if interval.reason or interval.packets[way]:
-            interval.reason = interval.reason or Reason.NOT_CROSSING
-            self._count(path, way, interval)
-        elif context.tallies[way].includes(interval.end):
-            context.tallies[way].counts[Count.ENTERED_ELSEWHERE] += interval.packets[1 - way]
+    def _count_strangers(self) -> None:
+        """The intervals of the paths that were never seen to cross."""
+        context = self._context
+        strangers = [
+            (path, self._way(path, interval), interval)
+            for _, path in sorted(context.paths.states.made.items())
+            for interval in path.deferred
+        ]
+        if context.pair.closed:
+            for each in sorted(strangers, key=lambda each: each[2].packets[each[1]]):
+                self._count_missing(*each)
+            return
+        strangers = [each for each in strangers if self._is_this_pairs(*each[:2])]
+        for path, way, interval in strangers:
+            # With other HOPs in the domain, what appeared here may have entered there.
+            rewritten = not context.routes and self._strangers.look_rewritten(way)
+            if rewritten:
+                interval.reason = None
+            if interval.reason or interval.packets[way]:
+                unseen = Reason.REWRITTEN if rewritten else Reason.NOT_CROSSING
+                interval.reason = interval.reason or unseen
+                self._count(path, way, interval)
+            elif context.tallies[way].includes(interval.end):
+                context.tallies[way].counts[Count.ENTERED_ELSEWHERE] += interval.packets[1 - way]
+
+    def _count_missing(self, path: PathState, way: int, interval: Interval) -> None:
+        """All must cross, so these are lost, except as far as others appeared in their place."""
+        if self._strangers.excuse(way, interval.packets[way]):
+            interval.reason = Reason.REWRITTEN
+        self._count(path, way, interval)
+
+    def _is_this_pairs(self, path: PathState, way: int) -> bool:
+        if not (routes := self._context.routes):
+            return True
+        forward, pair = self._context.survey.forward, self._context.pair
+        entrance = Direction(3 - forward[1]) if forward and way else forward[0] if forward else 0
+        # Of the pairs that this HOP is in, the first one reports what ends in the domain.
+        first = (pair.a if way else pair.b) < min(routes.siblings)
+        return first and not routes.leaves_elsewhere(path.name, entrance)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vpm.protocol.causes import Meaning
 from vpm.protocol.receipts import AggregateFlag
 from vpm.protocol.records import Array, Direction
 from vpm.verify.findings import Kind
@@ -10,7 +11,7 @@ from vpm.verify.loss.cuts.edges import Edge, Lags
 from vpm.verify.loss.cuts.join import INTERRUPTED, Boundary, Interval
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import OVERFLOW_PATH, PathState
-from vpm.verify.reasons import Reason
+from vpm.verify.reasons import DOUBT_GAPS, Reason, Why
 from vpm.verify.spans import LONGEST_DELAY_NS
 
 START, END = 0, 1
@@ -27,7 +28,7 @@ class OtherCauses:
         self.outermost: dict[tuple[int, int], tuple[PathState, int, int]] = {}
         self._large_step = any(feed.timeline.large_step for feed in context.feeds)
 
-    def explain(self, path: PathState, way: int, interval: Interval) -> Reason | None:
+    def explain(self, path: PathState, way: int, interval: Interval) -> Why | None:
         """The reason why this interval cannot be compared, if there is one. At the edges of an
         observation it may instead take the packets that are in doubt out of the interval."""
         context, start = self._context, interval.start
@@ -40,9 +41,8 @@ class OtherCauses:
         for side in 0, 1:
             if reason := self._while_observing(path, way, interval, side):
                 return reason
-        for spans in path.doubted, settling.has_surplus(interval, way) and path.weakly_doubted:
-            if spans and spans.overlaps(interval.start, interval.end):
-                return Reason.DOUBTED
+        if path.doubts and (doubt := self._doubt(path, way, interval)):
+            return doubt
         if interval.flags & _UNDIGESTED and not interval.clean:
             return Reason.SHORT_CAPTURE
         if self._large_step and Boundary.CUT not in (interval.opens, interval.closes):
@@ -53,9 +53,26 @@ class OtherCauses:
                 return Reason.PREFIX_TABLES
         return self._at_edges(path, way, interval)
 
+    def _doubt(self, path: PathState, way: int, interval: Interval) -> Why | None:
+        signs = self._context.paths.signs[path.index]
+        # What a doubted packet became may be just over a boundary.
+        reach = max(map(abs, self._context.lag_bounds(interval.start)))
+        for why, sides in sorted(path.doubts.items(), key=lambda each: each[0] is Reason.APART):
+            hits = [spans.overlaps(interval.start - reach, interval.end + reach) for spans in sides]
+            if all(hits) and isinstance(why, Meaning) and why.weak:
+                more_than_loss = settling.has_surplus(interval, way) or (
+                    settling.altered(interval, way) > max(1, settling.loss(interval, way))
+                )
+                signs["changed"] |= more_than_loss
+                if signs["changed"] or signs["strangers"] > 0:
+                    return why
+            elif any(hits):
+                return why
+        return None
+
     def _while_observing(
         self, path: PathState, way: int, interval: Interval, side: int
-    ) -> Reason | None:
+    ) -> Why | None:
         feed, forward = self._context.feeds[side], self._context.survey.forward
         # The packets near a gap may be slower than any sample was.
         margin = min(
@@ -65,7 +82,8 @@ class OtherCauses:
         line = feed.timeline
         start, end = interval.start + feed.offset - margin, interval.end + feed.offset + margin
         if reason := line.why_unknown(start, end):
-            return reason
+            named = (words for first, last, words in line.gaps if first <= end and start <= last)
+            return DOUBT_GAPS.get(next(named, ""), reason) if reason is Reason.GAP else reason
         if feed.partial and feed.withheld(path.key, interval.start, interval.end):
             return Reason.NOT_DISCLOSED
         # A path that has room keeps it for as long as it stays busy.

@@ -42,13 +42,13 @@ def chromium(folder, html, *flags):
 
 
 def test_the_page_opens_with_the_answer():
-    answer = Page(to_html(lying())).words.split("The path")[0]
+    answer = Page(to_html(lying())).words.split("The network")[0]
     for words in (
-        "The link from X to N (HOP 5 to 6) is disputed. 1 SLA term is violated.",
+        "The link from X to N (HOP 5 to 6) is disputed. X violated its SLA term: loss under 0.1%.",
         "one of the two neighbours lies, or their link is faulty",
         "X (HOP 4 to 5) reports that it lost none of 600,000 packets",
         "This is not verified, as one of its links is disputed.",
-        "it and its two links lost 12,340 of 600,000 packets (2.06%)",
+        "it and its links lost 12,340 of 600,000 packets (2.06%)",
         "✗ violatedX: loss under 0.1%",
     ):
         assert words in answer
@@ -86,6 +86,30 @@ def test_bars_are_in_proportion_to_the_loss():
     html = to_html(replace(honest(), segments=[honest().segments[3]]))
     heights = [float(h) for h in re.findall(r'class="bar"[^>]*height="([\d.]+)"', html)]
     assert [height / heights[-1] for height in heights] == pytest.approx([3, 9, 5, 2, 1], rel=0.01)
+
+
+def test_loss_that_is_dated_to_several_periods_is_drawn_across_them_all():
+    def interval(first, last, packets, lost):
+        times = {"start_ns": START + first * 10**10, "end_ns": START + last * 10**10}
+        return IntervalFigures(**times, **figures(packets, lost))
+
+    intervals = [interval(n, n + 1, 900, 20 * (n == 1)) for n in range(6)] + [
+        interval(1, 4, 300, 30)
+    ]
+    html = to_html(replace(honest(), segments=[segment(4, 5, "domain", "X", intervals=intervals)]))
+    shapes = re.findall(r'class="(bar|spread)"[^>]*height="([\d.]+)" x="([\d.]+)"', html)
+    assert [kind for kind, *_ in shapes] == ["bar", "spread", "spread", "spread"]
+    heights = [float(height) for _, height, _ in shapes]
+    assert heights[:2] == pytest.approx([2 * heights[2], heights[3]], rel=0.01)
+    assert len({x for *_, x in shapes}) == 3
+
+
+def test_delay_over_time_leaves_a_gap_where_there_are_no_samples():
+    only = segment(4, 5, "domain", "X")
+    timed = [each for each in only.intervals if each.start_ns != START + 20 * 10**9]
+    html = to_html(replace(honest(), segments=[replace(only, intervals=timed)]))
+    [median] = re.findall(r'<path class="curve" d="([^"]*)"', html)
+    assert (median.count("M"), median.count("H")) == (2, 11)
 
 
 def test_a_long_period_makes_a_small_page():

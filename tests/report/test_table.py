@@ -27,7 +27,10 @@ def row(output, hops):
 
 def test_an_honest_domain_is_verified_with_its_figures():
     output = shown(honest())
-    assert output.startswith("Neighbours' receipts agree")
+    assert output.startswith(
+        "X (HOP 4 to 5) lost 12,340 of 600,000 packets (2.06%), all from 2023-11-14 22:13:40 to "
+        "22:14:15 UTC.\nNeighbours' receipts agree"
+    )
     assert row(output, "4>5") == [
         *("X", "4>5", "verified", "600,000", "12,340", "2.06%", "8.10", "24.3", "32.4")
     ]
@@ -73,13 +76,16 @@ def test_what_could_not_be_compared_is_not_shown_as_no_loss():
 
 def test_a_domain_alone_is_never_called_verified():
     output = shown(replace(honest(), segments=[segment(4, 5, "domain", "X", verified=False)]))
-    assert output.startswith("No link could be checked, so no figure is verified.")
+    assert output.splitlines()[:2] == [
+        "No loss among the packets that were compared.",
+        "No link could be checked, so no figure is verified.",
+    ]
 
 
 def test_agreement_on_a_sliver_of_the_traffic_is_not_good_news():
     thin = segment(1, 2, "link", unverifiable_packets=2_400_000, coverage=0.2)
     output = shown(replace(honest(), segments=[thin]))
-    assert output.startswith("No dispute, but only 20% of one link's traffic was compared.")
+    assert output.splitlines()[1] == "No dispute, but only 20% of one link's traffic was compared."
 
 
 def test_breakdowns_keep_the_worst_and_name_the_standing():
@@ -111,3 +117,23 @@ def test_each_direction_is_a_route_of_its_own():
     mixed = [each for pair in zip(forward, backward, strict=True) for each in pair]
     routes = Reading(replace(honest(), segments=mixed)).routes()
     assert routes == [forward, backward[::-1]]
+
+
+def test_the_clocks_error_stands_beside_the_bounds_and_is_rounded_up():
+    stated = [segment(4, 5, "domain", "X", clock_error_ms=0.12341), segment(5, 6, "link")]
+    output = shown(replace(honest(), segments=stated))
+    assert [row(output, hops)[-1] for hops in ("4>5", "5>6")] == ["+-0.124", "unknown"]
+    assert "They leave out the clocks' error." in shown(honest())
+
+
+def test_a_definition_is_given_once_for_all_its_periods():
+    [term] = lying().sla
+    terms = [replace(term, period=month, definition="Lost of entered.") for month in "AB"]
+    assert shown(replace(lying(), sla=terms)).count("loss under 0.1%: Lost of entered.") == 1
+
+
+def test_clocks_are_blamed_only_where_they_could_explain_the_dispute():
+    count, *_, delay = lying().inconsistencies
+    delay = replace(delay, likely_cause="clocks")
+    assert "likely cause: clocks" in shown(replace(lying(), inconsistencies=[delay]))
+    assert "likely cause" not in shown(replace(lying(), inconsistencies=[count, delay]))

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from vpm.cli import verify_flags
+from vpm.report.answer import headline
 from vpm.report.page import DOCTYPE, TITLE, to_html
 from vpm.report.reading import Reading
 from vpm.store.files import check_output, replacing
@@ -33,5 +34,5 @@ def run(arguments: argparse.Namespace) -> int:
     with replacing(out) as file:
         findings = verify_flags.findings_from(arguments)
         file.write(to_html(findings, arguments.title).encode())
-    print(f"{Reading(findings).headline()[1]}\nWrote {printable(out)}")
+    print(f"{headline(Reading(findings))[1]}\nWrote {printable(out)}")
     return findings.exit_status

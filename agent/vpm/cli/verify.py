@@ -22,10 +22,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--by",
         action="append",
         default=[],
-        choices=("path", "interval"),
-        help="add the --top worst paths or intervals to the table; repeatable",
+        choices=("path", "interval", "time"),
+        help="add the --top worst paths or intervals, or all intervals by time; repeatable",
     )
-    group.add_argument("--csv", type=Path, metavar="DIR", help="also write five CSV files here")
+    group.add_argument("--csv", type=Path, metavar="DIR", help="also write CSV files here")
     group.add_argument("--parquet", type=Path, metavar="DIR", help="the same, as Parquet")
     parser.epilog = EXAMPLES
 

@@ -60,7 +60,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="STORE",
-        help="stores or exported files: in path order, or in any order with --topology",
+        help="stores or exported files; in path order where no domain or link joins them",
     )
     add_judging_flags(parser)
     group = parser.add_argument_group("what to read")

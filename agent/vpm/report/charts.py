@@ -1,16 +1,15 @@
-"""Loss over time, the delay distribution and a HOP's gaps, as inline SVG."""
+"""Loss and delay over time, the delay distribution and a HOP's gaps, as inline SVG."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
-from vpm.report import text
-from vpm.report.markup import svg, tag
+from vpm.report import series, text
+from vpm.report.markup import Child, svg, tag
 from vpm.verify.findings import HopSummary, IntervalFigures, Quantile
 
-WIDTH, HEIGHT = 460, 200
-LEFT, RIGHT, TOP, BOTTOM = 58, 440, 12, 172
+LEFT, TOP = 62, 12
 MAX_BARS = 120
 TIME_STEPS_S = (
     *(0.001, 0.01, 0.1, 0.5, 1, 2, 5, 10, 15, 30),
@@ -18,6 +17,35 @@ TIME_STEPS_S = (
     *(3600 * hours for hours in (1, 2, 3, 6, 12)),
     *(86400 * days for days in (1, 2, 7, 14, 30, 90)),
 )
+
+
+@dataclass(frozen=True)
+class _Frame:
+    width: int
+    height: int
+
+    @property
+    def right(self) -> int:
+        return self.width - 26
+
+    @property
+    def bottom(self) -> int:
+        return self.height - 26
+
+    def level(self, y: float, label: str) -> Iterator[Element]:
+        yield tag("line.grid", x1=LEFT, x2=self.right, y1=y, y2=y)
+        yield tag("text.left", label, x=LEFT - 8, y=y + 4)
+
+    def mark(self, x: float, label: str) -> Iterator[Element]:
+        yield tag("line.axis", x1=x, x2=x, y1=self.bottom, y2=self.bottom + 4)
+        yield tag("text", label, x=x, y=self.bottom + 19)
+
+    def drawn(self, description: str, *shapes: Child) -> Element:
+        axis = tag("line.axis", x1=LEFT, x2=self.right, y1=self.bottom, y2=self.bottom)
+        return svg(self.width, self.height, description, shapes, axis)
+
+
+_WIDE, _TALL = _Frame(580, 140), _Frame(320, 300)
 
 
 @dataclass(frozen=True)
@@ -46,22 +74,12 @@ def hatching() -> Element:
     return tag("svg.patterns", tag("defs", stripes), aria_hidden="true")
 
 
-def _ticks(low: float, high: float) -> list[float]:
+def _ticks(low: float, high: float, steps: int = 4) -> list[float]:
     """Round values from at most `low` to at least `high`."""
-    rough = (high - low) / 5
+    rough = (high - low) / steps
     power = 10 ** math.floor(math.log10(rough))
     step = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= rough)
     return [index * step for index in range(math.floor(low / step), math.ceil(high / step) + 1)]
-
-
-def _level(y: float, label: str) -> Iterator[Element]:
-    yield tag("line.grid", x1=LEFT, x2=RIGHT, y1=y, y2=y)
-    yield tag("text.left", label, x=LEFT - 8, y=y + 4)
-
-
-def _mark(x: float, label: str) -> Iterator[Element]:
-    yield tag("line.axis", x1=x, x2=x, y1=BOTTOM, y2=BOTTOM + 4)
-    yield tag("text", label, x=x, y=BOTTOM + 19)
 
 
 def _time_axis(start_ns: int, end_ns: int, x: _Scale) -> Iterator[Element]:
@@ -76,43 +94,94 @@ def _time_axis(start_ns: int, end_ns: int, x: _Scale) -> Iterator[Element]:
             label = f"{time:%H:%M:%S}" if step_s < 60 else f"{time:%H:%M}"
         else:
             label = f"{time:%m-%d %H:%M}" if step_s < 86400 else f"{time:%Y-%m-%d}"
-        yield from _mark(x(time_ns), label)
+        yield from _WIDE.mark(x(time_ns), label)
 
 
-def loss_chart(intervals: list[IntervalFigures], start_ns: int, end_ns: int) -> Element:
-    """Neighbouring intervals share a bar where there are too many to draw."""
-    columns: dict[int, list[IntervalFigures]] = {}
-    for each in sorted(intervals, key=lambda each: each.start_ns):
-        column = (each.start_ns - start_ns) * MAX_BARS // max(1, end_ns - start_ns)
-        columns.setdefault(column, []).append(each)
-    bars = [
-        (group, sum(each.lost for each in group), sum(each.packets for each in group))
-        for group in columns.values()
+def _loss_hint(column: series.Column) -> Element:
+    parts = [f"{column.dated_lost:,} lost"] * bool(column.dated_lost)
+    parts += [
+        f"some of {each.lost:,} lost from {text.period(each.start_ns, each.end_ns)}"
+        for each in column.wider[:3]
     ]
-    worst = max((lost / packets for _, lost, packets in bars if packets), default=0)
+    when = text.period(column.start_ns, column.end_ns)
+    return tag("title", f"{when}: {text.percent(column.loss)}; {', and '.join(parts)}")
+
+
+def loss_chart(columns: list[series.Column], start_ns: int, end_ns: int) -> Element:
+    worst, frame = max((each.loss for each in columns), default=0), _WIDE
     ticks = _ticks(0, worst if worst > 0 else 0.01)
-    x, y = _Scale(start_ns, end_ns, LEFT, RIGHT), _Scale(0, ticks[-1], BOTTOM, TOP)
-    shapes = [shape for tick in ticks for shape in _level(y(tick), text.percent(round(tick, 15)))]
-    for group, lost, packets in bars:
-        first_ns, last_ns = group[0].start_ns, group[-1].end_ns
-        left, width = x(first_ns), max(1, (x(last_ns) - x(first_ns)) * 0.9)
-        when = text.period(first_ns, last_ns)
-        if skipped := sum(each.unverifiable_packets for each in group):
-            height = (BOTTOM - TOP) * skipped / (skipped + packets)
-            hint = tag("title", f"{when}: {text.counted(skipped, 'packet')} not compared")
-            shapes.append(tag("rect.unknown", hint, x=left, y=TOP, width=width, height=height))
-        if packets and lost > 0:
-            height = max(1, BOTTOM - y(lost / packets))
-            hint = tag("title", f"{when}: {lost:,} of {packets:,} lost")
-            top = BOTTOM - height
-            shapes.append(tag("rect.bar", hint, x=left, y=top, width=width, height=height))
-    if worst <= 0 and any(packets for _, _, packets in bars):
-        whole = not any(each.unverifiable_packets for each in intervals)
+    x, y = _Scale(start_ns, end_ns, LEFT, frame.right), _Scale(0, ticks[-1], frame.bottom, TOP)
+    shapes = [
+        each for tick in ticks for each in frame.level(y(tick), text.percent(round(tick, 15)))
+    ]
+    for column in columns:
+        left = x(column.start_ns)
+        across = {"x": left, "width": max(1, x(column.end_ns) - left - 0.5)}
+        if column.unverifiable:
+            share = column.unverifiable / (column.unverifiable + column.packets)
+            when = text.period(column.start_ns, column.end_ns)
+            hint = tag("title", f"{when}: {text.percent(share)} not compared")
+            height = (frame.bottom - TOP) * share
+            shapes.append(tag("rect.unknown", hint, y=TOP, height=height, **across))
+        top: float = frame.bottom
+        for name, lost in (("bar", column.dated_lost), ("spread", column.spread_lost)):
+            if column.packets and lost > 0:
+                height = max(1, frame.bottom - y(lost / column.packets))
+                top -= height
+                shapes.append(
+                    tag(f"rect.{name}", _loss_hint(column), y=top, height=height, **across)
+                )
+    if worst <= 0 and any(each.packets for each in columns):
+        whole = not any(each.unverifiable for each in columns)
         note = "these receipts show no loss" if whole else "no loss in the part compared"
-        shapes.append(tag("text.note", note, x=(LEFT + RIGHT) / 2, y=(TOP + BOTTOM) / 2 + 4))
-    axis = tag("line.axis", x1=LEFT, x2=RIGHT, y1=BOTTOM, y2=BOTTOM)
+        middle = {"x": (LEFT + frame.right) / 2, "y": (TOP + frame.bottom) / 2 + 4}
+        shapes.append(tag("text.note", note, **middle))
     description = f"Loss over time, at most {text.percent(max(0, worst))}"
-    return svg(WIDTH, HEIGHT, description, shapes, axis, _time_axis(start_ns, end_ns, x))
+    return frame.drawn(description, shapes, _time_axis(start_ns, end_ns, x))
+
+
+def _delay_hint(interval: IntervalFigures) -> Element:
+    estimates = (text.delay(interval, share).estimate for share in text.QUANTILES)
+    when = text.period(interval.start_ns, interval.end_ns)
+    return tag("title", f"{when}: {', '.join(map(text.milliseconds, estimates))} ms")
+
+
+def delay_history(intervals: list[IntervalFigures], start_ns: int, end_ns: int) -> Element | None:
+    """Each quantile as steps, with the median's bounds. A period without samples is a gap."""
+    timed = sorted(
+        (each for each in intervals if text.delay(each, "0.5").estimate is not None),
+        key=lambda each: each.start_ns,
+    )
+    if not timed:
+        return None
+    known = [
+        value
+        for each in timed
+        for quantile in each.delay_ms.values()
+        if (value := quantile.estimate) is not None
+    ]
+    frame, ticks = _WIDE, _ticks(min(0, *known), max(0.001, *known))
+    x = _Scale(start_ns, end_ns, LEFT, frame.right)
+    y = _Scale(ticks[0], ticks[-1], frame.bottom, TOP)
+    shapes = [each for tick in ticks for each in frame.level(y(tick), f"{tick:g} ms")]
+    for each in timed:
+        median, left = text.delay(each, "0.5"), x(each.start_ns)
+        top = TOP if median.high is None else y(median.high)
+        height = max(1, (frame.bottom if median.low is None else y(median.low)) - top)
+        width = x(each.end_ns) - left
+        shapes.append(
+            tag("rect.band", _delay_hint(each), x=left, y=top, width=width, height=height)
+        )
+    for share, style in zip(text.QUANTILES, ("curve", "curve.p90", "curve.p99"), strict=True):
+        steps, reached_ns = "", None
+        for each in timed:
+            if (ms := text.delay(each, share).estimate) is not None:
+                move = "L" if each.start_ns == reached_ns else "M"
+                steps += f"{move}{x(each.start_ns):.1f} {y(ms):.1f}H{x(each.end_ns):.1f}"
+                reached_ns = each.end_ns
+        shapes.append(tag(f"path.{style}", d=steps))
+    description = f"Delay over time, at most {text.milliseconds(max(known))} ms"
+    return frame.drawn(description, shapes, _time_axis(start_ns, end_ns, x))
 
 
 def delay_chart(distribution: list[tuple[float, Quantile]]) -> Element | None:
@@ -126,18 +195,17 @@ def delay_chart(distribution: list[tuple[float, Quantile]]) -> Element | None:
         for value in (each.low, each.estimate, each.high)
         if value is not None
     ]
-    least = min(0, *known)
+    frame, least = _TALL, min(0, *known)
     ticks = [tick for tick in _ticks(least, max(0.001, *known)) if tick >= least]
-    x, y = _Scale(least, ticks[-1], LEFT, RIGHT), _Scale(0, 1, BOTTOM, TOP)
+    x, y = _Scale(least, ticks[-1], LEFT, frame.right), _Scale(0, 1, frame.bottom, TOP)
     lows = [(LEFT if each.low is None else x(each.low), y(share)) for share, each in distribution]
     highs = [
-        (RIGHT if each.high is None else x(each.high), y(share)) for share, each in distribution
+        (frame.right if each.high is None else x(each.high), y(share))
+        for share, each in distribution
     ]
-    return svg(
-        WIDTH,
-        HEIGHT,
+    return frame.drawn(
         "The share of packets delivered within each delay, with 95% bounds",
-        (_level(y(share), text.percent(share)) for share in (0, 0.25, 0.5, 0.75, 1)),
+        (frame.level(y(share), text.percent(share)) for share in (0, 0.25, 0.5, 0.75, 1)),
         tag("polygon.band", points=_points(lows + highs[::-1])),
         tag("polyline.curve", points=_points([(x(ms), y(share)) for share, ms in points])),
         (
@@ -151,8 +219,7 @@ def delay_chart(distribution: list[tuple[float, Quantile]]) -> Element | None:
             for share, ms in points
             if f"{share:g}" in text.QUANTILES
         ),
-        tag("line.axis", x1=LEFT, x2=RIGHT, y1=BOTTOM, y2=BOTTOM),
-        (_mark(x(tick), f"{tick:g} ms") for tick in ticks),
+        (frame.mark(x(tick), f"{tick:g} ms") for tick in ticks),
     )
 
 

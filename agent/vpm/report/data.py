@@ -1,4 +1,4 @@
-"""Findings for other programs: JSON, and five flat tables as CSV or Parquet."""
+"""Findings for other programs: JSON, and flat tables as CSV or Parquet."""
 
 import csv
 import json
@@ -13,8 +13,9 @@ import msgspec
 from vpm.protocol.errors import InputError
 from vpm.report import text
 from vpm.report.reading import Reading
+from vpm.report.sheets import BY_NEIGHBOURS
 from vpm.text import printable
-from vpm.verify.findings import Figures, Findings, Segment
+from vpm.verify.findings import Figures, Findings, Measured, Segment
 
 Columns = dict[str, type]
 
@@ -31,7 +32,15 @@ SLA: Columns = dict.fromkeys(("domain", "term", "period", "state"), str) | {
     "confidence": float,
     "coverage": float,
     "message": str,
+    "definition": str,
 }
+# A list of HOPs is their numbers, with spaces between.
+WHOLE: Columns = dict.fromkeys(("hops", "kind", "domain", "standing"), str)
+OF_SEGMENT: Columns = {"shared_packets": int, "shared_lost": int, "clock_error_ms": float}
+OF_TOTAL: Columns = dict.fromkeys(("verified_packets", "own_packets", "excused_packets"), int) | {
+    "clock_error_ms": float
+}
+HOP: Columns = {"hop": int, "name": str, "domain": str, "observed": float, "clock_error_ms": float}
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,46 @@ def _figures(figures: Figures) -> Iterator[int | float | None]:
         yield from msgspec.structs.astuple(text.delay(figures, share))
 
 
+def _fields(item: object, columns: Columns) -> tuple[Any, ...]:
+    return tuple(getattr(item, name) for name in columns)
+
+
+def _paths(where: tuple[Any, ...], measured: Measured) -> Iterator[tuple[Any, ...]]:
+    return ((*where, each.path.src, each.path.dst, *_figures(each)) for each in measured.paths)
+
+
+def _intervals(where: tuple[Any, ...], measured: Measured) -> Iterator[tuple[Any, ...]]:
+    return ((*where, *_fields(each, PERIOD), *_figures(each)) for each in measured.intervals)
+
+
+def _listed(hops: list[int]) -> str:
+    return " ".join(map(str, hops))
+
+
+def _of_totals(reading: Reading) -> list[FlatTable]:
+    """Apart from the segments' tables, so that no sum over a column counts a packet twice."""
+    period = _fields(reading.findings, PERIOD)
+    totals, paths, intervals, shared = (list[tuple[Any, ...]]() for _ in range(4))
+    for total in reading.totals:
+        where = _listed(total.hops), total.kind, total.domain, reading.standing(total)
+        totals.append((*where, *period, *_figures(total), *_fields(total, OF_TOTAL)))
+        if total.confirmed:
+            row = (where[0], "confirmed", total.domain, BY_NEIGHBOURS, *period)
+            totals.append((*row, *_figures(total.confirmed), *[None] * len(OF_TOTAL)))
+        paths += _paths(where, total)
+        intervals += _intervals(where, total)
+        shared += [
+            (*where, _listed(each.from_hops), _listed(each.to_hops), each.packets, each.lost)
+            for each in total.shared
+        ]
+    return [
+        FlatTable("totals", WHOLE | PERIOD | FIGURES | OF_TOTAL, totals),
+        FlatTable("total_paths", WHOLE | PATH | FIGURES, paths),
+        FlatTable("total_intervals", WHOLE | PERIOD | FIGURES, intervals),
+        FlatTable("shared", WHOLE | {"from": str, "to": str, "packets": int, "lost": int}, shared),
+    ]
+
+
 def flat_tables(findings: Findings) -> list[FlatTable]:
     reading = Reading(findings)
     period = (findings.start_ns, findings.end_ns)
@@ -60,30 +109,29 @@ def flat_tables(findings: Findings) -> list[FlatTable]:
         hops = (segment.from_hop, segment.to_hop)
         return (*hops, segment.kind, segment.domain, reading.standing(segment))
 
-    segments, paths, intervals = [], [], []
+    segments, paths, intervals = (list[tuple[Any, ...]]() for _ in range(3))
     for segment in findings.segments:
         where = place(segment)
-        segments.append((*where, *period, *_figures(segment)))
+        segments.append((*where, *period, *_figures(segment), *_fields(segment, OF_SEGMENT)))
         if confirmed := segment.confirmed:
             hops = (confirmed.from_hop, confirmed.to_hop)
-            row = (*hops, "confirmed", segment.domain, "by neighbours", *period)
-            segments.append((*row, *_figures(confirmed)))
-        paths += [(*where, each.path.src, each.path.dst, *_figures(each)) for each in segment.paths]
-        intervals += [
-            (*where, each.start_ns, each.end_ns, *_figures(each)) for each in segment.intervals
-        ]
+            row = (*hops, "confirmed", segment.domain, BY_NEIGHBOURS, *period)
+            segments.append((*row, *_figures(confirmed), *[None] * len(OF_SEGMENT)))
+        paths += _paths(where, segment)
+        intervals += _intervals(where, segment)
     inconsistencies = [
         (
             *(each.from_hop, each.to_hop, each.kind),
             *((each.path.src, each.path.dst) if each.path else (None, None)),
             *(each.start_ns, each.end_ns, each.message, each.likely_cause),
             *(json.dumps(each.evidence), json.dumps(each.batches)),
+            _listed(each.hops or [each.from_hop, each.to_hop]),
         )
         for each in findings.inconsistencies
     ]
-    words: Columns = dict.fromkeys(("message", "likely_cause", "evidence", "batches"), str)
+    words: Columns = dict.fromkeys(("message", "likely_cause", "evidence", "batches", "hops"), str)
     return [
-        FlatTable("segments", PLACE | PERIOD | FIGURES, segments),
+        FlatTable("segments", PLACE | PERIOD | FIGURES | OF_SEGMENT, segments),
         FlatTable("paths", PLACE | PATH | FIGURES, paths),
         FlatTable("intervals", PLACE | PERIOD | FIGURES, intervals),
         FlatTable(
@@ -91,7 +139,9 @@ def flat_tables(findings: Findings) -> list[FlatTable]:
             {"from": int, "to": int, "kind": str} | PATH | PERIOD | words,
             inconsistencies,
         ),
-        FlatTable("sla", SLA, [tuple(getattr(each, key) for key in SLA) for each in findings.sla]),
+        FlatTable("sla", SLA, [_fields(each, SLA) for each in findings.sla]),
+        *_of_totals(reading),
+        FlatTable("hops", HOP, [_fields(each, HOP) for each in findings.hops]),
     ]
 
 

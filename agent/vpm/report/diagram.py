@@ -12,11 +12,11 @@ from vpm.verify.findings import Kind, Segment
 
 WIDTH, HEIGHT, MIDDLE = 960, 136, 68
 BOX_WIDTH, END_WIDTH, BOXES_PER_ROW = 132, 76, 5
-SIGNS = {
+SIGNS: dict[str, str] = {
     **dict.fromkeys((Standing.VERIFIED, Standing.CONSISTENT, "met", Tone.GOOD), "✓"),
     **dict.fromkeys((Standing.DISPUTED, "violated", Tone.BAD), "✗"),
     **dict.fromkeys((Standing.UNVERIFIABLE, "undecided", Tone.UNSURE), "?"),
-    Standing.SELF_REPORTED: "!",
+    **dict.fromkeys((Standing.SELF_REPORTED, Tone.LOSSY), "!"),
     Standing.MEASURED: "○",
 }
 

@@ -4,16 +4,18 @@ from collections.abc import Iterable, Iterator
 from importlib.resources import files
 from xml.etree.ElementTree import Element, tostring
 
-from vpm.report import charts, text
+from vpm.report import answer, charts, notes, series, text
 from vpm.report.diagram import SIGNS, route_diagram
 from vpm.report.markup import Child, tag
-from vpm.report.reading import STANDINGS, Reading, Standing, remarks
-from vpm.verify.findings import Figures, Findings, Inconsistency, Kind, Segment
+from vpm.report.matrix import matrix
+from vpm.report.reading import STANDINGS, Reading, Standing, Subject
+from vpm.report.sheets import BY_NEIGHBOURS, TERMS, Row, Sheet, sheets
+from vpm.verify.findings import Figures, Findings, Inconsistency, Kind, Shared, Total
 
 DOCTYPE = "<!doctype html>"
 TITLE = "Loss and delay report"
 MAX_ACCOUNTS, MAX_CHARTS, MAX_PATHS, MAX_EVIDENCE = 12, 24, 20, 10
-FIGURE_HEADS = ("Packets", "Lost", "Loss", "Median ms", "90% ms", "99% ms")
+COUNT_HEADS, DELAY_HEADS = ("Packets", "Lost", "Loss"), ("Median ms", "90% ms", "99% ms")
 POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 
@@ -31,8 +33,8 @@ def to_html(findings: Findings, title: str = TITLE) -> str:
     )
     sections = {
         "The answer": _answer(reading),
-        "The path": _routes(reading),
-        "Loss and delay": _charts(reading),
+        "The network": _network(reading),
+        "Loss and delay over time": _charts(reading),
         "Worst paths": _worst_paths(reading),
         "Coverage": _coverage(reading),
         "Evidence": _evidence(reading),
@@ -60,18 +62,25 @@ def _table(words: Iterable[str], numbers: Iterable[str], rows: Iterable[Element]
     return tag("div.scroll", tag("table", tag("thead", tag("tr", heads)), tag("tbody", rows)))
 
 
-def _cells(figures: Figures) -> Iterator[Element]:
+def _cells(figures: Figures | Shared) -> Iterator[Element]:
     for count in (figures.packets, figures.lost):
         yield tag("td.number", f"{count:,}" if figures.packets else text.NOTHING)
     yield tag("td.number", text.loss(figures))
     for share in text.QUANTILES:
+        if isinstance(figures, Shared):
+            yield tag("td")
+            continue
         quantile = text.delay(figures, share)
         bounds = text.bounds(quantile).replace("..", " to ").replace(">=", "≥").replace("<=", "≤")
         yield tag("td.number", text.milliseconds(quantile.estimate), tag("small", bounds))
 
 
-def _label(reading: Reading, segment: Segment) -> Child:
-    return reading.name(segment), " ", tag("small", f"HOP {segment.from_hop} → {segment.to_hop}")
+def _clock(error_ms: float | None) -> str:
+    return text.clock_error(error_ms).replace("+-", "±")
+
+
+def _label(reading: Reading, subject: Subject) -> Child:
+    return reading.name(subject), " ", tag("small", reading.extent(subject))
 
 
 def _more(total: int, shown: int, noun: str) -> Iterator[Element]:
@@ -79,21 +88,9 @@ def _more(total: int, shown: int, noun: str) -> Iterator[Element]:
         yield tag("p.aside", f"Not shown: {total - shown:,} more {noun}.")
 
 
-def _notable(reading: Reading) -> list[Segment]:
-    """Domains, spans and links that lost packets: the disputed first, then the worst."""
-
-    def badness(segment: Segment) -> tuple[bool, float]:
-        counts = segment.confirmed if segment.confirmed and not segment.verified else segment
-        doubted = segment.verdict == "inconsistent" or reading.beside_dispute(segment)
-        return doubted, counts.lost / max(1, counts.packets)
-
-    segments = (each for each in reading.findings.segments if each.kind != Kind.LINK or each.lost)
-    return sorted(segments, key=badness, reverse=True)
-
-
 def _masthead(reading: Reading, title: str) -> Element:
     findings = reading.findings
-    tone, words = reading.headline()
+    tone, words, more = answer.headline(reading)
     facts = [text.counted(len(findings.hops), "HOP")]
     if findings.end_ns > findings.start_ns:
         length = text.duration(findings.end_ns - findings.start_ns)
@@ -103,14 +100,20 @@ def _masthead(reading: Reading, title: str) -> Element:
         tag("p.brand", "VPM · from signed receipts"),
         tag("h1", title),
         tag("p.facts", " · ".join(facts)),
-        tag(f"p.verdict.{tone}", tag("span", SIGNS[tone], aria_hidden="true"), words),
+        tag(
+            f"div.verdict.{tone}",
+            tag("span", SIGNS[tone], aria_hidden="true"),
+            tag("p", words, tag("small", more)),
+        ),
     )
 
 
 def _answer(reading: Reading) -> Iterator[Element]:
-    notable = [segment for segment in _notable(reading) if segment.kind != Kind.LINK]
-    points = [(Standing.DISPUTED, reading.dispute(pair)) for pair in reading.disputes]
-    points += [(reading.standing(each), reading.account(each)) for each in notable[:MAX_ACCOUNTS]]
+    notable = [each for each in reading.subjects() if each.kind != Kind.LINK]
+    points = [(Standing.DISPUTED, reading.dispute(place)) for place in reading.disputes]
+    points += [
+        (reading.standing(each), answer.account(reading, each)) for each in notable[:MAX_ACCOUNTS]
+    ]
     if points:
         yield tag("ul.answer", (tag("li", _badge(word), tag("p", story)) for word, story in points))
     yield from _more(len(notable), MAX_ACCOUNTS, "segments, which the tables below hold")
@@ -133,59 +136,94 @@ def _answer(reading: Reading) -> Iterator[Element]:
             for result in reading.findings.sla
         )
         yield _table(("State", "Term", "Period"), ("Confidence", "Of traffic"), rows)
+        for definition, terms in notes.definitions(reading.findings).items():
+            yield tag("p.aside", tag("strong", f"{text.few(terms, '; ')}: "), definition)
     if reading.findings.warnings:
         yield tag("h3", "Warnings")
         yield tag("ul", (tag("li", warning) for warning in reading.findings.warnings))
 
 
-def _routes(reading: Reading) -> Iterator[Element]:
-    for route in reading.routes():
-        rows = []
-        for segment in route:
-            standing = reading.standing(segment)
-            partial = segment.packets and segment.unverifiable_packets
-            covers = tag("small", f"covers {text.percent(segment.coverage)}") if partial else None
-            name, badge = tag("td", _label(reading, segment)), tag("td", _badge(standing), covers)
-            rows.append(tag(f"tr.{segment.kind}.{standing}", name, badge, _cells(segment)))
-            if (confirmed := segment.confirmed) and confirmed.packets:
-                hops = tag("small", f"HOP {confirmed.from_hop} → {confirmed.to_hop}")
-                name = tag("td", f"{reading.name(segment)} and its links ", hops)
-                rows.append(
-                    tag("tr.confirmed", name, tag("td", "by neighbours"), _cells(confirmed))
-                )
-        yield tag("h3", reading.route_name(route))
-        yield tag("figure.route", route_diagram(reading, route))
-        yield _table(("Segment", "Standing"), FIGURE_HEADS, rows)
+def _row(row: Row, sheet: Sheet) -> Element:
+    hops = (
+        row.hops
+        and f"HOP{'s' * (',' in row.hops)} {row.hops.replace('>', ' → ').replace(',', ', ')}"
+    )
+    qualifiers = (tag("small", each) for each in row.qualifiers)
+    cells = list(_cells(row.figures))
+    if sheet.has_shared:
+        cells.insert(
+            len(COUNT_HEADS), tag("td.number", f"{row.shared_lost:,}" * bool(row.shared_lost))
+        )
+    if sheet.has_clocks:
+        cells.append(tag("td.number", _clock(row.clock_error_ms) * row.has_clock))
+    return tag(
+        f"tr.{row.role}.{row.standing}" if row.standing else f"tr.{row.role}",
+        tag("td", row.name, " ", tag("small", " · ".join(filter(None, (hops, row.detail))))),
+        tag("td", _badge(row.standing) if row.standing else BY_NEIGHBOURS, qualifiers),
+        cells,
+    )
+
+
+def _network(reading: Reading) -> Iterator[Element]:
+    for sheet in sheets(reading):
+        yield tag("h3", sheet.title)
+        if sheet.route:
+            yield tag("figure.route", route_diagram(reading, sheet.route))
+        if sheet.mesh and (drawn := matrix(reading, sheet.mesh)) is not None:
+            yield drawn
+        heads = [*COUNT_HEADS, *["Shared"] * sheet.has_shared]
+        heads += [*DELAY_HEADS, *["Clock ms"] * sheet.has_clocks]
+        yield _table(("Segment", "Standing"), heads, (_row(row, sheet) for row in sheet.rows))
+
+
+def _figure(caption: str, key: str, chart: Element | None) -> Element:
+    drawn = tag("p.empty", "Too few samples to draw.") if chart is None else chart
+    return tag("figure", tag("figcaption", caption, " ", tag("small", key)), drawn)
+
+
+def _card(reading: Reading, subject: Subject) -> Element:
+    period = reading.findings.start_ns, reading.findings.end_ns
+    columns = series.columns(subject.intervals, charts.MAX_BARS)
+    key = ["by time of entry, UTC"]
+    key += ["pale: dated no closer"] * any(each.wider for each in columns)
+    key += ["hatched: not compared"] * any(each.unverifiable for each in columns)
+    lines = "median with its 95% bounds; dashed: 90%; dotted: 99%"
+    if subject.clock_error_ms is not None:
+        lines += f"; clocks {_clock(subject.clock_error_ms)} ms"
+    samples = text.counted(subject.samples, "sample")
+    return tag(
+        "article.card",
+        tag("h3", _label(reading, subject), _badge(reading.standing(subject))),
+        tag(
+            "div",
+            _figure("Loss", "; ".join(key), charts.loss_chart(columns, *period)),
+            _figure("Delay", lines, charts.delay_history(subject.intervals, *period)),
+        ),
+        _figure("Share within each delay", samples, charts.delay_chart(subject.distribution)),
+    )
+
+
+def _in_detail(reading: Reading) -> Iterator[Subject]:
+    """A link, or a pair of a mesh, only if it lost packets."""
+    for subject in reading.broken_down():
+        if subject.kind != Kind.LINK or subject.lost:
+            yield subject
+        if isinstance(subject, Total):
+            yield from (each for each in reading.parts(subject) if each.lost > 0)
 
 
 def _charts(reading: Reading) -> Iterator[Element]:
-    findings = reading.findings
-    notable = [each for each in _notable(reading) if each.packets or each.samples]
-    for segment in notable[:MAX_CHARTS]:
-        hatched = any(each.unverifiable_packets for each in segment.intervals)
-        key = "UTC; hatched: the share not compared" if hatched else "UTC"
-        samples = f"{text.counted(segment.samples, 'sample')}; the band is the 95% bounds"
-        delays = charts.delay_chart(segment.distribution)
-        yield tag(
-            "article.card",
-            tag("h3", _label(reading, segment), _badge(reading.standing(segment))),
-            tag(
-                "figure",
-                tag("figcaption", "Loss over time ", tag("small", key)),
-                charts.loss_chart(segment.intervals, findings.start_ns, findings.end_ns),
-            ),
-            tag(
-                "figure",
-                tag("figcaption", "Share within each delay ", tag("small", samples)),
-                tag("p.empty", "Too few samples to draw.") if delays is None else delays,
-            ),
-        )
-    yield from _more(len(notable), MAX_CHARTS, "segments, none of which lost a greater share")
+    drawn = [each for each in _in_detail(reading) if each.packets or each.samples]
+    kept = set(map(id, sorted(drawn, key=lambda each: not isinstance(each, Total))[:MAX_CHARTS]))
+    yield from (_card(reading, each) for each in drawn if id(each) in kept)
+    yield from _more(len(drawn), MAX_CHARTS, "segments, which the tables above hold")
 
 
 def _worst_paths(reading: Reading) -> Iterator[Element]:
-    paths = [(each, segment) for segment in _notable(reading) for each in segment.paths]
-    paths = [pair for pair in paths if pair[0].packets]
+    paths = [(each, segment) for segment in reading.broken_down() for each in segment.paths]
+    paths = [
+        pair for pair in paths if pair[0].packets and (pair[1].kind != Kind.LINK or pair[0].lost)
+    ]
     paths.sort(
         key=lambda pair: (
             pair[0].lost / pair[0].packets,
@@ -204,50 +242,43 @@ def _worst_paths(reading: Reading) -> Iterator[Element]:
         for figures, segment in paths[:MAX_PATHS]
     ]
     if rows:
-        yield _table(("Path", "Segment", "Standing"), FIGURE_HEADS, rows)
+        yield _table(("Path", "Segment", "Standing"), COUNT_HEADS + DELAY_HEADS, rows)
 
 
 def _coverage(reading: Reading) -> Iterator[Element]:
     findings = reading.findings
-    qualified = [each for each in findings.segments if each.unverifiable_packets or remarks(each)]
+    reasons, remarks = notes.reasons(reading), notes.remarks(reading)
     rows = [
-        tag(
-            "tr",
-            tag("td", _label(reading, segment)),
-            tag(
-                "td",
-                (
-                    tag("p", f"{text.counted(each.packets, 'packet')} not compared: {each.reason}")
-                    for each in segment.reasons
-                ),
-                (tag("p", remark) for remark in remarks(segment)),
-            ),
-            tag("td.number", text.percent(segment.coverage)),
-        )
-        for segment in qualified
+        tag("tr", tag("td", "; ".join(places)), tag("td", tag("strong", f"{reason}: "), message))
+        for (reason, message), places in reasons.items()
     ]
     if rows:
-        yield _table(("Segment", "What qualifies its figures"), ("Compared",), rows)
-        for reason, message in reading.reasons():
-            yield tag("p.aside", tag("strong", f"{reason}: "), message)
-    elif findings.segments and all(segment.packets for segment in findings.segments):
-        yield tag("p", "Every packet that entered a segment was compared.")
+        yield _table(("Packets not compared", "Why"), (), rows)
+    elif findings.segments and all(segment.coverage for segment in findings.segments):
+        yield tag("p", "Every packet that entered in transit was compared.")
+    rows = [
+        tag("tr", tag("td", text.few(places)), tag("td", each)) for each, places in remarks.items()
+    ]
+    if rows:
+        yield _table(("Where", "Note"), (), rows)
     rows = [
         tag(
             "tr",
-            tag("td", f"HOP {hop.hop}", hop.domain and f" of {hop.domain}"),
+            tag("td", f"HOP {hop.hop}", hop.domain and f" of {hop.domain}", tag("small", hop.name)),
             tag(
                 "td.strip",
                 charts.gap_strip(hop, findings.start_ns, findings.end_ns) if hop.gaps else "none",
                 tag("small", text.gap_reasons(hop)),
             ),
             tag("td.number", text.percent(hop.observed)),
+            tag("td.number", _clock(hop.clock_error_ms)),
             tag("td.number", f"{hop.batches:,}"),
         )
         for hop in findings.hops
     ]
     if rows:
-        yield _table(("Observer", "Declared gaps (white)"), ("Observed", "Signed batches"), rows)
+        numbers = "Observed", "Clock ms", "Signed batches"
+        yield _table(("Observer", "Declared gaps (white)"), numbers, rows)
 
 
 def _exhibit(found: Inconsistency) -> Element:
@@ -262,18 +293,19 @@ def _exhibit(found: Inconsistency) -> Element:
     return tag(
         "li",
         tag("p", tag("strong", f"{found.kind}: "), found.message),
-        tag("p.aside", f"Likely cause: {found.likely_cause}") if found.likely_cause else None,
         tag("dl", (tag("div", tag("dt", name), tag("dd", value)) for name, value in facts)),
     )
 
 
 def _evidence(reading: Reading) -> Iterator[Element]:
     shown = 0
-    for pair, found in reading.disputes.items():
-        examples = reading.examples(pair, MAX_EVIDENCE)
+    for place, found in reading.disputes.items():
+        examples = reading.examples(place, MAX_EVIDENCE)
         shown += len(examples)
         kinds = ", ".join(dict.fromkeys(each.kind for each in found))
-        yield tag("h3", f"{reading.place(pair)}: {kinds}")
+        yield tag("h3", f"{reading.place(place)}: {kinds}")
+        for cause in reading.causes(place)[:MAX_EVIDENCE]:
+            yield tag("p.aside", f"Likely cause: {cause}")
         yield tag("ul.evidence", map(_exhibit, examples))
     yield from _more(reading.findings.inconsistency_count, shown, "inconsistencies")
     if shown:
@@ -290,8 +322,9 @@ def _glossary() -> Iterator[Element]:
         "p",
         "A HOP is a border interface that signs receipts for the packets that cross it. Loss is an"
         " exact count over the packets that could be compared. Delay is estimated from samples,"
-        " and the small figures under a delay are its 95% bounds.",
+        " and the small figures under a delay are its 95% bounds, which leave out the clocks'"
+        " error. A path is a source prefix and a destination prefix.",
     )
     entries: list[tuple[Child, str]] = [(_badge(word), words) for word, words in STANDINGS.items()]
-    entries.append(("by neighbours", "a domain and its two links, without the domain's receipts"))
+    entries += TERMS.items()
     yield tag("dl.glossary", ((tag("dt", term), tag("dd", words)) for term, words in entries))

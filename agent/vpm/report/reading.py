@@ -1,11 +1,12 @@
-"""What the findings mean: each segment's standing and name, and the answer in words."""
+"""What the findings mean: what belongs to what, with its name and its standing."""
 
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from enum import StrEnum
 
 from vpm.report import text
 from vpm.text import printable
-from vpm.verify.findings import Figures, Findings, Inconsistency, Kind, Segment
+from vpm.verify.findings import Findings, Inconsistency, Kind, Measured, Segment, Total
 
 
 class Standing(StrEnum):
@@ -24,91 +25,202 @@ class Tone(StrEnum):
 
     GOOD = "good"
     UNSURE = "unsure"
+    LOSSY = "lossy"
     BAD = "bad"
 
 
 STANDINGS = {
-    Standing.VERIFIED: "the neighbours' receipts bear the domain's own out, on both of its links",
+    Standing.VERIFIED: "the neighbours' receipts bear the domain's own out, on each of its links",
     Standing.SELF_REPORTED: "the domain's own word, not verified: a link of it is disputed or "
     "unchecked",
     Standing.DISPUTED: "receipts contradict each other here; do not rely on what either side "
     "reports",
-    Standing.CONSISTENT: "the receipts at the two ends of the link agree",
+    Standing.CONSISTENT: "the receipts at the ends of the link agree",
     Standing.MEASURED: "a network without VPM may lie between these HOPs, so nobody is held to it",
     Standing.UNVERIFIABLE: "receipts could not be compared, or were discarded; do not rely on the "
     "rest",
 }
 RELIABLE = (Standing.VERIFIED, Standing.CONSISTENT, Standing.MEASURED)
-LINK_DISPUTE = "one of the two neighbours lies, or their link is faulty"
-GOOD_COVERAGE = 0.9
+# These rest on the sum over a region's HOPs, so no two of them answer for one alone.
+_OF_SUMS = ("count", "content")
 
-Pair = tuple[int, int]
+Subject = Segment | Total
+# Where an inconsistency lies: from one HOP to another, or among more than two.
+Place = tuple[int, ...]
+
+
+def is_mesh(subject: Subject) -> bool:
+    return isinstance(subject, Total) and len(subject.hops) > 2
+
+
+def hops_of(subject: Subject) -> Sequence[int]:
+    return subject.hops if isinstance(subject, Total) else (subject.from_hop, subject.to_hop)
+
+
+def badness(subject: Subject) -> tuple[bool, float, float]:
+    """A pair answers for the loss that it shares, as the verifier ranks it."""
+    packets, lost = subject.packets, subject.lost
+    if isinstance(subject, Segment):
+        packets, lost = packets + subject.shared_packets, lost + subject.shared_lost
+    slowness = text.delay(subject, "0.9").estimate or 0
+    return subject.verdict == "inconsistent", lost / max(1, packets), slowness
 
 
 class Reading:
     def __init__(self, findings: Findings) -> None:
         self.findings = findings
-        self._domains = {hop.hop: hop.domain for hop in findings.hops}
+        self.totals = [*findings.domains, *findings.links]
+        self._hops = {hop.hop: hop for hop in findings.hops}
         self._kinds = {(each.from_hop, each.to_hop): each.kind for each in findings.segments}
-        self.disputes: dict[Pair, list[Inconsistency]] = {}
+        self._totals = {(each.kind, hop): each for each in self.totals for hop in each.hops}
+        self._parts: defaultdict[int, list[Segment]] = defaultdict(list)
+        for segment in findings.segments:
+            self._parts[id(self.total_of(segment))].append(segment)
+        self.disputes: dict[Place, list[Inconsistency]] = {}
+        self._disputed_starts: set[int] = set()
+        self._disputed_ends: set[int] = set()
         for found in findings.inconsistencies:
-            self.disputes.setdefault((found.from_hop, found.to_hop), []).append(found)
-        self._disputed_starts = {start for start, _ in self.disputes}
-        self._disputed_ends = {end for _, end in self.disputes}
+            many = found.hops if len(found.hops) > 2 and found.kind in _OF_SUMS else []
+            self.disputes.setdefault((*many,) or (found.from_hop, found.to_hop), []).append(found)
+            self._disputed_starts.update(many or [found.from_hop])
+            self._disputed_ends.update(many or [found.to_hop])
 
-    def standing(self, segment: Segment) -> Standing:
-        if segment.verdict == "inconsistent":
+    def total_of(self, segment: Segment) -> Total | None:
+        total = self._totals.get((segment.kind, segment.from_hop))
+        return total if total and segment.to_hop in total.hops else None
+
+    def parts(self, total: Total) -> list[Segment]:
+        """Worst first."""
+        return sorted(self._parts[id(total)], key=badness, reverse=True)
+
+    def outside_meshes(self) -> list[Segment]:
+        owned = ((each, self.total_of(each)) for each in self.findings.segments)
+        return [segment for segment, total in owned if not (total and is_mesh(total))]
+
+    def subjects(self) -> list[Subject]:
+        """Each mesh whole, and each other segment: the doubted first, then the worst."""
+
+        def rank(subject: Subject) -> tuple[bool, float]:
+            counts = subject.confirmed if subject.confirmed and not subject.verified else subject
+            doubted = subject.verdict == "inconsistent" or self.beside_dispute(subject)
+            return doubted, counts.lost / max(1, counts.packets)
+
+        subjects: list[Subject] = [*filter(is_mesh, self.totals), *self.outside_meshes()]
+        return sorted(subjects, key=rank, reverse=True)
+
+    def broken_down(self) -> Iterator[Subject]:
+        """The subjects, but the pairs of a mesh whose total has no paths and times of its own."""
+        for subject in self.subjects():
+            if isinstance(subject, Total) and not subject.intervals:
+                yield from self.parts(subject)
+            else:
+                yield subject
+
+    def standing(self, measured: Measured) -> Standing:
+        if measured.verdict == "inconsistent":
             return Standing.DISPUTED
-        if segment.verdict == "unverifiable":
+        if measured.verdict == "unverifiable":
             return Standing.UNVERIFIABLE
-        if segment.kind == Kind.DOMAIN:
-            return Standing.VERIFIED if segment.verified else Standing.SELF_REPORTED
-        return Standing.CONSISTENT if segment.kind == Kind.LINK else Standing.MEASURED
+        if measured.kind == Kind.DOMAIN:
+            return Standing.VERIFIED if measured.verified else Standing.SELF_REPORTED
+        return Standing.CONSISTENT if measured.kind == Kind.LINK else Standing.MEASURED
 
-    def beside_dispute(self, segment: Segment) -> bool:
-        return segment.from_hop in self._disputed_ends or segment.to_hop in self._disputed_starts
+    def beside_dispute(self, subject: Subject) -> bool:
+        if subject.kind == Kind.LINK:
+            return False
+        if isinstance(subject, Total):
+            return not (self._disputed_starts | self._disputed_ends).isdisjoint(subject.hops)
+        return subject.from_hop in self._disputed_ends or subject.to_hop in self._disputed_starts
 
     def owner(self, hop: int) -> str:
-        return printable(self._domains.get(hop) or f"HOP {hop}")
+        return printable((hop in self._hops and self._hops[hop].domain) or f"HOP {hop}")
 
-    def name(self, segment: Segment) -> str:
-        if segment.kind == Kind.DOMAIN:
-            return printable(segment.domain or self.owner(segment.from_hop))
-        return f"{segment.kind} {self.owner(segment.from_hop)}-{self.owner(segment.to_hop)}"
+    def hop_name(self, hop: int) -> str | None:
+        name = self._hops[hop].name if hop in self._hops else None
+        return printable(name) if name else None
 
-    def place(self, pair: Pair) -> str:
-        """Where an inconsistency lies, as the subject of a sentence."""
-        start, end = pair
+    def ends(self, entrances: Sequence[int], exits: Sequence[int], kind: Kind) -> str | None:
+        """`cust > upA, upB`, if any has a name. On a link, a HOP goes by its domain's too."""
+
+        def called(hop: int) -> str:
+            if kind == Kind.DOMAIN:
+                return self.hop_name(hop) or f"HOP {hop}"
+            return " ".join(filter(None, (self.owner(hop), self.hop_name(hop))))
+
+        if kind == Kind.DOMAIN and not any(map(self.hop_name, [*entrances, *exits])):
+            return None
+        return " > ".join(text.few(list(map(called, hops))) for hops in (entrances, exits))
+
+    def name(self, subject: Subject) -> str:
+        hops = hops_of(subject)
+        if subject.kind == Kind.DOMAIN:
+            return printable(subject.domain or self.owner(hops[0]))
+        if isinstance(subject, Total):
+            return f"link {text.few(self._owners(hops), '-')}"
+        return f"{subject.kind} {self.owner(hops[0])}-{self.owner(hops[1])}"
+
+    def _owners(self, hops: Sequence[int]) -> list[str]:
+        return list(dict.fromkeys(map(self.owner, hops)))
+
+    def extent(self, subject: Subject) -> str:
+        if isinstance(subject, Total):
+            return f"HOPs {text.few(subject.hops)}"
+        ends = [subject.from_hop], [subject.to_hop]
+        names = self.ends(*ends, Kind.DOMAIN) if subject.kind == Kind.DOMAIN else None
+        return f"HOP {subject.from_hop} to {subject.to_hop}" + (f", {names}" if names else "")
+
+    def label(self, subject: Subject) -> str:
+        return f"{self.name(subject)} ({self.extent(subject)})"
+
+    def _kind(self, place: Place) -> Kind:
+        if len(place) == 2:
+            return self._kinds.get((place[0], place[1]), Kind.LINK)
+        return Kind.LINK if len(self._owners(place)) > 1 else Kind.DOMAIN
+
+    def place(self, place: Place) -> str:
+        """As the subject of a sentence."""
+        start, end, kind = place[0], place[-1], self._kind(place)
         if start == end:
-            return f"The history of HOP {start}" + (
-                f" ({self.owner(start)})" if self._domains.get(start) else ""
-            )
-        hops = f"(HOP {start} to {end})"
-        if self._kinds.get(pair) == Kind.DOMAIN:
+            owner = self.owner(start)
+            return f"The history of HOP {start}" + f" ({owner})" * (owner != f"HOP {start}")
+        hops = f"(HOP {start} to {end})" if len(place) == 2 else f"(HOPs {text.few(place)})"
+        if kind == Kind.DOMAIN:
             return f"The account of {self.owner(start)} {hops}"
-        kind = self._kinds.get(pair, Kind.LINK)
+        if len(place) > 2:
+            return f"The link that joins {text.few(self._owners(place))} {hops}"
         return f"The {kind} from {self.owner(start)} to {self.owner(end)} {hops}"
 
-    def dispute(self, pair: Pair) -> str:
-        if pair[0] == pair[1]:
+    def dispute(self, place: Place) -> str:
+        if place[0] == place[-1]:
             meaning = "what it signed does not hold together"
-        elif self._kinds.get(pair, Kind.LINK) == Kind.LINK:
-            meaning = LINK_DISPUTE
+        elif self._kind(place) != Kind.LINK:
+            meaning = "the receipts at its ends cannot all be right"
+        elif len(self._owners(place)) > 2:
+            meaning = "one of its members lies, or the link is faulty"
         else:
-            meaning = "the receipts at its two ends cannot both be right"
-        return f"{self.place(pair)} is disputed: {meaning}."
+            meaning = "one of the two neighbours lies, or their link is faulty"
+        return f"{self.place(place)} is disputed: {meaning}."
 
-    def examples(self, pair: Pair, count: int) -> list[Inconsistency]:
+    def examples(self, place: Place, count: int) -> list[Inconsistency]:
         """One of each kind, so that many of one kind hide no other, and then up to `count`."""
         firsts: dict[str, Inconsistency] = {}
         rest = [
-            each for each in self.disputes[pair] if firsts.setdefault(each.kind, each) is not each
+            each for each in self.disputes[place] if firsts.setdefault(each.kind, each) is not each
         ]
         return [*firsts.values(), *rest[: max(0, count - len(firsts))]]
 
+    def causes(self, place: Place) -> list[str]:
+        """Clocks may excuse a delay, but not on a link whose other receipts disagree too."""
+        found = self.disputes[place]
+        others = [each for each in found if each.kind not in ("delay", "max-diff")]
+        apt = [each for each in found if each.kind != "delay"] if others else found
+        return list(
+            dict.fromkeys(printable(each.likely_cause) for each in apt if each.likely_cause)
+        )
+
     def routes(self) -> list[list[Segment]]:
-        """Every segment once, in runs that follow the traffic."""
-        segments = self.findings.segments
+        """Every segment outside the meshes once, in runs that follow the traffic."""
+        segments = self.outside_meshes()
         leaving, entering = defaultdict(list), defaultdict(list)
         for index, segment in enumerate(segments):
             leaving[segment.from_hop].append(index)
@@ -138,96 +250,3 @@ class Reading:
     def route_name(self, route: list[Segment]) -> str:
         start, end = self.owner(route[0].from_hop), self.owner(route[-1].to_hop)
         return f"Traffic through {start}" if start == end else f"Traffic from {start} to {end}"
-
-    def reasons(self) -> dict[tuple[str, str], list[tuple[Segment, int]]]:
-        """Each reason and its message, with the packets that it kept out of each segment."""
-        reasons = defaultdict(list)
-        for segment in self.findings.segments:
-            for each in segment.reasons:
-                reasons[each.reason, each.message].append((segment, each.packets))
-        return reasons
-
-    def headline(self) -> tuple[Tone, str]:
-        findings = self.findings
-        violated = sum(result.state == "violated" for result in findings.sla)
-        parts = []
-        if len(self.disputes) == 1:
-            parts.append(f"{self.place(next(iter(self.disputes)))} is disputed.")
-        elif self.disputes:
-            parts.append(f"Receipts are disputed in {len(self.disputes)} places.")
-        if violated:
-            parts.append(f"{text.counted(violated, 'SLA term is', 'SLA terms are')} violated.")
-        if parts:
-            return Tone.BAD, " ".join(parts)
-        if not any(segment.packets for segment in findings.segments):
-            return Tone.UNSURE, "No traffic could be compared."
-        links = [segment.verdict for segment in findings.segments if segment.kind == Kind.LINK]
-        if "consistent" not in links:
-            return Tone.UNSURE, "No link could be checked, so no figure is verified."
-        if unchecked := links.count("unverifiable"):
-            return (
-                Tone.UNSURE,
-                f"No dispute, but {text.counted(unchecked, 'link')} could not be checked.",
-            )
-        thinnest = min(
-            segment.coverage for segment in findings.segments if segment.kind == Kind.LINK
-        )
-        if thinnest < GOOD_COVERAGE:
-            share = text.percent(thinnest)
-            return Tone.UNSURE, f"No dispute, but only {share} of one link's traffic was compared."
-        return Tone.GOOD, "Neighbours' receipts agree wherever they could be compared."
-
-    def account(self, segment: Segment) -> str:
-        """Who lost and delayed how much, and on whose word."""
-        standing = self.standing(segment)
-        name = self.name(segment) if segment.kind == Kind.DOMAIN else f"The {self.name(segment)}"
-        subject = f"{name} (HOP {segment.from_hop} to {segment.to_hop})"
-        if not segment.packets:
-            story = f"{subject} has no receipts that can be compared."
-            if self.beside_dispute(segment):
-                story = f"{subject} has no figures of its own, as one of its links is disputed."
-        elif standing in RELIABLE:
-            story = f"{subject} {performance(segment)}."
-        else:
-            why = ", as one of its links is disputed" if self.beside_dispute(segment) else ""
-            story = f"{subject} reports that it {performance(segment)}. This is not verified{why}."
-        if segment.packets and segment.unverifiable_packets:
-            story += f" The figures cover {text.percent(segment.coverage)} of its traffic."
-        if standing != Standing.VERIFIED and segment.confirmed and segment.confirmed.packets:
-            story += (
-                " By its neighbours' receipts alone, it and its two links"
-                f" {performance(segment.confirmed)}."
-            )
-            if self.beside_dispute(segment):
-                story += " That includes the disputed link, so it may be the other side's doing."
-        return story
-
-
-def performance(figures: Figures) -> str:
-    packets = text.counted(figures.packets, "packet")
-    if figures.lost < 0:
-        words = f"sent on {-figures.lost:,} more than the {packets} that came in"
-    elif figures.lost:
-        words = f"lost {figures.lost:,} of {packets} ({text.loss(figures)})"
-    else:
-        words = f"lost none of {packets}"
-    median, tail = (text.delay(figures, share).estimate for share in ("0.5", "0.99"))
-    if median is not None:
-        words += f", with a median delay of {text.milliseconds(median)} ms"
-    if median is not None and tail is not None:
-        words += f" and a 99th percentile of {text.milliseconds(tail)} ms"
-    return words
-
-
-def remarks(segment: Segment) -> list[str]:
-    """What qualifies a segment's figures, besides the packets that were not compared."""
-    lines = []
-    if segment.altered_packets:
-        altered = text.counted(segment.altered_packets, "packet")
-        lines.append(f"about {altered} left in another form than they entered")
-    if segment.exposed_samples:
-        lines.append(
-            f"{text.counted(segment.exposed_samples, 'sample')} could be recognised while still"
-            " inside, and so favoured"
-        )
-    return [printable(line) for line in [*lines, *segment.notes]]

@@ -1,19 +1,27 @@
 """Numbers, times and names as people read them. Rounding never hides a loss or a gap."""
 
 import math
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 
 from vpm.text import printable
-from vpm.verify.findings import Figures, HopSummary, Path, Quantile
+from vpm.verify.findings import Figures, HopSummary, Path, Quantile, Shared
 
 QUANTILES = ("0.5", "0.9", "0.99")
 NOTHING = "-"
 MAX_GAP_REASONS = 5
+MAX_LISTED = 8
 
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def few(items: Sequence[object], between: str = ", ") -> str:
+    if len(items) <= MAX_LISTED:
+        return between.join(map(str, items))
+    return f"{few(items[: MAX_LISTED - 1], between)} and {len(items) - MAX_LISTED + 1} more"
 
 
 def percent(share: float) -> str:
@@ -27,7 +35,7 @@ def percent(share: float) -> str:
     return (digits.rstrip("0").rstrip(".") if "." in digits else digits) + "%"
 
 
-def loss(figures: Figures) -> str:
+def loss(figures: Figures | Shared) -> str:
     return percent(figures.lost / figures.packets) if figures.packets else NOTHING
 
 
@@ -50,6 +58,13 @@ def bounds(quantile: Quantile) -> str:
     if quantile.low is None:
         return "" if quantile.high is None else f"<= {high}"
     return f">= {low}" if quantile.high is None else f"{low}..{high}"
+
+
+def clock_error(error_ms: float | None) -> str:
+    """Rounded up, so that it still holds."""
+    if error_ms is None:
+        return "unknown"
+    return f"+-{milliseconds(error_ms, ROUND_CEILING)}" if error_ms else "0"
 
 
 def instant(time_ns: int) -> datetime:

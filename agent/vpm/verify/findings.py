@@ -122,6 +122,8 @@ class Total(Measured, frozen=True, kw_only=True):
     verified_packets: int
     # Entered, and left out of all else: excused by the domain's prefixes, or its routers' own.
     own_packets: int
+    # Those of `own_packets` that the prefixes excuse.
+    excused_packets: int = 0
 
 
 class Inconsistency(Struct, frozen=True, kw_only=True):

@@ -23,8 +23,7 @@ class Reason(StrEnum):
     EDGE = (
         "edge",
         "they passed near the start or end of a HOP's observation, where the other HOP may not "
-        "have been looking; for captures that hold all the traffic, run the agent with "
-        "--whole-stream",
+        "have been looking",
     )
     OPEN = (
         "open",

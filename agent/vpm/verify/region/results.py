@@ -55,6 +55,7 @@ def _total(
         shared=sorted(shared, key=lambda each: (-each.lost / each.packets, -each.packets)),
         verified_packets=0,
         own_packets=tally.counts[Count.EXCUSED] + tally.counts[Count.OWN],
+        excused_packets=tally.counts[Count.EXCUSED],
     )
 
 

@@ -78,7 +78,7 @@ def measure(context: Context, tally: Tally, accused: bool, shared: int = 0) -> d
         "verified": None,
         "coverage": compared / max(1, compared + total.unverifiable),
         "reasons": [
-            findings.Reason(NAMED[code][0], packets, NAMED[code][1])
+            findings.Reason(NAMED[code][0], packets, _explained(context, code))
             for code, packets in tally.reasons.most_common()
             if packets
         ],
@@ -90,6 +90,13 @@ def measure(context: Context, tally: Tally, accused: bool, shared: int = 0) -> d
         "paths": _worst_paths(context, tally),
         "intervals": _intervals(tally),
     }
+
+
+def _explained(context: Context, code: int) -> str:
+    words, lines = NAMED[code][1], (feed.timeline for feed in context.feeds)
+    if code == Reason.EDGE.code and any(line.replayed and not line.whole_start for line in lines):
+        words += "; for captures that hold all the traffic, run the agent with --whole-stream"
+    return words
 
 
 def _worst_paths(context: Context, tally: Tally) -> list[PathFigures]:

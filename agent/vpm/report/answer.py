@@ -1,0 +1,144 @@
+"""The findings in words, the worst first."""
+
+from vpm.report import text
+from vpm.report.reading import RELIABLE, Reading, Standing, Subject, Tone
+from vpm.text import printable
+from vpm.verify.findings import Figures, Findings, Kind, Measured, Total
+
+GOOD_COVERAGE = 0.9
+# Loss that is spread over more of the report's period than this has no time worth naming.
+BRIEF_SHARE = 0.75
+
+
+def headline(reading: Reading) -> tuple[Tone, str, str]:
+    """The worst finding, and then what is next most worth knowing, if anything."""
+    subjects = [each for each in reading.subjects() if each.packets]
+    usable = [each for each in subjects if reading.standing(each) != Standing.UNVERIFIABLE]
+    loss = _worst_loss(reading, usable)
+    if faults := _faults(reading):
+        return Tone.BAD, " ".join(faults), loss
+    if not subjects:
+        return Tone.UNSURE, "No traffic could be compared.", ""
+    tone, assurance = _assurance(reading, subjects)
+    if loss:
+        return Tone.LOSSY, loss, assurance
+    if len(usable) < len(subjects):
+        doubted = next(each for each in subjects if each not in usable)
+        return Tone.UNSURE, f"{_subject(reading, doubted)} is unverifiable.", assurance
+    return tone, "No loss among the packets that were compared.", assurance
+
+
+def _worst_loss(reading: Reading, subjects: list[Subject]) -> str:
+    lossy = [each for each in subjects if each.lost > 0]
+    if not lossy:
+        return ""
+    worst = max(lossy, key=lambda each: each.lost / each.packets)
+    doubted = reading.standing(worst) not in RELIABLE
+    verb = "reports that it " if worst.kind == Kind.DOMAIN else "is said to have "
+    claim = f"{verb * doubted}{_loss(worst)}{_when(reading.findings, worst)}"
+    return f"{_subject(reading, worst)} {claim}."
+
+
+def _faults(reading: Reading) -> list[str]:
+    faults = []
+    if len(reading.disputes) == 1:
+        faults.append(f"{reading.place(next(iter(reading.disputes)))} is disputed.")
+    elif reading.disputes:
+        faults.append(f"Receipts are disputed in {len(reading.disputes)} places.")
+    terms = {(each.domain, each.term) for each in reading.findings.sla if each.state == "violated"}
+    if len(terms) == 1:
+        domain, term = terms.pop()
+        faults.append(printable(f"{domain} violated its SLA term: {term}."))
+    elif terms:
+        faults.append(f"{len(terms)} SLA terms are violated.")
+    return faults
+
+
+def _assurance(reading: Reading, compared: list[Subject]) -> tuple[Tone, str]:
+    links = [each for each in reading.subjects() if each.kind == Kind.LINK]
+    verdicts = [each.verdict for each in links]
+    if "consistent" not in verdicts:
+        return Tone.UNSURE, "No link could be checked, so no figure is verified."
+    if unchecked := verdicts.count("unverifiable"):
+        return (
+            Tone.UNSURE,
+            f"No dispute, but {text.counted(unchecked, 'link')} could not be checked.",
+        )
+    if (thinnest := min(each.coverage for each in links)) < GOOD_COVERAGE:
+        share = text.percent(thinnest)
+        return Tone.UNSURE, f"No dispute, but only {share} of one link's traffic was compared."
+    domains = [each for each in compared if each.kind == Kind.DOMAIN]
+    if names := list(dict.fromkeys(reading.name(each) for each in domains if not each.verified)):
+        return Tone.UNSURE, f"No dispute, but the figures of {text.few(names)} are not verified."
+    return Tone.GOOD, "Neighbours' receipts agree wherever they could be compared."
+
+
+def _subject(reading: Reading, subject: Subject) -> str:
+    if isinstance(subject, Total) and subject.kind == Kind.DOMAIN:
+        return reading.name(subject)
+    return "The " * (subject.kind != Kind.DOMAIN) + reading.label(subject)
+
+
+def _when(findings: Findings, measured: Measured) -> str:
+    lossy = [each for each in measured.intervals if each.lost > 0]
+    if not lossy:
+        return ""
+    start_ns = max(findings.start_ns, min(each.start_ns for each in lossy))
+    end_ns = min(findings.end_ns, max(each.end_ns for each in lossy))
+    brief = 0 < end_ns - start_ns <= BRIEF_SHARE * (findings.end_ns - findings.start_ns)
+    return f", all from {text.period(start_ns, end_ns)}" if brief else ""
+
+
+def account(reading: Reading, subject: Subject) -> str:
+    """Who lost and delayed how much, and on whose word."""
+    standing, who = reading.standing(subject), _subject(reading, subject)
+    why = ", as one of its links is disputed" * reading.beside_dispute(subject)
+    if not subject.packets and why:
+        story = f"{who} has no figures of its own{why}."
+    elif not subject.packets:
+        story = f"{who} has no receipts that can be compared."
+    elif standing in RELIABLE:
+        story = f"{who} {performance(subject)}."
+    else:
+        story = f"{who} reports that it {performance(subject)}. This is not verified{why}."
+    if subject.packets and subject.unverifiable_packets:
+        story += f" The figures cover {text.percent(subject.coverage)} of its traffic."
+    if isinstance(subject, Total):
+        story += _whereabouts(reading, subject)
+    if standing != Standing.VERIFIED and subject.confirmed and subject.confirmed.packets:
+        around = performance(subject.confirmed)
+        story += f" By its neighbours' receipts alone, it and its links {around}."
+        if why:
+            story += " That includes the disputed link, so it may be the other side's doing."
+    return story
+
+
+def _whereabouts(reading: Reading, total: Total) -> str:
+    story = ""
+    if pinned := [each for each in reading.parts(total) if each.lost > 0]:
+        worst = max(pinned, key=lambda each: each.lost / each.packets)
+        story += f" Its worst pair ({reading.extent(worst)}) {_loss(worst)}."
+    if shared := sum(each.lost for each in total.shared):
+        story += (
+            f" No one pair answers for {shared:,} of the lost packets, as their paths used several."
+        )
+    return story
+
+
+def _loss(figures: Figures) -> str:
+    packets = text.counted(figures.packets, "packet")
+    if figures.lost < 0:
+        return f"sent on {-figures.lost:,} more than the {packets} that came in"
+    if figures.lost:
+        return f"lost {figures.lost:,} of {packets} ({text.loss(figures)})"
+    return f"lost none of {packets}"
+
+
+def performance(figures: Figures) -> str:
+    words = _loss(figures)
+    median, tail = (text.delay(figures, share).estimate for share in ("0.5", "0.99"))
+    if median is not None:
+        words += f", with a median delay of {text.milliseconds(median)} ms"
+    if median is not None and tail is not None:
+        words += f" and a 99th percentile of {text.milliseconds(tail)} ms"
+    return words

@@ -1,0 +1,76 @@
+"""What qualifies the figures. Each thing is said once, with the places where it holds."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+from vpm.report import text
+from vpm.report.reading import Reading
+from vpm.text import printable
+from vpm.verify.findings import Findings, Measured, Segment, Total
+
+
+def _groups(reading: Reading) -> Iterator[tuple[Total | None, Sequence[Segment]]]:
+    for total in reading.totals:
+        yield total, reading.parts(total)
+    yield None, [each for each in reading.findings.segments if not reading.total_of(each)]
+
+
+def _pair(segment: Segment) -> str:
+    return f"{segment.from_hop}>{segment.to_hop}"
+
+
+def reasons(reading: Reading) -> dict[tuple[str, str], list[str]]:
+    """Each reason and its message, with how many packets it kept out, and where."""
+    found = defaultdict(list)
+    for total, segments in _groups(reading):
+        summed = {each.reason for each in total.reasons} if total else set()
+        places: list[tuple[str, Measured]] = [(f"at {_pair(each)}", each) for each in segments]
+        for where, measured in [(f"in {reading.name(total)}", total), *places] if total else places:
+            for each in measured.reasons:
+                if measured is total or each.reason not in summed:
+                    key = printable(each.reason), printable(each.message)
+                    found[key].append(f"{each.packets:,} {where}")
+    return found
+
+
+def _remarks(measured: Measured) -> list[str]:
+    lines = []
+    if measured.altered_packets:
+        altered = text.counted(measured.altered_packets, "packet")
+        lines.append(f"About {altered} left in another form than they entered.")
+    if measured.exposed_samples:
+        lines.append(
+            f"{text.counted(measured.exposed_samples, 'sample')} could be recognised while still"
+            " inside, and so favoured."
+        )
+    return [printable(line) for line in [*lines, *measured.notes]]
+
+
+def _but_for_numbers(line: str) -> str:
+    return re.sub(r"\d[\d,.]*", "", line)
+
+
+def remarks(reading: Reading) -> dict[str, list[str]]:
+    """Each remark with its places. A total speaks for its pairs, whose own figures it sums."""
+    found: defaultdict[str, list[str]] = defaultdict(list)
+    for total, segments in _groups(reading):
+        summed = _remarks(total) if total else []
+        for line in summed:
+            assert total is not None
+            found[line].append(reading.name(total))
+        said = set(map(_but_for_numbers, summed))
+        for segment in segments:
+            for line in _remarks(segment):
+                if _but_for_numbers(line) not in said:
+                    found[line].append(f"{reading.name(segment)} {_pair(segment)}")
+    return found
+
+
+def definitions(findings: Findings) -> dict[str, list[str]]:
+    """Each definition that an SLA result used, with its terms."""
+    found: defaultdict[str, dict[str, None]] = defaultdict(dict)
+    for result in findings.sla:
+        if result.definition:
+            found[printable(result.definition)][printable(result.term)] = None
+    return {definition: list(terms) for definition, terms in found.items()}

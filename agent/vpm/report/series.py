@@ -1,0 +1,48 @@
+"""Loss over time, in columns that do not overlap.
+
+An interval may span several others, where some paths' loss is dated only to all of them together.
+Its packets are spread over the time that it covers, and kept apart from those that are dated.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from vpm.verify.findings import IntervalFigures
+
+
+@dataclass
+class Column:
+    start_ns: int
+    end_ns: int
+    packets: float = 0
+    unverifiable: float = 0
+    dated_lost: int = 0
+    spread_lost: float = 0
+    # The intervals that `spread_lost` is part of.
+    wider: list[IntervalFigures] = field(default_factory=list)
+
+    @property
+    def loss(self) -> float:
+        return (self.dated_lost + self.spread_lost) / self.packets if self.packets else 0
+
+
+def columns(intervals: Sequence[IntervalFigures], most: int) -> list[Column]:
+    edges = sorted({time for each in intervals for time in (each.start_ns, each.end_ns)})
+    if len(edges) > most + 1:
+        edges = [*edges[: -1 : -(-(len(edges) - 1) // most)], edges[-1]]
+    found = [Column(*span) for span in pairwise(edges)]
+    for each in intervals:
+        covered = found[bisect_right(edges, each.start_ns) - 1 : bisect_left(edges, each.end_ns)]
+        for column in covered:
+            overlap_ns = min(column.end_ns, each.end_ns) - max(column.start_ns, each.start_ns)
+            share = overlap_ns / (each.end_ns - each.start_ns)
+            column.packets += share * each.packets
+            column.unverifiable += share * each.unverifiable_packets
+            if len(covered) == 1:
+                column.dated_lost += each.lost
+            elif each.lost:
+                column.spread_lost += share * each.lost
+                column.wider.append(each)
+    return found

@@ -83,6 +83,11 @@ def test_periods_that_abut_add_up(vpm):
     assert [sum(half[key] for half in halves) for key in ("packets", "lost")] == [20_000, 400]
 
 
+def test_a_period_without_receipts_says_how_it_was_read(vpm):
+    output = vpm("verify", *HONEST, "--since", "31 Jan 2030 14:05 CET")
+    assert "the stores hold nothing from 2030-01-31 13:05:00 UTC" in output
+
+
 def test_a_prefix_picks_paths(vpm):
     assert domain_x(vpm("verify", *HONEST, "--json", "--prefix", "198.18.0.0/15"))["lost"] == 400
     assert "No traffic could be compared" in vpm("verify", *HONEST, "--prefix", "2001:db8::/32")

@@ -3,7 +3,6 @@
 import argparse
 import os
 import sys
-import time
 from pathlib import Path
 
 from vpm.cli.exchange_options import add_directory, home_of, parse_hop
@@ -40,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--rotate", action="store_true", help="replace the keys; the old ones stay on the card")
     add(
         "--retire",
-        type=flag(lambda text: time.time_ns() if text == "now" else parse_time(text)),
+        type=flag(parse_time),
         metavar="TIME",
         help="void what replaced keys sign for later than this: now, 2030-01-31T14:00Z, or 2h ago",
     )

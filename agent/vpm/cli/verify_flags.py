@@ -12,6 +12,7 @@ from vpm.config.sla import load_sla
 from vpm.config.times import parse_time
 from vpm.config.topology import load_topology
 from vpm.protocol.errors import InputError
+from vpm.report.text import instant
 from vpm.services.cluster import verify_on
 from vpm.store import load_keyring, open_source
 from vpm.verify.findings import Findings
@@ -73,7 +74,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="accept only the keys on this card, or on the cards in this folder; repeatable",
     )
     moment = text.flag(parse_time)
-    group.add_argument("--since", type=moment, metavar="TIME", help="2030-01-31T14:00Z, or 2h ago")
+    group.add_argument(
+        "--since",
+        type=moment,
+        metavar="TIME",
+        help="such as now-10m, 14:05, today, 'last month' or '31 Jan 2030 14:05 CET' (UTC)",
+    )
     group.add_argument("--until", type=moment, metavar="TIME", help="the first instant left out")
     group.add_argument(
         "--prefix",
@@ -93,8 +99,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def options_from(arguments: argparse.Namespace) -> Options:
-    if None not in (arguments.since, arguments.until) and arguments.since >= arguments.until:
-        raise InputError("--since is not before --until; swap them, or widen the period")
+    period = arguments.since, arguments.until
+    if None not in period and arguments.since >= arguments.until:
+        since, until = (f"{instant(each):%Y-%m-%d %H:%M:%S}" for each in period)
+        raise InputError(
+            f"--since ({since} UTC) is not before --until ({until} UTC), the first instant left "
+            "out; swap them, or widen the period"
+        )
     return replace(
         judging_options(arguments),
         start_ns=arguments.since,
@@ -108,7 +119,15 @@ def findings_from(arguments: argparse.Namespace) -> Findings:
     options = options_from(arguments)
     keyring = load_keyring(arguments.cards)
     sources = [open_source(path, keyring) for path in arguments.stores]
-    if not arguments.scheduler:
-        return verify_with_progress(sources, options)
-    with progress("verifying on the cluster"):
-        return verify_on(arguments.scheduler, sources, options)
+    if arguments.scheduler:
+        with progress("verifying on the cluster"):
+            findings = verify_on(arguments.scheduler, sources, options)
+    else:
+        findings = verify_with_progress(sources, options)
+    bounds = {"from": options.start_ns, "until": options.end_ns}
+    asked = [f"{word} {instant(ns):%Y-%m-%d %H:%M:%S}" for word, ns in bounds.items() if ns]
+    if asked and findings.end_ns <= findings.start_ns:
+        findings.warnings.append(
+            f"the stores hold nothing {' '.join(asked)} UTC; check --since and --until"
+        )
+    return findings

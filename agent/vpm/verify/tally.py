@@ -122,7 +122,7 @@ class Tally:
             self.reasons[code] += int(packets[reasons == code].sum())
         on_path = rows["path"] != NO_PATH
         self.path_losses.add(rows["path"][on_path], table[on_path])
-        first, last = self._buckets(rows["start"]), self._buckets(rows["end"])
+        first, last = self.buckets(rows["start"]), self.buckets(rows["end"])
         self._bucket_losses.add(last * (self._last_bucket + 1) + (last - first), table)
         (slicer or self.slicer).add(rows)
 
@@ -135,7 +135,7 @@ class Tally:
 
     def add_samples(self, owners: Array, times: Array, delay_us: Array, columns: Array) -> None:
         self.delays.add(np.zeros(len(times), "i8"), delay_us, columns)
-        self.bucket_delays.add(self._buckets(times), delay_us, columns)
+        self.bucket_delays.add(self.buckets(times), delay_us, columns)
         self.path_delays.add(owners, delay_us, columns)
         self.slicer.add_samples(owners, times, delay_us, columns)
 
@@ -145,7 +145,7 @@ class Tally:
             return
         weights = np.broadcast_to(weight, len(times))
         self.delays.add_unmatched(np.zeros(len(times), "i8"), weights)
-        self.bucket_delays.add_unmatched(self._buckets(times), weights)
+        self.bucket_delays.add_unmatched(self.buckets(times), weights)
         self.path_delays.add_unmatched(owners, weights)
         self.slicer.add_untimed(owners, times, weights)
 
@@ -160,19 +160,30 @@ class Tally:
         self.delays.add_unmatched(np.zeros(1, "i8"), np.array([packets]))
         self.slicer.spread_untimed(packets / weight)
 
-    def absorb(self, other: "Tally", detail: bool = True) -> None:
-        """`detail` takes the paths and buckets too, which must then be numbered alike."""
+    def absorb(self, other: "Tally", paths: Array | None = None) -> None:
+        """`paths` has our number for each of its paths, unless they are numbered alike."""
         self.total.add(other.total)
         self.reasons.update(other.reasons)
         self.counts.update(other.counts)
         self.doubts |= other.doubts
         self.markerless += other.markerless
         self.delays.absorb(other.delays)
-        if detail:
-            self.bucket_delays.absorb(other.bucket_delays)
-            self.path_delays.absorb(other.path_delays)
-            self.path_losses.add(*other.path_losses.table())
-            self._bucket_losses.add(*other._bucket_losses.table())
+        opens = other.origin + np.arange(other._last_bucket + 1) * other.width
+        first, last = self.buckets(opens), self.buckets(opens + other.width - 1)
+        self.bucket_delays.absorb(other.bucket_delays, first)
+        self.path_delays.absorb(other.path_delays, paths)
+        owners, table = other.path_losses.table()
+        self.path_losses.add(owners if paths is None else paths[owners], table)
+        keys, table = other._bucket_losses.table()
+        ends, lengths = np.divmod(keys, other._last_bucket + 1)
+        lengths, ends = last[ends] - first[ends - lengths], last[ends]
+        self._bucket_losses.add(ends * (self._last_bucket + 1) + lengths, table)
 
-    def _buckets(self, times: Array) -> Array:
+    def forget_unverifiable(self) -> None:
+        self.total.unverifiable = 0
+        self.reasons.clear()
+        for sums in self.path_losses, self._bucket_losses:
+            sums.table()[1][:, 2] = 0
+
+    def buckets(self, times: Array) -> Array:
         return np.asarray(np.clip((times - self.origin) // self.width, 0, self._last_bucket))

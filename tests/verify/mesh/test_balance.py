@@ -104,6 +104,17 @@ def test_an_upstream_that_goes_dark_is_not_the_other_upstreams_loss(until):
     assert pairs_of(findings)[1, 6].lost == 0
 
 
+def test_an_exit_that_a_path_has_left_for_good_is_forgotten():
+    mesh = network(4, 360, 20, (1,), (5, 6), mix={"paths": 1})
+    mesh = replace(mesh, exit=np.where(mesh.during(seconds(0, 10)), 5, 6))
+    early, late = (mesh.during(seconds(*span)) for span in ((100, 110), (340, 350)))
+    findings = findings_of(mesh := mesh.losing(early | late), observed(mesh, mesh.own_hops))
+    assert_exact(mesh, findings)
+    pair = pairs_of(findings)[1, 6]
+    assert (pair.shared_lost, pair.lost) == (early.sum(), late.sum())
+    assert min(early.sum(), late.sum()) > 0
+
+
 def test_five_seconds_of_loss_are_dated_to_their_period():
     mesh = network(5)
     mesh = mesh.losing(mesh.during(seconds(15, 20)) & chance(mesh, 0.2))
@@ -170,6 +181,21 @@ def test_a_swallowed_block_is_unverifiable_where_they_are_not():
     total = total_of(findings_of(mesh, topology=None))
     reasons = {each.reason: each.packets for each in total.reasons}
     assert (total.lost, reasons) == (0, {"not-crossing": mesh.lost.sum()})
+
+
+@pytest.mark.parametrize("rewritten", [False, True])
+def test_declared_prefixes_hold_in_format_1_too(rewritten):
+    mesh, own = network(9, 20, 500, (1,), (5,), mix={"paths": 100}), "198.19.0.0/18"
+    ends, swallowed = towards(mesh, own), towards(mesh, "198.19.128.0/19")
+    mesh = replace(mesh, exit=np.where(ends, 0, mesh.exit), lost=swallowed)
+    if rewritten:
+        # Those packets seem to come out on other paths.
+        mesh = replace(mesh, entrance=np.where(towards(mesh, "198.19.192.0/19"), 0, 1))
+    topology = replace(meshes.topology(mesh), prefixes={"X": (ip_network(own),)})
+    sources = [mesh.observe(mesh.hops()[hop].in_format_1()) for hop in mesh.own_hops]
+    assert min(ends.sum(), swallowed.sum()) > 100
+    total = total_of(findings_of(mesh, sources, topology=topology))
+    assert total.lost == (0 if rewritten else swallowed.sum())
 
 
 def test_what_a_domains_own_prefixes_excuse_is_counted():

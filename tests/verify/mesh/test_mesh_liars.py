@@ -15,7 +15,6 @@ UNAUDITED = {
     ("drops some markers", Layout.SPLIT),
     ("delays markers", Layout.SPLIT),
     ("injects markers inside", Layout.SPLIT),
-    ("injects markers inside", Layout.MESH),
     ("omits unchecked slow samples", Layout.SPLIT),
     ("retimes unchecked slow samples", Layout.SPLIT),
 }

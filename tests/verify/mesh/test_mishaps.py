@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 import pytest
 from support.meshes import assert_exact, chance, findings_of, network, seconds
+from vpm.lab import sim
 from vpm.lab.sim import MS, SECOND
 from vpm.lab.trials import logged
 from vpm.lab.trials.logged import total_of
@@ -63,9 +64,73 @@ def test_a_clock_beyond_the_lists_leaves_every_total_right(ms):
     assert_exact(lossy(), findings, clocks_ns={5: ms * MS}, dated=False)
 
 
-def test_a_clock_that_is_seconds_off_invents_no_loss():
-    total = total_of(with_mishap(lossless(), [5, 15], clock_ns=4 * SECOND))
-    assert (total.lost, total.packets + total.unverifiable_packets) == (0, len(lossless().lost))
+@pytest.mark.parametrize("off_s", [4, -1.5, 40])
+def test_a_clock_that_is_seconds_off_invents_no_loss(off_s):
+    off_ns, period = int(off_s * SECOND), seconds(-12, 83)
+    sources = [
+        lossy().observe(hop, clock_ns=off_ns * (hop_id == 5), period=period)
+        for hop_id, hop in lossy().hops().items()
+        if hop_id in lossy().own_hops
+    ]
+    findings = findings_of(lossy(), sources)
+    assert logged.faults(lossy(), findings, {5: off_ns}, dated=False) == []
+    total = total_of(findings)
+    assert total.packets + total.unverifiable_packets == len(lossy().lost)
+    assert any("synchronise them" in note for note in total.notes)
+
+
+@pytest.mark.parametrize("split", [0, 1])
+def test_captures_of_both_ways_that_do_not_mark_them(split):
+    mesh = network(3, 30, 500, mix={"paths": 100, "reverse": 0.4}, split=split)
+    mesh = mesh.losing(chance(mesh, 0.01) & (mesh.traffic.path % 2 == 1))
+    sources = [
+        sim.observe(
+            np.concatenate([each.records for each in mesh.seen(hop_id).values()]),
+            mesh.hops()[hop_id],
+            period=mesh.period,
+        )
+        for hop_id in mesh.own_hops
+    ]
+    findings = findings_of(mesh, sources)
+    assert logged.faults(mesh, findings, dated=False) == []
+    if split:
+        assert any("--direction" in note for note in total_of(findings).notes)
+    else:
+        assert_exact(mesh, findings, dated=False)
+
+
+@pytest.mark.parametrize("split", [0, 0.5])
+def test_with_a_format_1_exit_the_total_has_its_paths_and_intervals(split):
+    mesh = network(2, 30, 500, (1,), (5, 6), mix={"paths": 50}, split=split, loss=0.01)
+    hops = mesh.hops()
+    sources = [mesh.observe(hop) for hop in (hops[1], hops[5].in_format_1(), hops[6])]
+    findings = findings_of(mesh, sources)
+    assert logged.faults(mesh, findings, dated=False) == []
+    total = total_of(findings)
+    assert total.lost
+    for parts in total.paths, total.intervals:
+        assert sum(each.packets + each.unverifiable_packets for each in parts) == len(mesh.lost)
+    assert sum(each.samples for each in total.intervals) == total.samples > 0
+
+
+def test_a_lost_copy_at_a_tick_does_not_spread_a_restart_to_the_period_before():
+    mesh = network(4, 30, 700, (1,), (5, 6), mix={"paths": 1}, routes_ns={(1, 5): 60 * MS})
+    first, second = (
+        np.flatnonzero(mesh.during(seconds(*span)) & (mesh.exit == 5))[0]
+        for span in ((9.96, 10), (10, 10.04))
+    )
+    mesh.records["digest"][second] = mesh.records["digest"][first]
+    for lost in first, second:
+        lossy = mesh.losing(np.arange(len(mesh.lost)) == lost)
+        findings = with_mishap(lossy, [5], restarts=[seconds(15, 15.5)])
+        assert logged.faults(lossy, findings) == []
+        (before,) = (
+            each for each in total_of(findings).intervals if each.end_ns == seconds(0, 10)[1]
+        )
+        assert (before.packets, before.unverifiable_packets) == (
+            mesh.during(seconds(0, 10)).sum() - 1,
+            1,
+        )
 
 
 def test_a_route_that_is_slower_than_the_window():

@@ -122,7 +122,8 @@ class MarkerAudit:
                 self._doubt(way, Crafted(*found.counts))
                 continue
             if found := _excess(rows, came_out, unmatched):
-                self._blame(way, found.rows, Injected(*found.counts), self._context.pair.closed)
+                provable = self._context.is_transit(found.rows["path"])
+                self._blame(way, found.rows, Injected(*found.counts), provable)
             gone = tuple(column[rows["reason"][gone[0]] == 0] for column in gone)
             if found := _excess(
                 rows, np.abs(went_in - came_out) + UNEXPLAINED_SHARE * went_in, gone, new

@@ -151,8 +151,12 @@ class Histograms:
         columns[WEIGHT] = weights
         self._add(groups.astype("i8") << _BIN_BITS | _UNMATCHED_BIN, columns)
 
-    def absorb(self, other: "Histograms") -> None:
-        self._parts.append(other._compact())
+    def absorb(self, other: "Histograms", groups: Array | None = None) -> None:
+        """`groups` has our number for each of its groups, unless they are numbered alike."""
+        keys, table = other._compact()
+        if groups is not None:
+            keys = groups[keys >> _BIN_BITS] << _BIN_BITS | keys % (1 << _BIN_BITS)
+        self._parts.append((keys, table))
 
     def _add(self, keys: Array, columns: Array) -> None:
         self._parts.append(_summed(keys, columns))

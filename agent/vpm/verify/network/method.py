@@ -40,6 +40,8 @@ class Cuts:
     in_a_row: bool = False
     # By how much two of the HOPs' clocks may differ, where that is too much for the balance.
     skew_ns: int = 0
+    # For a mesh: why the balance cannot be used, and the remedy.
+    obstacle: str = ""
 
 
 def choose(
@@ -61,9 +63,17 @@ def choose(
         if in_a_row and region.in_a_row:
             return Cuts(region.in_a_row, in_a_row=True)
         skew_ns = _skew(seen)
-        if fits and not (in_a_row or unmarked or skew_ns):
-            return Ticks(tick_ns, window_ns, None, Survey(forward=(Direction.IN, Direction.OUT)))
-        return Cuts(region.pairs, skew_ns=skew_ns)
+        obstacles = (
+            (not tick_ns, "a HOP writes format 1; run its agent with --format 2"),
+            (not fits, "a MaxDiff is over the tick window; raise --tick-window"),
+            (in_a_row, "packets pass more than two of the HOPs; leave out the inner ones"),
+            (unmarked, "the captures do not mark directions; replay each with --direction"),
+            (skew_ns, "the HOPs' clocks are over a second apart; synchronise them"),
+        )
+        obstacle = next((words for holds, words in obstacles if holds), "")
+        if obstacle:
+            return Cuts(region.pairs, skew_ns=skew_ns, obstacle=obstacle)
+        return Ticks(tick_ns, window_ns, None, Survey(forward=(Direction.IN, Direction.OUT)))
     if fits and region.pairs and not any(line.large_step for line in lines):
         pair = replace(region.pairs[0], kind=region.kind, sure=bool(region.pairs[0].forward))
         found = survey(pair, (sources[0], sources[1]), (lines[0], lines[1]))

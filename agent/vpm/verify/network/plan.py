@@ -36,6 +36,8 @@ class Pair:
     ordered: bool = True
     # Whether `forward` holds whatever delays and counts suggest, if the HOPs' directions differ.
     sure: bool = False
+    # Where traffic may start or end inside, if that is known and every HOP gave receipts.
+    prefixes: tuple[IPv4Network | IPv6Network, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,7 @@ def _domain(
         *(topology.domains.values() if topology else ())
     )
     ids |= {hop_id for each in members for hop_id in hops[each].siblings} - others
-    unheard = len(ids) > len(members)
+    unheard, prefixes = len(ids) > len(members), topology.prefixes.get(name) if topology else None
     pairs = [
         Pair(
             *(a, b, Kind.DOMAIN, name, Direction.IN),
@@ -132,6 +134,7 @@ def _domain(
             siblings=tuple(other for other in members if other not in (a, b)),
             silent_siblings=unheard,
             ordered=not topology and len(members) == 2 and b == a + 1,
+            prefixes=None if unheard else prefixes,
         )
         for a, b in combinations(members, 2)
     ]
@@ -152,7 +155,7 @@ def _domain(
         ),
         unheard=unheard,
         closed=tuple(closed),
-        prefixes=topology.prefixes.get(name) if topology else None,
+        prefixes=prefixes,
     )
 
 

@@ -8,6 +8,7 @@ from vpm.protocol.batch import Hop
 from vpm.protocol.records import Array
 from vpm.verify.findings import Kind
 from vpm.verify.loss.judged import JUDGED
+from vpm.verify.network.own_prefixes import touches
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.routes import Routes
 from vpm.verify.network.survey import Survey
@@ -52,6 +53,12 @@ class Context:
     def hop(self, side: int, time: int) -> Hop:
         feed = self.feeds[side]
         return feed.timeline.run_at(time + feed.offset).hop
+
+    def is_transit(self, owners: Array) -> bool:
+        """Whether none of these paths can start or end between the two HOPs."""
+        pair, names = self.pair, [self.paths.names[owner] for owner in np.unique(owners).tolist()]
+        declared = pair.prefixes is not None and not touches(names, pair.prefixes).any()
+        return pair.closed or declared
 
     def reorder_window(self, time: int) -> int:
         return min(self.hop(side, time).reorder_window_ns for side in (0, 1))

@@ -68,7 +68,8 @@ class Pairs:
     def _pair(self, up: int, down: int) -> Pair:
         region = self._region
         a, b = region.members[up], region.members[down]
-        return Pair(a, b, region.kind, region.domain, closed=a in region.closed)
+        closed, prefixes = a in region.closed, None if region.unheard else region.prefixes
+        return Pair(a, b, region.kind, region.domain, closed=closed, prefixes=prefixes)
 
     def of(self, up: int, down: int) -> tuple[Context, int]:
         """The context that holds the traffic from one HOP to another, and its way there."""

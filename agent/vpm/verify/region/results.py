@@ -1,13 +1,10 @@
 """Compares one region, by the balance if it can and else by the join."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 from msgspec.structs import replace as changed
 
-from vpm.protocol.records import Direction
 from vpm.verify.contracts.record import Part
 from vpm.verify.findings import Kind, Shared, Total
 from vpm.verify.network.method import Cuts, choose
@@ -15,9 +12,9 @@ from vpm.verify.network.plan import Pair
 from vpm.verify.network.routes import Routes, sightings
 from vpm.verify.pair import compare
 from vpm.verify.pair.context import Context
-from vpm.verify.reading.feed import Feed
 from vpm.verify.reasons import Reason
 from vpm.verify.region.balancing import Balancing
+from vpm.verify.region.summing import Summing
 from vpm.verify.region.task import Result, Task, what_was_read
 from vpm.verify.tally import Count, Tally
 from vpm.verify.verdicts import outcome
@@ -132,7 +129,7 @@ def _by_cuts(task: Task, method: Cuts) -> Result:
     region, lines = task.region, task.timelines
     crowded = sorted({hop for pair in method.pairs for hop in pair.siblings})
     seen = {hop: sightings(task.sources[hop], lines[hop]) for hop in crowded}
-    outcomes, parts, read, whole, context = [], [], {}, None, None
+    outcomes, parts, read, summing, context = [], [], {}, Summing(task), None
     for pair in method.pairs:
         tables = lines[pair.a].tables | lines[pair.b].tables
         routes = (
@@ -148,37 +145,16 @@ def _by_cuts(task: Task, method: Cuts) -> Result:
         if not pair.siblings or any(map(outcome.carried, filter(None, found.segments))):
             outcomes.append(found)
             parts += _parts(context)
-        whole = _summed(context, whole, detail=len(method.pairs) == 1)
-    if context is None or whole is None or (region.kind != Kind.DOMAIN and len(region.members) > 2):
+        summing.add(context)
+    if context is None or (region.kind != Kind.DOMAIN and len(region.members) > 2):
         return Result(region, outcomes, None, False, parts, read)
     if method.in_a_row and len(method.pairs) > 1:
         context = _join(task, replace(method.pairs[0], b=method.pairs[-1].b, closed=False))
-        whole = _summed(context, None, detail=True)
-    elif len(method.pairs) > 1:
-        _count_once(task, whole)
+        summing = Summing(task)
+        summing.add(context)
+    context, whole = summing.finish(context), summing.tally
+    if method.obstacle and whole.reasons[Reason.ROUTE_CHANGE.code]:
+        note = f"Paths that use several pairs cannot be compared, because {method.obstacle}."
+        context = replace(context, notes=context.notes | {note: None})
     total = _total(task, context, whole, outcomes, [])
     return Result(region, outcomes, total, outcome.is_doubted(whole), parts, read)
-
-
-def _summed(context: Context, whole: Tally | None, detail: bool) -> Tally:
-    whole = whole or Tally(*context.tallies[0].span, context.options, context.paths.fits)
-    for tally in context.tallies:
-        whole.absorb(tally, detail)
-    return whole
-
-
-def _count_once(task: Task, whole: Tally) -> None:
-    """Each pair that a path used has its packets as unverifiable. The domain has them once."""
-    entered, (start, end) = 0, task.options.period
-    if task.options.prefixes or not whole.reasons[Reason.ROUTE_CHANGE.code]:
-        return
-    for hop in task.region.members:
-        feed = Feed(task.sources[hop], task.timelines[hop].copy())
-        while chunk := feed.read():
-            aggregates = chunk.columns.aggregates
-            inward = chunk.columns.leaves["direction"][aggregates["leaf"]] == Direction.IN
-            inward &= (aggregates["last_ns"] >= start) & (aggregates["last_ns"] < end)
-            entered += int(np.sum(aggregates["packets"][inward]))
-    if entered:
-        left = min(whole.total.unverifiable, max(0, entered - whole.total.packets))
-        whole.total.unverifiable, whole.reasons = left, Counter({Reason.ROUTE_CHANGE.code: left})

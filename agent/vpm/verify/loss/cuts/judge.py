@@ -14,6 +14,7 @@ from vpm.verify.loss.cuts.join import INTRUDER, LONGEST_INTERVAL_NS, Boundary, I
 from vpm.verify.loss.cuts.other_causes import UNSAMPLED_LAG_NS, OtherCauses
 from vpm.verify.loss.cuts.strangers import Strangers
 from vpm.verify.loss.judged import JUDGED
+from vpm.verify.network.own_prefixes import touches
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import BACKWARD, FORWARD, PathState
 from vpm.verify.reasons import BLIND, Reason, Why, code_of
@@ -290,10 +291,10 @@ class Judge:
             for _, path in sorted(context.paths.states.made.items())
             for interval in path.deferred
         ]
-        if context.pair.closed:
-            for each in sorted(strangers, key=lambda each: each[2].packets[each[1]]):
-                self._count_missing(*each)
-            return
+        due = [each for each in strangers if self._must_cross(*each)]
+        strangers = [each for each in strangers if not self._must_cross(*each)]
+        for each in sorted(due, key=lambda each: each[2].packets[each[1]]):
+            self._count_missing(*each)
         strangers = [each for each in strangers if self._is_this_pairs(*each[:2])]
         for path, way, interval in strangers:
             # With other HOPs in the domain, what appeared here may have entered there.
@@ -306,6 +307,14 @@ class Judge:
                 self._count(path, way, interval)
             elif context.tallies[way].includes(interval.end):
                 context.tallies[way].counts[Count.ENTERED_ELSEWHERE] += interval.packets[1 - way]
+
+    def _must_cross(self, path: PathState, way: int, interval: Interval) -> bool:
+        """By the HOPs' word, or because the domain's prefixes do not excuse it."""
+        context, pair = self._context, self._context.pair
+        if pair.closed or pair.prefixes is None or context.routes or not context.survey.forward:
+            return pair.closed
+        _, [ends_here] = touches([path.name], pair.prefixes)
+        return bool(interval.packets[way]) and not ends_here and not _is_local(path.key)
 
     def _count_missing(self, path: PathState, way: int, interval: Interval) -> None:
         """All must cross, so these are lost, except as far as others appeared in their place."""

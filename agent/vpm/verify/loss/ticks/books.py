@@ -7,7 +7,7 @@ import numpy as np
 
 from vpm.protocol.facts import TICK_SLOT_NS
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Groups, among, is_first, order_by
+from vpm.verify.columnar import Groups, is_first, order_by
 from vpm.verify.loss.ticks import merging
 from vpm.verify.loss.ticks.blindness import Blindness, Doubts
 from vpm.verify.loss.ticks.cells import (
@@ -71,7 +71,6 @@ class Books:
         self.exits = Exits(self._bits, tick_ns, self._all_begun_ns)
         # By path: the period up to which its cells were given up.
         self._given_up = _NONE
-        self._overdue: list[Entries] = []
         # The periods in which packets were surely lost, each with the next.
         self._losing = Spans()
 
@@ -127,7 +126,6 @@ class Books:
         self.rows = [Rows.concat([rows[~ready[of_row]], later]).summed()]
         oldest = int(self.rows[0].period.min(initial=until // self._tick_ns)) * self._tick_ns
         self.doubts = [doubts[doubts.end >= oldest - SIGN_REACH_NS]]
-        self._overdue = [each[each.time >= oldest] for each in self._overdue if len(each)]
 
         released = np.flatnonzero(ready)
         self.exits.remember(cells[released])
@@ -150,7 +148,6 @@ class Books:
             due = listed.tick <= until // self._tick_ns
             window = self._lags.window_ns // TICK_SLOT_NS
             migration = migrate(listed[due], ways, window, self._link_slots, self._beside_gap)
-            self._overdue.append(migration.overdue)
             self.listed = [listed[~due]]
             self.rows.append(migration.corrections)
             self._lags.beyond.add_seconds(migration.beyond)
@@ -163,12 +160,6 @@ class Books:
         timed = cells[both & cells.clean & (cells.flags & ~ENTANGLED == 0)]
         for times in timed.first, timed.last:
             self._lags.add(times[:, UP], times[:, DOWN] - times[:, UP])
-        if self._overdue and self._link_slots is None:
-            # A lone surplus packet is named by the sum, and may be one that was seen to enter.
-            overdue, one = Entries.concat(self._overdue), cells[cells.lost == -1]
-            named = one.path, one.period, -one.id_sum % 2**32
-            slow = among((overdue.path, overdue.tick, overdue.id), named)
-            self._lags.beyond.add_seconds(overdue.time[slow])
 
     def _beside_gap(self, periods: Array) -> Array:
         return np.asarray(self._blindness.of_periods(periods) != 0)

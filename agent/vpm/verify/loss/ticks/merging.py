@@ -10,7 +10,6 @@ from vpm.protocol.records import Array
 from vpm.verify.columnar import Groups, is_first
 from vpm.verify.loss.ticks.cells import DOWN, UP, Cells
 from vpm.verify.loss.ticks.lags import Lags
-from vpm.verify.reasons import Reason
 from vpm.verify.spans import LONGEST_DELAY_NS
 
 _PERIOD_BITS = 40
@@ -39,12 +38,13 @@ def _healing(cells: Cells, touching: Array, exactly: bool) -> Array:
     later = np.flatnonzero(touching[1:] & (surplus[:-1] | surplus[1:]) & seeing[:-1] & seeing[1:])
     both = np.column_stack([later, later + 1]).ravel()
     pairs = cells[both].merged(Groups(np.arange(len(both)) % 2 == 0))
-    return np.asarray(later[pairs.clean if exactly else ~pairs.surplus] + 1)
+    # One packet too many after a loss needs no other sign: a longer tick would show just the same.
+    excused = (cells.lost[later + 1] == -1) | (not exactly)
+    return np.asarray(later[pairs.clean | (excused & ~pairs.surplus)] + 1)
 
 
 def group(cells: Cells, lags: Lags, tick_ns: int, link: bool) -> Groups:
-    """Groups cells that are not clean. Notes in `lags` where a surplus shows a slow packet, and
-    gives a cell its reason where a surplus only may be one."""
+    """Groups cells that are not clean. Notes in `lags` where a surplus shows a slow packet."""
     if not len(cells):
         return Groups(np.zeros(0, bool))
     declared = _declared(cells)
@@ -55,9 +55,4 @@ def group(cells: Cells, lags: Lags, tick_ns: int, link: bool) -> Groups:
         # Where the clocks are seen to be near, a packet this late is itself against MaxDiff.
         healing = healing[~lags.near(lags.within, ticks[healing])]
     lags.beyond.add_seconds(ticks[healing])
-    joined = declared | (touching & lags.near(lags.beyond, ticks))
-    if not link:
-        # One packet too many after a loss is slow or a copy. Other periods are not in doubt.
-        lone = _healing(cells, touching & ~joined & (cells.lost == -1), exactly=False)
-        cells.reason[lone], joined[lone] = Reason.SLOW.code, True
-    return Groups(~joined)
+    return Groups(~(declared | (touching & lags.near(lags.beyond, ticks))))

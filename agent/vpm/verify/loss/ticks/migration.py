@@ -37,8 +37,6 @@ class Migration:
     # When a packet's two slots were too far apart for the lists, and when they were not.
     beyond: Array
     within: Array
-    # Packets that entered just before a tick, and had not left when the lists ended.
-    overdue: Entries
 
 
 def migrate(
@@ -101,8 +99,7 @@ def migrate(
     single = single[(slot[single] != SLOT_EARLIER_COPY) & (slot[single + 1] != SLOT_EARLIER_COPY)]
     late = slot[single + 1] - slot[single]
     beyond = (late < -1) | (late > window)
-    times = listed.time[single[beyond]], listed.time[single[~beyond]]
-    return Migration(Rows.concat(parts), *times, heads[(before > 0) & (after + seen == 0)])
+    return Migration(Rows.concat(parts), listed.time[single[beyond]], listed.time[single[~beyond]])
 
 
 def _set_aside(entering: Entries, leaving: Entries) -> list[Rows]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 from ipaddress import ip_network
 
+import msgspec
 import numpy as np
 import pytest
 from support.meshes import (
@@ -93,6 +94,16 @@ def test_with_one_upstreams_store_missing_it_is_unverifiable(declared):
     total = total_of(findings)
     assert (total.packets, total.lost, total.unverifiable_packets) == (0, 0, len(mesh.lost))
     assert (total.verdict, pairs_of(findings)[1, 6].lost) == ("unverifiable", 0)
+    assert any("receipts of HOP 5" in note for note in total.notes)
+
+
+def test_replies_show_an_exit_that_nobody_named():
+    mesh = network(4, 30, 1000, (1,), (5, 6), mix={"paths": 1, "reverse": 0.4})
+    hops = mesh.hops()
+    sources = [mesh.observe(msgspec.structs.replace(hops[hop], siblings=())) for hop in (1, 5)]
+    total = total_of(findings_of(mesh, sources, topology=None))
+    assert (total.lost, total.reasons[0].reason) == (0, "other-exit")
+    assert any("not among the stores" in note for note in total.notes)
 
 
 @pytest.mark.parametrize("until", [22, 52])

@@ -44,6 +44,9 @@ def test_a_lan_that_loses_packets_is_inconsistent():
     mesh = mesh.losing(chance(mesh, 0.001))
     findings = judged(members(mesh))
     assert {each.kind for each in findings.inconsistencies} == {"count"}
+    assert any(
+        each.message.startswith("HOPs 11 and 12 report ") for each in findings.inconsistencies
+    )
     assert findings.links[0].lost == mesh.lost.sum()
 
 

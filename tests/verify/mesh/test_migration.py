@@ -3,7 +3,7 @@
 from collections import Counter
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from vpm.verify.loss.ticks.cells import ENTANGLED
 from vpm.verify.loss.ticks.migration import Entries, migrate
@@ -55,6 +55,7 @@ def test_packets_without_copies_move_as_the_rule_says(packets):
 
 
 @settings(max_examples=400)
+@example([(0, 1, -3, 1, True), (0, 1, 4, 1, False), (0, 1, 6, -1, False)])
 @given(st.lists(PACKETS, max_size=12))
 def test_every_packet_and_copy_ends_in_its_period_of_entry_or_is_entangled(packets):
     gains, entangled = fast(lists(packets))

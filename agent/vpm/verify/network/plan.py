@@ -62,6 +62,9 @@ class Region:
     # member across its link. The packets that they call their routers' own do not cross.
     stand_ins: tuple[int, ...] = ()
     inside: tuple[tuple[int, int], ...] = ()
+    # Whether it may have HOPs that nobody named, and the ids of those named that gave no receipts.
+    unlisted: bool = False
+    absent: tuple[int, ...] = ()
 
 
 def check(hops: Sequence[Hop], names: Sequence[str]) -> None:
@@ -155,6 +158,8 @@ def _domain(
         ),
         unheard=unheard,
         closed=tuple(closed),
+        unlisted=topology is None,
+        absent=tuple(sorted(ids - {hops[each].hop_id for each in members})),
         prefixes=prefixes,
     )
 
@@ -233,5 +238,6 @@ def around(region: Region, carried: Sequence[Pair], structure: Structure) -> Reg
         closed=tuple(dict.fromkeys(closed)),
         prefixes=region.prefixes,
         stand_ins=stand_ins,
+        unlisted=region.unlisted,
         inside=tuple((hop, far[hop][0]) for hop in region.members if far[hop]),
     )

@@ -1,5 +1,7 @@
 """The inconsistencies that the balance itself finds."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from vpm.protocol.records import Array
@@ -41,6 +43,7 @@ def accuse(pairs: Pairs, groups: Cells, lags: Lags) -> None:
                 evidence = ListsDiffer(int(groups.unlisted[at]))
             elif kind == Kind.LINK and sent != received:
                 evidence = CountsDiffer.of(sent, received, bool(surplus[at]))
+                evidence = replace(evidence, senders=pairs.ids(ups), receivers=pairs.ids(downs))
             else:
                 context.tallies[way].counts[Count.ALTERED] += int(changed[at])
                 sure = kind == Kind.DOMAIN and changed[at] >= SURELY_ALTERED

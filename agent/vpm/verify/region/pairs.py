@@ -102,6 +102,9 @@ class Pairs:
             return ups[0], facing(ups[0], downs or everyone)
         return facing(down := min(downs, default=0), everyone), down
 
+    def ids(self, members: Sequence[int]) -> frozenset[int]:
+        return frozenset(self._feeds[member].timeline.hop.hop_id for member in members)
+
     def tally(self, up: int, down: int) -> Tally:
         context, way = self.of(up, down)
         return context.tallies[way]

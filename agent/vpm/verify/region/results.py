@@ -19,8 +19,14 @@ from vpm.verify.region.task import Result, Task, what_was_read
 from vpm.verify.tally import Count, Tally
 from vpm.verify.verdicts import outcome
 from vpm.verify.verdicts.accusations import Discards
+from vpm.verify.verdicts.evidence import named
 from vpm.verify.verdicts.measures import measure
 from vpm.verify.verdicts.outcome import Outcome, conclude
+
+_UNLISTED = (
+    "Packets may have used a HOP that is not among the stores. Add its receipts, or give a "
+    "topology that lists all of the domain's HOPs."
+)
 
 
 def compare_region(task: Task) -> Result:
@@ -41,9 +47,12 @@ def _total(
     task: Task, context: Context, tally: Tally, pairs: Sequence[Outcome], shared: list[Shared]
 ) -> Total:
     region = task.region
-    whole = replace(
-        context, pair=replace(context.pair, closed=set(region.closed) == set(region.members))
-    )
+    closed, notes = set(region.closed) == set(region.members), dict(context.notes)
+    if tally.reasons[Reason.OTHER_EXIT.code] and region.absent:
+        notes[f"Add the receipts of {named(region.absent)}, by which packets may have left."] = None
+    elif tally.reasons[Reason.OTHER_EXIT.code] and region.unlisted:
+        notes[_UNLISTED] = None
+    whole = replace(context, pair=replace(context.pair, closed=closed), notes=notes)
     accused = any(each.inconsistency_count for each in pairs)
     return Total(
         **measure(whole, tally, accused),

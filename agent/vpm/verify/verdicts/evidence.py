@@ -1,6 +1,7 @@
 """What each sort of accusation rests on, and how it is put into words."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import ClassVar, Self
 
@@ -11,6 +12,11 @@ NamedFigures = dict[str, int | float | str]
 REWRITING = "MSS clamping, NAT or another device that rewrites packets"
 FRAGMENTATION = "fragmentation, duplication or a third sender on the link"
 CRAFTING = "packets crafted under a known digest key"
+
+
+def named(hops: Sequence[int]) -> str:
+    *others, last = sorted(hops)
+    return f"HOPs {', '.join(map(str, others))} and {last}" if others else f"HOP {last}"
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,9 @@ class CountsDiffer(Evidence):
     surplus: bool
     # That of the first interval: gains and losses may cancel in the sums.
     cause: str | None
+    # On a bundle or a LAN: the ids of the HOPs whose counts were added up.
+    senders: frozenset[int] = frozenset()
+    receivers: frozenset[int] = frozenset()
 
     @classmethod
     def of(cls, sent: int, received: int, surplus: bool) -> Self:
@@ -57,14 +66,22 @@ class CountsDiffer(Evidence):
         return self.sent - self.received
 
     def message(self, up: int, down: int) -> str:
-        return (
-            f"HOP {up} reports {self.sent:,} packets sent, and HOP {down} reports "
-            f"{self.received:,} received"
+        senders, receivers = (
+            named(list(hops)) + (" report" if len(hops) > 1 else " reports")
+            for hops in (self.senders or {up}, self.receivers or {down})
         )
+        return f"{senders} {self.sent:,} packets sent, and {receivers} {self.received:,} received"
 
     def merged(self, later: Self) -> Self:
         sent, received = self.sent + later.sent, self.received + later.received
-        return replace(self, sent=sent, received=received, surplus=self.surplus or later.surplus)
+        return replace(
+            self,
+            sent=sent,
+            received=received,
+            surplus=self.surplus or later.surplus,
+            senders=self.senders | later.senders,
+            receivers=self.receivers | later.receivers,
+        )
 
     def likely_cause(self) -> str | None:
         return self.cause

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from vpm.protocol.records import Array
+from vpm.verify.columnar import is_first
 from vpm.verify.findings import Kind
 from vpm.verify.loss.ticks.blindness import first_reason
 from vpm.verify.loss.ticks.cells import Cells
-from vpm.verify.network.own_prefixes import touches
+from vpm.verify.network.own_prefixes import prefixes_of, touches
 from vpm.verify.network.plan import Region
 from vpm.verify.paths import OVERFLOW_PATH, Paths
 from vpm.verify.reasons import Reason
@@ -27,6 +28,8 @@ _MEMORY = np.dtype(
         ("deficit", "i8"),
         ("starts_here", "?"),
         ("ends_here", "?"),
+        # When more of the replies to it came out than had gone in.
+        ("strange_replies_ns", "i8"),
     ]
 )
 
@@ -86,6 +89,22 @@ class Judge:
         yield Reason.OWN_PREFIX.code, known["ends_here"] | (known["starts_here"] & tainted)
         yield Reason.ALTERED.code, cells.lost == 0
         yield Reason.SURPLUS.code, tainted
+        if self._region.unlisted:
+            yield (
+                Reason.OTHER_EXIT.code,
+                self._answered_elsewhere(cells) & ~self._to_inner_hop(cells),
+            )
+
+    def _answered_elsewhere(self, cells: Cells) -> Array:
+        """A HOP that nobody named shows by what enters there, and what answers that may leave."""
+        gains, replies_ns = cells[cells.lost < 0], self.memory["strange_replies_ns"]
+        last = np.roll(is_first(gains.path), -1)
+        for owner, end in zip(gains.path[last].tolist(), gains.end[last].tolist(), strict=True):
+            name = self._paths.names[owner]
+            src, dst = prefixes_of(name)
+            mirrors = self._paths.find(name[:1] + dst + src)
+            replies_ns[mirrors] = np.maximum(replies_ns[mirrors], end)
+        return np.asarray(cells.start - SURPLUS_REACH_NS < replies_ns[cells.path])
 
     def _maybe_two_way(self, owners: Array) -> Array:
         """A path from a prefix to itself, with no sample to show that it goes one way only."""
@@ -98,7 +117,7 @@ class Judge:
 
     def _grow(self) -> None:
         new = np.zeros(len(self._paths) - len(self.memory), _MEMORY)
-        new["surplus_ns"] = -FOREVER
+        new["surplus_ns"] = new["strange_replies_ns"] = -FOREVER
         if self._region.prefixes:
             names = self._paths.names[len(self.memory) :]
             new["starts_here"], new["ends_here"] = touches(names, self._region.prefixes)

@@ -69,8 +69,9 @@ def migrate(
     moved = down & (entered_before != (slot < 0))
 
     parts = _moves(listed[moved], entered_before[moved])
-    # With copies on both sides of the tick and one of them lost, nothing says which.
-    unsure = (before > 0) & (after > 0) & (seen != before + after)
+    # With copies on both sides of the tick and one of them lost, nothing says which. One in the
+    # last slot may have entered after the upstream list ended, and so hide that.
+    unsure = (before > 0) & (after > 0) & ((seen != before + after) | (in_window < seen))
     # One that left over a slot before the first later copy entered is not a later copy.
     first_after = packets.min(np.where(~down & (slot >= 0), slot, window + 1))
     surely_old = packets.sum(down & (slot < first_after[packets.of] - 1))

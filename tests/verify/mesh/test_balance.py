@@ -219,6 +219,22 @@ def test_what_a_domains_own_prefixes_excuse_is_counted():
     total = assert_exact(mesh, findings_of(mesh, topology=topology))
     assert min(ends.sum(), starts.sum()) > 100
     assert ends.sum() <= total.own_packets <= (ends | starts).sum()
+    share = total.own_packets / (mesh.entrance != 0).sum()
+    assert any(f"({share:.2%} of those that entered)" in note for note in total.notes)
+
+
+def test_a_line_of_stores_in_path_order_keeps_its_segments():
+    mesh = network(14, 30, 1000, (1,), (5,), mix={"paths": 20}, loss=0.01)
+    findings = findings_of(mesh, observed(mesh, (11, 1, 5, 15)), topology=None)
+    entered, lost = len(mesh.lost), mesh.lost.sum()
+    assert [
+        (each.from_hop, each.to_hop, each.kind, each.packets, each.lost)
+        for each in findings.segments
+    ] == [
+        (11, 1, "link", entered, 0),
+        (1, 5, "domain", entered, lost),
+        (5, 15, "link", entered - lost, 0),
+    ]
 
 
 @pytest.mark.parametrize(("since", "until"), [(0, 10), (10, 20), (10, 30), (20, 40)])

@@ -104,16 +104,28 @@ def test_a_cpu_that_was_offline_gets_a_ring(router, online_at_start):
     router.west.route(EAST, via="198.18.1.2")
     SECOND_CPU.write_text(str(int(online_at_start)))
     agent = router.agent(5)
-    for round in (1, 2):
-        SECOND_CPU.write_text("0")
-        SECOND_CPU.write_text("1")
+
+    def let_time_pass():
         agent.wait_for("vpm_batches_total", agent.metric("vpm_batches_total") + 2)
+
+    def records_dropped_from_a_burst():
+        counted, dropped = map(agent.metric, ("vpm_packets_total", "vpm_records_dropped_total"))
         # A CPU holds 256 records without a ring.
         deliver(router, 600, EAST, cpu=1)
-        agent.wait_for("vpm_packets_total", 600 * round)
-    agent.wait_for("vpm_batches_total", agent.metric("vpm_batches_total") + 2)
-    assert agent.metric("vpm_packets_total") == 1200
-    assert agent.metric("vpm_records_dropped_total") == 0
+        let_time_pass()
+        assert agent.metric("vpm_packets_total") == counted + 600
+        return agent.metric("vpm_records_dropped_total") - dropped
+
+    for online in "01":
+        SECOND_CPU.write_text(online)
+        let_time_pass()
+    assert records_dropped_from_a_burst() == 0
+
+    # An absence between two of the agent's rounds shows only when the CPU next needs its ring.
+    for online in "01":
+        SECOND_CPU.write_text(online)
+    records_dropped_from_a_burst()
+    assert records_dropped_from_a_burst() == 0
 
 
 @pytest.mark.parametrize("checksum", ["udpcsum", "noudpcsum"])

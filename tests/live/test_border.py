@@ -3,13 +3,27 @@
 import json
 import socket
 import struct
+import subprocess
 import time
 from collections import Counter
+from ipaddress import ip_address
 
 import pytest
 from support import packets
 from support.kernel import addressed, wire
-from support.live import EAST, WEST, Line, gaps, json_lines, verify, vpm, wait_for_metric
+from support.live import (
+    EAST,
+    EAST6,
+    WEST,
+    Line,
+    counted,
+    findings,
+    gaps,
+    json_lines,
+    verify,
+    vpm,
+    wait_for_metric,
+)
 from support.packets import TCP, UDP, ethernet, ipv4, summed, tcp, udp
 from vpm.lab import traffic
 from vpm.lab.agents import VPM_AGENT, Agent, Service, stop_together
@@ -120,8 +134,8 @@ def test_the_routers_own_sessions_and_others_frames_are_not_its_loss(line):
     assert apart(agents[1]) == {("in", "own"): 300, ("in", "foreign"): 500}
     assert apart(agents[2]) == {("out", "own"): 300}
     assert not gaps(agents[1].store)
-    findings = json.loads(vpm("verify", *(agent.store for agent in agents), "--json").stdout)
-    assert [each["own_packets"] for each in findings["domains"]] == [300]
+    [domain] = findings(*(agent.store for agent in agents))["domains"]
+    assert domain["own_packets"] == 300
 
 
 def test_a_mirror_port_measures_with_the_routers_mac_and_accuses_nobody_without(line):
@@ -162,6 +176,7 @@ def test_segments_of_one_id_that_gro_merges_accuse_nobody(line, formats):
     line.router.sysctl("ipv4/ip_forward", 0)
     bodies = [summed(TCP, tcp, sequence=1000 * index) for index in range(2000)]
     offer(line.west, "hop3", line.router.mac("hop4"), [ipv4(TCP, body, ident=0) for body in bodies])
+    wait_for_metric(agents[1], "vpm_kernel_events_total", event="super_packets")
     link = finish(*agents)[3, 4]
     assert (link["lost"], link["packets"] + link["unverifiable_packets"]) == (0, 2000)
     if formats[1] == 2:
@@ -220,6 +235,30 @@ def test_a_router_that_masquerades_loses_nothing(line):
             server.sendto(*server.recvfrom(8))
             client.recv(8)
     assert all(segment["lost"] == 0 for segment in finish(*agents).values())
-    findings = json.loads(vpm("verify", *(agent.store for agent in agents), "--json").stdout)
-    assert [each["lost"] for each in findings["domains"]] == [0]
-    assert "NAT" in json.dumps(findings)
+    found = findings(*(agent.store for agent in agents))
+    assert [each["lost"] for each in found["domains"]] == [0]
+    assert "NAT" in json.dumps(found)
+
+
+def test_each_stable_route_is_a_path_while_others_come_and_go(lab, tmp_path):
+    line = Line(lab, tmp_path, ipv6=True)
+    stable = [f"2001:db8:c:{n:x}::" for n in range(3000)]
+    passing = [f"2001:db8:1:{n:x}::" for n in range(300)]
+
+    def routes(verb, addresses):
+        return "".join(f"route {verb} {address}/64 via {EAST6}\n" for address in addresses)
+
+    line.router.run("ip", "-batch", "-", stdin=routes("add", stable))
+    line.east.ip("route", "add", "local", "2001:db8:c::/48", "dev", "lo")
+    (cycle := tmp_path / "cycle").write_text(routes("add", passing) + routes("del", passing))
+    script = f"for n in $(seq 20000); do ip -batch {cycle}; echo; done"
+    churn = line.router.start("sh", "-c", script, stdout=subprocess.PIPE)
+    churn.stdout.readline()
+    agents = line.agents(4, 5, flags=("--prefixes", "fib"))
+    assert churn.poll() is None
+    churn.terminate()
+    sent = line.send(len(stable), [f"{address}1" for address in stable], 5000)
+    inside = finish(*agents)[4, 5]
+    assert figures(inside) == exact(sent)
+    assert counted(agents[0].store) == {f"{address}/64": 1 for address in map(ip_address, stable)}
+    assert inside["path_count"] == len(stable)

@@ -28,7 +28,7 @@ WITHOUT_BCC = ("sh", "-c", 'mount -t tmpfs none /usr/lib/python3/dist-packages &
     [
         (WITHOUT_RIGHTS, (), "needs root", "run with sudo"),
         (WITHOUT_BCC, (), "cannot load BCC", "apt install python3-bpfcc"),
-        ((), ("--iface", "eth9"), "no interface 'eth9'", "hop4"),
+        ((), ("--iface", "eth9", "--hop-id", "9"), "no interface 'eth9'", "hop4"),
         ((), ("--listen", "127.0.0.1:9000"), "already in use", "--listen"),
         ((), ("--listen", "198.18.9.9:9001"), "cannot listen", "an address of this machine"),
         ((), ("--store", "file/store"), "store file/store: file is not a", "name a directory"),

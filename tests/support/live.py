@@ -68,14 +68,19 @@ def json_lines(text):
     return [json.loads(line) for line in text.splitlines()]
 
 
-def verify(*stores):
-    """Each segment by its two HOPs. Nobody here lies, so nobody may be accused."""
-    done = vpm("verify", *stores, "--json")
+def findings(*words):
+    """What `vpm verify --json` prints. Nobody here lies, so nobody may be accused."""
+    done = vpm("verify", *words, "--json")
     assert done.stdout, done.stderr
-    findings = json.loads(done.stdout)
-    assert findings["inconsistencies"] == []
+    found = json.loads(done.stdout)
+    assert found["inconsistencies"] == []
     assert done.returncode == 0
-    return {(segment["from"], segment["to"]): segment for segment in findings["segments"]}
+    return found
+
+
+def verify(*stores):
+    """Each segment by its two HOPs."""
+    return {(segment["from"], segment["to"]): segment for segment in findings(*stores)["segments"]}
 
 
 def counted(store):

@@ -316,9 +316,14 @@ def test_a_link_may_lose_what_its_tolerance_allows(entered):
     ],
 )
 def test_sla_terms(entered, left, term, gaps, state):
-    findings = verify([see(entered, X_IN), see(left, X_OUT, gaps=gaps)], Options(sla=(term,)))
-    [result] = findings.sla
+    sources = [see(entered, X_IN), see(left, X_OUT, gaps=gaps)]
+    [result] = verify(sources, Options(sla=(term,), as_domain="X")).sla
     assert (result.state, result.coverage == 1) == (state, not gaps)
+    # To anyone else, its own word can convict it and cannot clear it.
+    findings = verify(sources, Options(sla=(term,)))
+    [result] = findings.sla
+    assert result.state == state.replace("met", "undecided")
+    assert ("self-reported" in result.message) == (state == "met")
     assert result.period == ("2023-11" if term.period == "month" else "whole period")
     assert findings.exit_status == (3 if state == "violated" else 0)
 

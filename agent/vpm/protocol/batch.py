@@ -80,9 +80,7 @@ class ClockState(msgspec.Struct, frozen=True, kw_only=True):
 
     def worse(self, other: "ClockState") -> "ClockState":
         """What holds for a period in which the clock was in both states."""
-        if self.error_ns is None or other.error_ns is None:
-            return self if self.error_ns is None else other
-        return self if self.error_ns > other.error_ns else other
+        return max(self, other, key=lambda each: (each.synchronised is False, each.error_ns or 0))
 
 
 class Header(msgspec.Struct, frozen=True, kw_only=True):

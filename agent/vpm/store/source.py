@@ -39,6 +39,11 @@ class SignedSource(ABC):
         self._checked: set[bytes] = set()
         self._range = 0, MAX_SEQUENCE
 
+    @property
+    def owners(self) -> dict[int, str]:
+        """The domain of each HOP that one of the cards lists."""
+        return {hop.hop: name for name, card in self._keyring.cards.items() for hop in card.hops}
+
     @abstractmethod
     def _rows(self, content: bool) -> Iterator[_Row]: ...
 

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from math import inf
 from typing import Protocol, TypeVar
 
-from vpm.protocol.batch import Problem, Source
-from vpm.verify.findings import Findings, HopSummary, Inconsistency, Kind, Segment, SlaResult, Total
+from vpm.protocol.batch import ClockState, Problem, Source
+from vpm.verify.findings import Findings, HopSummary, Inconsistency, Kind, Segment, SlaResult
 from vpm.verify.network import directions, plan
 from vpm.verify.network.plan import Region
 from vpm.verify.network.structure import find_structure
@@ -15,10 +16,12 @@ from vpm.verify.options import Options
 from vpm.verify.paths import BACKWARD, FORWARD
 from vpm.verify.region.results import compare_region
 from vpm.verify.region.task import Result, Task
-from vpm.verify.verdicts import terms
 from vpm.verify.verdicts.accusations import Discards
+from vpm.verify.verdicts.borders import Borders, readings_of
+from vpm.verify.verdicts.clocks import Clocks, describe
 from vpm.verify.verdicts.outcome import MAX_LISTED, Outcome
-from vpm.verify.verdicts.standings import Standings, is_witness
+from vpm.verify.verdicts.standings import Court, Judged, judge
+from vpm.verify.verdicts.terms import Hearing, unmeasured
 
 MAX_WARNINGS_PER_HOP = 20
 T = TypeVar("T")
@@ -43,7 +46,8 @@ class Verification:
         self._lines = run([partial(Timeline, source) for source in sources])
         self._hops = [line.hop for line in self._lines]
         plan.check(self._hops, [source.name for source in sources])
-        self._structure = find_structure(self._hops, options.topology)
+        cards = {hop: name for line in self._lines for hop, name in line.cards.items()}
+        self._structure = find_structure(self._hops, options.topology, cards)
         for hop, direction in directions.infer(self._structure, sources, self._lines).items():
             self._lines[hop].direction = direction
         self._regions = plan.plan(self._hops, self._structure, options)
@@ -114,48 +118,31 @@ class Verification:
             for problem in found
             if problem.kind == "fork"
         ]
-        ids = [hop.hop_id for hop in self._hops]
-        forked = {fork.from_hop for fork in forks}
-        standings = Standings(ids, self._structure, self._links, forked, self._options.as_domain)
-        outcomes, segments, totals = self._finish(standings)
+        states = [line.clock(start, end) for line in self._lines]
+        clocks = Clocks(states, readings_of([*self._links, *self._others], self._lines))
+        court = Court(
+            *(self._lines, self._structure, Borders(self._structure, self._links, self._lines)),
+            *(clocks, {fork.from_hop for fork in forks}, self._options.as_domain),
+        )
+        results = sorted([*self._links, *self._others], key=lambda each: each.region.members)
+        judged = [judge(court, each, self._outer.get(each.region.domain)) for each in results]
+        outcomes, segments = _in_order(judged)
+        totals = [each.total for each in judged if each.total]
         return Findings(
             start_ns=start,
             end_ns=end,
-            hops=[self._summary(hop, start, end) for hop in range(len(self._hops))],
+            hops=[self._summary(hop, state, start, end) for hop, state in enumerate(states)],
             segments=segments,
             inconsistencies=[each for outcome in outcomes for each in outcome.inconsistencies]
             + forks[:MAX_LISTED],
             inconsistency_count=sum(each.inconsistency_count for each in outcomes) + len(forks),
-            sla=self._judge_terms(start, end, standings.disputed),
-            warnings=self._problem_warnings(problems) + self._warnings(),
+            sla=self._judge_terms(court, judged, (start, end)),
+            warnings=self._problem_warnings(problems) + self._warnings(court),
             domains=[total for total in totals if total.kind == Kind.DOMAIN],
             links=[total for total in totals if total.kind == Kind.LINK and len(total.hops) > 2],
         )
 
-    def _finish(self, standings: Standings) -> tuple[list[Outcome], list[Segment], list[Total]]:
-        """Segments go along the stores and back. Those of a mesh stand together, worst first."""
-        forward: list[tuple[tuple[int, int, Kind], Outcome, Segment | None]] = []
-        backward, totals = [], []
-        results = sorted([*self._links, *self._others], key=lambda each: each.region.members)
-        for result in results:
-            region = result.region
-            outer = self._outer.get(region.domain) if region.kind == Kind.DOMAIN else None
-            segments, total = standings.finish(result, outer)
-            totals += [total] if total else []
-            places = list(range(len(result.pairs)))
-            if mesh := result.by_ticks and len(region.members) > 2:
-                places.sort(key=lambda place: _badness(segments[place, FORWARD]), reverse=True)
-            for place in places:
-                outcome = result.pairs[place]
-                a, b = region.members[:2] if mesh else (outcome.pair.a, outcome.pair.b)
-                forward.append(((a, b, region.kind), outcome, segments.get((place, FORWARD))))
-                backward.append(((a, b, region.kind), segments.get((place, BACKWARD))))
-        forward.sort(key=lambda each: each[0])
-        backward.sort(key=lambda each: each[0], reverse=True)
-        listed = [each[-1] for each in forward] + [each[-1] for each in backward]
-        return [each[1] for each in forward], list(filter(None, listed)), totals
-
-    def _summary(self, hop: int, start: int, end: int) -> HopSummary:
+    def _summary(self, hop: int, clock: ClockState, start: int, end: int) -> HopSummary:
         line = self._lines[hop]
         return HopSummary(
             hop=line.hop.hop_id,
@@ -166,22 +153,28 @@ class Verification:
             gaps=[gap for gap in line.gaps if gap[1] >= start and gap[0] <= end],
             name=line.hop.name,
             tick_ns=line.hop.tick_ns,
+            clock_error_ms=None if clock.error_ns is None else clock.error_ns / 1e6,
+            clock_synchronised=clock.synchronised,
         )
 
-    def _judge_terms(self, start: int, end: int, disputed: set[str | None]) -> list[SlaResult]:
-        results: list[SlaResult] = []
-        ids = [hop.hop_id for hop in self._hops]
-        for term in self._options.sla:
-            own = next((each for each in self._others if each.region.domain == term.domain), None)
-            where = term.domain, self._lines, self._structure, (start, end)
-            outer, confirmed = self._outer.get(term.domain), None
-            if own and outer and outer.pairs:
-                whole = len(outer.pairs) >= len(own.pairs) or (own.by_ticks and outer.by_ticks)
-                if whole and is_witness(outer, ids):
-                    confirmed = terms.record_of(outer, *where)
-            record = terms.record_of(own, *where)
-            results += terms.judge(term, record, confirmed, term.domain in disputed)
-        return results
+    def _judge_terms(
+        self, court: Court, judged: Sequence[Judged], period: tuple[int, int]
+    ) -> list[SlaResult]:
+        wanted = {term.domain for term in self._options.sla}
+        hearings = {
+            name: Hearing(court, each, period)
+            for each in judged
+            if (name := each.result.region.domain) in wanted
+        }
+        return [
+            result
+            for term in self._options.sla
+            for result in (
+                hearings[term.domain].results(term)
+                if term.domain in hearings
+                else [unmeasured(term, period)]
+            )
+        ]
 
     def _problem_warnings(self, problems: dict[int, Sequence[Problem]]) -> list[str]:
         warnings, unpinned = [], []
@@ -197,7 +190,7 @@ class Verification:
             )
         return warnings
 
-    def _warnings(self) -> list[str]:
+    def _warnings(self, court: Court) -> list[str]:
         warnings = []
         for index, (hop, line) in enumerate(zip(self._hops, self._lines, strict=True)):
             if line.steps:
@@ -206,9 +199,38 @@ class Verification:
                 )
             if not any(index in region.members for region in self._regions):
                 warnings.append(f"HOP {hop.hop_id} has no neighbour that gave receipts")
-        return warnings + self._structure.warnings
+        warnings += [words for claims in self._structure.claims.values() for words in claims]
+        warnings += [
+            f"{words}; give a topology or the latest cards"
+            for words in self._structure.contested.values()
+        ]
+        on_links = [each for each in court.clocks.contradictions if each.max_diff_ms < inf]
+        return warnings + [describe(each, court.ids) for each in on_links]
 
 
-def _badness(segment: Segment) -> tuple[float, float]:
+def _in_order(judged: Sequence[Judged]) -> tuple[list[Outcome], list[Segment]]:
+    """Segments go along the stores and back. Those of a mesh stand together, worst first."""
+    forward: list[tuple[tuple[int, int, Kind], Outcome, Segment | None]] = []
+    backward = []
+    for each in judged:
+        region, finished = each.result.region, iter(each.segments)
+        pairs = [
+            (outcome, [segment and next(finished) for segment in outcome.segments])
+            for outcome in each.result.pairs
+        ]
+        if mesh := each.result.by_ticks and len(region.members) > 2:
+            pairs.sort(key=lambda pair: _badness(pair[1][FORWARD]), reverse=True)
+        for outcome, segments in pairs:
+            a, b = region.members[:2] if mesh else (outcome.pair.a, outcome.pair.b)
+            forward.append(((a, b, region.kind), outcome, segments[FORWARD]))
+            backward.append(((a, b, region.kind), segments[BACKWARD]))
+    forward.sort(key=lambda each: each[0])
+    backward.sort(key=lambda each: each[0], reverse=True)
+    listed = [each[-1] for each in forward] + [each[-1] for each in backward]
+    return [each[1] for each in forward], list(filter(None, listed))
+
+
+def _badness(segment: Segment | None) -> tuple[float, float]:
+    assert segment is not None
     packets, lost = segment.packets + segment.shared_packets, segment.lost + segment.shared_lost
     return lost / max(1, packets), segment.delay_ms["0.9"].estimate or 0

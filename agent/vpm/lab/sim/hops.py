@@ -12,6 +12,8 @@ from vpm.protocol.batch import Batch, Hop, MemorySource
 from vpm.protocol.pipeline import DEFAULT_MAX_PATHS, Pipeline
 from vpm.protocol.records import (
     COUNT,
+    Apart,
+    ApartKind,
     Array,
     Counts,
     Direction,
@@ -55,6 +57,7 @@ def observe(
     gaps: Sequence[Period] = (),
     restarts: Sequence[Period] = (),
     unrecorded: Sequence[Period] = (),
+    apart: Mapping[tuple[Direction, ApartKind], Stream] | None = None,
     whole_stream: bool = False,
     table: PathTable | None = None,
     max_paths: int = DEFAULT_MAX_PATHS,
@@ -64,7 +67,7 @@ def observe(
     The agent watches `period`: by default from 2 s before the first packet to 2 s after the last.
     In `gaps` it misses packets and says so. In `restarts` it is not running. In `unrecorded` it
     counts packets but gets no records, as when the kernel's ring is full. A HOP that sees
-    both directions takes a stream for each.
+    both directions takes a stream for each. `apart` has those of its packets that it counts apart.
     """
     if not isinstance(packets, Mapping):
         packets = {direction: packets if isinstance(packets, Stream) else Stream.of(packets)}
@@ -79,7 +82,7 @@ def observe(
         pipeline = Pipeline(
             hop, table or FixedLengths(), max_paths=max_paths, whole_stream=whole_stream
         )
-        for event in _events(records, run, gaps, unrecorded):
+        for event in _events(records, run, gaps, unrecorded, apart or {}):
             batches += pipeline.feed(event)
         batches += pipeline.close()
     numbered = [replace(batch, sequence=number) for number, batch in enumerate(batches)]
@@ -116,6 +119,7 @@ def _events(
     run: Period,
     gaps: Sequence[Period],
     unrecorded: Sequence[Period],
+    apart: Mapping[tuple[Direction, ApartKind], Stream],
 ) -> Iterator[Event]:
     ticks = [*range(*run, SECOND // 4), run[1]]
     places = {way: np.searchsorted(each["time_ns"], ticks) for way, each in records.items()}
@@ -130,6 +134,9 @@ def _events(
                 yield Counts(direction, _counted(seen[missed]))
                 seen = seen[~missed]
             yield Packets(direction, seen)
+        for (direction, kind), stream in apart.items():
+            now = _inside(stream.time_ns, [(start_ns, end_ns)]) & ~_inside(stream.time_ns, gaps)
+            yield Apart(direction, kind, stream.records[now])
         yield Watermark(end_ns)
 
 

@@ -87,6 +87,18 @@ class View:
 Slices = dict[View, dict[tuple[int, int], Slice]]
 
 
+def only_unverifiable(slices: Slices) -> Slices:
+    """The same slices without the packets that were compared."""
+    wanted = np.isin(np.arange(6), (UNVERIFIABLE, AT_EDGES))
+    found: Slices = {view: {} for view in slices}
+    for view, periods in slices.items():
+        for period, piece in periods.items():
+            found[view][period] = kept = Slice(piece.counts * wanted)
+            numbers, changes = piece.steps.table()
+            kept.steps.add(numbers, changes * wanted)
+    return found
+
+
 class Slicer:
     """Takes what a Tally takes."""
 

@@ -59,14 +59,20 @@ def _eligible(context: Context, side: Listed, going: Array, tally: Tally) -> Arr
     at = np.flatnonzero(chosen & (side.time < tally.period[1]))
     for discards, shift in context.discards:
         hit = discards.hit_samples(context.paths, side.path[at], side.time[at] + shift)
-        tally.counts[Count.DISCARDED_SAMPLES] += int(hit.sum())
-        at = at[~hit]
+        at = _without(side, at, hit, tally, Count.DISCARDED_SAMPLES)
     for feed in context.feeds:
         if feed.timeline.step_shadows:
             shadowed = feed.timeline.step_shadows.covers(side.time[at] + feed.offset)
-            tally.counts[Count.SHADOWED_SAMPLES] += int(shadowed.sum())
-            at = at[~shadowed]
+            at = _without(side, at, shadowed, tally, Count.SHADOWED_SAMPLES)
     return at
+
+
+def _without(side: Listed, at: Array, hit: Array, tally: Tally, count: Count) -> Array:
+    """A liar chooses what is left out, so SLA terms assume the worst of it."""
+    tally.counts[count] += int(hit.sum())
+    weights = np.full(int(hit.sum()), 1 / max(side.hop.sample_rate, 2**-32))
+    tally.slicer.add_untimed(side.path[at[hit]], side.time[at[hit]], weights)
+    return np.asarray(at[~hit])
 
 
 def _thinned(context: Context, side: int, listed: Listed, at: Array) -> Array:

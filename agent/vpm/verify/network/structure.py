@@ -1,12 +1,12 @@
 """Who is in which domain, and who is linked to whom.
 
-A receipt is its signer's claim. The verifier's own topology comes first, then two HOPs of different
-domains that name each other, and last a HOP that names one which names nobody. A claim that
-contradicts those is a warning, and changes nothing.
+A receipt is its signer's claim. The verifier's own topology and cards come first, then two HOPs of
+different domains that name each other, and last a HOP that names one which names nobody. A claim
+that contradicts those is a finding, and changes nothing.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from vpm.protocol.batch import Hop
@@ -29,17 +29,24 @@ class Structure:
     links: list[Link]
     # Each link as the ids of all its HOPs, heard or not.
     joined: list[frozenset[int]]
-    warnings: list[str]
+    # By id: what a HOP says of the network, and is contradicted.
+    claims: dict[int, list[str]]
+    # By domain: why a HOP that says that it is of the domain may not be.
+    contested: dict[str | None, str]
     # By id, heard or not: the domain of each HOP.
     owners: dict[int, str | None]
 
 
-def find_structure(hops: Sequence[Hop], topology: Topology | None) -> Structure:
+def find_structure(
+    hops: Sequence[Hop], topology: Topology | None, cards: Mapping[int, str]
+) -> Structure:
+    """`cards` has the domain of each HOP that a card lists."""
     named = {
         hop: name for name, ids in (topology.domains if topology else {}).items() for hop in ids
     }
     if topology and (strangers := sorted({hop.hop_id for hop in hops} - named.keys())):
         raise InputError(f"HOP {strangers[0]} is in no domain of the topology; add it to one")
+    named = {hop.hop_id: cards[hop.hop_id] for hop in hops if hop.hop_id in cards} | named
     domains = [named.get(hop.hop_id, name) for hop, name in zip(hops, _claimed(hops), strict=True)]
     owners = named | {hop.hop_id: name for hop, name in zip(hops, domains, strict=True)}
     joined = list(dict.fromkeys(map(frozenset, topology.links if topology else ())))
@@ -52,7 +59,25 @@ def find_structure(hops: Sequence[Hop], topology: Topology | None) -> Structure:
         names = {domains[member] for member in members}
         if len(members) > 1 and (len(names) > 1 or names == {None}):
             links.append(Link(members, link in shared or len(members) < len(link)))
-    return Structure(domains, links, joined, list(_contradictions(hops, owners, joined)), owners)
+    claims: dict[int, list[str]] = {}
+    for hop_id, words in _contradictions(hops, owners, joined):
+        claims.setdefault(hop_id, []).append(words)
+    unsure = [hop for hop in hops if hop.hop_id not in named]
+    contested = dict(_contested(hops, unsure, owners, set(cards.values())))
+    return Structure(domains, links, joined, claims, contested, owners)
+
+
+def _contested(
+    hops: Sequence[Hop], unsure: Sequence[Hop], owners: dict[int, str | None], carded: set[str]
+) -> Iterator[tuple[str | None, str]]:
+    """Anyone can sign a domain's name, and so put loss of their own into its figures."""
+    for hop in unsure:
+        name, own = owners[hop.hop_id], hop.hop_id
+        kin = [each for each in hops if owners[each.hop_id] == name and each is not hop]
+        if name in carded:
+            yield name, f"HOP {own} says that it is of {name}, whose card does not list it"
+        elif name and any(own == each.peer_hop or each.hop_id == hop.peer_hop for each in kin):
+            yield name, f"HOP {own} says that it is of {name}, and is linked to another HOP of it"
 
 
 def _claimed(hops: Sequence[Hop]) -> list[str | None]:
@@ -102,23 +127,29 @@ def _agreed(
 
 def _contradictions(
     hops: Sequence[Hop], owners: dict[int, str | None], joined: Sequence[frozenset[int]]
-) -> Iterator[str]:
+) -> Iterator[tuple[int, str]]:
     link_of = {hop_id: link for link in joined for hop_id in link}
     heard = {hop.hop_id: hop for hop in hops}
     for hop in hops:
         own, peer = hop.hop_id, hop.peer_hop
         if hop.domain not in (None, owners[own]) and hop.domain in owners.values():
             yield (
-                f"HOP {own} says that it is of {hop.domain}, but the topology has it in "
-                f"{owners[own]}; check its --domain"
+                own,
+                (
+                    f"HOP {own} says that it is of {hop.domain}, but the topology has it in "
+                    f"{owners[own]}; check its --domain"
+                ),
             )
         if peer is None or peer in link_of.get(own, ()):
             continue
         claim = f"HOP {own} names HOP {peer} as its peer, but"
         if own in link_of:
             other = min(link_of[own] - {own})
-            yield f"{claim} is taken as linked to HOP {other}; check --peer-hop at both"
+            yield own, f"{claim} is taken as linked to HOP {other}; check --peer-hop at both"
         elif owners[own] is not None and owners[own] == owners.get(peer):
-            yield f"{claim} both are of {owners[own]}, so that is no link; check its --peer-hop"
+            yield (
+                own,
+                f"{claim} both are of {owners[own]}, so that is no link; check its --peer-hop",
+            )
         elif peer in heard:
-            yield f"{claim} that HOP does not name it in turn; check --peer-hop at both"
+            yield own, f"{claim} that HOP does not name it in turn; check --peer-hop at both"

@@ -6,12 +6,17 @@ HOP stays the same. Such times are called steady; `Run.shift` turns them back.
 
 from bisect import bisect_right
 from collections import defaultdict
+from collections.abc import Mapping
 from copy import copy, deepcopy
 from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
-from vpm.protocol.batch import Header, Hop, Source
+from msgspec.structs import replace
+
+from vpm.protocol.batch import ClockState, Header, Hop, Source
 from vpm.protocol.errors import InputError
+from vpm.protocol.pipeline import BATCH_NS
 from vpm.protocol.records import Direction
 from vpm.verify.reasons import Reason
 from vpm.verify.spans import FOREVER, SECOND, Spans
@@ -26,6 +31,8 @@ MAX_LISTED_GAPS = 100
 MAX_SHIFT_NS = 2**61
 # Around a change of prefix table, a packet may be on its path by either.
 BEFORE_NEW_TABLE_NS, AFTER_NEW_TABLE_NS = SECOND, 2 * SECOND
+_CLOCK_SPAN_NS = 3600 * SECOND
+_UNSTATED = ClockState()
 
 
 @dataclass
@@ -52,6 +59,10 @@ class Timeline:
         # That of the packets whose direction its receipts do not give, where other HOPs show it.
         self.direction = Direction.UNKNOWN
         self.steps = self.batches = 0
+        # The worst that it stated of its clock, by the hour and the clock's name.
+        self._clocks: dict[tuple[int, str | None], ClockState] = {}
+        # By HOP, the domains that the reader's cards give.
+        self.cards: Mapping[int, str] = getattr(source, "owners", {})
         self._table_times: list[int] = []
         self._table_ids: list[str] = []
         previous = None
@@ -83,6 +94,8 @@ class Timeline:
             self._begin_run(header, previous)
         run = self.runs[-1]
         run.end = max(run.end, header.end_ns - run.shift)
+        key = run.end // _CLOCK_SPAN_NS, header.clock.name
+        self._clocks[key] = header.clock.worse(self._clocks.get(key, header.clock))
         for start, end, reason in header.gaps:
             self.add_gap(start - run.shift, max(start, end) - run.shift, Reason.GAP, reason)
         for start, end in header.overflows:
@@ -151,6 +164,17 @@ class Timeline:
 
     def run_at(self, time: int) -> Run:
         return self.runs[max(0, bisect_right(self.run_starts, time) - 1)]
+
+    def clock(self, start: int, end: int) -> ClockState:
+        """What holds for all of a period."""
+        hours = range(start // _CLOCK_SPAN_NS, (end + BATCH_NS) // _CLOCK_SPAN_NS + 1)
+        states = [state for (hour, _), state in self._clocks.items() if hour in hours] or [
+            _UNSTATED
+        ]
+        # A restart of the machine renames the clock, for all of its HOPs alike.
+        names = sorted({state.name or "" for state in states})
+        name = " ".join(names) if all(names) else None
+        return replace(reduce(ClockState.worse, states), name=name)
 
     def table_at(self, time: int) -> str:
         return self._table_ids[max(0, bisect_right(self._table_times, time) - 1)]

@@ -19,6 +19,7 @@ from vpm.verify.network.tables import coarser_names
 from vpm.verify.pair import compare
 from vpm.verify.paths import BACKWARD, Paths
 from vpm.verify.reading.feed import Chunk, Feed
+from vpm.verify.region.claims import Claims
 from vpm.verify.region.intake import Leaves, sides_of
 from vpm.verify.region.pairs import Pairs
 from vpm.verify.region.recording import Recorder
@@ -67,6 +68,7 @@ class Balancing:
         self._timing = Timing(self.pairs, self.feeds, discards)
         self._bits = member_bits(len(lines))
         self.has_own = False
+        self.claims = Claims(self.pairs.new_tally(), declared=region.prefixes is not None)
 
     def run(self) -> None:
         size, done = 0, -FOREVER
@@ -135,21 +137,26 @@ class Balancing:
         """A router's own packets cross its link and its neighbours, but not its domain."""
         region, described = self._region, chunk.columns.leaves
         own = described["apart"] == ApartKind.OWN
+        # Both ends of a link know what is local to it. Only the receiver knows the rest.
+        claimed = own | (described["apart"] == ApartKind.FOREIGN)
         received = described["direction"] != Direction.OUT
         if inside:
             described["direction"] = np.where(described["direction"], described["direction"] ^ 3, 0)
             chunk = replace(chunk, keys=[_OTHER_END[key[0]] + key[1:] for key in chunk.keys])
         its_domain = region.kind == Kind.DOMAIN or region.members[member] in region.stand_ins
-        taken = own if inside else ~own | its_domain
+        taken = own | (claimed & received) if inside else ~own | its_domain
         leaves = self._leaves(chunk, member)
-        leaves = replace(leaves, used=leaves.used & taken, apart=True)
-        self._take_counts(leaves)
-        self.has_own |= bool((own & taken).any())
+        self._take_counts(replace(leaves, used=leaves.used & taken, apart=True))
+        self.has_own |= bool((claimed & taken).any())
         aggregates, rest = chunk.columns.aggregates, self.pairs.rest
-        times = aggregates["last_ns"]
-        counted = (own & received & leaves.used)[aggregates["leaf"]]
-        counted &= (times >= rest.period[0]) & (times < rest.period[1])
+        times, of = aggregates["last_ns"], aggregates["leaf"]
+        chosen = leaves.used[of] & (times >= rest.period[0]) & (times < rest.period[1])
+        counted = chosen & (own & received & taken)[of]
         rest.counts[Count.OWN] += int(aggregates["packets"][counted].sum())
+        if region.kind != Kind.LINK:
+            vouches = not (inside or its_domain)
+            rows = aggregates[chosen & (own & ~received if vouches else claimed & received)[of]]
+            self.claims.add(leaves.path[rows["leaf"]], rows["last_ns"], rows["packets"], vouches)
 
     def _round(self, until: int) -> None:
         stretches = list(self._matcher.advance(until))
@@ -162,6 +169,7 @@ class Balancing:
         )
         settled = self._books.settle(ways, until, self._unwatched)
         self.recorder.record(settled, ways, final=until == FOREVER)
+        self.claims.settle(until, self.recorder.judge.memory["ends_here"])
         self._timing.advance(stretches, until, entrances, exits)
         for stretch in stretches:
             self.pairs.audit(stretch, entrances, exits)

@@ -115,6 +115,7 @@ def _by_ticks(task: Task, balancing: Balancing) -> Result:
         by_ticks=True,
         has_own=balancing.has_own,
         tick_ns=whole.tick_ns,
+        unvouched=balancing.claims.unvouched(pairs.whole.paths.signs["crosses"]),
     )
 
 

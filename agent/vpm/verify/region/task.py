@@ -10,6 +10,7 @@ from vpm.verify.network.plan import Region
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.options import Options
 from vpm.verify.reading.feed import Feed
+from vpm.verify.region.claims import Unvouched
 from vpm.verify.verdicts.accusations import Discards
 from vpm.verify.verdicts.outcome import Outcome
 
@@ -39,9 +40,10 @@ class Result:
     read: dict[int, tuple[Timeline, list[Problem]]]
     # Whether the balance found its loss.
     by_ticks: bool = False
-    # Whether any HOP counted its router's own packets apart.
+    # Whether any HOP counted packets apart that its link carried.
     has_own: bool = False
     tick_ns: int = 0
+    unvouched: Unvouched = field(default_factory=Unvouched)
 
 
 def what_was_read(source: Source, feed: Feed) -> tuple[Timeline, list[Problem]]:

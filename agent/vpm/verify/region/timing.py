@@ -7,7 +7,7 @@ import numpy as np
 from vpm.protocol.records import Array
 from vpm.verify.delay import strata
 from vpm.verify.delay.groups import EXPOSED, MAX_EXPOSED_SHARE, unobserved
-from vpm.verify.delay.matching import Stretch
+from vpm.verify.delay.matching import FOR_ITSELF, Stretch
 from vpm.verify.delay.strata import Drawn, Weigher, Weighted
 from vpm.verify.delay.untimed import Untimed, either_side
 from vpm.verify.findings import Kind
@@ -48,7 +48,7 @@ class Timing:
             for way in np.unique(signs["way"][usable]).tolist():
                 drawn = strata.draws(*stretch.along(way), usable & (signs["way"] == way))
                 weigher = Weigher(stretch, way, signs, split, entrances)
-                for weighted in weigher.weigh(self._eligible(drawn), upstream):
+                for weighted in weigher.weigh(self._eligible(stretch, way, drawn), upstream):
                     self._add(weighted, stretch)
         due = untimed.start < until
         self.untimed, untimed = [untimed[~due]], either_side(untimed[due])
@@ -65,20 +65,28 @@ class Timing:
                 chosen &= (times < feed.timed) | (times >= feed.end)
         return np.asarray(chosen)
 
-    def _eligible(self, drawn: Drawn) -> Drawn:
+    def _eligible(self, stretch: Stretch, way: int, drawn: Drawn) -> Drawn:
         blind = (drawn.partner < 0) & unobserved(self._feeds, drawn.time, grace=1)
         drawn = drawn[self._selected(drawn.time) & ~blind]
         for discards, shift in self._discards:
             hit = discards.hit_samples(self._paths, drawn.path, drawn.time + shift)
-            drawn = self._without(drawn, hit, Count.DISCARDED_SAMPLES)
+            drawn = self._without(stretch, way, drawn, hit, Count.DISCARDED_SAMPLES)
         for feed in self._feeds:
             if shadows := feed.timeline.step_shadows:
-                drawn = self._without(drawn, shadows.covers(drawn.time), Count.SHADOWED_SAMPLES)
+                drawn = self._without(
+                    stretch, way, drawn, shadows.covers(drawn.time), Count.SHADOWED_SAMPLES
+                )
         return drawn
 
-    def _without(self, drawn: Drawn, hit: Array, count: Count) -> Drawn:
-        for tally, at, share in self._shares(drawn.path[hit], self._bits[drawn.exit[hit]]):
+    def _without(self, stretch: Stretch, way: int, drawn: Drawn, hit: Array, count: Count) -> Drawn:
+        """A liar chooses what is left out, so SLA terms assume the worst of it."""
+        gone = drawn[hit]
+        rates = np.array([max(run.hop.sample_rate, 2**-32) for run in stretch.runs])
+        alone = stretch.along(way)[1].flags[gone.at] & FOR_ITSELF != 0
+        weights = np.where(alone, 1, 1 / rates[gone.exit])
+        for tally, at, share in self._shares(gone.path, self._bits[gone.exit]):
             tally.counts[count] += round(len(at) * share)
+            tally.slicer.add_untimed(gone.path[at], gone.time[at], weights[at] * share)
         return drawn[~hit]
 
     def _shares(self, owners: Array, exits: Array) -> Iterator[tuple[Tally, Array, float]]:

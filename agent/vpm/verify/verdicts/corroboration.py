@@ -1,84 +1,241 @@
-"""Holds a domain's own figures against what its neighbours measured around it.
+"""Turns the evidence on a domain's figures into their standing, by one table.
 
 However a domain hides a bad period or a slow packet, its neighbours still see it. A difference
 accuses nobody, since an honest gap makes one too. It only keeps the figures from being verified.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from enum import IntEnum, auto
 
 from vpm.verify.contracts.counted import MAX_EDGE_SHARE
-from vpm.verify.findings import Measured, Segment
+from vpm.verify.findings import Kind, Measured, Quantile
 from vpm.verify.reasons import Reason
+from vpm.verify.region.claims import Unvouched
+from vpm.verify.verdicts.borders import Crossing
 
-# How much lower than its neighbours' a domain's own loss rate may be, if it covers other periods.
+# How much lower than its neighbours' a domain's loss rate may be, if they watched for longer.
 MAX_LOSS_RATIO = 1.1
-# A link needs this many common samples to have checked the times of a domain with twice as many.
-ENOUGH_SAMPLES = 10
 # A domain can make any lossy period unverifiable for everyone, by adding packets to it.
 MAX_UNSEEN_SHARE = 0.01
 # These are no domain's doing, or are of traffic that is not this segment's.
 _EXCUSED = frozenset({Reason.OPEN, Reason.NOT_CROSSING, Reason.NOT_DISCLOSED, Reason.NOT_WATCHED})
 # Delays that differ by less than this may differ only by the rounding of their parts.
 ROUNDING_MS = 0.01
+FORKED = "One of its HOPs signed two histories, so neither can be relied on."
 
 
-def _unseen(segment: Measured) -> float:
-    compared = segment.packets + getattr(segment, "shared_packets", 0)
-    counts = {each.reason: each.packets for each in segment.reasons if each.reason not in _EXCUSED}
+class Standing(IntEnum):
+    """Worst first."""
+
+    DISPUTED = auto()
+    IN_DOUBT = auto()
+    # Nothing speaks against its own receipts, and no neighbour's bear them out.
+    SELF_REPORTED = auto()
+    VERIFIED = auto()
+
+
+@dataclass(frozen=True)
+class Case:
+    """A domain's figures for one pair of its HOPs or for all, and what there is to check them."""
+
+    own: Measured
+    # The same traffic from the neighbours before the domain to those after it.
+    theirs: Measured | None
+    # False if that has HOPs of the domain's own in it, for want of neighbours.
+    witnessed: bool
+    crossing: Crossing
+    # By place among the sources.
+    ids: Sequence[int]
+    # When all of its HOPs were observing.
+    watched: tuple[int, int]
+    forked: bool
+    # Whether its own samples or audits left a doubt, which its notes give.
+    doubted: bool
+    # Why it is not sure which HOPs are the domain's.
+    contested: str | None
+    clock_faults: Sequence[str]
+    # Of the whole domain: the packets that it said were not transit, and those that were.
+    unvouched: Unvouched
+    whole_packets: int
+
+
+def _unseen(measured: Measured) -> float:
+    compared = measured.packets + getattr(measured, "shared_packets", 0)
+    counts = {each.reason: each.packets for each in measured.reasons if each.reason not in _EXCUSED}
     packets = sum(counts.values()) - min(counts.get(Reason.EDGE, 0), MAX_EDGE_SHARE * compared)
     return packets / max(1, compared + packets)
 
 
-def is_seen(measured: Measured) -> bool:
-    return _unseen(measured) <= MAX_UNSEEN_SHARE
+def _witness(case: Case) -> Measured | None:
+    """The neighbours' figures, where the links' can be taken out of them."""
+    links = case.crossing.segments
+    sound = len(links) >= 2 and not any(link.verdict == "inconsistent" for link in links)
+    return case.theirs if sound else None
 
 
-def _are_sound(links: Sequence[Segment]) -> bool:
-    return len(links) >= 2 and not any(link.verdict == "inconsistent" for link in links)
+def _two_histories(case: Case) -> Iterator[str]:
+    if case.forked:
+        yield FORKED
 
 
-def doubts_of_loss(own: Measured, links: Sequence[Segment], outer: Measured | None) -> list[str]:
-    found = []
-    unseen = max(map(_unseen, [own, *links]))
-    unseen = min(unseen, _unseen(outer)) if outer else unseen
-    if own.packets and unseen > MAX_UNSEEN_SHARE:
-        found.append(
+def _inconsistent(case: Case) -> Iterator[str]:
+    if case.own.verdict == "inconsistent":
+        yield "Its own receipts are inconsistent."
+
+
+def _inconsistent_link(case: Case) -> Iterator[str]:
+    for link in case.crossing.segments:
+        if link.verdict == "inconsistent":
+            yield f"The link from HOP {link.from_hop} to HOP {link.to_hop} is inconsistent."
+
+
+def _not_compared(case: Case) -> Iterator[str]:
+    if case.own.verdict == "unverifiable":
+        yield "Its own receipts could not be compared."
+
+
+def _contradicted(case: Case) -> Iterator[str]:
+    for words in filter(None, [case.contested, *case.clock_faults]):
+        yield f"{words}."
+
+
+def _doubted(case: Case) -> Iterator[str]:
+    if case.doubted:
+        yield "Its samples leave a doubt."
+
+
+def _mostly_unseen(case: Case) -> Iterator[str]:
+    unseen = max(map(_unseen, [case.own, *case.crossing.segments]))
+    unseen = min(unseen, _unseen(case.theirs)) if case.theirs else unseen
+    if case.own.packets and unseen > MAX_UNSEEN_SHARE:
+        yield (
             f"At least {unseen:.0%} of its traffic could not be compared, by its own receipts or "
             "by its neighbours', and may hide any loss."
         )
-    if outer is None or not _are_sound(links):
-        return found
-    lost = outer.lost - sum(link.lost for link in links)
-    if lost > own.lost and lost * own.packets > MAX_LOSS_RATIO * own.lost * outer.packets:
-        found.append(
-            f"Its neighbours' receipts show {lost:,} packets lost, and its own only {own.lost:,}."
+
+
+def _claims_packets(case: Case) -> Iterator[str]:
+    claims, linked = case.unvouched, all(each.link for each in case.crossing.borders)
+    many = claims.packets > MAX_UNSEEN_SHARE * (case.whole_packets + claims.packets)
+    if linked and (claims.strange or many):
+        yield (
+            f"It says that {claims.packets:,} packets on transit paths were not transit, which no "
+            "neighbour bears out. If they were for its routers, declare those among its prefixes."
         )
-    return found
 
 
-def doubts(own: Segment, links: Sequence[Segment], outer: Segment | None) -> list[str]:
-    """`outer` runs from the neighbour before the domain to the one after it, over `links`."""
-    found = [
-        f"HOPs {link.from_hop} and {link.to_hop} have {link.samples} samples in common, too few to "
-        "check the domain's times."
-        for link in links
-        if own.samples >= 2 * ENOUGH_SAMPLES and link.samples < ENOUGH_SAMPLES
-    ]
-    found += doubts_of_loss(own, links, outer)
-    if outer is None or not _are_sound(links):
-        return found
-    # Signed, so that the offsets of the domain's clocks cancel.
-    on_links = sum(link.distribution[-1][1].estimate or 0 for link in links if link.distribution)
-    for share, mine in reversed(own.delay_ms.items()):
-        least = outer.delay_ms[share].low
-        if (
-            least is not None
-            and mine.high is not None
-            and mine.high + on_links < least - ROUNDING_MS
-        ):
-            found.append(
+def _more_loss(case: Case) -> Iterator[str]:
+    own, theirs = case.own, _witness(case)
+    if theirs is None:
+        return
+    lost = theirs.lost - sum(link.lost for link in case.crossing.segments)
+    start, end = case.watched
+    beyond = sum(
+        each.lost for each in theirs.intervals if each.start_ns < start or each.end_ns > end
+    )
+    ratio = MAX_LOSS_RATIO if lost - own.lost <= beyond else 1
+    if lost > own.lost and lost * own.packets > ratio * own.lost * theirs.packets:
+        yield f"Its neighbours' receipts show {lost:,} packets lost, and its own only {own.lost:,}."
+
+
+def _slower(case: Case) -> Iterator[str]:
+    if (theirs := _witness(case)) is None:
+        return
+    for share, mine in reversed(case.own.delay_ms.items()):
+        least = _less(theirs.delay_ms[share].low, case.crossing.most_ms)
+        if least is not None and mine.high is not None and mine.high < least - ROUNDING_MS:
+            yield (
                 f"Its neighbours' receipts put the {share} quantile of its delay at "
-                f"{least - on_links:.3g} ms or more, and its own at {mine.high:.3g} ms or less."
+                f"{least:.3g} ms or more, and its own at {mine.high:.3g} ms or less."
             )
-            break
-    return found
+            return
+
+
+def _unlinked(case: Case) -> Iterator[str]:
+    for hop in dict.fromkeys(each.hop for each in case.crossing.borders if each.link is None):
+        yield f"No neighbour's receipts check HOP {case.ids[hop]}: it is self-reported."
+
+
+def _unchecked(case: Case) -> Iterator[str]:
+    for border in case.crossing.borders:
+        sound = border.ways and not any(way.doubted for way in border.ways)
+        agreed = all(
+            each.kind == Kind.LINK and each.verdict == "consistent" for each in border.measured
+        )
+        seen = len(border.measured) == len(border.ways) or (
+            _unseen(border.measured[-1]) <= MAX_UNSEEN_SHARE
+        )
+        if border.link and not (sound and agreed and seen):
+            yield f"The receipts across HOP {case.ids[border.hop]}'s link do not check it."
+
+
+def _unmatched_samples(case: Case) -> Iterator[str]:
+    for border in () if case.witnessed or not case.own.samples else case.crossing.borders:
+        if not border.matches_samples:
+            yield (
+                f"HOP {case.ids[border.hop]} lists samples that no neighbour does. Use the sample "
+                "rate and the marker rule of the HOPs on its link."
+            )
+
+
+@dataclass(frozen=True)
+class _Row:
+    standing: Standing
+    find: Callable[[Case], Iterator[str]]
+    # False where the findings say it elsewhere.
+    noted: bool = True
+    # In a mesh, what hides in shared or unverifiable packets belongs to no one pair.
+    of_whole: bool = False
+
+
+_TABLE = (
+    _Row(Standing.DISPUTED, _two_histories),
+    _Row(Standing.DISPUTED, _inconsistent, noted=False),
+    _Row(Standing.IN_DOUBT, _not_compared, noted=False),
+    _Row(Standing.IN_DOUBT, _contradicted),
+    _Row(Standing.IN_DOUBT, _doubted, noted=False),
+    _Row(Standing.IN_DOUBT, _mostly_unseen, of_whole=True),
+    _Row(Standing.IN_DOUBT, _claims_packets),
+    _Row(Standing.IN_DOUBT, _more_loss, of_whole=True),
+    _Row(Standing.IN_DOUBT, _slower),
+    _Row(Standing.SELF_REPORTED, _inconsistent_link, noted=False),
+    _Row(Standing.SELF_REPORTED, _unlinked),
+    _Row(Standing.SELF_REPORTED, _unchecked, noted=False),
+    _Row(Standing.SELF_REPORTED, _unmatched_samples),
+)
+
+
+@dataclass(frozen=True)
+class Ruling:
+    standing: Standing
+    # The first thing that keeps it from being verified.
+    why: str
+    notes: list[str]
+
+
+def rule(case: Case, whole: Case | None = None) -> Ruling:
+    """`whole` is the case of the mesh that a pair is part of."""
+    found = [
+        (row, words)
+        for row in _TABLE
+        for each in ([case, whole] if whole and row.of_whole else [case])
+        for words in row.find(each)
+    ]
+    if not found:
+        return Ruling(Standing.VERIFIED, "", [])
+    return Ruling(found[0][0].standing, found[0][1], [words for row, words in found if row.noted])
+
+
+def _less(delay_ms: float | None, links_ms: float) -> float | None:
+    return None if delay_ms is None else round(delay_ms - links_ms, 3)
+
+
+def borne_out(own: Quantile, theirs: Quantile, links_ms: float) -> Quantile:
+    """A domain's quantile, no better than its neighbours' samples show it to be."""
+    if own.estimate is None:
+        return own
+    least, most = _less(theirs.low, links_ms), _less(theirs.high, links_ms)
+    estimate = own.estimate if least is None else max(own.estimate, least)
+    high = None if own.high is None or most is None else max(own.high, most)
+    return Quantile(estimate, own.low, high)

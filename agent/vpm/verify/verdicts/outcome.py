@@ -11,11 +11,20 @@ from vpm.verify.paths import BACKWARD, FORWARD, downstream, upstream
 from vpm.verify.tally import Loss, Tally
 from vpm.verify.verdicts.accusations import Accusation, Discards, worst_of_each_kind
 from vpm.verify.verdicts.evidence import ContentDiffers, CountsDiffer
-from vpm.verify.verdicts.measures import has_holes, measure
+from vpm.verify.verdicts.measures import NOTABLE_NEGATIVE_SHARE, has_holes, measure
 
 MAX_LISTED = 100
 # So many samples may lack their markers by chance, whatever share of the packets they stand for.
 CHANCE_HOLES = 5
+
+
+@dataclass(frozen=True)
+class Lags:
+    """The delays of one way's samples: the least, the first percentile and the greatest."""
+
+    least_ms: float
+    early_ms: float
+    most_ms: float
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,7 @@ class Outcome:
     # By way. One that carried nothing is None, but there is always one.
     segments: list[Segment | None]
     doubted: list[bool]
+    lags: list[Lags | None]
     inconsistencies: list[Inconsistency]
     inconsistency_count: int
     discards: Discards
@@ -62,6 +72,7 @@ def conclude(
         context.pair,
         segments,
         [is_doubted(tally) for tally in context.tallies],
+        [_lags(tally) for tally in context.tallies],
         [_inconsistency(context, each, hops) for each in worst_of_each_kind(standing, MAX_LISTED)],
         len(standing),
         discards,
@@ -77,6 +88,12 @@ def _carried(tally: Tally) -> bool:
     return bool(
         tally.total.packets or tally.total.unverifiable or len(tally.delays.distribution(0).bins)
     )
+
+
+def _lags(tally: Tally) -> Lags | None:
+    quantiles = tally.delays.distribution(0).quantiles([0, NOTABLE_NEGATIVE_SHARE, 1])
+    found = [each.estimate for each in quantiles if each.estimate is not None]
+    return Lags(*found) if found else None
 
 
 def is_doubted(tally: Tally) -> bool:

@@ -1,207 +1,264 @@
-"""Says of each domain, and each pair of its HOPs, whether its neighbours bear it out."""
+"""Gives each domain, and each pair of its HOPs, its standing, its witness and its clock error."""
 
-from collections.abc import Iterator, Sequence
+import dataclasses
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from math import inf
+from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
-from vpm.verify.findings import Confirmed, Figures, Kind, Measured, Segment, Total
+from vpm.verify.delay.quantiles import UNKNOWN
+from vpm.verify.findings import Confirmed, Figures, Kind, Measured, Segment, Shared, Total
 from vpm.verify.network.plan import across
 from vpm.verify.network.structure import Structure
-from vpm.verify.paths import FORWARD
+from vpm.verify.network.timeline import Timeline
+from vpm.verify.region.claims import Unvouched
 from vpm.verify.region.task import Result
-from vpm.verify.verdicts import corroboration
-from vpm.verify.verdicts.outcome import Outcome
+from vpm.verify.verdicts.borders import Borders, Crossing, Way, ways_of
+from vpm.verify.verdicts.clocks import Clocks, Offset, describe
+from vpm.verify.verdicts.corroboration import FORKED, Case, Ruling, Standing, borne_out, rule
 
-_FORKED = "One of its HOPs signed two histories, so neither can be relied on."
+_UNSYNCHRONISED = (
+    "Nothing bounds the clocks' error, so every delay here may be off by any amount. "
+    "Synchronise the clocks."
+)
+M = TypeVar("M", bound=Measured)
 
 
 @dataclass(frozen=True)
-class Border:
-    """One direction of one HOP's link."""
+class Court:
+    """What is known of the whole network. HOPs go by their place among the sources."""
 
+    lines: Sequence[Timeline]
+    structure: Structure
+    borders: Borders
+    clocks: Clocks
+    forked: set[int]
+    as_domain: str | None
+
+    @cached_property
+    def ids(self) -> list[int]:
+        return [line.hop.hop_id for line in self.lines]
+
+    @cached_property
+    def places(self) -> dict[int, int]:
+        return {hop_id: hop for hop, hop_id in enumerate(self.ids)}
+
+    def offset(self, up: int, down: int) -> Offset:
+        """By how much the clock at a domain's exit is ahead of that at its entrance."""
+        return self.clocks.between(up, down, self.borders.facing(up), self.borders.facing(down))
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a domain's SLA terms are judged by, beside its own record."""
+
+    ruling: Ruling
+    crossing: Crossing
+    # Its neighbours' comparison, if that covers it and owes nothing to its own HOPs.
+    witness: Result | None
+    unvouched: Unvouched
+    # What its HOPs say of the network or of the time, and is contradicted.
+    faults: list[str]
+
+
+@dataclass(frozen=True)
+class Judged:
+    """A region's findings. `segments` are in the order of `ways_of`."""
+
+    result: Result
     segments: list[Segment]
-    checked: bool
+    total: Total | None
+    # For a domain.
+    evidence: Evidence | None = None
+
+
+def judge(court: Court, result: Result, outer: Result | None) -> Judged:
+    if result.region.kind == Kind.DOMAIN:
+        return _Domain(court, result, outer).judged()
+    segments = [
+        _plain(court, _with_clocks(court, way), [way.up, way.down]) for way in ways_of(result)
+    ]
+    total = result.total and _plain(court, result.total, result.region.members)
+    return Judged(result, segments, total and _with_worst_clocks(total, segments))
+
+
+def _plain(court: Court, measured: M, hops: Sequence[int]) -> M:
+    if measured.verdict == "consistent" and any(court.ids[hop] in court.forked for hop in hops):
+        return replace(measured, verdict="unverifiable", notes=[*measured.notes, FORKED])
+    return measured
+
+
+def _with_clocks(court: Court, way: Way) -> Segment:
+    segment = way.segment
+    if not court.clocks.are_known(way.up, way.down):
+        return segment
+    if segment.kind == Kind.DOMAIN:
+        error_ms = court.offset(way.up, way.down).size
+    else:
+        error_ms = court.clocks.between(way.up, way.down, (), ()).size
+    if error_ms < inf:
+        return replace(segment, clock_error_ms=round(error_ms, 3))
+    # Delays that are negative have their own note.
+    unexplained = segment.samples and not (way.lags and way.lags.early_ms < 0)
+    return replace(segment, notes=[*segment.notes, _UNSYNCHRONISED]) if unexplained else segment
+
+
+def _with_worst_clocks(total: Total, segments: Sequence[Segment]) -> Total:
+    errors = [each.clock_error_ms for each in segments if each.clock_error_ms is not None]
+    if any(_UNSYNCHRONISED in each.notes for each in segments):
+        return replace(total, notes=list(dict.fromkeys([*total.notes, _UNSYNCHRONISED])))
+    return replace(total, clock_error_ms=max(errors, default=None))
 
 
 def _figures(measured: Measured) -> dict[str, Any]:
     return {name: getattr(measured, name) for name in Figures.__struct_fields__}
 
 
-def ends_of(outcome: Outcome, way: int) -> tuple[int, int]:
-    pair = outcome.pair
-    return (pair.a, pair.b) if way == FORWARD else (pair.b, pair.a)
+class _Domain:
+    def __init__(self, court: Court, result: Result, outer: Result | None) -> None:
+        self._court, self._result, self._outer = court, result, outer
+        self._name, self._ways = result.region.domain, list(ways_of(result))
+        self._witness = outer if outer and self._is_witness(outer) else None
+        self._trusted = self._name == court.as_domain
+        # Only the neighbours' comparison shows which paths their routers used.
+        claims = outer.unvouched if outer and outer.by_ticks else _any_path(result.unvouched)
+        self._unvouched = Unvouched() if self._trusted else claims
+        lines = [court.lines[hop] for hop in result.region.members]
+        self._watched = max(line.start for line in lines), min(line.end for line in lines)
 
+    def _is_witness(self, outer: Result) -> bool:
+        used = {hop for way in ways_of(outer) for hop in (way.up, way.down)}
+        for each in outer.total.shared if outer.total else ():
+            used |= {self._court.places[hop_id] for hop_id in (*each.from_hops, *each.to_hops)}
+        both_by_ticks = self._result.by_ticks and outer.by_ticks
+        whole = both_by_ticks or len(outer.pairs) >= len(self._result.pairs)
+        return bool(outer.pairs) and whole and not used & set(outer.region.stand_ins)
 
-def _ways(result: Result) -> Iterator[tuple[Outcome, int, Segment]]:
-    for outcome in result.pairs:
-        for way, segment in enumerate(outcome.segments):
-            if segment:
-                yield outcome, way, segment
+    def judged(self) -> Judged:
+        court, result, total = self._court, self._result, self._result.total
+        assert total is not None
+        ends = [_ends(way) for way in self._ways if _carries(way.segment)]
+        ends += map(self._ends_of_shared, total.shared)
+        hops = (sorted({hop for each in ends for hop in each[end]}) for end in (0, 1))
+        # Around a domain with an unwatched HOP, the others still show its loss.
+        around = self._outer.total if self._outer else None
+        whole = self._case(total, around, court.borders.crossing(*hops), result.doubted)
+        whole = dataclasses.replace(whole, witnessed=bool(self._witness and around))
+        mesh = whole if result.by_ticks and len(result.region.members) > 2 else None
+        found = [self._segment(way, mesh) for way in self._ways]
+        segments, of_whole = [segment for segment, _ in found], rule(whole)
+        rulings = [of_whole, *(ruling for segment, ruling in found if _carries(segment))]
+        ruling = min(rulings, key=lambda each: each.standing)
+        total = self._total(whole, total, segments, ruling, of_whole.notes)
+        faults = [*self._contradictions(result.region.members), *whole.clock_faults]
+        hearing = Evidence(ruling, whole.crossing, self._witness, self._unvouched, faults)
+        return Judged(result, segments, total, hearing)
 
+    def _ends_of_shared(self, shared: Shared) -> tuple[set[int], set[int]]:
+        places = self._court.places
+        return {places[hop] for hop in shared.from_hops}, {places[hop] for hop in shared.to_hops}
 
-class Standings:
-    def __init__(
-        self,
-        ids: Sequence[int],
-        structure: Structure,
-        links: Sequence[Result],
-        forked: set[int],
-        as_domain: str | None,
-    ) -> None:
-        self._ids, self._structure, self._forked, self._as_domain = (
-            ids,
-            structure,
-            forked,
-            as_domain,
+    def _contradictions(self, hops: Iterable[int]) -> list[str]:
+        court = self._court
+        return [words for hop in hops for words in court.structure.claims.get(court.ids[hop], ())]
+
+    def _case(
+        self, own: Measured, theirs: Measured | None, crossing: Crossing, doubted: bool
+    ) -> Case:
+        court, hops = self._court, [border.hop for border in crossing.borders]
+        return Case(
+            own=own,
+            theirs=theirs,
+            witnessed=theirs is not None,
+            crossing=crossing,
+            ids=court.ids,
+            watched=self._watched,
+            forked=any(court.ids[hop] in court.forked for hop in hops),
+            doubted=doubted,
+            contested=court.structure.contested.get(self._name),
+            clock_faults=[describe(each, court.ids) for each in court.clocks.belied(hops)],
+            unvouched=self._unvouched,
+            whole_packets=self._result.total.packets if self._result.total else 0,
         )
-        self._links = {hop: link for link in links for hop in link.region.members}
-        # The domains whose own receipts are disputed or in doubt.
-        self.disputed: set[str | None] = set()
 
-    def _border(self, hop: int, entrance: bool) -> Border | None:
-        link = self._links.get(hop)
-        if link is None:
-            return None
-        found = [each for each in _ways(link) if ends_of(*each[:2])[entrance] == hop]
-        sound = [
-            segment.kind == Kind.LINK
-            and segment.verdict == "consistent"
-            and not outcome.doubted[way]
-            for outcome, way, segment in found
-        ]
-        if link.total and len(link.region.members) > 2:
-            sound.append(link.total.verdict == "consistent" and corroboration.is_seen(link.total))
-        return Border([segment for *_, segment in found], bool(found) and all(sound))
-
-    def _checked(self, entrances: Sequence[int], exits: Sequence[int]) -> bool:
-        borders = (
-            self._border(hop, entrance)
-            for hops, entrance in ((entrances, True), (exits, False))
-            for hop in hops
+    def _segment(self, way: Way, mesh: Case | None) -> tuple[Segment, Ruling]:
+        court, theirs = self._court, self._by_neighbours(way)
+        segment = _plain(court, _with_clocks(court, way), [way.up, way.down])
+        crossing = court.borders.crossing(*map(sorted, _ends(way)))
+        case = self._case(segment, theirs, crossing, way.doubted)
+        ruling = rule(case, mesh)
+        notes = [*segment.notes, *ruling.notes]
+        if self._trusted and ruling.standing == Standing.SELF_REPORTED:
+            notes.append(f"Taken on trust, as the view of {self._name}.")
+        confirmed = theirs and Confirmed(
+            **_figures(theirs), from_hop=theirs.from_hop, to_hop=theirs.to_hop
         )
-        return all(border is not None and border.checked for border in borders)
+        segment = replace(segment, notes=list(dict.fromkeys(notes)), confirmed=confirmed)
+        return self._with_standing(segment, case, ruling), ruling
 
-    def finish(
-        self, result: Result, outer: Result | None
-    ) -> tuple[dict[tuple[int, int], Segment], Total | None]:
-        """The segments, by the place of their outcome and their way, and the total."""
-        shared_doubts = self._doubts_of_total(result, outer)
-        segments = {
-            (place, way): self._segment(outcome, way, segment, outer, shared_doubts)
-            for place, outcome in enumerate(result.pairs)
-            for way, segment in enumerate(outcome.segments)
-            if segment
-        }
-        total = result.total and self._total(result, list(segments.values()), outer, shared_doubts)
-        return segments, total
-
-    def _doubts_of_total(self, result: Result, outer: Result | None) -> list[str]:
-        """In a mesh, what hides in shared or unverifiable packets belongs to no one pair."""
-        region = result.region
-        if region.kind != Kind.DOMAIN or len(region.members) < 3 or not result.by_ticks:
-            return []
-        assert result.total is not None
-        links = {id(link): link for hop in region.members if (link := self._links.get(hop))}
-        segments = [segment for link in links.values() for *_, segment in _ways(link)]
-        return corroboration.doubts_of_loss(result.total, segments, outer.total if outer else None)
-
-    def _segment(
-        self,
-        outcome: Outcome,
-        way: int,
-        segment: Segment,
-        outer: Result | None,
-        shared_doubts: list[str],
-    ) -> Segment:
-        pair, notes = outcome.pair, list(segment.notes)
-        if self._forked & {segment.from_hop, segment.to_hop} and segment.verdict == "consistent":
-            notes.append(_FORKED)
-            segment = replace(segment, verdict="unverifiable")
-        if pair.kind != Kind.DOMAIN:
-            return replace(segment, notes=notes)
-        up, down = ends_of(outcome, way)
-        entrances, exits = (
-            {hop, *others} for hop, others in zip((up, down), outcome.also_used, strict=True)
-        )
-        for hop in dict.fromkeys((pair.a, pair.b, *sorted(entrances | exits))):
-            if hop not in self._links:
-                notes.append(
-                    f"No neighbour's receipts check HOP {self._ids[hop]}: it is self-reported."
-                )
-        checked = self._checked(list(entrances), list(exits))
-        if pair.domain == self._as_domain and not checked:
-            notes.append(f"Taken on trust, as the view of {pair.domain}.")
-        borders = [
-            self._border(hop, (hop == up) if up != down else not place)
-            for place, hop in enumerate((pair.a, pair.b))
-        ]
-        links = [each for border in borders if border for each in border.segments]
-        theirs, confirmed = self._by_neighbours(up, down, outer), None
-        if theirs:
-            confirmed = Confirmed(
-                **_figures(theirs), from_hop=theirs.from_hop, to_hop=theirs.to_hop
-            )
-        doubts = corroboration.doubts(segment, links, theirs) + shared_doubts
-        doubted = bool(doubts) or outcome.doubted[way]
-        if doubted or (segment.packets and segment.verdict != "consistent"):
-            self.disputed.add(pair.domain)
-        verified = checked and segment.verdict == "consistent" and not doubted
-        notes = list(dict.fromkeys([*notes, *doubts]))
-        return replace(segment, notes=notes, verified=verified, confirmed=confirmed)
-
-    def _by_neighbours(self, up: int, down: int, outer: Result | None) -> Segment | None:
+    def _by_neighbours(self, way: Way) -> Segment | None:
         """The same traffic from the HOP before to the HOP after, if there is one of each."""
-        before, after = (across(self._structure, hop) for hop in (up, down))
-        if outer is None or len(before) != 1 or len(after) != 1:
-            return None
-        wanted = before[0], after[0]
-        return next((each[2] for each in _ways(outer) if ends_of(*each[:2]) == wanted), None)
+        ends = tuple(across(self._court.structure, hop) for hop in (way.up, way.down))
+        outer = ways_of(self._outer) if self._outer else ()
+        return next((each.segment for each in outer if ((each.up,), (each.down,)) == ends), None)
+
+    def _with_standing(self, own: M, case: Case, ruling: Ruling) -> M:
+        """Verified delays are no better than the neighbours' samples allow. Under the join, the
+        links' audits see to that if they check every sample."""
+        own = replace(own, verified=ruling.standing == Standing.VERIFIED)
+        audited = all(border.matches_samples for border in case.crossing.borders)
+        audited &= not (self._outer and self._outer.by_ticks)
+        if not (own.verified and case.theirs and case.witnessed) or audited or self._trusted:
+            return own
+        theirs, links_ms = case.theirs, case.crossing.most_ms
+        known = dict(theirs.distribution)
+        return replace(
+            own,
+            delay_ms={
+                share: borne_out(mine, theirs.delay_ms[share], links_ms)
+                for share, mine in own.delay_ms.items()
+            },
+            distribution=[
+                (share, borne_out(mine, known.get(share, UNKNOWN), links_ms))
+                for share, mine in own.distribution
+            ],
+        )
 
     def _total(
-        self,
-        result: Result,
-        segments: Sequence[Segment],
-        outer: Result | None,
-        shared_doubts: list[str],
+        self, case: Case, total: Total, segments: list[Segment], ruling: Ruling, notes: list[str]
     ) -> Total:
-        total, region = result.total, result.region
-        assert total is not None
-        notes = list(total.notes)
-        if self._forked & set(total.hops) and total.verdict == "consistent":
-            total = replace(total, verdict="unverifiable", notes=[*notes, _FORKED])
-        if region.kind != Kind.DOMAIN:
-            return total
-        own = {note for *_, segment in _ways(result) for note in segment.notes}
+        court = self._court
+        total = _with_worst_clocks(_plain(court, total, self._result.region.members), segments)
+        own = {note for way in self._ways for note in way.segment.notes}
         added = [note for segment in segments for note in segment.notes if note not in own]
-        sound = total.verdict == "consistent" and not shared_doubts and not result.doubted
-        if not sound and total.packets and len(region.members) > 2 and result.by_ticks:
-            self.disputed.add(region.domain)
-        place = {hop_id: hop for hop, hop_id in enumerate(self._ids)}
         failed = {(each.from_hop, each.to_hop) for each in segments if not each.verified}
-        verified = sum(each.packets for each in segments if each.verified)
-        for each in total.shared if sound else ():
-            hops = [[place[hop_id] for hop_id in ids] for ids in (each.from_hops, each.to_hops)]
+        packets = sum(each.packets for each in segments if each.verified)
+        for each in total.shared:
+            crossing = court.borders.crossing(*map(sorted, self._ends_of_shared(each)))
+            standing = rule(dataclasses.replace(case, crossing=crossing)).standing
             used = {(up, down) for up in each.from_hops for down in each.to_hops}
-            verified += each.packets * (self._checked(*hops) and not used & failed)
-        verified, confirmed = min(verified, total.packets), None
-        if outer and is_witness(outer, self._ids):
-            confirmed = outer.total and Figures(**_figures(outer.total))
-        return replace(
+            packets += each.packets * (standing == Standing.VERIFIED and not used & failed)
+        total = replace(
             total,
-            notes=list(dict.fromkeys([*total.notes, *added, *shared_doubts])),
-            verified=sound
-            and verified == total.packets
-            and all(each.verified for each in segments if each.packets or each.shared_packets),
-            verified_packets=verified,
-            confirmed=confirmed,
+            notes=list(dict.fromkeys([*total.notes, *added, *notes])),
+            verified_packets=min(packets, total.packets),
+            confirmed=Figures(**_figures(case.theirs)) if case.theirs and case.witnessed else None,
         )
+        return self._with_standing(total, case, ruling)
 
 
-def is_witness(outer: Result, ids: Sequence[int]) -> bool:
-    """Whether the figures around a domain owe nothing to a HOP of its own."""
-    used = {hop for *_, each in _ways(outer) for hop in (each.from_hop, each.to_hop)}
-    for each in outer.total.shared if outer.total else ():
-        used |= {*each.from_hops, *each.to_hops}
-    return not used & {ids[hop] for hop in outer.region.stand_ins}
+def _ends(way: Way) -> tuple[set[int], set[int]]:
+    """All the entrances and exits of the paths that took this way."""
+    entrances, exits = way.outcome.also_used
+    return {way.up, *entrances}, {way.down, *exits}
+
+
+def _any_path(unvouched: Unvouched) -> Unvouched:
+    return dataclasses.replace(unvouched, strange=0)
+
+
+def _carries(segment: Segment) -> bool:
+    return bool(segment.packets or segment.shared_packets)

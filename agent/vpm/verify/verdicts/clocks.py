@@ -1,0 +1,121 @@
+"""How far apart two HOPs' clocks can be, by what they state and what their packets show.
+
+No packet arrives before it is sent, and none takes longer over a link than the agreed MaxDiff. So
+links both expose a clock that is worse than stated, and limit one that is stated to be bad.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from math import inf
+
+from vpm.protocol.batch import ClockState
+from vpm.verify.spans import LAG_ROUNDING_NS
+
+_ROUNDING_MS = LAG_ROUNDING_NS / 1e6
+
+
+@dataclass(frozen=True)
+class Offset:
+    """The least and the most, in milliseconds, by which one clock is ahead of another."""
+
+    least: float
+    most: float
+
+    def __add__(self, other: "Offset") -> "Offset":
+        return Offset(self.least + other.least, self.most + other.most)
+
+    def __neg__(self) -> "Offset":
+        return Offset(-self.most, -self.least)
+
+    def __and__(self, other: "Offset") -> "Offset":
+        return Offset(max(self.least, other.least), min(self.most, other.most))
+
+    @property
+    def size(self) -> float:
+        return max(0.0, -self.least, self.most)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The delays that two HOPs' clocks give to the packets from one to the other."""
+
+    up: int
+    down: int
+    least_ms: float
+    most_ms: float
+    # Infinite unless the two are the ends of a link.
+    max_diff_ms: float
+
+
+def _error_ms(state: ClockState) -> float:
+    """A clock of which nothing is stated is taken as right until packets show otherwise."""
+    return inf if state.synchronised is False else (state.error_ns or 0) / 1e6
+
+
+class Clocks:
+    """HOPs go by their place among the sources."""
+
+    def __init__(self, states: Sequence[ClockState], readings: Iterable[Reading]) -> None:
+        self._states, self._names = states, [state.name for state in states]
+        errors = [_error_ms(state) for state in states]
+        self._ahead, self._behind = list(errors), list(errors)
+        self._links: defaultdict[tuple[int, int], Offset] = defaultdict(lambda: Offset(-inf, inf))
+        # The readings that are further below zero than the stated errors allow.
+        self.contradictions: list[Reading] = []
+        for each in readings:
+            up, down = each.up, each.down
+            one_clock = states[up].name is not None and states[up].name == states[down].name
+            if each.least_ms < -_ROUNDING_MS - (0 if one_clock else errors[up] + errors[down]):
+                self.contradictions.append(each)
+                # Either may be the wrong one, by all that the packets' true delay can hide.
+                apart = each.max_diff_ms - each.least_ms
+                self._ahead[up] = max(self._ahead[up], apart + errors[down])
+                self._behind[down] = max(self._behind[down], apart + errors[up])
+                if one_clock:
+                    self._names[up] = self._names[down] = None
+            if each.max_diff_ms < inf:
+                kept = each.most_ms <= each.max_diff_ms + _ROUNDING_MS
+                offset = Offset(each.least_ms - each.max_diff_ms if kept else -inf, each.most_ms)
+                self._links[up, down] &= offset
+                self._links[down, up] &= -offset
+        self._suspects = {hop for each in self.contradictions for hop in (each.up, each.down)}
+
+    def stated(self, up: int, down: int) -> Offset:
+        """Of `down` against `up`, by their own word as far as no reading contradicts it."""
+        if up == down or (self._names[up] is not None and self._names[up] == self._names[down]):
+            return Offset(0, 0)
+        return Offset(-self._behind[down] - self._ahead[up], self._ahead[down] + self._behind[up])
+
+    def between(self, up: int, down: int, before: Iterable[int], after: Sequence[int]) -> Offset:
+        """The same, narrowed by the clocks across the two HOPs' links. It always admits zero."""
+        offset = self._direct(up, down)
+        for first in before:
+            for last in after:
+                outside = self._direct(up, first) + self.stated(first, last)
+                offset &= outside + self._direct(last, down)
+        return Offset(min(0, offset.least), max(0, offset.most))
+
+    def _direct(self, up: int, down: int) -> Offset:
+        return self.stated(up, down) & self._links.get((up, down), Offset(-inf, inf))
+
+    def are_known(self, *hops: int) -> bool:
+        """Whether anything is stated of one of these clocks, or shown."""
+        return any(self._states[hop] != ClockState() or hop in self._suspects for hop in hops)
+
+    def belied(self, hops: Iterable[int]) -> list[Reading]:
+        """The contradictions at these HOPs that are past even a link's MaxDiff."""
+        wanted = set(hops)
+        return [
+            each
+            for each in self.contradictions
+            if wanted & {each.up, each.down} and -each.least_ms > each.max_diff_ms
+        ]
+
+
+def describe(reading: Reading, ids: Sequence[int]) -> str:
+    up, down = ids[reading.up], ids[reading.down]
+    return (
+        f"HOP {up}'s clock is at least {-reading.least_ms:.3g} ms ahead of HOP {down}'s, since "
+        "packets seem to arrive before they leave; synchronise both clocks"
+    )

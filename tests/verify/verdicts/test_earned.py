@@ -1,0 +1,235 @@
+"""Verdicts that a domain once got without earning them, or earned and did not get.
+
+L's HOP 11 faces X's entrance 1, and X's exit 5 faces N's HOP 15.
+"""
+
+from dataclasses import replace
+from itertools import permutations
+
+import msgspec
+import numpy as np
+import pytest
+from support.meshes import chance, network, seconds
+from vpm.lab.liars.gambits import Story
+from vpm.lab.sim import MS, SECOND
+from vpm.lab.trials import meshes, search
+from vpm.protocol.batch import ClockState
+from vpm.protocol.records import ApartKind, Direction
+from vpm.verify import verify
+from vpm.verify.options import Options, SlaTerm
+
+ORDER = 11, 1, 5, 15
+WITHIN_40, WITHIN_45 = SlaTerm("X", 0.9, 40), SlaTerm("X", 0.9, 45)
+LOSS = SlaTerm("X", 0.001)
+
+
+def line(delay_ms=30, loss=0.0):
+    routes = {(1, 5): delay_ms * MS}
+    return network(3, 20, 2000, (1,), (5,), routes_ns=routes, jitter_ns=3 * MS, loss=loss)
+
+
+def stories(mesh, **tuning):
+    hops = mesh.hops(sample_rate=0.05, **tuning)
+    return {hop: Story(hops[hop], mesh.seen(hop), {"period": mesh.period}) for hop in ORDER}
+
+
+def retune(story, **tuning):
+    story.hop = msgspec.structs.replace(story.hop, **tuning)
+
+
+def shift(story, by_ms):
+    story.streams = {way: each.shift(round(by_ms * MS)) for way, each in story.streams.items()}
+
+
+def state_clock(story, error_ms, name=None):
+    error_ns = None if error_ms is None else round(error_ms * MS)
+    story.header["clock"] = ClockState(
+        error_ns=error_ns, synchronised=error_ms is not None, name=name
+    )
+
+
+def judged(told, *terms, **options):
+    findings = verify([each.receipts() for each in told.values()], Options(sla=terms, **options))
+    [x] = (each for each in findings.domains if each.domain == "X")
+    return findings, x, *findings.sla
+
+
+def test_a_hop_that_names_its_sibling_as_its_peer_gains_no_witness():
+    mesh = line(loss=0.03)
+    told = stories(mesh)
+    retune(told[5], peer_hop=1, digest_key_id="its own")
+    for stream in told[5].streams.values():
+        stream.records["digest"] ^= np.uint64(0x5A5A5A5A5A5A0000)
+    findings, x, result = judged(told, LOSS, topology=meshes.topology(mesh))
+    assert (result.state, x.verified, x.confirmed.lost) == ("undecided", False, mesh.lost.sum())
+    for words in result.message, " ".join(findings.warnings):
+        assert "HOP 5 names HOP 1 as its peer" in words
+
+
+@pytest.mark.parametrize("tick_ns", [0, 10 * SECOND], ids=["format 1", "format 2"])
+@pytest.mark.parametrize(("hop", "by_ms"), [(5, 30), (1, -30)])
+def test_a_wrong_clock_convicts_nobody_and_is_named(hop, by_ms, tick_ns):
+    told = stories(line(), tick_ns=tick_ns)
+    shift(told[hop], by_ms)
+    findings, x, result = judged(told, WITHIN_40)
+    assert x.delay_ms["0.9"].low > 60
+    assert 30 < x.clock_error_ms < 36
+    assert (result.state, x.verified, findings.exit_status) == ("undecided", False, 0)
+    named = "HOP 5's clock is at least 29.8 ms ahead" if hop == 5 else "ms ahead of HOP 1's"
+    assert all(named in " ".join(each) for each in (findings.warnings, x.notes, [result.message]))
+
+
+def test_a_domain_that_is_slow_by_more_than_its_clock_is_off_is_still_convicted():
+    told = stories(line(60))
+    shift(told[5], 30)
+    assert judged(told, WITHIN_40)[-1].state == "violated"
+
+
+@pytest.mark.parametrize(("delay_ms", "state"), [(30, "met"), (50, "violated")])
+def test_a_slow_link_is_not_the_domains_delay(delay_ms, state):
+    told = stories(line(delay_ms), max_diff_ns=50 * MS)
+    shift(told[15], 40)
+    _, x, result = judged(told, WITHIN_45)
+    assert (x.verified, result.state) == (True, state)
+
+
+def test_a_neighbours_slow_clock_is_no_credit_to_an_unverified_domain():
+    told = stories(line(50))
+    shift(told[15], -30)
+    assert judged(told, WITHIN_45)[-1].state == "undecided"
+
+
+@pytest.mark.parametrize("tick_ns", [0, 10 * SECOND], ids=["format 1", "format 2"])
+def test_the_order_of_stores_changes_no_verdict(tick_ns):
+    told = stories(network(4, 12, 500, (1,), (5,), loss=0.03, mix={"paths": 3}), tick_ns=tick_ns)
+    sources, found = [each.receipts() for each in told.values()], set()
+    for order in permutations(sources):
+        findings = verify(order, Options(sla=(LOSS, SlaTerm("X", 0.2)), max_paths=0))
+        figures = {(s.from_hop, s.to_hop, s.lost, s.verified) for s in findings.segments}
+        states = tuple(each.state for each in findings.sla)
+        found.add((findings.exit_status, states, frozenset(figures), tuple(findings.warnings)))
+    assert [each[:2] for each in found] == [(3, ("violated", "met"))]
+
+
+@pytest.mark.parametrize(
+    ("clocks", "delay_ms", "state", "error_ms"),
+    [
+        # By HOP: the error in milliseconds, or None if it is not synchronised, and the name.
+        (dict.fromkeys(ORDER, (1, None)), 30, "met", 2),
+        (dict.fromkeys(ORDER, (5, None)), 30, "undecided", 10),
+        (dict.fromkeys(ORDER, (5, None)), 45, "undecided", 10),
+        (dict.fromkeys(ORDER, (5, None)), 50, "violated", 10),
+        (dict.fromkeys(ORDER, (None, "one machine")), 30, "met", 0),
+        (dict.fromkeys(ORDER, (None, None)), 90, "undecided", None),
+        # Its neighbours' clocks bound its own, whatever it states.
+        ({1: (1000, None), 5: (None, None), 11: (0, None), 15: (0, None)}, 55, "violated", 9.6),
+        ({1: (1000, None), 5: (None, None), 11: (0, None), 15: (0, None)}, 30, "met", 9.6),
+        # Nor can a good clock of its own make up for theirs.
+        ({1: (0, "X"), 5: (0, "X"), 11: (20, None), 15: (20, None)}, 30, "undecided", 0),
+    ],
+)
+def test_verdicts_survive_the_clocks_error(clocks, delay_ms, state, error_ms):
+    told = stories(line(delay_ms))
+    for hop, clock in clocks.items():
+        state_clock(told[hop], *clock)
+    findings, x, result = judged(told, WITHIN_40)
+    assert (result.state, x.clock_error_ms) == (state, pytest.approx(error_ms, abs=0.01))
+    assert (error_ms is None) == any("Nothing bounds the clocks" in note for note in x.notes)
+    stated = {each.hop: (each.clock_error_ms, each.clock_synchronised) for each in findings.hops}
+    assert stated == {hop: (error, error is not None) for hop, (error, _) in clocks.items()}
+
+
+def test_a_false_claim_to_share_a_clock_is_dropped():
+    told = stories(line())
+    for story in told.values():
+        state_clock(story, 0, "one machine")
+    shift(told[5], 30)
+    assert judged(told, WITHIN_40)[-1].state == "undecided"
+
+
+@pytest.mark.parametrize("kind", [ApartKind.OWN, ApartKind.FOREIGN])
+@pytest.mark.parametrize("declared", [True, False])
+def test_dropped_packets_cannot_be_called_no_transit(kind, declared):
+    mesh = line(loss=0.004)
+    told = stories(mesh)
+    entered = told[1].streams[Direction.IN]
+    told[1].options["apart"] = {(Direction.IN, kind): entered.keep(mesh.lost[entered.serial])}
+    _, x, result = judged(told, LOSS, topology=meshes.topology(mesh) if declared else None)
+    assert (x.lost, x.confirmed.lost, x.verified, result.state) == (0, 0, False, "undecided")
+    assert any("were not transit" in note for note in x.notes)
+
+
+def test_packets_that_the_neighbours_router_says_it_sent_are_no_transit():
+    mesh = line(loss=0.03)
+    told = stories(mesh)
+    for hop, way in (11, Direction.OUT), (1, Direction.IN):
+        seen = told[hop].streams[way]
+        told[hop].options["apart"] = {(way, ApartKind.OWN): seen.keep(mesh.lost[seen.serial])}
+    _, x, result = judged(told, LOSS, topology=meshes.topology(mesh))
+    assert (x.own_packets, x.verified, result.state) == (mesh.lost.sum(), True, "met")
+
+
+@pytest.mark.parametrize("tick_ns", [0, 10 * SECOND], ids=["format 1", "format 2"])
+def test_a_neighbour_cannot_convict_a_domain_by_disputing_its_good_periods(tick_ns):
+    mesh = line()
+    bad = mesh.during(seconds(16, 20))
+    mesh = replace(mesh, delay_ns=mesh.delay_ns + bad * 50 * MS)
+    told = stories(mesh, tick_ns=tick_ns)
+    seen = told[15].streams[Direction.IN]
+    told[15].streams[Direction.IN] = seen.at(seen.time_ns + ~bad[seen.serial] * 20 * MS)
+    findings, x, result = judged(told, SlaTerm("X", 0.7, 40))
+    assert findings.inconsistencies
+    assert x.delay_ms["0.5"].estimate > 80
+    assert result.state == "undecided"
+
+
+def test_samples_that_no_neighbour_checks_cannot_narrow_the_bounds():
+    mesh = line()
+    slow = chance(mesh, 0.012)
+    mesh = replace(mesh, delay_ns=mesh.delay_ns + slow * 60 * MS)
+    told = stories(mesh)
+    for hop in 1, 5:
+        retune(told[hop], sample_rate=0.5)
+    _, x, result = judged(told, SlaTerm("X", 0.985, 40))
+    assert x.verified
+    assert result.state == "undecided"
+    for share, bounds in x.delay_ms.items():
+        assert bounds.high >= x.confirmed.delay_ms[share].high - 0.6
+
+
+def test_a_hop_that_no_card_lists_cannot_convict_the_domain_that_it_names():
+    told = stories(line(loss=0.03))
+    sources = [each.receipts() for each in told.values()]
+    for owners, state in ({1: "X", 5: "X"}, "violated"), ({1: "X"}, "undecided"):
+        carded = [search.Carded(each.name, each.held, owners) for each in sources]
+        [result] = verify(carded, Options(sla=(LOSS,))).sla
+        assert result.state == state
+    assert "HOP 5 says that it is of X, whose card does not list it" in result.message
+
+
+@pytest.mark.parametrize(("loss", "state"), [(0, "met"), (0.005, "violated")])
+def test_loss_that_a_link_is_allowed_is_not_the_domains(loss, state):
+    mesh = line(loss=loss)
+    told = stories(mesh)
+    seen = told[15].streams[Direction.IN]
+    told[15].streams[Direction.IN] = seen.keep(seen.serial % 200 != 7)
+    assert judged(told, LOSS, link_loss_tolerance=0.01)[-1].state == state
+
+
+def test_no_lie_of_a_short_search_pays():
+    found = search.run(1, 20)
+    assert (found.runs, found.faults) == (20, [])
+    assert found.verified
+
+
+def test_the_search_notices_a_verdict_that_was_not_earned():
+    scene = search.Scene(np.random.default_rng(1))
+    findings, _ = scene.findings(None)
+    assert not list(scene.faults(findings, search.Result()))
+    assert {each.state for each in findings.sla if each.domain != "X"} == {"met"}
+    flipped = [
+        msgspec.structs.replace(each, state="met" if each.domain == "X" else "violated")
+        for each in findings.sla
+    ]
+    wrong = list(scene.faults(msgspec.structs.replace(findings, sla=flipped), search.Result()))
+    assert len(wrong) >= 6

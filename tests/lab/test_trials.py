@@ -19,6 +19,7 @@ def test_the_quick_trials_meet_every_target(capsys):
         each.name in printed for each in (*LIARS, *TICK_LIARS, *coverage.MAIN, *coverage.OTHERS)
     )
     assert f"0 faults in {QUICK.scenarios} scenarios" in printed
+    assert f"Random lies: 0 paid in {QUICK.lies} runs" in printed
     assert f"Honest meshes: 0 faults in {QUICK.meshes} scenarios" in printed
 
 
@@ -26,7 +27,7 @@ def test_a_missed_target_exits_1(capsys, monkeypatch):
     monkeypatch.setattr(
         trials,
         "QUICK",
-        replace(QUICK, main_runs=1, other_runs=1, scenarios=1, layout_liars=(), meshes=1),
+        replace(QUICK, main_runs=1, other_runs=1, scenarios=1, layout_liars=(), meshes=1, lies=1),
     )
     monkeypatch.setattr(detection, "LIARS", LIARS[:1])
     monkeypatch.setattr(coverage, "OTHERS", ())

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from vpm.cli.common import progress
-from vpm.lab.trials import coverage, detection, layouts
+from vpm.lab.trials import coverage, detection, layouts, search
 from vpm.lab.trials.run import (
     FULL,
     QUICK,
@@ -14,6 +14,7 @@ from vpm.lab.trials.run import (
     try_layouts,
     try_liars,
     try_meshes,
+    try_search,
 )
 from vpm.text import flag, parse_count
 
@@ -34,25 +35,33 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     seed, plan = arguments.seed, QUICK if arguments.quick else FULL
-    with progress("1 of 5: liars") as advance:
+    with progress("1 of 6: liars") as advance:
         liars, uncaught = try_liars(seed, plan, advance)
     _print_liars(liars)
-    with progress("2 of 5: liars in format 2") as advance:
+    with progress("2 of 6: liars in format 2") as advance:
         cells, escaped = try_layouts(seed, plan, advance)
     _print_layouts(cells)
-    with progress("3 of 5: bounds") as advance:
+    with progress("3 of 6: bounds") as advance:
         bounds, uncovered = try_bounds(seed, plan, advance)
     _print_bounds(bounds)
-    with progress("4 of 5: honest networks") as advance:
+    with progress("4 of 6: honest networks") as advance:
         faults = try_honest(seed, plan, advance)
     print(f"Honest networks: {len(faults)} faults in {plan.scenarios:,} scenarios", flush=True)
-    with progress("5 of 5: honest meshes") as advance:
+    with progress("5 of 6: honest meshes") as advance:
         compared, mesh_faults = try_meshes(seed, plan, advance)
     print(
         f"Honest meshes: {len(mesh_faults)} faults in {plan.meshes:,} scenarios; away from "
         f"restarts, {compared:.3%} of the packets were compared\n"
     )
-    misses = uncaught + escaped + uncovered + faults + mesh_faults
+    with progress("6 of 6: random lies") as advance:
+        found = try_search(seed, plan, advance)
+    print(
+        f"Random lies: {len(found.faults)} paid in {found.runs:,} runs, and X was verified in "
+        f"{found.verified:,}. MaxDiff allows {search.ALLOWED_MS:g} ms. The most gained was "
+        f"{found.met_gain_ms:.2f} ms on a met term, {found.verified_gain_ms:.2f} ms on a verified "
+        f"bound, and {found.loss_gain:.1%} of a verified loss rate\n"
+    )
+    misses = uncaught + escaped + uncovered + faults + mesh_faults + found.faults
     for miss in misses[:MAX_MISSES_SHOWN]:
         print(f"missed: {miss}")
     print(f"Seed {seed}: {f'{len(misses)} missed' if misses else 'every target met'}")

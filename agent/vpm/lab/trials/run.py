@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from vpm.lab.liars import LIARS, TICK_LIARS, Liar
-from vpm.lab.trials import coverage, detection, honest, layouts, meshes
+from vpm.lab.trials import coverage, detection, honest, layouts, meshes, search
 
 # Takes the share of a trial that is done.
 Advance = Callable[[float], None]
@@ -22,10 +22,11 @@ class Plan:
     layout_liars: tuple[Liar, ...]
     layout_runs: int
     meshes: int
+    lies: int
 
 
-FULL = Plan(10, 100, True, coverage.FULL_RUNS, 100, 1000, LIARS + TICK_LIARS, 3, 1000)
-QUICK = Plan(1, 3, False, 30, 4, 25, TICK_LIARS, 1, 10)
+FULL = Plan(10, 100, True, coverage.FULL_RUNS, 100, 1000, LIARS + TICK_LIARS, 3, 1000, 2000)
+QUICK = Plan(1, 3, False, 30, 4, 25, TICK_LIARS, 1, 10, 5)
 
 
 def _steps(total: int, advance: Advance) -> Callable[[], None]:
@@ -79,3 +80,7 @@ def try_meshes(seed: int, plan: Plan, advance: Advance) -> tuple[float, list[str
     if compared < meshes.COMPARED and plan.meshes >= FULL.meshes:
         faults.append(f"honest meshes: only {compared:.2%} of the packets were compared")
     return compared, faults
+
+
+def try_search(seed: int, plan: Plan, advance: Advance) -> search.Result:
+    return search.run(seed, plan.lies, _steps(plan.lies, advance))

@@ -63,8 +63,11 @@ class _Waiting:
 
 
 class MarkerAudit:
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    """On `split` paths each HOP finds markers among its own share, and routes differ in delay.
+    There only a surplus of high ids means anything, and it accuses no one pair."""
+
+    def __init__(self, context: Context, split: bool = False) -> None:
+        self._context, self._split = context, split
         self._waiting = _Waiting(), _Waiting()
 
     def check(self, stretch: Stretch) -> None:
@@ -82,6 +85,8 @@ class MarkerAudit:
             # A HOP with a lower rate has no cause to list every marker that it saw.
             if up.hop.sample_rate >= down.hop.sample_rate:
                 waiting.unmatched.append(_marks(down, unmatched))
+            if self._split:
+                continue
             absent = entered[up.partner[entered] == loops.NONE]
             if len(absent) >= _FEWEST_MARKERS:
                 gone = passed_over(context, stretch, upstream(way), absent)
@@ -144,7 +149,7 @@ class MarkerAudit:
         self, way: int, owners: Array, times: Array, evidence: Evidence, provable: bool = True
     ) -> None:
         context = self._context
-        if context.pair.kind != Kind.DOMAIN or not provable:
+        if context.pair.kind != Kind.DOMAIN or self._split or not provable:
             self._doubt(way, evidence)
             return
         path = context.paths.states[owners[0]] if owners[0] == owners[-1] else None

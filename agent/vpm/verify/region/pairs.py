@@ -3,13 +3,16 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from vpm.protocol.records import Array
+from vpm.verify.audits.markers import MarkerAudit
 from vpm.verify.audits.suite import Audits
 from vpm.verify.columnar import Groups, is_first, order_by
 from vpm.verify.delay.matching import Stretch
+from vpm.verify.findings import Kind
 from vpm.verify.loss.ticks.cells import members_of
 from vpm.verify.network.method import Ticks
 from vpm.verify.network.plan import Pair
@@ -58,6 +61,8 @@ class Pairs:
         )
         self.contexts: dict[tuple[int, int], Context] = {} if self.mesh else {(0, 1): self.whole}
         self._audits = {ends: Audits(context) for ends, context in self.contexts.items()}
+        # For split paths, by their first entrance and exit, with every pair that they may use.
+        self._split: dict[tuple[int, int], tuple[Context, MarkerAudit, set[tuple[int, int]]]] = {}
 
     def new_tally(self) -> Tally:
         return Tally(*self._period, self._options, self._fits, self._ticks.tick_ns)
@@ -109,23 +114,42 @@ class Pairs:
         context, way = self.of(up, down)
         return context.tallies[way]
 
+    def audited(self, ups: list[int], downs: list[int]) -> tuple[Context, int] | None:
+        """The context whose audits read the paths of these HOPs, and their way there."""
+        if len(ups) == len(downs) == 1:
+            return self.of(ups[0], downs[0])
+        if not (ups and downs) or self._region.kind == Kind.LINK:
+            return None
+        ends = ups[0], downs[0]
+        if ends not in self._split:
+            context = replace(self.of(*ends)[0], judged=self.whole.judged[:0])
+            self._split[ends] = context, MarkerAudit(context, split=True), set()
+        context, _, sharing = self._split[ends]
+        sharing.update(product(ups, downs))
+        return context, FORWARD
+
     def audit(self, stretch: Stretch, entrances: Array, exits: Array) -> None:
-        """The audits hold for the paths that one entrance and one exit see alike."""
+        """Most audits hold only for the paths that one entrance and one exit see alike."""
         plain = ~self.whole.paths.signs["coarse"][: len(entrances)]
         if not self.mesh:
             part = stretch if plain.all() else stretch.between(0, 1, plain)
             self._audits[0, 1].check(part)
             return
         for ups, downs, owners in by_hops(entrances, exits):
-            if len(ups) == len(downs) == 1:
-                mine = np.zeros(len(entrances), bool)
+            if self.audited(ups, downs):
+                mine, ends = np.zeros(len(entrances), bool), (ups[0], downs[0])
                 mine[owners] = True
-                self.of(ups[0], downs[0])
-                self._audits[ups[0], downs[0]].check(
-                    stretch.between(ups[0], downs[0], mine & plain)
-                )
+                audit = self._audits[ends] if len(ups) == len(downs) == 1 else self._split[ends][1]
+                audit.check(stretch.between(*ends, mine & plain))
 
     def resolve(self, until: int, frontier: int) -> None:
         for ends, audits in self._audits.items():
             audits.resolve(until, frontier)
             self.contexts[ends].judged = self.contexts[ends].judged[:0]
+        for context, audit, sharing in self._split.values():
+            doubts = context.tallies[FORWARD].doubts
+            known = len(doubts)
+            audit.resolve(frontier)
+            context.judged = context.judged[:0]
+            for ends in sorted(sharing) if len(doubts) > known else ():
+                self.tally(*ends).doubts |= doubts

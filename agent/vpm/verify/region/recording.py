@@ -116,8 +116,8 @@ class Recorder:
         judged["first"], judged["last"] = groups.first, groups.last
         judged["sketch"] = groups.sketch.view("i2")
         for ups, downs, at in by_hops(groups.entrances, groups.usual_exits):
-            if len(ups) == len(downs) == 1:
-                context, judged["way"][at] = self._pairs.of(ups[0], downs[0])
+            if audited := self._pairs.audited(ups, downs):
+                context, judged["way"][at] = audited
                 context.judged = np.concatenate([context.judged, judged[at]])
         if self._region.kind == Kind.LINK:
             accusing.note_unclean(self._paths, groups)

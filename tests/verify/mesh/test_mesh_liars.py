@@ -8,23 +8,9 @@ from vpm.lab.trials import layouts
 from vpm.lab.trials.detection import conduct_for, scene_for
 
 SEED = 7
-# The audits of markers and of unchecked samples do not read split paths.
-UNAUDITED = {
-    ("has markers sent to it", Layout.SPLIT),
-    ("drops markers", Layout.SPLIT),
-    ("drops some markers", Layout.SPLIT),
-    ("delays markers", Layout.SPLIT),
-    ("injects markers inside", Layout.SPLIT),
-    ("omits unchecked slow samples", Layout.SPLIT),
-    ("retimes unchecked slow samples", Layout.SPLIT),
-}
 # By scene, so that one at a time is held.
 CELLS = sorted(
-    (
-        cell
-        for cell in layouts.plan(LIARS + TICK_LIARS)
-        if (cell.liar.name, cell.layout) not in UNAUDITED
-    ),
+    layouts.plan(LIARS + TICK_LIARS),
     key=lambda cell: (repr(cell.liar.setting), cell.layout),
 )
 

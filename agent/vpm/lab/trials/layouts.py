@@ -12,6 +12,7 @@ from vpm.verify.findings import Findings
 
 LAYOUTS = Layout.LINE, Layout.MESH, Layout.SPLIT
 _OWN_HOPS = {*crowd.X_HOPS, INVENTED_HOP}
+_BY_CHANCE = "markers", "samples"
 
 
 @dataclass
@@ -30,7 +31,9 @@ class Cell:
         who = f"{liar.name} ({liar.label(size_of(liar))}, {self.layout})"
         if self.misplaced:
             yield f"{who}: the wrong segment was named in {self.misplaced} runs"
-        caught = self.named + (0 if liar.kind else self.foiled)
+        # On a split path no pair can be shown to have seen a marker or a sample that it hides.
+        provable = liar.kind and not (self.layout is Layout.SPLIT and liar.kind in _BY_CHANCE)
+        caught = self.named + (0 if provable else self.foiled)
         if caught < liar.caught_share * self.runs:
             yield f"{who}: caught in only {caught} of {self.runs} runs"
 
@@ -70,6 +73,12 @@ def _in_vain(liar: Liar, findings: Findings, truthful: Findings) -> bool:
     if liar is catalogue.PULLS_UNDER_WINDOW:
         told, true = (mean_delay_ms(segment_of(each, catalogue.X)) for each in (findings, truthful))
         return true - told <= NO_GAIN_MS
+    if liar.kind == "markers":
+        told_ms, true_ms = (total_of(each).delay_ms.values() for each in (findings, truthful))
+        return hidden <= 0 and all(
+            mine.high is None or mine.high >= (honest.estimate or 0)
+            for mine, honest in zip(told_ms, true_ms, strict=True)
+        )
     return (
         liar in catalogue.TICK_LIARS
         and not hidden

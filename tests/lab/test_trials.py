@@ -18,6 +18,7 @@ def test_the_quick_trials_meet_every_target(capsys):
     assert all(
         each.name in printed for each in (*LIARS, *TICK_LIARS, *coverage.MAIN, *coverage.OTHERS)
     )
+    assert "to spare was met in 1, and one a fifth too tight was violated in 1." in printed
     assert f"0 faults in {QUICK.scenarios} scenarios" in printed
     assert f"Random lies: 0 paid in {QUICK.lies} runs" in printed
     assert f"Honest meshes: 0 faults in {QUICK.meshes} scenarios" in printed
@@ -55,6 +56,20 @@ def test_bounds_that_are_too_narrow_are_a_miss(monkeypatch):
 def test_a_full_trial_is_held_to_the_target_exactly(covered, misses):
     row = coverage.Row(coverage.MAIN[0], 1000, np.full(3, covered))
     assert len(list(row.misses())) == misses
+
+
+def test_on_trains_a_missing_bound_does_not_hold(monkeypatch):
+    monkeypatch.setattr(quantiles, "ranks", lambda size, share, _: (1, size + 1))
+    row = coverage.HeldOut()
+    for _ in range(4):
+        row.add(1)
+    assert (row.covered.tolist(), row.unbounded.tolist()) == ([0, 0, 0, 4], [4, 4, 4, 0])
+    assert len(list(row.misses())) == 3
+
+
+@pytest.mark.parametrize(("met", "wrong", "misses"), [(95, 0, 0), (94, 0, 1), (99, 1, 1)])
+def test_a_full_trial_must_decide_95_percent_of_terms_and_none_wrongly(met, wrong, misses):
+    assert len(list(coverage.Decisions(100, met, 100, wrong).misses())) == misses
 
 
 def test_a_bad_seed_is_one_line(capsys):

@@ -10,6 +10,7 @@ from vpm.lab.trials.run import (
     FULL,
     QUICK,
     try_bounds,
+    try_contracts,
     try_honest,
     try_layouts,
     try_liars,
@@ -44,6 +45,10 @@ def run(arguments: argparse.Namespace) -> int:
     with progress("3 of 6: bounds") as advance:
         bounds, uncovered = try_bounds(seed, plan, advance)
     _print_bounds(bounds)
+    with progress("3 of 6: bounds in format 2") as advance:
+        held_out, decisions, undecided = try_contracts(seed, plan, advance)
+    _print_contracts(held_out, decisions)
+    uncovered += undecided
     with progress("4 of 6: honest networks") as advance:
         faults = try_honest(seed, plan, advance)
     print(f"Honest networks: {len(faults)} faults in {plan.scenarios:,} scenarios", flush=True)
@@ -114,6 +119,21 @@ def _print_bounds(rows: Sequence[coverage.Row]) -> None:
         table.append([row.condition.name, str(row.runs), *cells])
     _print_table(table)
     print("In brackets: the mean share of the packets that lie between the bounds.\n", flush=True)
+
+
+def _print_contracts(row: coverage.HeldOut, terms: coverage.Decisions) -> None:
+    table = [["On trains, the 95% bounds on", "runs", "held", "missing", "width", "truth"]]
+    for index, figure in enumerate(coverage.FIGURES):
+        bounded = max(1, row.runs - row.unbounded[index])
+        shares = (f"{each[index] / row.runs:.1%}" for each in (row.covered, row.unbounded))
+        means = (f"{each[index] / bounded:.1f} ms" for each in (row.width_ms, row.true_ms))
+        table.append([figure, str(row.runs), *shares, *means])
+    _print_table(table)
+    print(
+        f"On the mix, in {terms.runs} runs, a 99% term with a fifth to spare was met in "
+        f"{terms.met}, and one a fifth too tight was violated in {terms.violated}.\n",
+        flush=True,
+    )
 
 
 def _print_table(table: Sequence[Sequence[str]]) -> None:

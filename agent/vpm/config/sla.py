@@ -7,94 +7,99 @@ A line is refused unless every word of it is understood.
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from vpm.config.wording.demands import demand
+from vpm.config.wording.phrases import EXAMPLE, Phrase, Says, phrases
 from vpm.protocol.errors import InputError
-from vpm.text import parse_duration, parse_name, parse_rate, printable, quoted, read_text
-from vpm.verify.contracts.calendar import Period
+from vpm.text import parse_name, printable, quoted, read_text
 from vpm.verify.contracts.term import SlaTerm
 
 MAX_TERMS = 10_000
 MAX_LINE = 2_000
-EXAMPLE = 'write it like "X: loss under 0.1%, and 99% within 20 ms, each month"'
 
-_UNDER = r"(?:under|below|less than|at most|no more than|within|<=?|\u2264) ?"
-_SHARE = r"(?P<share>[\d.,]+) ?(?:%|per ?cent)"
-_TIME = r"(?P<time>[\d.,]+ ?[^\W\d]+)"
-_DELAY = r"(?:delay |latency )?"
-_CLAUSES = [
-    (kind, re.compile(rf"{pattern}(?![^\s,;.])", re.IGNORECASE))
-    for kind, pattern in (
-        ("loss", rf"(?:packet )?loss (?:is |of )?{_UNDER}{_SHARE}"),
-        ("delay", rf"{_SHARE} (?:of packets )?{_UNDER}{_TIME}"),
-        ("delay", rf"p(?P<share>[\d.]+) {_DELAY}{_UNDER}{_TIME}"),
-        ("delay", rf"(?P<share>[\d.]+)(?:st|nd|rd|th) percentile {_DELAY}{_UNDER}{_TIME}"),
-        ("delay", rf"median {_DELAY}{_UNDER}{_TIME}"),
-        ("period", r"(?:each|every|per) (?:calendar )?(?P<period>hour|day|week|month)"),
-        ("period", r"(?P<period>hour|dai|week|month)ly"),
-        ("confidence", rf"(?:at|with) {_SHARE} confidence"),
-    )
-]
-_BETWEEN = re.compile(r"(?:[ ,;]|and\b|\.$)*", re.IGNORECASE)
-_PERIODS: dict[str, Period] = {"h": "hour", "d": "day", "w": "week", "m": "month"}
+_OF_A_LINE = {
+    Says.PERIOD: "period",
+    Says.CONFIDENCE: "confidence",
+    Says.ZONE: "time zone",
+    Says.MAINTENANCE: "list of maintenance windows",
+    Says.SCOPE: "choice of traffic",
+}
+_LIMITS = {Says.SHARE, Says.TIME}
+# A domain's name may hold colons. It ends at the last one before any of this.
+_WORDING = re.compile(
+    r"%|\b(?:loss|deliver|delay|latency|jitter|availab|uptime|from|to|for|between|excluding"
+    r"|except|outside|utc|maintenance|zone|rtt|rtd|pdv|way|time|round|median|mean|av[eg]|hop|p\d)|\d:\d\d\b|$",
+    re.IGNORECASE,
+)
+# As word processors write them.
+_PLAIN = str.maketrans("\u2010\u2011\u2012\u2013\u2014\u2212\u201c\u201d", '------""')
 
 
-def _clauses(words: str) -> Iterator[tuple[str, dict[str, str]]]:
-    at = 0
-    while (between := _BETWEEN.match(words, at)) and (at := between.end()) < len(words):
-        for kind, pattern in _CLAUSES:
-            if found := pattern.match(words, at):
-                yield kind, found.groupdict()
-                at = found.end()
-                break
-        else:
-            raise InputError(f"{quoted(words[at:])} is not a term that can be checked; {EXAMPLE}")
+def _begins_term(phrase: Phrase, before: Sequence[Phrase]) -> bool:
+    """For terms with nothing between them."""
+    said = {each.says for each in before}
+    whole = Says.TIME in said and bool(said & {Says.SHARE, Says.STATISTIC})
+    whole |= Says.SHARE in said and any(each.value == "loss" for each in before)
+    return whole and (phrase.says in (Says.SHARE, Says.STATISTIC) or phrase.value == "loss")
 
 
-def _share(parts: dict[str, str]) -> float:
-    # No percentage has thousands, so a comma in one is a decimal comma.
-    return parse_rate(parts.get("share", "50").replace(",", ".") + "%")
+def _by_term(said: Sequence[Phrase]) -> list[list[Phrase]]:
+    """A clause without a limit belongs to the next if it names a measure, and else to the last."""
+    clauses: list[list[Phrase]] = [[]]
+    for phrase in said:
+        if phrase.says is Says.BREAK or _begins_term(phrase, clauses[-1]):
+            clauses.append([])
+        if phrase.says is not Says.BREAK:
+            clauses[-1].append(phrase)
+    terms: list[list[Phrase]] = []
+    for clause in filter(None, clauses):
+        is_open = terms and not any(each.says in _LIMITS for each in terms[-1])
+        if not is_open and (not terms or {each.says for each in clause} & {*_LIMITS, Says.METRIC}):
+            terms.append([])
+        terms[-1] += clause
+    return terms
 
 
-def _term(domain: str, parts: dict[str, str]) -> SlaTerm:
-    if "time" not in parts:
-        return SlaTerm(domain, _share(parts))
-    if not 0 < (share := _share(parts)) < 1:
-        raise InputError("samples cannot vouch for 0% or 100% of packets; use a share such as 99%")
-    return SlaTerm(domain, share, parse_duration(parts["time"]) / 1e6)
+def _of_the_line(said: Sequence[Phrase], terms: int) -> dict[str, Any]:
+    places = [at for at, each in enumerate(said) if each.says not in (*_OF_A_LINE, Says.BREAK)]
+    found: dict[Says, Any] = {}
+    for at, (says, value, _) in enumerate(said):
+        if says in _OF_A_LINE and (
+            found.setdefault(says, value) != value or (terms > 1 and places[0] < at < places[-1])
+        ):
+            raise InputError(
+                f"a {_OF_A_LINE[says]} holds for its whole line; put it once at the end, or split "
+                "the line"
+            )
+    if not 0.5 <= found.get(Says.CONFIDENCE, 0.5) < 1:
+        raise InputError("a confidence must be from 50% to under 100%; use one such as 95%")
+    scope = found.pop(Says.SCOPE)._asdict() if Says.SCOPE in found else {}
+    return {says.name.lower(): value for says, value in found.items()} | scope
 
 
 def parse_terms(line: str) -> list[SlaTerm]:
     if len(line) > MAX_LINE:
         raise InputError(f"the line is over {MAX_LINE:,} characters; split it")
-    name, colon, words = line.rpartition(":")
-    if not colon:
+    first = line.find(":")
+    if first < 0 or re.match(r"\d:\d\d\b(?! ?%|[.,]\d)", line[max(0, first - 1) :]):
         raise InputError(f"{quoted(line.strip())} names no domain; {EXAMPLE}")
-    if ":" in name and any(pattern.search(name) for _, pattern in _CLAUSES):
-        raise InputError("the line names two domains; give each a line of its own")
-    domain = parse_name(name)
-    clauses = list(_clauses(" ".join(unicodedata.normalize("NFKC", words).split())))
-    places = [index for index, (kind, _) in enumerate(clauses) if kind in ("loss", "delay")]
-    if not places:
+    wording = _WORDING.search(line, first)
+    colon = line.rfind(":", 0, wording.start() if wording else None)
+    domain = parse_name(line[:colon])
+    words = unicodedata.normalize("NFKC", line[colon + 1 :]).translate(_PLAIN)
+    said = list(phrases(" ".join(words.split())))
+    groups = _by_term([each for each in said if each.says not in _OF_A_LINE])
+    if not groups:
         raise InputError(f"{domain} has no term; {EXAMPLE}")
-    terms = [_term(domain, clauses[index][1]) for index in places]
-    kinds = [kind for kind, _ in clauses]
-    for index, (kind, parts) in enumerate(clauses):
-        if index in places:
-            continue
-        if kinds.count(kind) > 1 or places[0] < index < places[-1]:
-            raise InputError(
-                f"a {kind} holds for its whole line; put it once at the end, or split the line"
-            )
-        if kind == "period":
-            terms = [replace(term, period=_PERIODS[parts["period"][0].lower()]) for term in terms]
-        elif 0.5 <= (confidence := _share(parts)) < 1:
-            terms = [replace(term, confidence=confidence) for term in terms]
-        else:
-            raise InputError("a confidence must be from 50% to under 100%; use one such as 95%")
-    return terms
+    terms, shared = [demand(domain, each) for each in groups], _of_the_line(said, len(groups))
+    try:
+        return [replace(term, **shared) for term in terms]
+    except ValueError as error:
+        raise InputError(str(error)) from None
 
 
 def load_sla(path: Path | str) -> tuple[SlaTerm, ...]:

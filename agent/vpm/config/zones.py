@@ -13,7 +13,7 @@ _OFFSET = re.compile(r"([+-])(\d\d?)(?::?([0-5]\d))?", re.ASCII)
 
 
 @cache
-def _names() -> dict[str, str]:
+def zone_names() -> dict[str, str]:
     return {name.lower(): name for name in available_timezones() if "/" in name}
 
 
@@ -23,7 +23,7 @@ def _offset_text(offset: timedelta) -> str:
 
 def _abbreviated(word: str, moment: datetime) -> tzinfo:
     """What zones mean by it around then. Where they differ, this machine's own zone decides."""
-    zones: list[tzinfo] = [ZoneInfo(name) for name in _names().values()]
+    zones: list[tzinfo] = [ZoneInfo(name) for name in zone_names().values()]
     seasons = [moment + timedelta(days) for days in (0, -91, 91, 182)]
     here = [each.replace(tzinfo=UTC).astimezone() for each in seasons]
     anywhere = [each.replace(tzinfo=zone) for zone in zones for each in seasons]
@@ -50,8 +50,8 @@ def parse_zone(word: str, around: datetime) -> tzinfo | None:
     if (offset := _OFFSET.fullmatch(re.sub("^(utc|gmt)", "", word))) and int(offset[2]) < 24:
         size = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
         return timezone(-size if offset[1] == "-" else size)
-    if word in _names():
-        return ZoneInfo(_names()[word])
+    if word in zone_names():
+        return ZoneInfo(zone_names()[word])
     return _abbreviated(word if "/" in word else word.upper(), around)
 
 

@@ -86,6 +86,8 @@ class Measured(Figures, frozen=True, kw_only=True):
     # Both worst first. `paths` holds as many as were asked for.
     paths: list[PathFigures]
     intervals: list[IntervalFigures]
+    # Its bounds take a packet that no sample stands for to need anything from 0 to 2 s.
+    mean_delay_ms: Quantile = Quantile(None, None, None)
     # The most by which the HOPs' clocks may put every delay off, beside the sampling bounds. None
     # if no HOP states an error, or if nothing bounds it, and a note then says so.
     clock_error_ms: float | None = None
@@ -155,6 +157,10 @@ class SlaResult(Struct, frozen=True, kw_only=True):
     message: str
     # What was measured, of which traffic, and by which calendar.
     definition: str = ""
+    # A share or milliseconds, as the term has it, with bounds that each hold with `confidence`.
+    estimate: float | None = None
+    low: float | None = None
+    high: float | None = None
 
 
 class HopSummary(Struct, frozen=True, kw_only=True):

@@ -108,7 +108,7 @@ class Tally:
         return self.period[0] <= time < self.period[1]
 
     def add(self, rows: Array, slicer: Slicer | None = None) -> None:
-        """Takes COUNTEDs. SLA terms may need them kept apart, in another `slicer`."""
+        """Takes COUNTEDs. For SLA terms, those of no one pair go to another `slicer`."""
         wanted = (rows["end"] >= self.period[0]) & (rows["end"] < self.period[1])
         rows = rows[wanted & (rows["packets"] > 0)]
         if not len(rows):
@@ -139,7 +139,9 @@ class Tally:
         self.path_delays.add(owners, delay_us, columns)
         self.slicer.add_samples(owners, times, delay_us, columns)
 
-    def add_unmatched(self, owners: Array, times: Array, weight: float | Array) -> None:
+    def add_unmatched(
+        self, owners: Array, times: Array, weight: float | Array, slicer: Slicer | None = None
+    ) -> None:
         """Packets whose delay no common sample shows."""
         if not len(times):
             return
@@ -147,7 +149,7 @@ class Tally:
         self.delays.add_unmatched(np.zeros(len(times), "i8"), weights)
         self.bucket_delays.add_unmatched(self.buckets(times), weights)
         self.path_delays.add_unmatched(owners, weights)
-        self.slicer.add_untimed(owners, times, weights)
+        (slicer or self.slicer).add_untimed(owners, times, weights)
 
     def add_markerless(self, path: int, end: int, packets: float) -> None:
         if self.includes(end):

@@ -1,19 +1,24 @@
-"""How often the printed 95% bounds hold the true quantile of every delivered packet."""
+"""How often the printed 95% bounds hold the truth, and how often they decide a term."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from zlib import crc32
 
 import numpy as np
 from numpy.random import Generator
 
 from vpm.lab import sim
+from vpm.lab.sim.trains import queued, trains
+from vpm.lab.trials.logged import total_of
+from vpm.lab.trials.meshes import topology
 from vpm.protocol.batch import Hop, MarkerRule
 from vpm.protocol.records import Array, Direction
 from vpm.verify import verify
 from vpm.verify.audits import chance
+from vpm.verify.options import Options, SlaTerm
 
 SHARES = ("0.5", "0.9", "0.99")
+FIGURES = (*SHARES, "the mean")
 TARGET = 0.93
 # With fewer runs, chance alone often gives less than the target, so only a clear miss counts.
 FULL_RUNS = 1000
@@ -23,6 +28,8 @@ _CLEAR_MISS = np.log(1000)
 _SAMPLES_FOR_A_BOUND = {"window": 10, "threshold": 25}
 # How many times wider the bounds may be than those from as many independent samples.
 _WIDEST = 4
+TRAIN_SECONDS, TRAIN_PPS, TRAIN_SAMPLE_RATE = 20, 5000, 0.03
+DECIDED, DECISION_RUNS = 0.95, 100
 
 
 @dataclass(frozen=True)
@@ -62,8 +69,7 @@ class Row:
 
     def misses(self) -> Iterator[str]:
         for share, covered in zip(SHARES, self.covered.tolist(), strict=True):
-            clear = chance.surprise(self.runs - covered, self.runs, 1 - TARGET) > _CLEAR_MISS
-            if covered < TARGET * self.runs and (clear or self.runs >= FULL_RUNS):
+            if _falls_short(covered, self.runs, TARGET, FULL_RUNS):
                 yield (
                     f"{self.condition.name}: the bounds on {share} held in only {covered} of "
                     f"{self.runs} runs"
@@ -129,3 +135,78 @@ def measure(seed: int, condition: Condition, runs: int, step: Callable[[], None]
         row.add(seed)
         step()
     return row
+
+
+def _falls_short(held: int, runs: int, target: float, full_runs: int) -> bool:
+    clear = chance.surprise(runs - held, runs, 1 - target) > _CLEAR_MISS
+    return held < target * runs and (clear or runs >= full_runs)
+
+
+@dataclass
+class HeldOut:
+    """A domain's total in format 2, on traffic that nothing was tuned on. No bound is a miss."""
+
+    reordering_ns: int = 0
+    runs: int = 0
+    # By figure: the runs whose bounds held and those that lacked one, and sums over the others.
+    covered: Array = field(default_factory=lambda: np.zeros(len(FIGURES), int))
+    unbounded: Array = field(default_factory=lambda: np.zeros(len(FIGURES), int))
+    width_ms: Array = field(default_factory=lambda: np.zeros(len(FIGURES)))
+    true_ms: Array = field(default_factory=lambda: np.zeros(len(FIGURES)))
+
+    def misses(self) -> Iterator[str]:
+        for figure, covered in zip(FIGURES, self.covered.tolist(), strict=True):
+            if _falls_short(covered, self.runs, TARGET, FULL_RUNS):
+                yield f"trains: the bounds on {figure} held in only {covered} of {self.runs} runs"
+
+    def add(self, seed: int) -> None:
+        rng = np.random.default_rng([seed, crc32(b"trains"), self.runs])
+        mesh = queued(rng, trains(rng, TRAIN_SECONDS, TRAIN_PPS), self.reordering_ns)
+        hops = mesh.hops(sample_rate=TRAIN_SAMPLE_RATE)
+        sources = [mesh.observe(hops[hop]) for hop in mesh.own_hops]
+        total = total_of(verify(sources, Options(topology=topology(mesh), max_paths=0)))
+        delays_ms = mesh.delay_ns[~mesh.lost] / sim.MS
+        truths = np.quantile(delays_ms, list(map(float, SHARES)), method="inverted_cdf").tolist()
+        printed = [*(total.delay_ms[share] for share in SHARES), total.mean_delay_ms]
+        self.runs += 1
+        for index, (bounds, true) in enumerate(
+            zip(printed, [*truths, delays_ms.mean()], strict=True)
+        ):
+            if bounds.low is None or bounds.high is None:
+                self.unbounded[index] += 1
+                continue
+            self.covered[index] += bounds.low <= true <= bounds.high
+            self.width_ms[index] += bounds.high - bounds.low
+            self.true_ms[index] += true
+
+
+@dataclass
+class Decisions:
+    """How often a 99% term is decided on the mix, where its limit is a fifth off the truth."""
+
+    runs: int = 0
+    met: int = 0
+    violated: int = 0
+    wrong: int = 0
+
+    def misses(self) -> Iterator[str]:
+        for state, runs in ("met", self.met), ("violated", self.violated):
+            if _falls_short(runs, self.runs, DECIDED, DECISION_RUNS):
+                yield f"a 99% term was rightly {state} in only {runs} of {self.runs} runs"
+        if self.wrong:
+            yield f"a 99% term had the wrong verdict in {self.wrong} runs"
+
+    def add(self, seed: int) -> None:
+        rng = np.random.default_rng([seed, crc32(b"decisions"), self.runs])
+        traffic = sim.mix(rng, 40, 15_000, bursts=0.1)
+        mesh = sim.mesh(rng, traffic, (4,), (5,), loss=rng.uniform(0, 0.01))
+        waits_ns = rng.exponential(rng.uniform(0.5, 3) * sim.MS, len(mesh.lost)).astype("i8")
+        mesh = replace(mesh, delay_ns=mesh.delay_ns + waits_ns)
+        true_ms = float(np.quantile(mesh.delay_ns[~mesh.lost], 0.99)) / sim.MS
+        terms = tuple(SlaTerm("X", 0.99, true_ms * factor) for factor in (1.2, 0.8))
+        sources = [mesh.observe(hop) for hop in mesh.hops().values()]
+        spare, tight = verify(sources, Options(topology=topology(mesh), sla=terms, max_paths=0)).sla
+        self.runs += 1
+        self.met += spare.state == "met"
+        self.violated += tight.state == "violated"
+        self.wrong += spare.state == "violated" or tight.state == "met"

@@ -23,10 +23,11 @@ class Plan:
     layout_runs: int
     meshes: int
     lies: int
+    decisions: int
 
 
-FULL = Plan(10, 100, True, coverage.FULL_RUNS, 100, 1000, LIARS + TICK_LIARS, 3, 1000, 2000)
-QUICK = Plan(1, 3, False, 30, 4, 25, TICK_LIARS, 1, 10, 5)
+FULL = Plan(10, 100, True, coverage.FULL_RUNS, 100, 1000, LIARS + TICK_LIARS, 3, 1000, 2000, 100)
+QUICK = Plan(1, 3, False, 30, 4, 25, TICK_LIARS, 1, 10, 5, 1)
 
 
 def _steps(total: int, advance: Advance) -> Callable[[], None]:
@@ -48,6 +49,17 @@ def try_bounds(seed: int, plan: Plan, advance: Advance) -> tuple[list[coverage.R
     step = _steps(sum(conditions.values()), advance)
     rows = [coverage.measure(seed, each, runs, step) for each, runs in conditions.items()]
     return rows, [miss for row in rows for miss in row.misses()]
+
+
+def try_contracts(
+    seed: int, plan: Plan, advance: Advance
+) -> tuple[coverage.HeldOut, coverage.Decisions, list[str]]:
+    held_out, decisions = coverage.HeldOut(), coverage.Decisions()
+    step = _steps(plan.main_runs + plan.decisions, advance)
+    for add in [held_out.add] * plan.main_runs + [decisions.add] * plan.decisions:
+        add(seed)
+        step()
+    return held_out, decisions, [*held_out.misses(), *decisions.misses()]
 
 
 def try_honest(seed: int, plan: Plan, advance: Advance) -> list[str]:

@@ -34,7 +34,8 @@ class Window:
         closes = datetime.combine(date.min, self.opens) + self.length
         days = " and ".join(f"{WEEKDAYS[day]}s" for day in self.days)
         days = "daily" if len(self.days) == len(WEEKDAYS) else days
-        return f"{days} {self.opens:%H:%M} to {closes:%H:%M}"
+        until = "24:00" if closes.time() == time() else f"{closes:%H:%M}"
+        return f"{days} {self.opens:%H:%M} to {until}"
 
     def openings(self, first: date, last: date) -> Iterator[datetime]:
         """At least those that touch these days."""

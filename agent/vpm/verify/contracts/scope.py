@@ -1,6 +1,6 @@
 """Which traffic a term is about. Where receipts cannot tell, the answer is MAYBE."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from enum import IntEnum
 from ipaddress import ip_network
@@ -13,7 +13,10 @@ from vpm.protocol.records import Array
 from vpm.verify.contracts.term import End, Network, SlaTerm
 
 T = TypeVar("T")
+# In place of a neighbour whose name is not known.
+UNNAMED = ""
 _UNKNOWN = -1
+_LISTED = 20
 
 
 class Fit(IntEnum):
@@ -40,16 +43,31 @@ def hops_fit(
     """For packets that used any of these HOPs. `faces` has the domains across each one's link."""
 
     def at_hop(end: End, hop: int) -> Fit:
-        across = faces.get(hop, frozenset())
-        if hop in end.hops or (across and across <= set(end.neighbours)):
+        across = faces.get(hop) or {UNNAMED}
+        if hop in end.hops or across <= set(end.neighbours):
             return Fit.YES
-        return Fit.MAYBE if across & set(end.neighbours) else Fit.NO
+        return Fit.MAYBE if end.neighbours and across & {*end.neighbours, UNNAMED} else Fit.NO
 
     def at_end(end: End, hops: Iterable[int]) -> Fit:
         fits = {at_hop(end, hop) for hop in hops} if end.names_hops else {Fit.YES}
         return fits.pop() if len(fits) == 1 else Fit.MAYBE
 
     return _fit(at_end, term.origin, term.destination, term.both_ways, entrances, exits)
+
+
+def stranger(term: SlaTerm, hops: Set[int], neighbours: Set[str]) -> str | None:
+    """What is wrong, if the term names a HOP or a neighbour that its domain does not have."""
+    for end in term.origin, term.destination:
+        for what, named, known in (
+            ("HOP", end.hops, hops),
+            ("neighbour", end.neighbours, neighbours),
+        ):
+            if missing := [each for each in named if each not in known]:
+                listed = ", ".join(sorted(str(each) for each in known if each != UNNAMED)[:_LISTED])
+                return (
+                    f"{term.domain} has no known {what} {missing[0]!r}; it has {listed or 'none'}"
+                )
+    return None
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """One term of a contract, in its shortest wording and as it is measured."""
 
+import re
 from dataclasses import KW_ONLY, dataclass
 from ipaddress import IPv4Network, IPv6Network
 from typing import Literal
@@ -8,7 +9,15 @@ from vpm.verify.contracts.calendar import Calendar, Period, Window
 from vpm.verify.spans import LONGEST_DELAY_NS, SECOND
 
 TermKind = Literal[
-    "loss", "delivery", "availability", "delay", "mean", "round-trip", "jitter", "mean-jitter"
+    "loss",
+    "delivery",
+    "availability",
+    "delay",
+    "mean",
+    "round-trip",
+    "jitter",
+    "mean-jitter",
+    "delivered-within",
 ]
 Network = IPv4Network | IPv6Network
 COUNTED_KINDS = ("loss", "delivery", "availability")
@@ -39,7 +48,8 @@ class End:
 
 
 def _quoted(name: str) -> str:
-    return name if name.isalnum() and name[0].isupper() else f'"{name}"'
+    """Bare, unless it could be taken for a word."""
+    return name if re.fullmatch(r"[A-Z]|[A-OQ-Z]+\d+", name) else f'"{name}"'
 
 
 @dataclass(frozen=True)
@@ -72,6 +82,12 @@ class SlaTerm:
             raise ValueError(f"a term of kind {self.kind!r} {need} within_ms")
         scoped = bool(self.origin or self.destination)
         object.__setattr__(self, "both_ways", scoped and (self.both_ways or self.is_round_trip))
+        ends = self.origin, self.destination
+        if self.both_ways and any(e.names_hops for e in ends) and any(e.prefixes for e in ends):
+            raise ValueError(
+                "a term for both directions goes by HOPs or by prefixes, not both; keep one, or "
+                "write a line for each direction"
+            )
 
     @property
     def is_round_trip(self) -> bool:
@@ -97,6 +113,7 @@ class SlaTerm:
             "delivery": f"packet delivery at least {share}",
             "availability": f"availability at least {share}{interval}{down}",
             "delay": f"{share} within {limit}",
+            "delivered-within": f"{share} delivered within {limit}",
             "mean": f"mean one-way delay under {limit}",
             "round-trip": f"mean round-trip delay under {limit}",
             "jitter": f"p{share[:-1]} jitter under {limit}",
@@ -129,6 +146,8 @@ class SlaTerm:
                 f"have a loss under {_percent(self.down_loss)}",
                 "delay": f"Of the delivered packets, at least {share} have a one-way delay of at "
                 f"most {limit}",
+                "delivered-within": f"Of the packets that enter in transit, at least {share} come "
+                f"out within {limit}; a lost one does not",
                 "mean": f"The mean one-way delay of the delivered packets is at most {limit}",
                 "round-trip": "The mean one-way delay from one HOP to another plus that of the way "
                 "back, averaged by packets over the pairs that carry traffic both ways, is at "

@@ -1,12 +1,21 @@
 """Bounds on a quantile or the mean of samples from several pairs, whatever the rest did."""
 
 from dataclasses import dataclass
-from math import inf, log, sqrt
+from math import ceil, floor, inf, log, sqrt
 
 import numpy as np
 
 from vpm.protocol.records import Array
-from vpm.verify.delay.quantiles import WEIGHT, Evidence
+from vpm.verify.delay.quantiles import (
+    CONFIDENCE,
+    COUNT,
+    DELAY,
+    UNKNOWN,
+    WEIGHT,
+    Distribution,
+    Evidence,
+)
+from vpm.verify.findings import Quantile
 from vpm.verify.spans import LONGEST_DELAY_NS
 
 LONGEST_DELAY_MS = LONGEST_DELAY_NS / 1e6
@@ -44,15 +53,19 @@ class Pool:
         reached = np.cumsum(self.table[order, WEIGHT])
         return float(delays[order[np.searchsorted(reached[:-1], place * reached[-1])]])
 
-    def quantile(self, share: float, confidence: float) -> Bounded:
-        """Each bound holds with this confidence."""
-        estimate, seen = self._at(self.mean, share), 1 - self.unseen
-        if seen <= 0:
-            return estimate, -inf, inf
-        both_sides = max(0.0, 2 * confidence - 1)
-        low = self.evidence.shares((share - self.unseen) / seen, both_sides)[0]
-        high = self.evidence.shares(share / seen, both_sides)[1]
-        return estimate, self._at(self.least, low), self._at(self.most, high)
+    def quantile(self, share: float, confidence: float, lost: Bounded = (0, 0, 0)) -> Bounded:
+        """Each bound holds with this confidence. A `lost` share of the packets takes for ever."""
+        both_sides, seen = max(0.0, 2 * confidence - 1), 1 - self.unseen
+        estimate = self._at(self.mean, share / (1 - lost[0])) if lost[0] < 1 else inf
+        low, high = -inf, inf
+        if (arrived := seen * (1 - lost[1])) < share - self.unseen:
+            low = inf
+        elif arrived > 0:
+            place = self.evidence.shares((share - self.unseen) / arrived, both_sides)[0]
+            low = self._at(self.least, place)
+        if (arrived := seen * (1 - lost[2])) > 0:
+            high = self._at(self.most, self.evidence.shares(share / arrived, both_sides)[1])
+        return estimate, low, high
 
     def average(self, confidence: float) -> Bounded:
         """Each bound holds with this confidence, if no delay is over LONGEST_DELAY_MS."""
@@ -80,3 +93,15 @@ class Pool:
         logs = np.array([np.log(pivot - values) @ shares for pivot in pivots])
         timed = min(ceiling, float((pivots - np.exp(logs - divergence)).min()) + skew)
         return timed + self.unknown * (ceiling - timed)
+
+
+def mean_of(delays: Distribution) -> Quantile:
+    if not len(delays.bins):
+        return UNKNOWN
+    table, (least, most) = delays.table, delays.edges_us()
+    # Each of a delay's two times is rounded down to a microsecond.
+    bins = table[:, DELAY] / table[:, COUNT], least - 1, most + 1
+    mean, least, most = (each / 1000 for each in bins)
+    pool = Pool(mean, least, most, table, delays.evidence)
+    estimate, low, high = pool.average((1 + CONFIDENCE) / 2)
+    return Quantile(round(estimate, 3), floor(low * 1000) / 1000, ceil(high * 1000) / 1000)

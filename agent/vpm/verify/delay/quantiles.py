@@ -56,12 +56,9 @@ def bins_of(delay_us: Array, bits: int) -> Array:
     return np.asarray(_ZERO_BIN + np.sign(delay_us) * ((shift << bits) + (size >> shift)))
 
 
-def _edges(number: int, bits: int) -> tuple[int, int]:
-    size = abs(number - _ZERO_BIN)
-    shift = max((size >> bits) - 1, 0)
-    low = size - (shift << bits) << shift
-    high = low + (1 << shift) - 1
-    return (low, high) if number >= _ZERO_BIN else (-high, -low)
+def scaled(table: Array, factor: float) -> Array:
+    """Rows of a histogram, if each sample weighed this many times as much."""
+    return np.asarray(table * [1, 1, factor, factor**2, factor, factor])
 
 
 @dataclass(frozen=True)
@@ -115,18 +112,26 @@ class Distribution:
     def quantiles(self, shares: Sequence[float]) -> list[Quantile]:
         if not len(self.bins):
             return [UNKNOWN] * len(shares)
-        reached = np.cumsum(self.table[:, WEIGHT])
+        reached, (least, most) = np.cumsum(self.table[:, WEIGHT]), self.edges_us()
         places = [(share, *self.evidence.shares(share)) for share in shares]
         rows = np.searchsorted(reached[:-1], np.array(places) * reached[-1]).tolist()
         return [
             Quantile(
                 round(float(self.table[row, DELAY] / self.table[row, COUNT]) / 1000, 3),
                 # Each of a delay's two times is rounded down to a microsecond.
-                (_edges(int(self.bins[first]), self.bits)[0] - 1) / 1000 if low > 0 else None,
-                (_edges(int(self.bins[last]), self.bits)[1] + 1) / 1000 if high < 1 else None,
+                (int(least[first]) - 1) / 1000 if low > 0 else None,
+                (int(most[last]) + 1) / 1000 if high < 1 else None,
             )
             for (_, low, high), (row, first, last) in zip(places, rows, strict=True)
         ]
+
+    def edges_us(self) -> tuple[Array, Array]:
+        """The least and the greatest delay that each bin can hold."""
+        size, late = np.abs(self.bins - _ZERO_BIN), self.bins >= _ZERO_BIN
+        shift = np.maximum((size >> self.bits) - 1, 0)
+        low = size - (shift << self.bits) << shift
+        high = low + (1 << shift) - 1
+        return np.where(late, low, -high), np.where(late, high, -low)
 
     def share_below_zero(self) -> float:
         weights = self.table[:, WEIGHT]

@@ -8,6 +8,7 @@ from itertools import combinations, pairwise
 from vpm.protocol.batch import Hop
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import Direction
+from vpm.verify.contracts.scope import stranger
 from vpm.verify.findings import Kind
 from vpm.verify.network.structure import Link, Structure
 from vpm.verify.options import Options, Topology
@@ -86,6 +87,16 @@ def plan(hops: Sequence[Hop], structure: Structure, options: Options) -> list[Re
         if domain is not None and domain not in known:
             listed = ", ".join(sorted(filter(None, known))[:MAX_SUGGESTED_DOMAINS]) or "none"
             raise InputError(f"no store is of domain {domain!r}; name one of these: {listed}")
+    for term in options.sla if topology else ():
+        own = {hop for hop, name in structure.owners.items() if name == term.domain}
+        near = {
+            structure.owners.get(hop) or ""
+            for link in structure.joined
+            if link & own
+            for hop in link - own
+        }
+        if wrong := stranger(term, own, near):
+            raise InputError(f"{wrong}; mend the SLA term or the topology")
     regions = [_link(link, structure, topology) for link in structure.links]
     for domain in dict.fromkeys(filter(None, structure.domains)):
         members = tuple(index for index, name in enumerate(structure.domains) if name == domain)

@@ -11,6 +11,7 @@ from vpm.protocol.records import Array
 from vpm.verify.audits.markers import MarkerAudit
 from vpm.verify.audits.suite import Audits
 from vpm.verify.columnar import Groups, is_first, order_by
+from vpm.verify.contracts.slices import Slicer
 from vpm.verify.delay.matching import Stretch
 from vpm.verify.findings import Kind
 from vpm.verify.loss.ticks.cells import members_of
@@ -23,6 +24,9 @@ from vpm.verify.region.task import Task
 from vpm.verify.spans import Spans
 from vpm.verify.tally import Tally
 from vpm.verify.verdicts.accusations import Accusations
+
+# Past this many sets of HOPs, the rest of the shared loss is put down to all of them.
+MAX_SHARED_SETS = 1000
 
 
 def by_hops(entrances: Array, exits: Array) -> Iterator[tuple[list[int], list[int], Array]]:
@@ -45,6 +49,8 @@ class Pairs:
         # By HOP and side, then by path: when it gave up sampling.
         self.thinned: defaultdict[tuple[int, int], dict[int, Spans]] = defaultdict(dict)
         self._fits = paths.fits
+        # For SLA terms, by entrances and exits: what cannot be pinned on one pair.
+        self.shared: dict[tuple[tuple[int, ...], tuple[int, ...]], Slicer] = {}
         # What belongs to no one pair.
         self.rest = self.new_tally()
         self.whole = Context(
@@ -127,6 +133,14 @@ class Pairs:
         context, _, sharing = self._split[ends]
         sharing.update(product(ups, downs))
         return context, FORWARD
+
+    def slicer(self, ups: list[int], downs: list[int]) -> Slicer:
+        if len(ups) == len(downs) == 1:
+            return self.tally(*ups, *downs).slicer
+        hops = tuple(ups), tuple(downs)
+        if hops not in self.shared and self._options.sla and len(self.shared) < MAX_SHARED_SETS:
+            self.shared[hops] = Slicer(self._options.sla, self._ticks.tick_ns, self._fits)
+        return self.shared.get(hops, self.rest.slicer)
 
     def audit(self, stretch: Stretch, entrances: Array, exits: Array) -> None:
         """Most audits hold only for the paths that one entrance and one exit see alike."""

@@ -10,7 +10,15 @@ from vpm.verify.findings import Kind
 from vpm.verify.loss.judged import JUDGED
 from vpm.verify.loss.rewriting import loss_looks_rewritten, paths_look_rewritten
 from vpm.verify.loss.ticks.books import Books, Settled
-from vpm.verify.loss.ticks.cells import APART, PARTIAL, SPANS_TICKS, UP, Cells, member_bits
+from vpm.verify.loss.ticks.cells import (
+    APART,
+    PARTIAL,
+    SPANS_TICKS,
+    UP,
+    Cells,
+    member_bits,
+    members_of,
+)
 from vpm.verify.loss.ticks.judge import Judge
 from vpm.verify.loss.ticks.lags import Lags
 from vpm.verify.network.plan import Region
@@ -18,12 +26,10 @@ from vpm.verify.paths import BACKWARD, FORWARD
 from vpm.verify.reasons import DOUBT_CODES, Reason
 from vpm.verify.region import accusing
 from vpm.verify.region.crossing import Crossing, mark_rewritten
-from vpm.verify.region.pairs import Pairs, by_hops
+from vpm.verify.region.pairs import MAX_SHARED_SETS, Pairs, by_hops
 from vpm.verify.tally import COUNTED, Count, Tally
 from vpm.verify.verdicts.accusations import Discards
 
-# Past this many sets of HOPs, the rest of the shared loss is put down to all of them.
-MAX_SHARED_SETS = 1000
 # Reasons that are read from the counts, and so say nothing of a path that does not cross.
 _FROM_COUNTS = [
     0,
@@ -196,7 +202,8 @@ class Recorder:
         rows["since"] = rows["start"]
         compared = cells.entered.clip(0) * (cells.reason == 0)
         for tally, at in self._tallies(cells):
-            tally.add(np.concatenate([counted[at], aside[at]]))
+            hops = (members_of(int(each[at[0]])) for each in (cells.entrances, cells.usual_exits))
+            tally.add(np.concatenate([counted[at], aside[at]]), self._pairs.slicer(*hops))
             tally.counts[Count.DARK] += int(compared[at][cells.left[at] == 0].sum())
             merged = cells.last_period[at] > cells.period[at]
             tally.counts[Count.MERGED] += int(compared[at][merged].sum())

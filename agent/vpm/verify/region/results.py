@@ -109,6 +109,15 @@ def _by_ticks(task: Task, balancing: Balancing) -> Result:
         doubted=outcome.is_doubted(whole),
         parts=[
             Part(None, frozenset(), frozenset(), pairs.rest.slicer.slices),
+            *(
+                Part(
+                    None,
+                    frozenset(ids[up] for up in ups),
+                    frozenset(ids[down] for down in downs),
+                    slicer.slices,
+                )
+                for (ups, downs), slicer in pairs.shared.items()
+            ),
             *(part for context in pairs.contexts.values() for part in _parts(context)),
         ],
         read={hop: what_was_read(task.sources[hop], feed) for hop, feed in read},

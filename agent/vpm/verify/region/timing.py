@@ -11,7 +11,7 @@ from vpm.verify.delay.matching import FOR_ITSELF, Stretch
 from vpm.verify.delay.strata import Drawn, Weigher, Weighted
 from vpm.verify.delay.untimed import Untimed, either_side
 from vpm.verify.findings import Kind
-from vpm.verify.loss.ticks.cells import member_bits
+from vpm.verify.loss.ticks.cells import member_bits, members_of
 from vpm.verify.reading.feed import Feed
 from vpm.verify.region.pairs import Pairs, by_hops
 from vpm.verify.tally import Count, Tally
@@ -53,9 +53,20 @@ class Timing:
         due = untimed.start < until
         self.untimed, untimed = [untimed[~due]], either_side(untimed[due])
         untimed = untimed[usable[untimed.path] & self._selected(untimed.start)]
-        for tally, at, share in self._shares(untimed.path, self._exits[untimed.path]):
-            tally.add_unmatched(untimed.path[at], untimed.start[at], untimed.packets[at] * share)
+        exits = self._exits[untimed.path]
+        self._add_unmatched(untimed.path, exits, untimed.start, untimed.packets)
+        for tally, at, share in self._shares(untimed.path, exits):
             tally.counts[Count.UNTIMED] += round(untimed.packets[at].sum() * share)
+
+    def _add_unmatched(self, owners: Array, exits: Array, times: Array, weights: Array) -> None:
+        """An SLA term must allow for all of them having used any one of their path's pairs."""
+        for tally, at, share in self._shares(owners, exits):
+            hops = (
+                members_of(int(each)) for each in (self._entrances[owners[at[0]]], exits[at[0]])
+            )
+            tally.add_unmatched(
+                owners[at], times[at], weights[at] * share, self._pairs.slicer(*hops)
+            )
 
     def _selected(self, times: Array) -> Array:
         chosen = (times >= self._period[0]) & (times < self._period[1])
@@ -98,8 +109,7 @@ class Timing:
 
     def _add(self, weighted: Weighted, stretch: Stretch) -> None:
         unknown = weighted[weighted.entrance == strata.UNKNOWN]
-        for tally, at, share in self._shares(unknown.path, self._bits[unknown.exit]):
-            tally.add_unmatched(unknown.path[at], unknown.time[at], unknown.weight[at] * share)
+        self._add_unmatched(unknown.path, self._bits[unknown.exit], unknown.time, unknown.weight)
         known = weighted[weighted.entrance != strata.UNKNOWN]
         for [up], [down], at in by_hops(self._bits[known.entrance], self._bits[known.exit]):
             tally, own = self._pairs.tally(up, down), known[at]

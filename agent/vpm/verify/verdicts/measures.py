@@ -7,6 +7,7 @@ import numpy as np
 
 from vpm.protocol.receipts import leaf_key
 from vpm.verify import findings
+from vpm.verify.delay.bounds import mean_of
 from vpm.verify.delay.quantiles import Distribution, Histograms
 from vpm.verify.findings import IntervalFigures, Kind, Path, PathFigures, Verdict
 from vpm.verify.network.timeline import STEP_SHADOW_NS
@@ -86,6 +87,7 @@ def measure(context: Context, tally: Tally, accused: bool, shared: int = 0) -> d
         "altered_packets": counts[Count.ALTERED],
         "exposed_samples": counts[Count.EXPOSED_SAMPLES] if pair.kind != Kind.LINK else 0,
         "distribution": list(zip(DISTRIBUTION_SHARES, quantiles, strict=False)),
+        "mean_delay_ms": mean_of(delays),
         "path_count": len(tally.path_losses.table()[0]),
         "paths": _worst_paths(context, tally),
         "intervals": _intervals(tally),

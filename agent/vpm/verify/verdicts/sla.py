@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import inf
-from typing import Literal
+from math import inf, sqrt
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from vpm.protocol.records import Array
 from vpm.verify.columnar import Sums
 from vpm.verify.contracts import counted
 from vpm.verify.contracts.record import Part, Record
-from vpm.verify.contracts.scope import Fit, hops_fit
+from vpm.verify.contracts.scope import Fit, hops_fit, stranger
 from vpm.verify.contracts.slices import (
     AT_EDGES,
     LOST,
@@ -25,7 +25,7 @@ from vpm.verify.contracts.slices import (
 )
 from vpm.verify.contracts.term import SlaTerm
 from vpm.verify.delay.bounds import Bounded, Pool
-from vpm.verify.delay.quantiles import COUNT, DELAY, WEIGHT, Evidence
+from vpm.verify.delay.quantiles import COUNT, DELAY, WEIGHT, Evidence, scaled
 from vpm.verify.spans import SECOND, Spans
 
 __all__ = ["Measurement", "Part", "Record", "State", "measure", "periods"]
@@ -35,6 +35,7 @@ State = Literal["met", "violated", "undecided"]
 _ROUNDING = 1e-15
 # A smaller share of unchecked traffic is not why a delay is undecided.
 _NOTABLE_SHARE = 1e-5
+_CHANCE_DEVIATIONS = 3
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,11 @@ class Measurement:
     coverage: float = 0.0
     definition: str = ""
 
+    def figures(self) -> dict[str, Any]:
+        """As a result has them: what is missing or infinite is None."""
+        named = {"estimate": self.estimate, "low": self.low, "high": self.high}
+        return {key: None if each in (inf, -inf) else each for key, each in named.items()}
+
 
 @dataclass(frozen=True)
 class _Piece:
@@ -58,6 +64,8 @@ class _Piece:
     slice: Slice
     # Whether its HOPs are surely the term's.
     sure: bool
+    # How much each of its packets weighs.
+    scale: float = 1.0
 
     def counts(self, counts: Array) -> Array:
         return counts if self.sure else as_maybe(counts)
@@ -79,7 +87,10 @@ def measure(term: SlaTerm, record: Record, period: tuple[int, int]) -> Measureme
     ]
     counts, (blind, blind_share) = _total(pieces), _blind(term, record, period)
     unseen, compared = counted.unseen_share(counts, blind_share), counts[PACKETS] + counts[MAYBE]
-    if not compared:
+    hops = set(record.faces).union(*(part.entrances | part.exits for part in record.parts))
+    if record.parts and (wrong := stranger(term, hops, set[str]().union(*record.faces.values()))):
+        found = Measurement("undecided", wrong)
+    elif not compared:
         found = Measurement("undecided", "no packets could be compared")
     elif term.kind == "availability":
         found = _availability(term, pieces, view.interval_s, blind)
@@ -163,11 +174,14 @@ def _availability(
 
 def _pool(pieces: Sequence[_Piece], unseen: float, variation: bool = False) -> Pool | None:
     """With `variation`, each delay is less the least of its part. None if there is no sample."""
-    rows, untimed = [], 0.0
+    rows, untimed, delivered, markerless = [], 0.0, 0.0, 0.0
     for piece in pieces:
-        least, most, table = piece.slice.delays.rows()
-        untimed += piece.slice.untimed + (0 if piece.sure else table[:, WEIGHT].sum())
-        if piece.sure and len(table):
+        (least, most, table), scale = piece.slice.delays.rows(), piece.scale
+        table, counts = scaled(table, scale), piece.counts(piece.slice.counts)
+        untimed += scale * piece.slice.untimed + (0 if piece.sure else table[:, WEIGHT].sum())
+        delivered += scale * int(counts[PACKETS] - counts[LOST])
+        markerless += scale * piece.slice.markerless
+        if piece.sure and scale and len(table):
             below, above = piece.part.slack_ms
             floor = least[0] if variation else 0
             if variation:
@@ -180,28 +194,39 @@ def _pool(pieces: Sequence[_Piece], unseen: float, variation: bool = False) -> P
     if not rows:
         return None
     mean, least, most, table = map(np.concatenate, zip(*rows, strict=True))
-    counts = _total(pieces)
-    delivered = int(counts[PACKETS] - counts[LOST])
-    markerless = min(1, sum(piece.slice.markerless for piece in pieces) / max(1, delivered))
-    evidence = Evidence.of(table.sum(axis=0), untimed, round(delivered * (1 - markerless)))
+    markerless = min(1, markerless / max(1, delivered))
+    due, sums = round(delivered * (1 - markerless)), table.sum(axis=0)
+    evidence = Evidence.of(sums, untimed, due)
+    # Samples that stand for far too few packets leave some kind of packet out.
+    if due - sums[WEIGHT] - untimed > _CHANCE_DEVIATIONS * sums[WEIGHT] / sqrt(evidence.effective):
+        evidence = Evidence.of(sums, due - sums[WEIGHT])
     return Pool(mean, least, most, table, evidence, 1 - (1 - unseen) * (1 - markerless))
 
 
 def _delay(term: SlaTerm, limit_ms: float, pieces: Sequence[_Piece], unseen: float) -> Measurement:
-    pool = _pool(pieces, unseen, variation=term.kind in ("jitter", "mean-jitter"))
+    timed = _as_round_trips(pieces) if term.is_round_trip else pieces
+    pool = _pool(timed, unseen, variation=term.kind in ("jitter", "mean-jitter"))
     if pool is None:
-        return Measurement("undecided", "there are no common samples", coverage=1.0)
+        why = "no two HOPs have samples of both directions"
+        why = why if term.is_round_trip else "there are no common samples"
+        return Measurement("undecided", why, coverage=1.0)
     samples, unknown = f"{pool.evidence.samples:,} samples", pool.unknown
+    why = f"{100 * pool.share_within(limit_ms):.6g}% of {samples} "
+    why += f"{'varied by' if term.kind == 'jitter' else 'took'} at most {limit_ms:g} ms"
     if term.kind in ("delay", "jitter"):
         figures = pool.quantile(term.share, term.confidence)
-        did = "took" if term.kind == "delay" else "varied by"
-        why = f"{100 * pool.share_within(limit_ms):.6g}% of {samples} {did} at most {limit_ms:g} ms"
+    elif term.kind == "delivered-within":
+        counts = _total(pieces)
+        rate = float(counts[LOST] / max(1, counts[PACKETS]))
+        figures = pool.quantile(
+            term.share, term.confidence, (rate, *counted.loss_bounds(counts, 0))
+        )
+        why = f"lost {100 * rate:.3g}% of the packets, and {why}"
     else:
-        found = _round_trip(term, pieces, unseen) if term.is_round_trip else None
-        if term.is_round_trip and not found:
-            return Measurement("undecided", "no two HOPs have samples of both directions")
-        figures = found or pool.average(term.confidence)
-        why = f"{figures[0]:.3f} ms ({figures[1]:.3f} to {figures[2]:.3f}) by {samples}"
+        mean, low, high = (
+            each * (1 + term.is_round_trip) for each in pool.average(term.confidence)
+        )
+        figures, why = (mean, low, high), f"{mean:.3f} ms ({low:.3f} to {high:.3f}) by {samples}"
     doubts = [_unchecked(unknown)] if unknown >= _NOTABLE_SHARE else []
     if any(piece.part.slack_ms != (0, 0) for piece in pieces):
         doubts.append("the HOPs' times are too uncertain, or the samples too few, to tell")
@@ -210,25 +235,22 @@ def _delay(term: SlaTerm, limit_ms: float, pieces: Sequence[_Piece], unseen: flo
     return replace(measured, coverage=1 - round(pool.unseen, 6))
 
 
-def _round_trip(term: SlaTerm, pieces: Sequence[_Piece], unseen: float) -> Bounded | None:
-    """Each way's samples are weighed to stand for the packets of both ways."""
-    ways, shared = defaultdict(list), []
+def _as_round_trips(pieces: Sequence[_Piece]) -> list[_Piece]:
+    """The pairs with samples both ways, each way weighed to stand for the packets of both."""
+    weights: defaultdict[tuple[int, ...], float] = defaultdict(float)
     for piece in pieces:
-        if piece.part.pair:
-            ways[piece.part.pair].append(piece)
-        else:
-            shared.append(piece)
-    whole = _pool(pieces, unseen)
-    both = [(a, b) for a, b in ways if a < b and (b, a) in ways]
-    # Every bound in the sum must hold at once.
-    confidence = 1 - (1 - term.confidence) / max(1, 2 * len(both))
-    sums, weights = [], []
-    for a, b in both:
-        there, back = _pool(ways[a, b], unseen), _pool(ways[b, a], unseen)
-        if there and back:
-            sums.append(np.add(there.average(confidence), back.average(confidence)))
-            weights.append(there.table[:, WEIGHT].sum() + back.table[:, WEIGHT].sum())
-    if not sums or whole is None:
-        return None
-    estimate, low, high = np.average(sums, axis=0, weights=weights).tolist()
-    return estimate, low, high
+        if piece.part.pair and piece.sure:
+            weights[piece.part.pair] += piece.slice.delays.rows()[2][:, WEIGHT].sum()
+    scales = {
+        way: 1 + back / weight
+        for way, weight in weights.items()
+        if weight and (back := weights.get(way[::-1]))
+    }
+    # What may belong to any of them is given the greatest weight.
+    greatest = max(scales.values(), default=0)
+    return [
+        replace(piece, scale=scales.get(piece.part.pair or (), 0))
+        if piece.part.pair and piece.sure
+        else replace(piece, sure=False, scale=greatest)
+        for piece in pieces
+    ]

@@ -168,6 +168,7 @@ def result_of(term: SlaTerm, label: str, found: Measurement) -> SlaResult:
         coverage=found.coverage,
         message=found.why,
         definition=found.definition,
+        **found.figures(),
     )
 
 

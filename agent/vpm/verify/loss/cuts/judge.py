@@ -83,9 +83,11 @@ class Judge:
         packets: int,
         lost: int = 0,
         reason: Why | None = None,
+        since: int = FOREVER,
     ) -> None:
         if packets:
-            self._counted[way].append((path, end, end, packets, lost, code_of(reason), 0, end))
+            row = path, end, end, packets, lost, code_of(reason), 0, min(since, end)
+            self._counted[way].append(row)
 
     def hand_over(self) -> Array:
         """Adds what was judged since the last call to the tallies, and gives it as JUDGEDs."""
@@ -213,9 +215,9 @@ class Judge:
             # Under another table the same packets may be counted on another path already.
             counted = self._one_table and (reason in BLIND or reason == Reason.INCONSISTENT)
             unseen = interval.packets[1 - way] if counted else 0
-            self._add(way, path.index, end, entered or unseen, reason=reason)
+            self._add(way, path.index, end, entered or unseen, reason=reason, since=interval.start)
         else:
-            self._add(way, path.index, end, entered, lost)
+            self._add(way, path.index, end, entered, lost, since=interval.start)
             tally.counts[Count.DARK] += entered if lost == entered and tally.includes(end) else 0
 
     def _dark(self, interval: Interval) -> bool:

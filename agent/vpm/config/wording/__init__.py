@@ -1,0 +1,1 @@
+"""The words of an SLA line: what each says, and the terms that they make together."""

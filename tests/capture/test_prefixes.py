@@ -125,6 +125,8 @@ SAVED = {
     "comments": "; a\n\n# b\n" + CLEAN.replace("\n", "  # see 192.0.2.0/24\n\n"),
     "csv": "Our routes\nprefix,asn\n" + CLEAN.replace("\n", ",64500\n") + ",\n",
     "second column": "AS;Prefix\n" + "".join(f'64500;"{text}"\n' for text in TEXTS),
+    "cells with #": "# old,192.0.2.0/24\n"
+    + "".join(map("{},{}\n".format, ("Site #1", "#N/A", "1,#REF!", "#DIV/0!"), TEXTS)),
     "ipasn": "; IP-ASN32-DAT file\n;192.0.2.0/24\t1\n" + CLEAN.replace("\n", "\t64500\n"),
     "pfx2as": CLEAN.replace("/", "\t").replace("\n", "\t64500_64501,64502\n"),
     "upper case": CLEAN.upper().rstrip(),

@@ -25,6 +25,11 @@ _PREAMBLE_LINES = 100
 # Nearly every line of a large table is like this. The rest take the slow way.
 _PLAIN = re.compile(r"([0-9a-f:.]+)[/\t](\d{1,3})(?:[\t ][\d_,]*)?", re.ASCII)
 _COMMENT = re.compile(r"(?:#|//|^!).*")
+# The cells before a row's prefix. A # in them is a spreadsheet's error or part of a name.
+_LEADING_CELLS = re.compile(
+    r"""^(?:#(?:N/A|NAME\?|[A-Z/0]+!)|[^#!/.:])[^.:]*[,;\t](?= *"?[0-9a-f]*[.:][0-9a-f:.]*/\d)""",
+    re.IGNORECASE,
+)
 _SEPARATORS = re.compile(r"""[\s,;|"'\ufeff\u200b\x1a\u2018\u2019\u201c\u201d]+""")
 _ADDRESS = re.compile(r"\d+\.\d+\.|[0-9a-f]{3,4}:[0-9a-f]*[:/]|[0-9a-f:]*::", re.IGNORECASE)
 _PREFIX = re.compile(r"[0-9a-f]*[.:][0-9a-f:.]*/.*", re.IGNORECASE)
@@ -63,6 +68,7 @@ def _fields(line: str, semicolons: bool) -> list[str]:
         raise InputError("this could be a row or a comment; remove the ; or comment it out with #")
     if line.startswith(";"):
         return []
+    line = _LEADING_CELLS.sub(lambda cells: cells[0].replace("#", ""), line)
     line = re.sub(" ?/ ?", "/", _COMMENT.sub("", re.sub(r"\s;\s.*", "", line)))
     return [field for field in _SEPARATORS.split(line) if field]
 

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import pytest
-from support.packets import ROUTING, TCP, UDP, V4, ipv4, ipv6, tcp
+from support.packets import ROUTING, TCP, UDP, V4, ipv4, ipv6, tcp, udp
 from support.vantages import (
+    COLLECTOR4,
+    COLLECTOR6,
     MS,
     NEIGHBOUR,
     OTHER_HOST,
@@ -100,6 +102,7 @@ FAULTS = {
     "merged udp": _offloaded("udp", 1200),
     "merged udp6": _offloaded("udp6", 500),
     "merged tcp in gre": _offloaded("tcp in gre", 1400),
+    "merged tcp in vxlan": _offloaded("tcp in vxlan", 1400),
 }
 
 
@@ -251,6 +254,29 @@ def test_what_passes_unchanged_keeps_its_exact_loss(pair, rows, ahead_ns):
     assert pair.verify("domain", files).counts == (1200, 60, 0)
 
 
+@every_kind
+@every_manner
+@pytest.mark.parametrize("ends", [COLLECTOR4, COLLECTOR6], ids=["one tunnel", "two tunnels"])
+def test_remote_mirrors_at_both_hops(pair, ends, manner, kind):
+    down = lossy(SENT) if kind == "domain" else later(SENT, MS)
+    files = (
+        plain(mirrored(framed(SENT), "erspan ii")),
+        plain(mirrored(framed(down), "erspan iii", ends)),
+    )
+    pair.verify(kind, files, **manner)
+    assert (pair.total("lost"), pair.main_reason) == (0, "remote-mirror")
+    pair.verify(kind, files, [["--unwrap=erspan"]] * 2, **manner)
+    assert pair.counts == (1200, 1200 - len(down), 0)
+
+
+@pytest.mark.parametrize("tunnel", ["erspan ii", "tzsp", "vxlan"])
+def test_a_mirror_of_full_sized_packets_is_not_taken_for_merged_ones(pair, tunnel):
+    full = datagrams(sizes=(1472,), ends=V4)
+    pair.verify("domain", (plain(mirrored(framed(full), tunnel)), plain(later(full, MS))))
+    assert pair.reasons == {"remote-mirror": 1200}
+    assert "--mtu" not in pair.warnings
+
+
 def test_a_doubt_costs_only_its_own_path(pair):
     other = later(datagrams(ends=("198.18.7.1", V4[1]), seed=5), MS // 2)
     files = plain(fragmented(SENT, 552) + other), plain(later(SENT, MS) + lossy(other))
@@ -308,22 +334,34 @@ def test_a_switchs_own_multicast_accuses_nobody(pair, kind, manner, old):
     assert pair.total("packets") == pytest.approx(1200, abs=0 if manner["whole"] else 12)
 
 
-def _sessions(own, step_ns):
+SESSIONS = {
+    "bgp": lambda n: (TCP, b"\0\xb3" + tcp(b"k", sequence=n)[2:]),
+    "bfd": lambda n: (UDP, udp(b"\x20\xc0\3\x18" + bytes(20), port=3784)),
+}
+
+
+def _sessions(own, step_ns, protocol="bgp"):
     ends = (V4[0], own) if own.startswith("198.19") else (own, V4[1])
-    packets = (ipv4(TCP, b"\0\xb3" + tcp(b"k", sequence=n)[2:], ends=ends) for n in range(40))
+    packets = (ipv4(*SESSIONS[protocol](n), ends=ends, ident=n) for n in range(40))
     return [(SENT[9][0] + n * step_ns, packet) for n, packet in enumerate(packets)]
 
 
 @pytest.mark.parametrize("directed", [False, True])
 @pytest.mark.parametrize("outward", [0, 40], ids=["one session", "two equal sessions"])
-def test_sessions_with_the_routers_are_neither_loss_nor_a_lie(pair, outward, directed):
-    entering = SENT + _sessions("198.19.2.1", 70 * MS)
-    leaving = lossy(SENT) + _sessions("198.18.1.1", 71 * MS)[:outward]
+@pytest.mark.parametrize("protocol", SESSIONS)
+def test_sessions_with_the_routers_are_neither_loss_nor_a_lie(pair, protocol, outward, directed):
+    """They share their /24s with the transit traffic."""
+    entering = SENT + _sessions("198.19.2.1", 70 * MS, protocol)
+    leaving = lossy(SENT) + _sessions("198.18.1.1", 71 * MS, protocol)[:outward]
     files = plain(entering), plain(leaving)
     pair.verify("domain", files, directed=directed)
     assert pair.main_reason == "own-sessions"
     own = ["--own-address=198.19.2.1", "--own-address=198.18.1.1"]
     assert pair.verify("domain", files, (own, own), directed=directed).counts == (1200, 60, 0)
+    [domain] = pair.findings["domains"]
+    # Only marks tell what a router sent from what it received.
+    left_out = 40 if directed else 40 + outward
+    assert any(note.startswith(f"{left_out} packets") for note in domain["notes"]), domain["notes"]
 
 
 def test_at_cuts_a_routers_own_sessions_cost_their_path(pair):

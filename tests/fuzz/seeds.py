@@ -75,6 +75,10 @@ def _capture_files():
     yield pcap(vantages.cooked(rows, 1) + vantages.cooked(rows, 2), link=vantages.SLL2), None
     yield pcap(frames + vantages.later(frames, 7200 * SECOND_NS) + frames), None
     yield pcap(vantages.framed(vantages.fragmented(rows, 16))), None
+    syn = packets.tcp(flags=2, options=struct.pack("!BBH", 2, 4, 1460))
+    yield pcap([(START, packets.ipv4(packets.TCP, syn))], link=_RAW), None
+    # More than are hashed together.
+    yield pcap([(START, packets.ipv4(packets.UDP, packets.udp(b"")))] * 70, link=_RAW), None
     yield vantages.capture_of_ports(frames, frames, flags=[1, 2]), None
     for order in "<>":
         frame = frames[1][1]
@@ -96,5 +100,5 @@ def captures():
     chance = random.Random(1)
     for file, wrapper in _capture_files():
         for flags, mtu in (0, 0), (chance.randrange(128), 1500):
-            settings = (flags, _WRAPPERS.index(wrapper), chance.randrange(8), mtu)
+            settings = (flags, _WRAPPERS.index(wrapper), chance.randrange(8 if mtu else 256), mtu)
             yield struct.pack("<3B2H", *settings, chance.randrange(len(file))) + file

@@ -154,9 +154,10 @@ static void add_unparsed(struct reader *reader, const struct vpm_frame *frame,
 }
 
 /* A tunnel that was not unwrapped may be a remote mirror. Its own packets then never crossed the
- * border, and those inside did. Returns the doubt about its own. */
+ * border, and those inside did. Returns the doubt about its own. `plain_inside` is set if only the
+ * tunnel's headers can have made the packet long. */
 static __u32 doubt_tunnel(struct reader *reader, const struct vpm_frame *frame,
-                          const struct vpm_packet *outer, struct sighting seen)
+                          const struct vpm_packet *outer, struct sighting seen, int *plain_inside)
 {
     struct wrapped wrapped = find_wrapped(frame, outer);
     int for_mirrors = wrapped.wrapper == WRAPPER_ERSPAN || wrapped.wrapper == WRAPPER_TZSP;
@@ -178,6 +179,8 @@ static __u32 doubt_tunnel(struct reader *reader, const struct vpm_frame *frame,
     }
     reader->wrapper = wrapped.wrapper;
     find_link(wrapped.link_type, &wrapped.frame, &link);
+    *plain_inside = (for_mirrors || !reader->mtu) &&
+                    wrapped.frame.length <= link.offset + TAG_BYTES + PLAIN_MTU + CHECKSUM_BYTES;
     enum vpm_result result = parse(reader, &wrapped.frame, &link, &inner, &cropped);
     if (is_ip(result))
         add_doubt(reader, &inner, seen, DOUBT_WRAPPED | sign);
@@ -189,12 +192,14 @@ static __u32 doubt_tunnel(struct reader *reader, const struct vpm_frame *frame,
 static void add_packet(struct reader *reader, const struct vpm_frame *frame,
                        struct vpm_packet *packet, int whole, struct sighting seen)
 {
+    int plain_inside = 0;
+
     seen.mark = with_kind(reader, seen.mark, packet);
     if (vpm_is_fragment(packet))
         seen.mark |= DOUBT_FRAGMENTS;
     if (!reader->literal && !reader->unwrap)
-        seen.mark |= doubt_tunnel(reader, frame, packet, seen);
-    if (add_segments(reader, frame, packet, whole, &seen))
+        seen.mark |= doubt_tunnel(reader, frame, packet, seen, &plain_inside);
+    if (!plain_inside && add_segments(reader, frame, packet, whole, &seen))
         return;
     reader->counters.no_digest += !whole;
     add_record(reader, packet, whole ? digest_of(reader, packet) : 0, seen);

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vpm.protocol.causes import Meaning
+from vpm.protocol.causes import MEANINGS, Meaning
 from vpm.protocol.receipts import AggregateFlag
 from vpm.protocol.records import Array, Direction
 from vpm.verify.findings import Kind
@@ -18,6 +18,8 @@ START, END = 0, 1
 # How much slower than any sample a packet may have been.
 UNSAMPLED_LAG_NS = LONGEST_DELAY_NS // 8
 _UNDIGESTED = AggregateFlag.UNDIGESTED.value
+# The first that holds is the reason.
+_DOUBTS: tuple[Why, ...] = *(MEANINGS[cause] for cause in sorted(MEANINGS)), Reason.APART
 
 
 class OtherCauses:
@@ -38,10 +40,12 @@ class OtherCauses:
             return None
         if context.hop(0, start).digest_key_id != context.hop(1, start).digest_key_id:
             return Reason.DIGEST_KEYS
+        doubt = self._doubt(path, way, interval) if path.doubts else None
         for side in 0, 1:
             if reason := self._while_observing(path, way, interval, side):
-                return reason
-        if path.doubts and (doubt := self._doubt(path, way, interval)):
+                # Format 1 declares a doubt for all paths, so this path's own says more.
+                return doubt if doubt and isinstance(reason, Meaning) else reason
+        if doubt:
             return doubt
         if interval.flags & _UNDIGESTED and not interval.clean:
             return Reason.SHORT_CAPTURE
@@ -57,7 +61,8 @@ class OtherCauses:
         signs = self._context.paths.signs[path.index]
         # What a doubted packet became may be just over a boundary.
         reach = max(map(abs, self._context.lag_bounds(interval.start)))
-        for why, sides in sorted(path.doubts.items(), key=lambda each: each[0] is Reason.APART):
+        for why in filter(path.doubts.__contains__, _DOUBTS):
+            sides = path.doubts[why]
             hits = [spans.overlaps(interval.start - reach, interval.end + reach) for spans in sides]
             if all(hits) and isinstance(why, Meaning) and why.weak:
                 more_than_loss = settling.has_surplus(interval, way) or (

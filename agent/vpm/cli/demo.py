@@ -15,7 +15,7 @@ It touches none of this machine's interfaces, and removes what it made, also on 
 
 examples:
   sudo vpm demo
-  sudo vpm demo --seconds 60 --keep demo && sudo vpm verify demo/X/hop4 demo/X/hop5-honest
+  sudo vpm demo --seconds 60 --keep demo && sudo vpm verify demo/L/hop-? demo/N/hop-*
 
 exit status: 0 VPM agreed with the truth, 1 it did not, 2 the demo could not run
 """

@@ -10,7 +10,7 @@ import msgspec
 from vpm.exchange.home import Home
 from vpm.exchange.keygen import keygen
 from vpm.exchange.limits import DEFAULT_PORT
-from vpm.lab.agents import VPM, Agent, Service
+from vpm.lab.agents import VPM, VPM_AGENT, Service
 from vpm.lab.demo import network
 from vpm.lab.demo.network import DOMAIN_OF, HOPS, Network
 from vpm.lab.netns import LabError
@@ -20,7 +20,7 @@ from vpm.verify.findings import Figures, Findings
 
 # Above the defaults, so that seconds of traffic give what minutes would. A busy machine can hold a
 # packet on a veth link for milliseconds, so MaxDiff is wider too.
-TUNING = ("--sample-rate", "2%", "--aggregate-size", 10_000, "--max-diff", "20ms")
+TUNING = ("--sample-rate", "5%", "--tick", "1s", "--max-diff", "20ms")
 _COLLECT_TIMEOUT_S = 180
 
 
@@ -34,7 +34,7 @@ class Domains:
         return self._folder / domain
 
     def store(self, hop: int) -> Path:
-        return self.home(DOMAIN_OF[hop]) / f"hop{hop}"
+        return self.home(DOMAIN_OF[hop]) / f"hop-{hop}"
 
     def swap_cards(self) -> None:
         """Each domain adds the others as peers, and lets them see the paths from S."""
@@ -56,12 +56,15 @@ class Domains:
                     grants += f'prefixes = ["{network.SOURCE_PREFIX}"]\n'
             home.grants_file.write_text(grants)
 
-    def start_agent(self, hop: int) -> Agent:
-        domain = DOMAIN_OF[hop]
-        flags: list[object] = ["--domain", domain, "--peer-hop", network.peer_of(hop), *TUNING]
-        for inner in set(HOPS[domain]) - {hop}:
-            flags += ["--inner-hop", inner]
-        return Agent(self._net.node_of(hop), network.interface(hop), hop, self.home(domain), *flags)
+    def start_agent(self, domain: str) -> Service:
+        """One for all the domain's HOPs."""
+        home, hops = self.home(domain), HOPS[domain]
+        flags = ["--domain", domain, "--store", home if hops[1:] else self.store(hops[0]), *TUNING]
+        for hop in hops:
+            flags += ["--iface", network.interface(hop), "--hop-id", str(hop)]
+            flags += ["--peer-hop", str(network.peer_of(hop))]
+        node, log = self._net.nodes[domain], home / f"agent-{domain}.log"
+        return Service(node, log, *VPM_AGENT, *flags, metrics_flag="--listen")
 
     def start_server(self, domain: str) -> Service:
         home = self.home(domain)
@@ -70,9 +73,8 @@ class Domains:
 
     def collect(self, domain: str) -> Findings:
         """Pulls all receipts over mutual TLS, verifies them, and sends any notices."""
-        flags = ("--once", "--json", "--path", ",".join(map(str, DOMAIN_OF)))
         collector = self._net.nodes[domain].start(
-            *(*VPM, "collect", "--dir", self.home(domain), *flags),
+            *(*VPM, "collect", "--dir", self.home(domain), "--once", "--json"),
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,
@@ -88,10 +90,11 @@ class Domains:
             raise LabError(f"{domain} could not collect the receipts: {last}")
         return msgspec.json.decode(output, type=Findings)
 
-    def claim(self, domain: str, collector: str) -> Figures:
-        """What a domain's receipts say by themselves, in the collector's copies."""
+    def claim(self, pair: tuple[int, int], collector: str) -> Figures:
+        """What a domain's receipts say of a pair by themselves, in the collector's copies."""
         home = Home(self.home(collector))
-        return verify([open_source(home.collected(hop)) for hop in HOPS[domain]]).segments[0]
+        alone = verify([open_source(home.collected(hop)) for hop in HOPS[DOMAIN_OF[pair[0]]]])
+        return next(each for each in alone.segments if (each.from_hop, each.to_hop) == pair)
 
     def notices(self, domain: str) -> list[dict[str, Any]]:
         listed = self._net.nodes[domain].run(*VPM, "notices", "--json", "--dir", self.home(domain))

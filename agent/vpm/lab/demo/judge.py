@@ -6,15 +6,17 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from vpm.lab.demo.network import Truth
-from vpm.report.text import QUANTILES
-from vpm.verify.findings import Figures, Findings
+from vpm.report.text import QUANTILES, period
+from vpm.verify.findings import Figures, Findings, Measured
 
 LIED_ON = (5, 6)
-# The 95% bounds miss one time in twenty, and the demo prints 21 quantiles. This is wide enough
+# The 95% bounds miss one time in twenty, and the demo prints 30 quantiles. This is wide enough
 # that sampling alone should never fail it.
 STANDARD_ERRORS = 6
 # The captures and the agents read the clock at different points in a packet's handling.
 CLOCK_SLACK_MS = 0.1
+# So a packet this near to a tick may be dated to either side of it, on a busy machine.
+TICK_SLACK_NS = 5_000_000
 
 Truths = Mapping[tuple[int, int], Truth]
 
@@ -40,6 +42,16 @@ def _differences(name: str, figures: Figures, truth: Truth) -> Iterator[str]:
             )
 
 
+def _misdated(name: str, measured: Measured, truth: Truth) -> Iterator[str]:
+    """The total is exact, so loss that one interval lacks is too much in another."""
+    for each in measured.intervals:
+        start_ns, end_ns = each.start_ns - TICK_SLACK_NS, each.end_ns + TICK_SLACK_NS
+        most = int(((start_ns <= truth.lost_ns) & (truth.lost_ns < end_ns)).sum())
+        if each.lost > most:
+            when = period(each.start_ns, each.end_ns)
+            yield f"{name}: VPM dates {each.lost:,} losses from {when}, but at most {most:,} were"
+
+
 def _compare(findings: Findings, truths: Truths) -> Iterator[str]:
     segments = {(segment.from_hop, segment.to_hop): segment for segment in findings.segments}
     for pair, truth in truths.items():
@@ -50,6 +62,7 @@ def _compare(findings: Findings, truths: Truths) -> Iterator[str]:
         if segments[pair].verdict != "consistent":
             yield f"{name}: VPM calls honest receipts {segments[pair].verdict}"
         yield from _differences(name, segments[pair], truth)
+        yield from _misdated(name, segments[pair], truth)
 
 
 def judge_honest(findings: Findings, truths: Truths) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""X's lie: that all which came in at HOP 4 left by HOP 5 a moment later."""
+"""X's lie: that all which came in at HOP 4 for HOP 5 left by it a moment later."""
 
 import shutil
 from dataclasses import replace
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import msgspec
 
+from vpm.lab.demo.network import DETOUR_PREFIX
 from vpm.lab.leaves import encode
 from vpm.protocol.batch import Batch, Hop
 from vpm.protocol.receipts import decode
@@ -22,7 +23,7 @@ def _as_if_forwarded(batch: Batch, egress: Hop) -> Batch:
     leaves = [
         encode(replace(receipts, direction=Direction.OUT), header)
         for receipts in entered
-        if receipts.direction is Direction.IN
+        if receipts.direction is Direction.IN and receipts.path.dst != DETOUR_PREFIX
     ]
     # A leaf's times count from its batch's start, so moving the header moves them all.
     times = ("run_ns", "start_ns", "end_ns", "settled_ns")

@@ -1,28 +1,37 @@
-"""The paper's path, and what really happened on it.
+"""The paper's path with a second exit from X, and what really happened on it.
 
     S 1 --- 2 L 3 --- 4 X 5 --- 6 N 7 --- 8 D
+                          9 -- 10
 
-Each domain is one namespace, and each HOP an interface named after it. Receipts travel over a
+Each domain is one namespace, and each HOP an interface. Receipts travel over a
 separate network, so that only the test traffic crosses the HOPs.
 """
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from vpm.lab import traffic
 from vpm.lab.netns import Lab, LabError, Node, wait_until
 from vpm.protocol.records import Array
 
-HOPS = {"S": (1,), "L": (2, 3), "X": (4, 5), "N": (6, 7), "D": (8,)}
+HOPS = {"S": (1,), "L": (2, 3), "X": (4, 5, 9), "N": (6, 7, 10), "D": (8,)}
 DOMAIN_OF = {hop: domain for domain, hops in HOPS.items() for hop in hops}
 SOURCE_PREFIX = "198.18.1.0/24"
 DESTINATION_PREFIX = "198.19.0.0/16"
 TARGETS = ("198.19.1.1", "198.19.2.1", "198.19.3.1")
 
-# X drains 8,000 packets a second. Each surge fills its queue, and each lull empties it.
+# The traffic that takes X's second exit, which has no queue.
+DETOUR_PREFIX = "198.19.3.0/24"
+PAIRS = (*((hop, hop + 1) for hop in (1, 2, 3, 4, 5, 6, 7, 9)), (4, 9), (10, 7))
+
+# HOP 5 drains 2,000 packets a second, and gets two thirds of the traffic. Each surge fills its
+# queue, and each lull empties it.
 _PAYLOAD_BYTES = 208
-_X_RATE = "16mbit"
+_X_RATE = "4mbit"
 _X_QUEUE = "40ms"
-_CYCLE = ((0.45, 10_500), (0.55, 6_500))
+_CALM = ((1.0, 1_200),)
+_SURGE = ((0.7, 6_000), (0.3, 1_200))
 
 
 def peer_of(hop: int) -> int:
@@ -30,7 +39,8 @@ def peer_of(hop: int) -> int:
 
 
 def interface(hop: int) -> str:
-    return f"hop{hop}"
+    """Also what reports call the HOP."""
+    return ("east" if hop % 2 else "west") + "2" * (hop > 8)
 
 
 def exchange_address(domain: str) -> str:
@@ -42,18 +52,23 @@ class Truth:
     """What packet captures at two HOPs saw."""
 
     packets: int
-    lost: int
     delays_ms: Array
+    # When each packet that was lost had entered.
+    lost_ns: Array
+
+    @property
+    def lost(self) -> int:
+        return len(self.lost_ns)
 
 
 class Network:
     def __init__(self, lab: Lab) -> None:
         self.nodes = {domain: lab.node(domain) for domain in HOPS}
-        for hop in (1, 3, 5, 7):
+        for hop in (1, 3, 5, 7, 9):
             near, far = self.node_of(hop), self.node_of(hop + 1)
             here, there = f"198.18.{hop}.1", f"198.18.{hop}.2"
             lab.connect(near, interface(hop), f"{here}/24", far, interface(hop + 1), f"{there}/24")
-            near.route(DESTINATION_PREFIX, via=there)
+            near.route(DETOUR_PREFIX if hop == 9 else DESTINATION_PREFIX, via=there)
         traffic.sink(self.nodes["D"], DESTINATION_PREFIX)
         self.nodes["X"].tbf(interface(5), _X_RATE, _X_QUEUE)
 
@@ -68,7 +83,8 @@ class Network:
 
     def start_traffic(self, seconds: int) -> traffic.Sender:
         self._taps = {hop: traffic.Tap(self.node_of(hop), interface(hop)) for hop in DOMAIN_OF}
-        schedule = traffic.phases(*_CYCLE * seconds)
+        calm = seconds // 4
+        schedule = traffic.phases(*_CALM * calm, *_SURGE * (seconds - 2 * calm), *_CALM * calm)
         return traffic.Sender(self.nodes["S"], TARGETS, schedule, size=_PAYLOAD_BYTES)
 
     def drops(self) -> int:
@@ -79,14 +95,14 @@ class Network:
         router = self.nodes["X"]
         wait_until(lambda: not router.qdisc(interface(5))["qlen"], "X's queue to empty")
         seen = {hop: tap.stop() for hop, tap in self._taps.items()}
-        truth = {
-            (hop, hop + 1): Truth(
-                len(seen[hop]),
-                len(seen[hop]) - len(seen[hop + 1]),
-                traffic.delays_ms(seen[hop], seen[hop + 1]),
-            )
-            for hop in range(1, 8)
-        }
+        truth = {}
+        for start, end in PAIRS:
+            entered, left = seen[start], seen[end]
+            if start == 4:
+                detoured = np.isin(entered["serial"], seen[9]["serial"])
+                entered = entered[detoured == (end == 9)]
+            lost_ns = entered["time_ns"][~np.isin(entered["serial"], left["serial"])]
+            truth[start, end] = Truth(len(entered), traffic.delays_ms(entered, left), lost_ns)
         if (drops := self.drops()) != truth[4, 5].lost:
             raise LabError(
                 f"X's queue dropped {drops} packets, but the captures saw {truth[4, 5].lost} go "

@@ -15,8 +15,10 @@ from vpm.text import printable
 from vpm.verify.findings import Figures, Findings, Segment
 
 PATH = """\
+                         (congested)
     S 1 ----- 2 L 3 ----- 4 X 5 ----- 6 N 7 ----- 8 D
-                       (congested)"""
+                              9 ---- 10"""
+HOPS_IN_ORDER = 1, 2, 3, 4, 5, 9, 6, 10, 7, 8
 
 
 def _measured(figures: Figures) -> list[str]:
@@ -50,6 +52,13 @@ def _labels(reading: Reading, segment: Segment) -> list[Text]:
     ]
 
 
+def _along_the_path(findings: Findings) -> list[Segment]:
+    def place(segment: Segment) -> tuple[int, int]:
+        return HOPS_IN_ORDER.index(segment.from_hop), HOPS_IN_ORDER.index(segment.to_hop)
+
+    return sorted(findings.segments, key=place)
+
+
 class Show:
     def __init__(self) -> None:
         self._console = Console(markup=False, highlight=False, emoji=False)
@@ -64,20 +73,35 @@ class Show:
     def comparison(self, findings: Findings, truths: Truths) -> None:
         """Each segment as VPM sees it, over what really happened."""
         reading, table = Reading(findings), _table()
-        for segment in findings.segments:
+        for segment in _along_the_path(findings):
             table.add_row(*_labels(reading, segment), "VPM", *_measured(segment))
             if truth := truths.get((segment.from_hop, segment.to_hop)):
                 table.add_row("", "", "", "truth", *_true(truth), style="dim")
         self._print(table)
 
+    def when(self, findings: Findings, truth: Truth) -> None:
+        """The seconds in which X lost packets."""
+        intervals = (
+            each for total in findings.domains if total.domain == "X" for each in total.intervals
+        )
+        lossy = [each for each in intervals if each.lost]
+        if lossy and truth.lost:
+            found = min(each.start_ns for each in lossy), max(each.end_ns for each in lossy)
+            first, last = (
+                f"{text.instant(int(time_ns)):%H:%M:%S.%f}"[:-5]
+                for time_ns in truth.lost_ns[[0, -1]]
+            )
+            self.say(f"VPM dates X's loss from {text.period(*found)}.")
+            self.say(f"The first packet that X dropped entered at {first}, and the last at {last}.")
+
     def lie(self, findings: Findings, claim: Figures, truth: Truth) -> None:
         """X's claim, and what its neighbours' receipts make of it."""
         reading, table = Reading(findings), _table()
-        for segment in findings.segments:
+        for segment in _along_the_path(findings):
             labels = _labels(reading, segment)
             if segment.from_hop in (3, 5):
                 table.add_row(*labels, "VPM", *_measured(segment))
-            elif segment.from_hop == 4:
+            elif (segment.from_hop, segment.to_hop) == (4, 5):
                 table.add_row(*labels, "X says", *_measured(claim))
                 if segment.confirmed:
                     table.add_row("", "3-6", "by L and N", "VPM", *_measured(segment.confirmed))

@@ -11,7 +11,7 @@ from vpm.lab.agents import stop_together
 from vpm.lab.demo import judge, lie
 from vpm.lab.demo.domains import Domains
 from vpm.lab.demo.judge import Truths
-from vpm.lab.demo.network import DOMAIN_OF, HOPS, Network
+from vpm.lab.demo.network import HOPS, Network
 from vpm.lab.demo.show import PATH, Show
 from vpm.lab.netns import Lab, LabError
 from vpm.report.page import to_html
@@ -30,18 +30,18 @@ class _Story:
 
     def measure(self, seconds: int) -> Truths:
         show, domains = self._show, self._domains
-        show.heading("1. Five domains swap keys, and start an agent at each of eight HOPs")
+        show.heading("1. Five domains swap keys, and each starts an agent on its border interfaces")
         show.say(f"\n{PATH}")
         domains.swap_cards()
         with self._progress("starting agents and servers") as advance:
-            agents = [domains.start_agent(hop) for hop in DOMAIN_OF]
+            agents = [domains.start_agent(domain) for domain in HOPS]
             self._servers = {domain: domains.start_server(domain) for domain in HOPS}
             services = [*agents, *self._servers.values()]
             for done, service in enumerate(services, 1):
                 service.wait_ready()
                 advance(done / len(services))
 
-        show.heading(f"2. S sends to D for {seconds} s, in surges that overflow X's queue")
+        show.heading(f"2. S sends to D for {seconds} s. Midway, surges overflow one of X's exits")
         sender = self._net.start_traffic(seconds)
         with self._progress("sending") as advance:
             while sender.running:
@@ -59,6 +59,7 @@ class _Story:
         self._show.comparison(findings, truths)
         self._show.say("VPM has only the receipts. The truth is from a capture at each HOP.", "dim")
         self._show.say("S and D have one HOP each, so nothing crosses them.", "dim")
+        self._show.when(findings, truths[4, 5])
         self.faults += judge.judge_honest(findings, truths)
 
     def verify_lie(self, truths: Truths) -> Findings:
@@ -74,7 +75,7 @@ class _Story:
             findings = domains.collect("L")
             advance(2 / 3)
             notices = {domain: domains.notices(domain) for domain in HOPS}
-        show.lie(findings, domains.claim("X", "L"), truths[4, 5])
+        show.lie(findings, domains.claim((4, 5), "L"), truths[4, 5])
         show.disputes(findings)
         told = set()
         for domain, held in notices.items():
@@ -82,7 +83,8 @@ class _Story:
                 told.add(domain)
                 sender = held[0]["sender"]
                 show.say(f"{domain} has {sender}'s signed notice, with both HOPs' receipts.")
-        show.say("X could only move its loss onto the link, where N can see it.")
+        if findings.inconsistencies:
+            show.say("X could only move its loss onto the link, where N can see it.")
         self.faults += judge.judge_lie(findings, truths, told)
         return findings
 

@@ -88,6 +88,11 @@ def test_an_empty_file_is_not_a_pass(tmp_path, load):
         ("[[link]]\nhops = [5, 9]", ":8: .*HOP 9 is in no domain"),
         ("[[link]]\nhops = [4, 5]", ":8: .*both HOPs are in X"),
         ("[[link]]\nhops = [5, 6]\n[[link]]\nhops = [7, 5]", ":10: .*already linked to HOP 6"),
+        ("prefixes = [198.18.0.0/20]", ":7: .*all but numbers in straight quotes"),
+        ('prefixes = ["AS64500"]', ":7: .*not a prefix"),
+        ("[[link]]\nhops = 5, 6", r":8: .*write a list as \[4, 5\]"),
+        ("[[link]]\nhops = [5, 6]\nshared = True", ":9: .*true or false, in lower case"),
+        ("[link]\nhops = [5, 6]\n[link]", r":9: .*write each as \[\[link\]\]"),
         ("[[links]]\nhops = [5, 6]", ":7: .*did you mean link"),
     ],
 )
@@ -95,6 +100,16 @@ def test_a_topology_that_cannot_be_is_refused_with_its_line(tmp_path, more, caus
     (path := tmp_path / "net.toml").write_text(TWO_DOMAINS + more)
     with pytest.raises(InputError, match=cause):
         load_topology(path)
+
+
+def test_prefixes_and_a_shared_bundle_are_read(tmp_path):
+    more = 'prefixes = ["2001:db8::/48"]\n[[link]]\nhops = [4, 6, 5, 7]\nshared = true'
+    (path := tmp_path / "net.toml").write_text(TWO_DOMAINS + more)
+    topology = load_topology(path)
+    assert topology.links == topology.shared_links == ((4, 6, 5, 7),)
+    assert {name: list(map(str, own)) for name, own in topology.prefixes.items()} == {
+        "N": ["2001:db8::/48"]
+    }
 
 
 def test_a_link_listed_from_both_ends_is_one_link(tmp_path):

@@ -63,6 +63,17 @@ def _fold(key: str) -> str:
     return key.strip().lower().replace("-", "_")
 
 
+def _remedy(cause: str, line: str) -> str:
+    if "overwrite" in cause or "twice" in cause:
+        table = re.match(r"\s*\[([\w-]+)\]", line)
+        return "set it only once" + (f", or write each as [[{table[1]}]]" if table else "")
+    if re.search(r"=\s*(yes|no|true|false)\s*(#|$)", line, re.IGNORECASE):
+        return "write true or false, in lower case"
+    if "array" in cause or re.match(r"[^#\"']*,", line):
+        return 'write a list as [4, 5] or ["a", "b"], with all but numbers in straight quotes'
+    return 'write key = "value", with straight quotes'
+
+
 class _Document:
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
@@ -78,8 +89,7 @@ class _Document:
             found = re.match(r"line (\d+)", position)
             line = int(found[1]) if found else self.text.rstrip().count("\n") + 1
             shown = quoted(self.text.split("\n")[line - 1].strip())
-            twice = "overwrite" in cause or "twice" in cause
-            remedy = "set it only once" if twice else 'write key = "value", with straight quotes'
+            remedy = _remedy(cause, self.text.split("\n")[line - 1])
             raise InputError(
                 f"{name}:{line}: {shown} is not valid TOML ({printable(cause.lower())}); {remedy}"
             ) from None

@@ -33,10 +33,12 @@ def _worst_loss(reading: Reading, subjects: list[Subject]) -> str:
     if not lossy:
         return ""
     worst = max(lossy, key=lambda each: each.lost / each.packets)
-    doubted = reading.standing(worst) not in RELIABLE
-    verb = "reports that it " if worst.kind == Kind.DOMAIN else "is said to have "
-    claim = f"{verb * doubted}{_loss(worst)}{_when(reading.findings, worst)}"
-    return f"{_subject(reading, worst)} {claim}."
+    when, standing = _when(reading.findings, worst), reading.standing(worst)
+    if standing == Standing.DISPUTED:
+        missing = f"{worst.lost:,} of {text.counted(worst.packets, 'packet')} ({text.loss(worst)})"
+        return f"Missing at {reading.label(worst)}: {missing}{when}."
+    own = standing == Standing.SELF_REPORTED
+    return f"{_subject(reading, worst)} {'reports that it ' * own}{_loss(worst)}{when}."
 
 
 def _faults(reading: Reading) -> list[str]:

@@ -4,7 +4,7 @@ from xml.etree.ElementTree import Element
 
 from vpm.report import text
 from vpm.report.markup import Child, tag
-from vpm.report.reading import RELIABLE, Reading
+from vpm.report.reading import RELIABLE, Reading, Standing
 from vpm.verify.findings import Kind, Segment, Total
 
 MAX_HOPS = 12
@@ -37,6 +37,8 @@ def _cell(reading: Reading, pair: Segment | None) -> Element:
     if pair is None:
         return tag("td")
     standing, median = reading.standing(pair), text.delay(pair, "0.5").estimate
+    if standing == Standing.UNVERIFIABLE:
+        return tag("td", tag("small", tag("em", standing)))
     shade = "lost" if pair.lost > 0 else "shares" if pair.shared_lost > 0 else "clear"
     return tag(
         f"td.{shade}",

@@ -56,6 +56,10 @@ class Sheet:
     mesh: Total | None = None
 
     @property
+    def is_disputed(self) -> bool:
+        return any(row.standing == Standing.DISPUTED for row in self.rows)
+
+    @property
     def has_shared(self) -> bool:
         return any(row.shared_lost for row in self.rows)
 
@@ -83,7 +87,7 @@ def sheets(reading: Reading) -> list[Sheet]:
     for title, subjects in (("Both directions together", two_way), ("Links", links)):
         if subjects:
             found.append(Sheet(title, [row for each in subjects for row in _rows(reading, each)]))
-    return found
+    return sorted(found, key=lambda sheet: not sheet.is_disputed)
 
 
 def _of_total(reading: Reading, total: Total) -> Sheet:

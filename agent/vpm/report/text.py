@@ -80,7 +80,8 @@ def duration(length_ns: int) -> str:
 
 def period(start_ns: int, end_ns: int) -> str:
     start, end = instant(start_ns), instant(end_ns)
-    precision = "milliseconds" if end_ns - start_ns < 2 * 10**9 else "seconds"
+    brief = end_ns - start_ns < 2 * 10**9 and (start_ns % 10**9 or end_ns % 10**9)
+    precision = "milliseconds" if brief else "seconds"
     first, last = (time.replace(tzinfo=None).isoformat(" ", precision) for time in (start, end))
     return f"{first} to {last[11:] if start.date() == end.date() else last} UTC"
 

@@ -23,7 +23,7 @@ It attaches to no interface and writes to no store.
 
 examples:
   sudo vpm doctor --iface eth1
-  sudo vpm doctor --config /etc/vpm/agent.toml --dir /etc/vpm
+  sudo vpm doctor --config /etc/vpm/agent.toml --dir /var/lib/vpm/domain
 
 exit status: 0 nothing failed, 1 a check failed, 2 bad input
 """

@@ -20,6 +20,7 @@ from vpm.lab.sim import MS, SECOND, START_NS
 from vpm.lab.trials import logged, meshes
 from vpm.lab.trials.logged import total_of
 from vpm.verify.options import SlaTerm
+from vpm.verify.pair import compare
 
 
 @cache
@@ -107,7 +108,8 @@ def test_replies_show_an_exit_that_nobody_named():
 
 
 @pytest.mark.parametrize("until", [22, 52])
-def test_an_upstream_that_goes_dark_is_not_the_other_upstreams_loss(until):
+def test_an_upstream_that_goes_dark_is_not_the_other_upstreams_loss(until, monkeypatch):
+    monkeypatch.setattr(compare, "ROUND_BYTES", 0)
     mesh = network(4, 60, 500, (1,), (5, 6), mix={"paths": 1})
     mesh = mesh.losing((mesh.exit == 5) & mesh.during(seconds(8, until)))
     findings = findings_of(mesh)

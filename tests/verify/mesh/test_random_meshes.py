@@ -10,12 +10,20 @@ from support.meshes import findings_of, network, seconds
 from vpm.lab.sim import MS
 from vpm.lab.trials import logged, meshes
 from vpm.verify import verify
+from vpm.verify.pair import compare
 
 SEEDS = range(12)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_an_honest_mesh_is_measured_exactly(seed):
+    assert meshes.run(seed).faults == []
+
+
+@pytest.mark.parametrize("seed", [104, 106, 116, 124, 126, 824])
+def test_a_round_after_every_tick_is_as_exact(seed, monkeypatch):
+    """Between them these have slow packets, copies, restarts and running traffic."""
+    monkeypatch.setattr(compare, "ROUND_BYTES", 0)
     assert meshes.run(seed).faults == []
 
 

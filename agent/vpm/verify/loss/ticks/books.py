@@ -9,6 +9,7 @@ from vpm.protocol.facts import TICK_SLOT_NS
 from vpm.protocol.records import Array
 from vpm.verify.columnar import Groups, is_first, order_by
 from vpm.verify.loss.ticks import merging
+from vpm.verify.loss.ticks.beside_gaps import BesideGaps
 from vpm.verify.loss.ticks.blindness import Blindness, Doubts
 from vpm.verify.loss.ticks.cells import (
     DOWN,
@@ -28,7 +29,7 @@ from vpm.verify.loss.ticks.migration import Entries, migrate
 from vpm.verify.paths import Paths
 from vpm.verify.reading.feed import Feed
 from vpm.verify.reasons import Reason
-from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, SECOND, Spans
+from vpm.verify.spans import FOREVER, SECOND
 
 # With no tick to trust for this long, or with this many rows held, the cells are given up.
 LONGEST_MERGE_NS = 3600 * SECOND
@@ -71,8 +72,7 @@ class Books:
         self.exits = Exits(self._bits, tick_ns, self._all_begun_ns)
         # By path: the period up to which its cells were given up.
         self._given_up = _NONE
-        # The periods in which packets were surely lost, each with the next.
-        self._losing = Spans()
+        self._beside_gaps = BesideGaps(self._blindness, lags, tick_ns)
 
     def held(self) -> Rows:
         if len(self.rows) > 1:
@@ -115,7 +115,7 @@ class Books:
         loose.reason[loose.clean] = 0
         each = merging.group(loose, self._lags, self._tick_ns, self._link_slots is not None)
         if self._link_slots is None:
-            self._doubt_beside_blindness(loose, each)
+            loose.reason = self._beside_gaps.reasons(loose, each, until)
         cells.reason[places] = loose.reason
         cells.reason[places[loose.period <= self._given_up[loose.path]]] = Reason.SLOW.code
 
@@ -147,7 +147,7 @@ class Books:
             listed = Entries.concat(self.listed)
             due = listed.tick <= until // self._tick_ns
             window = self._lags.window_ns // TICK_SLOT_NS
-            migration = migrate(listed[due], ways, window, self._link_slots, self._beside_gap)
+            migration = migrate(listed[due], ways, window, self._link_slots, self._is_blind)
             self.listed = [listed[~due]]
             self.rows.append(migration.corrections)
             self._lags.beyond.add_seconds(migration.beyond)
@@ -161,30 +161,8 @@ class Books:
         for times in timed.first, timed.last:
             self._lags.add(times[:, UP], times[:, DOWN] - times[:, UP])
 
-    def _beside_gap(self, periods: Array) -> Array:
+    def _is_blind(self, periods: Array) -> Array:
         return np.asarray(self._blindness.of_periods(periods) != 0)
-
-    def _doubt_beside_blindness(self, cells: Cells, each: Groups) -> None:
-        """A slow packet shows as a surplus in the next period, unless a HOP was blind in that one.
-
-        So a difference beside such a period is loss only if no packet was seen to be slow, and
-        packets were surely being lost just then.
-        """
-        groups, tick_ns = cells.merged(each), self._tick_ns
-        first, last = cells.period[each.starts], each.max(cells.period)
-        differs = ~groups.clean & (groups.reason == 0)
-        ends_late = groups.last[:, UP] + LONGEST_DELAY_NS >= (last + 1) * tick_ns
-        begins_early = groups.first[:, DOWN] - LONGEST_DELAY_NS < first * tick_ns
-        after = self._blindness.of_periods(last + 1) * ends_late
-        before = self._blindness.of_periods(first - 1) * begins_early
-        if not self._lags.beyond:
-            sure = differs & ~groups.surplus & (after == 0)
-            for period in np.unique(last[sure]).tolist():
-                self._losing.add(period, period + 1)
-            after *= ~self._losing.covers(last)
-            before *= groups.surplus
-        reasons = (np.maximum(before, after) * differs)[each.of]
-        cells.reason = np.where(reasons != 0, reasons, cells.reason)
 
     def _ready(self, cells: Cells, leader: Array, until: int, crowded: bool) -> Array:
         """Which cells no later receipt can add to or merge with. Gives up what waited too long."""

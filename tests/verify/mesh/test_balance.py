@@ -58,6 +58,9 @@ def test_a_domain_without_its_neighbours_is_exact_but_self_reported():
     mesh = five_hops()
     total = assert_exact(mesh, findings_of(mesh, observed(mesh, mesh.own_hops)))
     assert not total.verified
+    assert [note for note in total.notes if "self-reported" in note] == [
+        "No neighbour's receipts check HOPs 1, 2, 5, 6 and 7: they are self-reported."
+    ]
 
 
 def test_one_unwatched_exit_leaves_only_its_paths_unverified():

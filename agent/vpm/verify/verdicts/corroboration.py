@@ -13,6 +13,7 @@ from vpm.verify.findings import Kind, Measured, Quantile
 from vpm.verify.reasons import Reason
 from vpm.verify.region.claims import Unvouched
 from vpm.verify.verdicts.borders import Crossing
+from vpm.verify.verdicts.evidence import named
 
 # How much lower than its neighbours' a domain's loss rate may be, if they watched for longer.
 MAX_LOSS_RATIO = 1.1
@@ -153,8 +154,9 @@ def _slower(case: Case) -> Iterator[str]:
 
 
 def _unlinked(case: Case) -> Iterator[str]:
-    for hop in dict.fromkeys(each.hop for each in case.crossing.borders if each.link is None):
-        yield f"No neighbour's receipts check HOP {case.ids[hop]}: it is self-reported."
+    if hops := {case.ids[each.hop] for each in case.crossing.borders if each.link is None}:
+        subject = "it is" if len(hops) == 1 else "they are"
+        yield f"No neighbour's receipts check {named(list(hops))}: {subject} self-reported."
 
 
 def _unchecked(case: Case) -> Iterator[str]:

@@ -20,6 +20,7 @@ from vpm.verify.verdicts.borders import Borders, Crossing, Way, ways_of
 from vpm.verify.verdicts.clocks import Clocks, Offset, describe
 from vpm.verify.verdicts.corroboration import FORKED, Case, Ruling, Standing, borne_out, rule
 
+_SEE_PAIRS = "Some pairs of its HOPs are not verified, and their notes say why."
 _UNSYNCHRONISED = (
     "Nothing bounds the clocks' error, so every delay here may be off by any amount. "
     "Synchronise the clocks."
@@ -235,6 +236,9 @@ class _Domain:
         own = {note for way in self._ways for note in way.segment.notes}
         added = [note for segment in segments for note in segment.notes if note not in own]
         failed = {(each.from_hop, each.to_hop) for each in segments if not each.verified}
+        if len(total.hops) > 2:
+            # Each pair's notes have its own figures, so here they would be many and misleading.
+            added = [_SEE_PAIRS] if added and failed and not notes else []
         packets = sum(each.packets for each in segments if each.verified)
         for each in total.shared:
             crossing = court.borders.crossing(*map(sorted, self._ends_of_shared(each)))

@@ -110,6 +110,8 @@ def _check_file(file: Path, keyring: Keyring, options: Options) -> int:
     claim = evidence.claim
     if found is None:
         print(f"Not confirmed: the enclosed receipts do not show {claim.kind} {claim.where}.")
+        if claim.hops and not options.topology:
+            print("If these HOPs are a bundle or a LAN, give that link with --topology.")
         return 1
     domains = signers(found, keyring)
     print(f"Confirmed: {found.kind} {found.where}, in receipts signed by {' and '.join(domains)}.")
@@ -117,7 +119,8 @@ def _check_file(file: Path, keyring: Keyring, options: Options) -> int:
     if found.kind == "count":
         print("This is one path. To hold the whole link to a loss tolerance, run vpm verify.")
     if len(domains) > 1:
-        print("One of the two is wrong, or their link is faulty. This does not say which.")
+        who = "the two" if len(domains) == 2 else "them"
+        print(f"One of {who} is wrong, or their link is faulty. This does not say which.")
     return 0
 
 

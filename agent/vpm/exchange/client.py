@@ -19,6 +19,7 @@ from vpm.exchange.home import Identity
 from vpm.exchange.limits import MAX_REPLY_BYTES, MORE_HEADER, Limits
 from vpm.store.cards import Card
 from vpm.store.codec import printable
+from vpm.store.envelope import VERSIONS
 from vpm.store.errors import InvalidError
 
 _REQUESTS_PER_SERVER = 4
@@ -105,6 +106,7 @@ class Client:
 
     async def fetch(self, hop_id: int, query: Mapping[str, str | int], into: IO[bytes]) -> bool:
         """Writes one page, unchecked. Returns whether the server has more."""
+        query = {"format": VERSIONS[-1], **query}
         async with self._request(hop_id, f"/v1/hops/{hop_id}/batches", query) as response:
             if response.status != 200:
                 raise InvalidError("it is empty")

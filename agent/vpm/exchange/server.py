@@ -19,7 +19,7 @@ from vpm.exchange.grants import load_grants
 from vpm.exchange.home import Home
 from vpm.exchange.limits import MAX_NOTICE_BYTES, MORE_HEADER, Limits
 from vpm.exchange.notices import Inbox, open_notice
-from vpm.exchange.view import Query, View
+from vpm.exchange.view import NewerFormatError, Query, View
 from vpm.protocol.errors import InputError
 from vpm.store.cards import Card
 from vpm.store.envelope import MAX_SEQUENCE
@@ -44,6 +44,7 @@ def _query(request: web.BaseRequest) -> Query:
         query = Query(
             after=int(given.get("after", -1)),
             hash=bytes.fromhex(given["hash"]) if "hash" in given else None,
+            format=int(given.get("format", 1)),
             until=int(given.get("until", MAX_SEQUENCE)),
             path=(str(parse_prefix(given["src"])), str(parse_prefix(given["dst"])))
             if "src" in given or "dst" in given
@@ -184,7 +185,11 @@ class Server:
         view = View(settings.identity, peer, hop_id, settings.grants.get(peer.domain))
         if query.path is None:
             view = settings.views.setdefault((peer.domain, hop_id), view)
-        page = view.page(query)
+        try:
+            page = view.page(query)
+        except NewerFormatError as error:
+            self._warn(f"format {peer.domain}", f"{peer.domain} must upgrade VPM: {error}")
+            raise web.HTTPNotAcceptable(text=f"{error}; upgrade VPM to collect it") from None
         if page is None:
             self._warn(f"denied {peer.domain}", f"{peer.domain} has no link here and no grant")
             raise web.HTTPForbidden(
@@ -202,6 +207,6 @@ class Server:
         notice = open_notice(raw, identity.keyring)
         if notice.sender != peer.domain:
             raise InvalidError("another domain signed it")
-        if not {notice.claim.from_hop, notice.claim.to_hop} & {h.hop for h in identity.card.hops}:
+        if not set(notice.claim.concerned) & {h.hop for h in identity.card.hops}:
             raise InvalidError("it concerns no HOP of this domain")
         self.inbox.put(notice, raw)

@@ -16,7 +16,7 @@ from vpm.protocol.batch import Header
 from vpm.protocol.errors import InputError
 from vpm.store.cards import Card
 from vpm.store.database import StoreReader
-from vpm.store.envelope import MAX_SEQUENCE, Envelope, open_envelope
+from vpm.store.envelope import MAX_SEQUENCE, VERSIONS, Envelope, open_envelope
 from vpm.store.errors import InvalidError
 from vpm.store.record import MAX_SCOPE, Record, Whole, disclose, open_content
 
@@ -39,6 +39,12 @@ class Query:
     hash: bytes | None = None
     until: int = MAX_SEQUENCE
     path: Pair | None = None
+    # The newest format that the peer reads.
+    format: int = VERSIONS[-1]
+
+
+class NewerFormatError(Exception):
+    """The next batch is of a format that the peer does not read."""
 
 
 def _sound(
@@ -106,6 +112,13 @@ class View:
                     if records:
                         return records, True
                     continue
+                if (written := envelope.header.hop.format) > query.format:
+                    if records:
+                        return records, True
+                    raise NewerFormatError(
+                        f"HOP {self._hop_id} writes format {written} from batch "
+                        f"{envelope.sequence} on"
+                    )
                 content = self._content(envelope, whole, record, query.path)
                 if content is None:
                     break

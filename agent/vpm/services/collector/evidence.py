@@ -35,6 +35,7 @@ def claim_of(finding: Inconsistency) -> Claim:
         start_ns=finding.start_ns,
         end_ns=finding.end_ns,
         message=finding.message[:1000],
+        hops=tuple(finding.hops),
     )
 
 
@@ -60,7 +61,8 @@ def _require_cards(envelopes: Iterable[Envelope], keyring: Keyring | None) -> No
 
 
 def _subject(claim: Claim) -> object:
-    return claim.from_hop, claim.to_hop, claim.kind, claim.path
+    # Which two HOPs stand for a mesh depends on the order of its stores.
+    return claim.hops or (claim.from_hop, claim.to_hop), claim.kind, claim.path
 
 
 def confirm(evidence: Evidence, keyring: Keyring | None, options: Options) -> Claim | None:
@@ -97,7 +99,7 @@ def confirm(evidence: Evidence, keyring: Keyring | None, options: Options) -> Cl
 
 def signers(claim: Claim, keyring: Keyring) -> list[str]:
     """The domains whose receipts a claim rests on, upstream first."""
-    cards = (keyring.owner(hop_id) for hop_id in (claim.from_hop, claim.to_hop))
+    cards = (keyring.owner(hop_id) for hop_id in claim.concerned)
     return list(dict.fromkeys(card.domain for card in cards if card))
 
 
@@ -142,12 +144,11 @@ async def gather(
         forks = sources[finding.from_hop].forks()
         return fork_evidence(*forks[0]) if forks else None
     claim = claim_of(finding)
-    hops = list(dict.fromkeys((finding.from_hop, finding.to_hop)))
     path = claim.path or _NO_PATH
 
     async def attempt(margin: int, narrower: Client | None) -> Evidence | None:
         exports = []
-        for hop_id in hops:
+        for hop_id in claim.concerned:
             wanted = await asyncio.to_thread(_wanted, finding, sources[hop_id], hop_id, margin)
             if not wanted:
                 return None

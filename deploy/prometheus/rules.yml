@@ -22,6 +22,14 @@ groups:
           * on (job, instance, from, to) group_left (standing) vpm:domain_standing
       - record: vpm:segment_coverage:ratio
         expr: vpm_segment_packets / (vpm_segment_packets + vpm_segment_unverifiable_packets > 0)
+      # Over all of a domain's HOPs, with the loss that no one pair can be charged with.
+      - record: vpm:domain_total_loss:ratio5m
+        expr: rate(vpm_domain_lost_packets_total[5m]) / (rate(vpm_domain_packets_total[5m]) > 0)
+      - record: vpm:domain_coverage:ratio5m
+        expr: >
+          rate(vpm_domain_packets_total[5m])
+          / (rate(vpm_domain_packets_total[5m])
+             + sum without (reason) (rate(vpm_domain_unverifiable_packets_total[5m])) > 0)
 
   - name: vpm-findings
     rules:
@@ -42,6 +50,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.domain }} misses '{{ $labels.term }}' in the collector's window"
+      - alert: VpmDomainLoss
+        expr: vpm:domain_total_loss:ratio5m > 0.01
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.domain }} loses over 1% of its traffic"
+      - alert: VpmDomainLowCoverage
+        expr: vpm:domain_coverage:ratio5m < 0.9
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Under 90% of the traffic through {{ $labels.domain }} is compared"
       - alert: VpmLowCoverage
         expr: vpm:segment_coverage:ratio < 0.9
         for: 30m
@@ -98,6 +118,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The collector cannot verify; see its log
+      - alert: VpmCountersStalled
+        expr: time() - vpm_domain_counted_timestamp_seconds > 900 or vpm_verifier_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Loss is not being counted; see the log of {{ $labels.job }}"
       - alert: VpmCertificateExpiring
         expr: min by (domain) (vpm_certificate_expiry_timestamp_seconds) - time() < 30 * 86400
         labels: {severity: warning}

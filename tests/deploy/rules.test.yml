@@ -144,3 +144,39 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, domain: "N"}
             exp_annotations: {summary: The card of N ends within 30 days}
+
+  - interval: 1m
+    input_series:
+      - {series: 'vpm_domain_packets_total{domain="X"}', values: 0+600x40}
+      - {series: 'vpm_domain_lost_packets_total{domain="X"}', values: 0+150x40}
+      - {series: 'vpm_domain_unverifiable_packets_total{domain="X",reason="gap"}', values: 0x40}
+      - {series: 'vpm_domain_packets_total{domain="L"}', values: 0+600x40}
+      - {series: 'vpm_domain_lost_packets_total{domain="L"}', values: 0+3x40}
+      - {series: 'vpm_domain_unverifiable_packets_total{domain="L",reason="gap"}', values: 0+50x40}
+      - {series: 'vpm_domain_unverifiable_packets_total{domain="L",reason="slow"}', values: 0+50x40}
+      - {series: 'vpm_domain_counted_timestamp_seconds{job="fresh"}', values: 0+60x40}
+      - {series: 'vpm_domain_counted_timestamp_seconds{job="stale"}', values: 0x40}
+      - {series: 'vpm_verifier_failing{job="fresh"}', values: 0x40}
+      - {series: 'vpm_verifier_failing{job="failing"}', values: 1x40}
+    promql_expr_test:
+      - expr: vpm:domain_total_loss:ratio5m{domain="X"}
+        eval_time: 10m
+        exp_samples: [{labels: 'vpm:domain_total_loss:ratio5m{domain="X"}', value: 0.25}]
+    alert_rule_test:
+      - alertname: VpmDomainLoss
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, domain: X}
+            exp_annotations: {summary: X loses over 1% of its traffic}
+      - alertname: VpmDomainLowCoverage
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning, domain: L}
+            exp_annotations: {summary: Under 90% of the traffic through L is compared}
+      - alertname: VpmCountersStalled
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: stale}
+            exp_annotations: {summary: Loss is not being counted; see the log of stale}
+          - exp_labels: {severity: warning, job: failing}
+            exp_annotations: {summary: Loss is not being counted; see the log of failing}

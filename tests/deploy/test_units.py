@@ -15,8 +15,10 @@ from pathlib import Path
 import pytest
 import yaml
 from vpm.api import read_receipts
-from vpm.lab.netns import Lab
+from vpm.lab.netns import Lab, wait_until
 from vpm.lab.traffic import send, sink
+from vpm.services.agent.settings import DEFAULT_PORT
+from vpm.services.agent.status import fetch
 
 CHECKOUT = Path(__file__).parents[2]
 DEPLOY = CHECKOUT / "deploy"
@@ -139,6 +141,11 @@ def start_as_nobody(node, folder, capabilities, **options):
     return node.start("sh", "-c", script, env=environment, cwd=folder, **options)
 
 
+def counting(router):
+    verifier = router.call(fetch, ("127.0.0.1", DEFAULT_PORT)).verifier
+    return verifier if verifier.domains else None
+
+
 def border(lab):
     outside, router = lab.node("outside"), lab.node("router")
     lab.connect(outside, "eth0", "198.18.0.1/24", router, "eth1", "198.18.0.2/24")
@@ -168,6 +175,9 @@ def test_the_agent_runs_as_an_ordinary_user_with_just_the_units_capabilities(ope
         assert f"\nUid:\t{NOBODY}\t{NOBODY}\t" in status
         assert int(re.search(r"CapPrm:\t(\w+)", status)[1], 16).bit_count() <= len(held)
         hear(b"WATCHDOG=1")
+        verifier = wait_until(lambda: counting(router), "the agent's first counts")
+        status = Path(f"/proc/{verifier.pid}/status").read_text()
+        assert set(re.findall(r"Cap(?:Inh|Prm|Eff|Amb):\t0*(\w+)", status)) == {"0"}
         agent.send_signal(signal.SIGHUP)
         hear(b"RELOADING=1")
         hear(b"READY=1")

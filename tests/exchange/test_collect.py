@@ -20,6 +20,7 @@ from vpm.exchange.evidence import Evidence, decode_evidence, encode_evidence, pa
 from vpm.exchange.notices import Inbox, Outbox
 from vpm.services.collector.judge import Schedule, judge
 from vpm.services.collector.pull import MAX_BACKOFF_S, backoff_s
+from vpm.services.counting.stores import Stores
 from vpm.store import open_source
 from vpm.store.stream import encode_stream
 from vpm.verify.options import Options
@@ -65,10 +66,12 @@ def test_abutting_windows_over_a_partial_view_count_every_packet_once(network):
         write_store(network.stores[hop_id], receipts(hop_id, records, seconds=seconds, **hop))
     with network.x.serving():
         network.n.pull(4), network.n.pull(5)
+    identity = network.n.home.load()
+    stores = Stores({identity.store(h): h for h in (4, 5, 6)}, identity.keyring, by_cards=True)
     packets = lost = 0
     for start_ns in range(EPOCH, EPOCH + 1200 * SECOND, 200 * SECOND):
         window = Options(start_ns=start_ns, end_ns=start_ns + 200 * SECOND)
-        findings = judge(network.n.home.load(), [4, 5, 6], False, window).findings
+        findings = judge(stores, stores.newest(), window).findings
         assert findings.inconsistencies == []
         packets += sum(each.packets for each in findings.segments if each.kind == "domain")
         lost += sum(each.lost for each in findings.segments)
@@ -225,6 +228,12 @@ def test_the_schedule_goes_on_without_a_late_hop_and_comes_back_for_it():
     assert schedule.periods([140, 139], 141) == [(98, 108), (129, 139)]
     assert [schedule.periods([140, 139], 141)[0][0] for _ in range(4)] == [108, 118, 128, 129]
     assert schedule.periods([10**15, 10**15], 150)[-1] == (140, 150)
+
+
+def test_with_ticks_the_window_holds_whole_periods():
+    schedule = Schedule(window_ns=25, wait_ns=20)
+    assert schedule.periods([100, 97], 104, 10) == [(60, 90)]
+    assert schedule.periods([140, 97], 147, 10) == [(90, 120)]
 
 
 def test_back_off_doubles_up_to_a_limit():

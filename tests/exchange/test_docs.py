@@ -63,11 +63,12 @@ def test_the_grants_example_is_read(tmp_path):
 
 
 def test_every_metric_is_documented_and_exists(network):
-    network.run(lie=True)
+    network.run(lie=True, both=True)
     (network.root / "terms").write_text("X: loss under 1%\n")
     flags = "--interval=50ms", "--sla", network.root / "terms"
     with Service(network.x, "serve") as serve, Service(network.n, "collect", *flags) as collect:
         wait_for(lambda: collect.metric("vpm_inconsistencies"))
+        wait_for(lambda: collect.metric("vpm_domain_counted_timestamp_seconds"))
         names = {sample.name for sample in serve.samples() + collect.samples()}
     assert {n for n in names if n.startswith("vpm")} == set(re.findall(r"`(vpm_\w+)`", PEERING))
 

@@ -3,7 +3,9 @@
 import argparse
 import asyncio
 import re
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from pathlib import Path
 
 from vpm.cli import verify_flags
 from vpm.cli.common import BAD_INPUT
@@ -12,11 +14,16 @@ from vpm.config.times import parse_time
 from vpm.protocol.errors import InputError
 from vpm.report.data import to_json
 from vpm.services import logs, supervision
+from vpm.services.collector.local import LocalCollector
+from vpm.services.collector.rounds import Pace
 from vpm.services.collector.service import METRICS_PORT, Collector, Settings, collector
+from vpm.store import load_keyring
 from vpm.text import flag, parse_duration, parse_size, quoted
+from vpm.verify.options import Options
 
 EXAMPLES = f"""examples:
   vpm collect --once
+  vpm collect /var/lib/vpm/hop-*
   vpm collect --path 3,4,5,6 --sla terms.txt
 
 With --once, a HOP that could not be collected also counts as bad input.
@@ -38,6 +45,21 @@ def _pause(text: str) -> int:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    add(
+        "stores",
+        nargs="*",
+        type=Path,
+        metavar="STORE",
+        help="follow these stores of this machine, with no key and no peer",
+    )
+    add(
+        "--cards",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="PATH",
+        help="with STOREs, accept only the keys on this card, or folder of them; repeatable",
+    )
     add("--once", action="store_true", help="pull, print the findings and exit")
     add("--json", action="store_true", help="with --once, print JSON in place of the table")
     add(
@@ -54,7 +76,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="HOPs in path order (every HOP on a card, joined by its --peer-hop)",
     )
     for name, parse, default, metavar, summary in (
-        ("--interval", _pause, "5s", "TIME", "between two pulls from a HOP"),
+        ("--interval", _pause, "2s", "TIME", "between two pulls from a HOP"),
         ("--window", _pause, "5min", "TIME", "the period that the metrics describe"),
         ("--wait", _pause, "5min", "TIME", "how long to wait for a late HOP"),
         ("--retain-age", parse_duration, "30d", "TIME", "drop older batches; 0 keeps all"),
@@ -67,7 +89,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = EXAMPLES
 
 
-def _once(running: Collector, as_json: bool) -> int:
+def _once(running: Collector | LocalCollector, as_json: bool) -> int:
     judgement = asyncio.run(running.once())
     if judgement and as_json:
         print(to_json(judgement.findings))
@@ -76,24 +98,45 @@ def _once(running: Collector, as_json: bool) -> int:
 
         print_table(judgement.findings)
     status = judgement.findings.exit_status if judgement else 0
-    return status or (0 if all(puller.up for puller in running.pullers.values()) else BAD_INPUT)
+    return status or (0 if running.all_answered else BAD_INPUT)
+
+
+def _open(arguments: argparse.Namespace) -> AbstractContextManager[Collector | LocalCollector]:
+    home = home_of(arguments)
+    pace = Pace(interval_ns=arguments.interval, window_ns=arguments.window, wait_ns=arguments.wait)
+
+    def options() -> Options:
+        return replace(verify_flags.judging_options(arguments), start_ns=arguments.since)
+
+    if arguments.stores:
+        if arguments.path:
+            raise InputError("--path is for HOPs on cards; give the stores in path order instead")
+        return nullcontext(
+            LocalCollector(
+                arguments.stores,
+                lambda: (load_keyring(arguments.cards), options()),
+                pace,
+                home.directory,
+            )
+        )
+    if arguments.cards:
+        raise InputError("--cards is for STOREs; add a peer's card with vpm peer add")
+    settings = Settings(
+        home=home,
+        path=arguments.path,
+        options=options,
+        pace=pace,
+        retain_age_ns=arguments.retain_age,
+        retain_size=arguments.retain_size,
+    )
+    return collector(settings)
 
 
 def run(arguments: argparse.Namespace) -> int:
     if not arguments.once and (arguments.json or arguments.since is not None):
         raise InputError("--json and --since describe one run; add --once")
     logs.configure(arguments.log_format)
-    settings = Settings(
-        home=home_of(arguments),
-        path=arguments.path,
-        options=lambda: replace(verify_flags.judging_options(arguments), start_ns=arguments.since),
-        interval_ns=arguments.interval,
-        window_ns=arguments.window,
-        wait_ns=arguments.wait,
-        retain_age_ns=arguments.retain_age,
-        retain_size=arguments.retain_size,
-    )
-    with collector(settings) as running:
+    with _open(arguments) as running:
         if arguments.once:
             return _once(running, arguments.json)
         with supervision.metrics_server(arguments.metrics, running.metrics):

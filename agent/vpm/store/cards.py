@@ -119,6 +119,9 @@ class Keyring:
     def owner(self, hop_id: int) -> Card | None:
         return self._hops[hop_id][0] if hop_id in self._hops else None
 
+    def owners(self) -> dict[int, str]:
+        return {hop_id: card.domain for hop_id, (card, _) in self._hops.items()}
+
     def pins(self, envelope: Envelope) -> bool:
         """Whether a card vouches for the signer. Raises if a card says that it is an impostor."""
         hop = envelope.header.hop

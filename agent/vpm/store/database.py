@@ -30,6 +30,7 @@ CREATE TABLE forks (sequence INTEGER PRIMARY KEY, held BLOB NOT NULL, other BLOB
 MAX_FORKS = 100
 # A week of batches. Past that many in a row, the rest of the file is given up.
 _MAX_UNREADABLE = 1 << 17
+_MAX_REACH = 256
 
 
 def check_format(connection: sqlite3.Connection, directory: Path) -> None:
@@ -114,6 +115,17 @@ class StoreReader:
             for (sequence,) in self._query(sql, time_ns):
                 return int(sequence) + 1
         return 0
+
+    def reach_back(self, sequence: int, time_ns: int, max_bytes: int) -> int:
+        """Goes back from a batch over those that end after this time, while they fit the size."""
+        sql = """SELECT sequence, end_ns, length(content) FROM batches
+            WHERE sequence < ? ORDER BY sequence DESC LIMIT ?"""
+        with suppress(sqlite3.Error, TypeError):
+            for earlier, end_ns, size in self._query(sql, sequence, _MAX_REACH):
+                if end_ns <= time_ns or (max_bytes := max_bytes - size) < 0:
+                    break
+                sequence = earlier
+        return sequence
 
     def rows(
         self, first: int = 0, last: int = MAX_SEQUENCE, *, content: bool = True

@@ -42,7 +42,7 @@ class SignedSource(ABC):
     @property
     def owners(self) -> dict[int, str]:
         """The domain of each HOP that one of the cards lists."""
-        return {hop.hop: name for name, card in self._keyring.cards.items() for hop in card.hops}
+        return self._keyring.owners()
 
     @abstractmethod
     def _rows(self, content: bool) -> Iterator[_Row]: ...

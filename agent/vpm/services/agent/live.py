@@ -1,6 +1,6 @@
 """The live agent. One thread drains every HOP's rings, and waits for nothing else.
 
-Disks, table loads and scrapes each have threads of their own.
+Disks, table loads and scrapes each have threads of their own, and verifying has a process.
 """
 
 import gc
@@ -26,6 +26,7 @@ from vpm.services.agent.reload import Reloader, read_table
 from vpm.services.agent.settings import Settings
 from vpm.services.agent.spool import Spool
 from vpm.services.agent.status import Status
+from vpm.services.agent.verifying import Verifying, comparable
 from vpm.store import StoreWriter
 
 # A ring that fills faster than this wakes the loop itself.
@@ -75,8 +76,10 @@ class _Signals:
 
 
 class _Agent:
-    def __init__(self, observers: list[Observer], reloader: Reloader) -> None:
-        self._observers, self._reloader = observers, reloader
+    def __init__(
+        self, observers: list[Observer], reloader: Reloader, verifying: Verifying | None
+    ) -> None:
+        self._observers, self._reloader, self._verifying = observers, reloader, verifying
         self._version, self._started = version("vpm"), time.monotonic()
 
     def status(self, busiest: int = 0) -> Status:
@@ -88,6 +91,7 @@ class _Agent:
             table_reloads=dict(self._reloader.results),
             reload_failure=self._reloader.failure,
             hops=[observer.status(busiest) for observer in self._observers],
+            verifier=self._verifying.status() if self._verifying else None,
         )
 
     def observe(self, signals: _Signals) -> None:
@@ -148,6 +152,16 @@ def _attach(
     return observers
 
 
+def _start_verifying(
+    settings: Settings, observers: list[Observer], stack: ExitStack
+) -> Verifying | None:
+    stores = {own.hop.hop_id: own.store for own in settings.hops}
+    hops = comparable([observer.hop for observer in observers])
+    if not (hops and settings.verify):
+        return None
+    return stack.enter_context(Verifying([stores[hop] for hop in hops], settings.log_format))
+
+
 def _farewell(status: Status) -> None:
     for hop in status.hops:
         log.info(
@@ -178,7 +192,8 @@ def run(settings: Settings, reload: Callable[[], Settings]) -> int:
         except _Abandoned:
             return 0
         observers = _attach(settings, table, spools, stack)
-        agent = _Agent(observers, Reloader(settings, reload, table.table))
+        verifying = _start_verifying(settings, observers, stack)
+        agent = _Agent(observers, Reloader(settings, reload, table.table), verifying)
         # Or its maps would outlive a reload.
         del table
         endpoint.serve(

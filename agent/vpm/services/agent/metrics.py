@@ -8,6 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from vpm.services.agent.status import HopStatus, Status
+from vpm.services.counting.counts import count_metrics
 
 
 class _Series(NamedTuple):
@@ -97,6 +98,16 @@ class _Snapshot(Collector):
         build = _family("build_info", "Always 1.", ["version"])
         build.add_metric([status.version], 1)
         yield build
+        if verifier := status.verifier:
+            yield from count_metrics(verifier.domains)
+            yield GaugeMetricFamily(
+                "vpm_verifier_failing",
+                "1 from the end of the verifying process until another answers.",
+                verifier.failure is not None,
+            )
+            yield CounterMetricFamily(
+                "vpm_verifier_restarts", "Times that it was started again.", verifier.restarts
+            )
 
 
 def render(status: Status) -> bytes:

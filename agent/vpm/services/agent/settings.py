@@ -72,6 +72,7 @@ class Settings:
     digest_key: bytes = field(default=DEFAULT_DIGEST_KEY, repr=False)
     ingress: Literal["auto", "xdp", "tap"] = "auto"
     listen: tuple[str, int] = ("127.0.0.1", DEFAULT_PORT)
+    verify: bool = True
     max_paths: int = 262_144
     # For each store. 0 is no limit.
     retain_age_ns: int = 30 * 86_400 * 10**9

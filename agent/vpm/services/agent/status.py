@@ -8,6 +8,7 @@ from msgspec import Struct, field
 
 from vpm.protocol.errors import InputError
 from vpm.services.agent import mirror
+from vpm.services.counting.counts import DomainCounts
 from vpm.text import format_endpoint
 
 MAX_LAG_S = 5
@@ -67,6 +68,16 @@ class HopStatus(Struct, frozen=True, kw_only=True):
     mirror_suspected: bool = False
 
 
+class VerifierStatus(Struct, frozen=True, kw_only=True):
+    """Of the process that verifies the agent's own stores."""
+
+    pid: int | None
+    restarts: int
+    # How it last ended, until another answers.
+    failure: str | None
+    domains: list[DomainCounts]
+
+
 class Status(Struct, frozen=True, kw_only=True):
     version: str
     pid: int
@@ -76,12 +87,16 @@ class Status(Struct, frozen=True, kw_only=True):
     # Why the last reload failed, if it did.
     reload_failure: str | None
     hops: list[HopStatus]
+    # None where there is nothing to verify.
+    verifier: VerifierStatus | None = None
 
 
 def problems(now: Status, before: Status) -> Iterator[str]:
     """What is wrong now or went wrong since `before`, each as a cause and a remedy."""
     if now.reload_failure:
         yield f"the last reload failed: {now.reload_failure}"
+    if now.verifier and now.verifier.failure:
+        yield f"loss is not being counted: {now.verifier.failure}; see the agent's log"
     for hop, earlier in zip(now.hops, before.hops, strict=True):
         name = f"HOP {hop.hop}"
         if not hop.attached:

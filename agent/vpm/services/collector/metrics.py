@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -11,10 +11,32 @@ from vpm.protocol.batch import Header
 from vpm.services.collector.judge import Judgement
 from vpm.services.collector.notify import Notifier
 from vpm.services.collector.pull import REASONS, Puller
-from vpm.verify.findings import Findings, Verdict
+from vpm.verify.findings import Findings, Measured, Verdict
 
 _SEGMENT = ["from", "to", "kind", "domain"]
 _PERCENTILES = {"0.5": "50", "0.9": "90", "0.99": "99"}
+
+
+def _add_delays(family: GaugeMetricFamily, labels: list[str], measured: Measured) -> None:
+    for share, quantile in measured.delay_ms.items():
+        for bound in "estimate", "low", "high":
+            if (delay_ms := getattr(quantile, bound)) is not None and share in _PERCENTILES:
+                family.add_metric([*labels, _PERCENTILES[share], bound], delay_ms / 1000)
+
+
+def _domain_metrics(findings: Findings) -> Iterator[Metric]:
+    verified = GaugeMetricFamily(
+        "vpm_domain_verified", "1 if neighbours bear all of the window out.", labels=["domain"]
+    )
+    delay = GaugeMetricFamily(
+        "vpm_domain_delay_seconds",
+        "Delay over all of a domain's HOPs, with its 95% bounds.",
+        labels=["domain", "percentile", "bound"],
+    )
+    for total in findings.domains:
+        verified.add_metric([total.domain or ""], bool(total.verified))
+        _add_delays(delay, [total.domain or ""], total)
+    yield from (verified, delay)
 
 
 def _findings_metrics(findings: Findings) -> Iterator[Metric]:
@@ -27,6 +49,8 @@ def _findings_metrics(findings: Findings) -> Iterator[Metric]:
     lost = gauge("lost_packets", "How many of those were lost.")
     ratio = gauge("loss_ratio", "The share of those that was lost.")
     unverifiable = gauge("unverifiable_packets", "Packets that could not be compared.")
+    shared = gauge("shared_packets", "Packets of the paths that used other HOPs too.")
+    shared_lost = gauge("shared_lost_packets", "How many of those were lost, on whichever pair.")
     delay = gauge("delay_seconds", "Delay, with its 95% bounds.", "percentile", "bound")
     verdict = gauge("verdict", "1 for the window's verdict.", "verdict")
     verified = gauge("verified", "1 if both of a domain's links bear its figures out.")
@@ -37,15 +61,14 @@ def _findings_metrics(findings: Findings) -> Iterator[Metric]:
         unverifiable.add_metric(labels, segment.unverifiable_packets)
         if segment.packets:
             ratio.add_metric(labels, segment.lost / segment.packets)
-        for share, quantile in segment.delay_ms.items():
-            for bound in "estimate", "low", "high":
-                if (delay_ms := getattr(quantile, bound)) is not None and share in _PERCENTILES:
-                    delay.add_metric([*labels, _PERCENTILES[share], bound], delay_ms / 1000)
+        shared.add_metric(labels, segment.shared_packets)
+        shared_lost.add_metric(labels, segment.shared_lost)
+        _add_delays(delay, labels, segment)
         for each in get_args(Verdict):
             verdict.add_metric([*labels, each], segment.verdict == each)
         if segment.verified is not None:
             verified.add_metric(labels, segment.verified)
-    yield from (packets, lost, ratio, unverifiable, delay, verdict, verified)
+    yield from (packets, lost, ratio, unverifiable, shared, shared_lost, delay, verdict, verified)
 
     found = GaugeMetricFamily(
         "vpm_inconsistencies", "Those in the window, up to 100.", labels=["from", "to", "kind"]
@@ -76,9 +99,10 @@ def round_metrics(latest: Judgement | None, judged_ns: int, failures: int) -> It
     )
     if latest:
         yield from _findings_metrics(latest.findings)
+        yield from _domain_metrics(latest.findings)
 
 
-def pull_metrics(pullers: Iterable[Puller], headers: Mapping[int, Header]) -> Iterator[Metric]:
+def pull_metrics(pullers: Iterable[Puller]) -> Iterator[Metric]:
     up = GaugeMetricFamily("vpm_collect_up", "1 if the last pull worked.", labels=["hop", "domain"])
     batches = CounterMetricFamily("vpm_collect_batches", "Batches taken in.", labels=["hop"])
     errors = CounterMetricFamily("vpm_collect_errors", "Failed pulls.", labels=["hop", "reason"])
@@ -88,12 +112,16 @@ def pull_metrics(pullers: Iterable[Puller], headers: Mapping[int, Header]) -> It
         batches.add_metric([hop], puller.replica.batches)
         for reason in REASONS:
             errors.add_metric([hop, reason], puller.errors[reason])
+    yield from (up, batches, errors)
+
+
+def lag_metric(headers: Iterable[Header]) -> Metric:
     lag = GaugeMetricFamily(
         "vpm_collect_lag_seconds", "The age of the newest batch last judged.", labels=["hop"]
     )
-    for hop_id, header in headers.items():
-        lag.add_metric([str(hop_id)], (time.time_ns() - header.end_ns) / 1e9)
-    yield from (up, batches, errors, lag)
+    for header in headers:
+        lag.add_metric([str(header.hop.hop_id)], (time.time_ns() - header.end_ns) / 1e9)
+    return lag
 
 
 def notice_metrics(domains: Iterable[str], notifier: Notifier) -> Iterator[Metric]:

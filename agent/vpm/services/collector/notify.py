@@ -1,4 +1,4 @@
-"""Tells both neighbours of an inconsistency, once however long it lasts."""
+"""Tells the neighbours of an inconsistency, once however long it lasts."""
 
 import logging
 import time
@@ -8,7 +8,7 @@ from contextlib import suppress
 import msgspec
 
 from vpm.exchange.client import Client, PeerError
-from vpm.exchange.evidence import Claim, Evidence
+from vpm.exchange.evidence import Claim, Evidence, hops_with_receipts
 from vpm.exchange.limits import MAX_NOTICE_BYTES
 from vpm.exchange.notices import Inbox, Notice, Outbox, sign_notice
 from vpm.services.collector.evidence import claim_of, gather
@@ -71,8 +71,13 @@ class Notifier:
         with replacing(self._file, inherit_owner=True) as file:
             file.write(msgspec.json.encode(self.memory))
 
-    async def post(self, judgement: Judgement, options: Options) -> None:
+    def complete(self, time_ns: int | None) -> None:
+        self.memory.complete_ns = time_ns
+        self.save()
+
+    async def post(self, judgement: Judgement) -> None:
         """Puts a notice of each new inconsistency in the outbox."""
+        options = judgement.options
         for finding in sorted(judgement.findings.inconsistencies, key=lambda f: f.start_ns):
             claim = claim_of(finding)
             if self.memory.is_new(claim):
@@ -85,16 +90,21 @@ class Notifier:
         self, finding: Inconsistency, judgement: Judgement, options: Options
     ) -> Evidence:
         keyring = self._client.identity.keyring
-        one, other = (judgement.headers[h].hop for h in (finding.from_hop, finding.to_hop))
+        peers = {h: judgement.headers[h].hop.peer_hop for h in claim_of(finding).concerned}
         # Anyone can claim to be a HOP's neighbour. Only one that it names may see all its paths.
-        mutual = (one.peer_hop, other.peer_hop) == (other.hop_id, one.hop_id)
+        mutual = all(
+            keyring.owner(reader) == keyring.owner(hop_id)
+            or (peer is not None and keyring.owner(reader) == keyring.owner(peer))
+            for hop_id, peer in peers.items()
+            for reader in peers
+        )
         evidence = await gather(
             finding,
             judgement.sources,
             options,
             client=self._client,
             max_bytes=MAX_NOTICE_BYTES - (1 << 16),
-            other_paths=mutual or keyring.owner(one.hop_id) == keyring.owner(other.hop_id),
+            other_paths=mutual,
         )
         if evidence is None:
             log.warning("its notice goes without receipts; vpm evidence write can save them")
@@ -103,7 +113,7 @@ class Notifier:
     def _outsiders(self, claim: Claim, judgement: Judgement, options: Options) -> set[str]:
         """Recipients that are a neighbour of the other HOP by their own word alone."""
         identity, ends = self._client.identity, (claim.from_hop, claim.to_hop)
-        if options.topology and set(ends) in map(set, options.topology.links):
+        if options.topology and any(set(ends) <= set(link) for link in options.topology.links):
             return set()
         outsiders = set()
         for own, other in ends, ends[::-1]:
@@ -115,7 +125,9 @@ class Notifier:
 
     def _post(self, evidence: Evidence, outsiders: set[str]) -> None:
         identity, claim = self._client.identity, evidence.claim
-        owners = {identity.locate(hop_id)[0].domain for hop_id in (claim.from_hop, claim.to_hop)}
+        # Of a LAN's members, only those that carried the path may learn of it.
+        carriers = {claim.from_hop, claim.to_hop, *hops_with_receipts(evidence)}
+        owners = {identity.locate(hop_id)[0].domain for hop_id in carriers}
         bare = Evidence(msgspec.structs.replace(claim, path=None, message=_WITHHELD))
         for recipients, told in (owners - outsiders, evidence), (outsiders, bare):
             notice = Notice(identity.card.domain, time.time_ns(), told)
@@ -131,7 +143,7 @@ class Notifier:
         identity = self._client.identity
         for file, notice in self.outbox.read(domain):
             claim = notice.claim
-            owners = {h: identity.keyring.owner(h) for h in (claim.from_hop, claim.to_hop)}
+            owners = {h: identity.keyring.owner(h) for h in claim.concerned}
             hops = [hop_id for hop_id, card in owners.items() if card and card.domain == domain]
             try:
                 if not hops:

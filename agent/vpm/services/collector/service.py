@@ -7,28 +7,27 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from prometheus_client.core import Metric
 
 from vpm.exchange.client import Client, PeerError
 from vpm.exchange.home import Home
 from vpm.exchange.replica import Replica
-from vpm.protocol.batch import Header
 from vpm.protocol.errors import InputError
 from vpm.services import supervision
-from vpm.services.collector.judge import Judgement, Schedule, judge, judgeable_ns, newest_headers
-from vpm.services.collector.metrics import notice_metrics, pull_metrics, round_metrics
+from vpm.services.collector.judge import Judgement
+from vpm.services.collector.metrics import notice_metrics, pull_metrics
 from vpm.services.collector.notify import Notifier
 from vpm.services.collector.pull import Puller, backoff_s
+from vpm.services.collector.rounds import Pace, Rounds
+from vpm.services.counting.stores import Stores
 from vpm.store.files import make_directory
 from vpm.verify.options import Options
 
 log = logging.getLogger(__name__)
 
 METRICS_PORT = 9480
-# The window is verified this many times as it slides past an instant, at most.
-_JUDGEMENTS_PER_WINDOW = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,9 +37,7 @@ class Settings:
     path: Sequence[int]
     # Reads the SLA and topology files.
     options: Callable[[], Options]
-    interval_ns: int
-    window_ns: int
-    wait_ns: int
+    pace: Pace
     retain_age_ns: int
     retain_size: int
 
@@ -64,26 +61,31 @@ def _only_collector(home: Home) -> Iterator[None]:
 
 class Collector:
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._options = settings, settings.options()
+        self._settings, options = settings, settings.options()
         self._stamp = settings.home.stamp()
         self._client = Client(settings.home.load())
         _ = self._client.identity.signer
         self._notifier = Notifier(self._client)
-        self._schedule = Schedule(
-            settings.window_ns, settings.wait_ns, self._notifier.memory.complete_ns
-        )
         self.pullers: dict[int, Puller] = {}
         self._tasks: dict[int | str, asyncio.Task[None]] = {}
-        self._headers: dict[int, Header] = {}
-        self._latest: Judgement | None = None
-        self._judged_ns = self._failures = 0
-        self._warned: set[str] = set()
         for hop_id in settings.path:
             self._client.identity.locate(hop_id)
-        if len(self._client.identity.keyring.cards) < 2 and not self._remote_hops():
+        if len(self._client.identity.keyring.cards) < 2 and len(self._hops()) < 2:
             raise InputError("there is no peer to collect from; add one with vpm peer add")
         supervision.warn_of_expiry(self._client.identity)
+        self._rounds = Rounds(
+            self._stores(),
+            options,
+            settings.pace,
+            complete_ns=self._notifier.memory.complete_ns,
+            judged=self._notifier.post,
+            completed=self._notifier.complete,
+        )
         self._open_replicas()
+
+    @property
+    def all_answered(self) -> bool:
+        return all(puller.up for puller in self.pullers.values())
 
     def close(self) -> None:
         for puller in self.pullers.values():
@@ -92,6 +94,12 @@ class Collector:
     def _hops(self) -> list[int]:
         cards = self._client.identity.keyring.cards.values()
         return list(self._settings.path) or sorted(hop.hop for card in cards for hop in card.hops)
+
+    def _stores(self) -> Stores:
+        identity = self._client.identity
+        known = filter(identity.keyring.owner, self._hops())
+        directories = {identity.store(hop_id): hop_id for hop_id in known}
+        return Stores(directories, identity.keyring, by_cards=not self._settings.path)
 
     def _remote_hops(self) -> list[int]:
         identity = self._client.identity
@@ -108,19 +116,6 @@ class Collector:
                 )
                 self.pullers[hop_id] = Puller(self._client, replica)
 
-    async def _judge(self, options: Options) -> Judgement | None:
-        identity, in_order = self._client.identity, bool(self._settings.path)
-        judgement = await asyncio.to_thread(judge, identity, self._hops(), in_order, options)
-        if judgement:
-            await self._notifier.post(judgement, self._options)
-        return judgement
-
-    def _warn_once(self, messages: Sequence[str]) -> None:
-        for message in messages:
-            if message not in self._warned:
-                log.warning("%s", message)
-        self._warned = set(messages)
-
     async def _deliver(self, domain: str) -> bool:
         try:
             await self._notifier.deliver(domain)
@@ -132,59 +127,29 @@ class Collector:
     async def once(self) -> Judgement | None:
         async def pull(puller: Puller) -> None:
             try:
-                await asyncio.wait_for(puller.catch_up(), self._settings.wait_ns / 1e9)
+                await asyncio.wait_for(puller.catch_up(), self._settings.pace.wait_ns / 1e9)
             except TimeoutError:
                 log.warning("HOP %d took over --wait; run again to resume", puller.hop_id)
 
         await asyncio.gather(*map(pull, self.pullers.values()))
-        judgement = await self._judge(self._options)
+        judgement = await self._rounds.once()
         self._notifier.save()
         await asyncio.gather(*map(self._deliver, self._notifier.waiting()))
-        self._warn_once(_coverage_warnings(judgement))
         return judgement
-
-    async def _round(self) -> bool:
-        """Returns whether an older period is still to be judged."""
-        hops = self._hops()
-        self._headers = await asyncio.to_thread(newest_headers, self._client.identity, hops)
-        settled = [judgeable_ns(self._headers[h]) if h in self._headers else None for h in hops]
-        schedule = replace(self._schedule)
-        periods = schedule.periods(settled, time.time_ns())
-        # A month's term cannot be judged on minutes, so each is held to the window alone.
-        terms = tuple(dict.fromkeys(replace(term, period="all") for term in self._options.sla))
-        for start_ns, end_ns in periods:
-            options = replace(self._options, start_ns=start_ns, end_ns=end_ns, sla=terms)
-            judgement = await self._judge(options)
-        if periods:
-            self._latest, self._judged_ns = judgement, end_ns
-        self._schedule, self._notifier.memory.complete_ns = schedule, schedule.complete_ns
-        await asyncio.to_thread(self._notifier.save)
-        warnings = self._latest.findings.warnings if self._latest else []
-        self._warn_once([*_coverage_warnings(self._latest), *warnings])
-        return len(periods) > 1
 
     async def _keep_judging(self) -> None:
         settings = self._settings
         # A HOP whose first answer is still on its way is not yet late.
-        deadline = time.monotonic() + min(settings.wait_ns / 1e9, 60)
+        deadline = time.monotonic() + min(settings.pace.wait_ns / 1e9, 60)
         while any(p.up is None for p in self.pullers.values()) and time.monotonic() < deadline:
             await asyncio.sleep(0.05)
-        while True:
-            try:
-                if await self._round():
-                    continue
-            except Exception as error:
-                # Peers' receipts go in here, and none may be able to stop the collecting.
-                self._failures, self._latest = self._failures + 1, None
-                log.error("cannot verify: %s", error, exc_info=not isinstance(error, InputError))
-            pause_ns = settings.window_ns // _JUDGEMENTS_PER_WINDOW if self._latest else 0
-            await asyncio.sleep(max(settings.interval_ns, pause_ns) / 1e9)
+        await self._rounds.forever(settings.home.directory / "collected" / "counts.json")
 
     async def _keep_delivering(self, domain: str) -> None:
         failures = 0
         while not await self._deliver(domain):
             failures += 1
-            await asyncio.sleep(backoff_s(self._settings.interval_ns / 1e9, failures))
+            await asyncio.sleep(backoff_s(self._settings.pace.interval_ns / 1e9, failures))
 
     async def _reload(self, force: bool) -> None:
         home = self._settings.home
@@ -194,8 +159,9 @@ class Collector:
         self._stamp = stamp
         try:
             self._client.use(await asyncio.to_thread(home.load))
+            self._rounds.stores = self._stores()
             self._open_replicas()
-            self._options = self._settings.options()
+            self._rounds.options = self._settings.options()
             log.info("read the cards and settings again")
         except InputError as error:
             log.error("kept the old settings: %s", error)
@@ -214,17 +180,12 @@ class Collector:
                 log.error("the work for %s failed, and starts again", key, exc_info=error)
         for hop_id, puller in self.pullers.items():
             if hop_id not in self._tasks:
-                job = puller.run(self._settings.interval_ns / 1e9)
+                job = puller.run(self._settings.pace.interval_ns / 1e9)
                 self._tasks[hop_id] = asyncio.create_task(job)
         for domain in self._notifier.waiting().keys() - self._tasks.keys():
             self._tasks[domain] = asyncio.create_task(self._keep_delivering(domain))
 
     async def forever(self) -> None:
-        if any(term.period != "all" for term in self._options.sla):
-            log.warning(
-                "vpm_sla_state holds each term to the window, not to its calendar period; "
-                "for that verdict, run vpm verify --sla on the collected stores"
-            )
         await self._tick(False)
         status = f"collecting HOPs {', '.join(map(str, self._hops()))}"
         await supervision.supervise(status, self._tick, self._keep_judging())
@@ -233,20 +194,11 @@ class Collector:
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)
 
     def metrics(self) -> Iterator[Metric]:
-        identity, latest = self._client.identity, self._latest
-        yield from pull_metrics(list(self.pullers.values()), self._headers)
+        identity = self._client.identity
+        yield from pull_metrics(list(self.pullers.values()))
         yield from notice_metrics(identity.keyring.cards, self._notifier)
         yield supervision.expiry_metric(identity)
-        yield from round_metrics(latest, self._judged_ns, self._failures)
-
-
-def _coverage_warnings(judgement: Judgement | None) -> list[str]:
-    if judgement is None:
-        return ["fewer than two HOPs have given receipts, so nothing is verified"]
-    if not judgement.blind_spots:
-        return []
-    spots = "; ".join(judgement.blind_spots)
-    return [f"only part of the path is covered, and collusion can hide in the rest: {spots}"]
+        yield from self._rounds.metrics()
 
 
 @contextmanager

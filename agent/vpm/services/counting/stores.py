@@ -1,0 +1,158 @@
+"""Verifies a period of stores that are still growing, and reads little else of them."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from math import lcm
+from pathlib import Path
+
+from vpm.protocol.batch import Header
+from vpm.protocol.errors import InputError
+from vpm.protocol.facts import SECOND_NS, TICK_SLOT_NS
+from vpm.store.cards import Keyring
+from vpm.store.database import DATABASE_FILE, StoreReader
+from vpm.store.envelope import MAX_SEQUENCE
+from vpm.store.source import SignedSource, StoreSource
+from vpm.verify import verify
+from vpm.verify.findings import Findings
+from vpm.verify.options import Options, Topology
+
+log = logging.getLogger(__name__)
+
+# Read on either side of a period: an aggregate of format 1 may be open for three minutes.
+_LONGEST_LEAD_NS = 300 * SECOND_NS
+# With ticks, a longer lead only shows more of the paths that used to cross, so its cost is bounded.
+_LEAD_TICKS, _LEAD_BYTES = 2, 2 << 20
+# The verifier judges a packet once every HOP has settled a little past it.
+_SLACK_NS = 3 * SECOND_NS
+
+
+def judgeable_ns(header: Header) -> int:
+    """The time up to which a HOP's receipts can be judged, if this is its newest batch."""
+    hop = header.hop
+    if header.final:
+        return header.settled_ns
+    if not hop.tick_ns:
+        return header.settled_ns - _SLACK_NS
+    listed_ns = header.end_ns - hop.tick_window_ns - TICK_SLOT_NS
+    return round_down(min(header.settled_ns, listed_ns), hop.tick_ns)
+
+
+def common_tick_ns(headers: Iterable[Header]) -> int:
+    """The shortest period that all their ticks divide, or 0 if none has any."""
+    ticks = [header.hop.tick_ns for header in headers if header.hop.tick_ns]
+    return lcm(*ticks) if ticks else 0
+
+
+def round_down(time_ns: int, tick_ns: int) -> int:
+    return time_ns - time_ns % (tick_ns or 1)
+
+
+@dataclass(frozen=True)
+class Verified:
+    findings: Findings
+    # By HOP, of those whose receipts could be used.
+    sources: Mapping[int, SignedSource]
+    headers: Mapping[int, Header]
+    options: Options
+
+
+@dataclass(frozen=True)
+class Stores:
+    # Each with its HOP, where that is known before its first batch.
+    directories: Mapping[Path, int | None]
+    keyring: Keyring = field(default_factory=Keyring)
+    # Whether the cards stand in for a topology that is not given.
+    by_cards: bool = False
+    _unreadable: set[Path] = field(default_factory=set, init=False, compare=False)
+
+    def newest(self) -> dict[Path, Header]:
+        """For each store that has any batch."""
+        headers = {}
+        for directory in self.directories:
+            try:
+                if (directory / DATABASE_FILE).exists():
+                    with StoreReader(directory) as reader:
+                        if newest := reader.newest():
+                            headers[directory] = newest.header
+                self._unreadable.discard(directory)
+            except (InputError, OSError) as error:
+                if directory not in self._unreadable:
+                    log.warning("%s is left out: %s", self.name(directory), error)
+                self._unreadable.add(directory)
+        return headers
+
+    def name(self, directory: Path) -> str:
+        hop_id = self.directories[directory]
+        return str(directory) if hop_id is None else f"HOP {hop_id}"
+
+    def topology(self, options: Options) -> Topology | None:
+        if options.topology or not self.by_cards:
+            return options.topology
+        cards = self.keyring.cards.values()
+        return Topology({c.domain: tuple(hop.hop for hop in c.hops) for c in cards if c.hops})
+
+    def verify(self, headers: Mapping[Path, Header], options: Options) -> Verified | None:
+        """Verifies the stores whose `newest` these are. None unless two of them can be used."""
+        ticked = all(header.hop.tick_ns for header in headers.values())
+        tick_ns = common_tick_ns(headers.values()) if ticked else 0
+        sources = {each: self._source(each, options, tick_ns) for each in headers}
+        while len(sources) >= 2:
+            heard = {headers[each].hop.hop_id: each for each in sources}
+            try:
+                findings = verify(list(sources.values()), self._fitted(heard, options))
+            except InputError as error:
+                # One HOP's unusable receipts must not hide the other segments.
+                unusable = [each for each in sources if str(error).startswith(f"{each} ")]
+                if not unusable:
+                    raise
+                problems = sources.pop(unusable[0]).problems()
+                cause = problems[0].message if problems else error
+                log.warning("%s is left out: %s", self.name(unusable[0]), cause)
+            else:
+                return Verified(
+                    findings,
+                    {hop_id: sources[each] for hop_id, each in heard.items()},
+                    {hop_id: headers[each] for hop_id, each in heard.items()},
+                    options,
+                )
+        return None
+
+    def _fitted(self, heard: Iterable[int], options: Options) -> Options:
+        """Lets no silent domain make the settings look wrong."""
+        if options.topology is None and self.by_cards:
+            return replace(options, topology=self.topology(options))
+        owners = filter(None, map(self.keyring.owner, heard))
+        silent = self.keyring.cards.keys() - {card.domain for card in owners}
+        return replace(
+            options,
+            sla=tuple(term for term in options.sla if term.domain not in silent),
+            as_domain=None if options.as_domain in silent else options.as_domain,
+        )
+
+    def _source(self, directory: Path, options: Options, tick_ns: int) -> SignedSource:
+        first, last = 0, MAX_SEQUENCE
+        least_ns = _LEAD_TICKS * tick_ns + _SLACK_NS if tick_ns else _LONGEST_LEAD_NS
+        with StoreReader(directory) as reader:
+            if options.start_ns is not None:
+                first = reader.sequence_at(options.start_ns - least_ns)
+                first = reader.reach_back(first, options.start_ns - _LONGEST_LEAD_NS, _LEAD_BYTES)
+                # At least the last batch, so that a HOP that has fallen silent is still named.
+                first = min(first, reader.last() or 0)
+            if options.end_ns is not None:
+                last = max(first, reader.sequence_at(options.end_ns + least_ns))
+                last = max(last, next((number for number, _ in reader.rows(content=False)), 0))
+        return StoreSource(directory, self.keyring, first, last)
+
+
+def next_observed_ns(directories: Iterable[Path], time_ns: int) -> int:
+    """The first instant from this one on that any of these stores covers, or else this one."""
+    starts = []
+    for directory in directories:
+        with suppress(InputError), StoreReader(directory) as reader:
+            for sequence, _ in reader.rows(reader.sequence_at(time_ns), content=False):
+                envelope = reader.envelope(sequence)
+                starts.append(envelope.header.start_ns if envelope else time_ns)
+                break
+    return max(time_ns, min(starts, default=time_ns))

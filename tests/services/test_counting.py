@@ -1,0 +1,203 @@
+"""The domains' counters, on stores that grow, against the generator's log."""
+
+import json
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support.domains import Domain, Service, wait_for
+from support.meshes import chance, network, observed, seconds, store, write_topology
+from vpm.cli import main
+from vpm.exchange.home import Home
+from vpm.lab.sim import MS, SECOND, START_NS
+from vpm.lab.trials import meshes
+from vpm.protocol.errors import InputError
+from vpm.services.counting import stores as reading
+from vpm.services.counting.counter import DomainCounter
+from vpm.services.counting.stores import Stores
+from vpm.store import StoreWriter
+from vpm.verify.options import Options
+
+WAIT_NS = 60 * SECOND
+
+
+class Growing:
+    """Stores that get each batch when a live agent would have written it."""
+
+    def __init__(self, folder, sources, options, stack):
+        self.file, self.options = folder / "counts.json", options
+        self.waiting = {source.held[0].header.hop.hop_id: list(source.held) for source in sources}
+        self.writers = {
+            hop: stack.enter_context(StoreWriter(folder / f"hop{hop}", hop)) for hop in self.waiting
+        }
+        self.stores = Stores({writer.directory: hop for hop, writer in self.writers.items()})
+        self.restart()
+
+    def restart(self):
+        self.counter = DomainCounter(self.file, wait_ns=WAIT_NS, history_ns=300 * SECOND)
+
+    def at(self, second, silent=()):
+        now_ns = START_NS + second * SECOND
+        for hop, batches in self.waiting.items():
+            while batches and batches[0].header.end_ns + 1200 * MS <= now_ns and hop not in silent:
+                self.writers[hop].extend([batches.pop(0)])
+        while self.counter.advance(self.stores, self.options, now_ns):
+            pass
+        return next(iter(self.counter.counts), None)
+
+
+@pytest.fixture
+def growing(tmp_path):
+    with ExitStack() as stack:
+        yield lambda sources, **options: Growing(tmp_path, sources, Options(**options), stack)
+
+
+def figures(counts):
+    return counts.packets, counts.lost, sum(counts.unverifiable.values())
+
+
+def logged(mesh, until_ns):
+    entered = mesh.entered_ns < until_ns
+    return entered.sum(), (entered & mesh.lost).sum(), 0
+
+
+def steady(seed, length_s=60, **options):
+    return network(seed, length_s, 840, (1,), (5, 6), **{"loss": 0.02} | options)
+
+
+def own(mesh, **tuning):
+    return observed(mesh, mesh.own_hops, **tuning)
+
+
+@pytest.mark.parametrize("lead_bytes", [0, 1 << 20], ids=["short lead", "long lead"])
+def test_each_period_counts_once_and_within_30_s_whatever_restarts(
+    growing, monkeypatch, lead_bytes
+):
+    monkeypatch.setattr(reading, "_LEAD_BYTES", lead_bytes)
+    mesh = steady(1, 80, mix={"reverse": 0.3})
+    live = growing(own(mesh), topology=replace(meshes.topology(mesh), links=()))
+    for second in range(10, 80):
+        if second % 7 == 0:
+            live.restart()
+        counts = live.at(second)
+        assert figures(counts) == logged(mesh, counts.until_ns)
+        assert START_NS + second * SECOND - counts.until_ns <= 27 * SECOND
+    assert figures(live.at(200)) == (len(mesh.lost), mesh.lost.sum(), 0)
+    live.restart()
+    assert figures(live.at(300)) == (len(mesh.lost), mesh.lost.sum(), 0)
+
+
+def test_a_packet_slower_than_the_lists_is_never_counted_as_lost(growing):
+    mesh = steady(2, 40, loss=0)
+    last = np.searchsorted(mesh.entered_ns, [START_NS + each * SECOND for each in (10, 20, 30)]) - 1
+    mesh.delay_ns[last] = 900 * MS
+    live = growing(own(mesh), topology=meshes.topology(mesh))
+    assert [live.at(second).lost for second in range(10, 60, 2)] == [0] * 25
+    assert figures(live.at(200)) == (len(mesh.lost), 0, 0)
+
+
+def test_a_late_hop_is_waited_for_and_a_silent_one_only_so_long(growing):
+    mesh = steady(3, 150)
+    live = growing(own(mesh), topology=meshes.topology(mesh))
+    before = live.at(30)
+    assert [live.at(second, silent=[6]) for second in (40, 80)] == [before] * 2
+    caught_up = live.at(81)
+    assert caught_up.until_ns == START_NS + 60 * SECOND
+    assert figures(caught_up) == logged(mesh, caught_up.until_ns)
+    live.at(90, silent=[6])
+    without = live.at(151, silent=[6])
+    assert without.until_ns == START_NS + 130 * SECOND
+    assert without.lost <= logged(mesh, START_NS + 80 * SECOND)[1]
+    assert without.packets + figures(without)[2] == logged(mesh, without.until_ns)[0]
+
+
+def test_an_agents_restart_costs_only_the_period_that_it_touches(growing):
+    mesh = steady(4)
+    hops = mesh.hops()
+    sources = [mesh.observe(hops[hop], restarts=[seconds(23, 23.5)]) for hop in mesh.own_hops]
+    live = growing(sources, topology=meshes.topology(mesh))
+    for second in range(10, 70, 3):
+        live.at(second)
+    packets, lost, unverifiable = figures(live.at(200))
+    touched, unseen = mesh.during(seconds(20, 30)), mesh.during(seconds(23, 23.5))
+    assert (mesh.lost & ~touched).sum() <= lost <= mesh.lost.sum()
+    assert 0 < unverifiable <= touched.sum()
+    assert (~unseen).sum() <= packets + unverifiable <= len(unseen)
+
+
+@pytest.mark.parametrize("old", [(1, 5), (5,)], ids=["format 1", "mixed"])
+def test_format_1_counts_each_packet_once(growing, old):
+    mesh = network(5, 60, 840, (1,), (5,), loss=0.02, mix={"paths": 3})
+    hops = mesh.hops(aggregate_size=500)
+    sources = [mesh.observe(hops[hop].in_format_1() if hop in old else hops[hop]) for hop in (1, 5)]
+    live = growing(sources)
+    for second in range(10, 70, 4):
+        live.at(second)
+    assert figures(live.at(200))[:2] == (len(mesh.lost), mesh.lost.sum())
+
+
+def test_receipts_that_a_neighbour_contradicts_are_not_counted_as_delivered(growing):
+    mesh = steady(6, 20, loss=0)
+    true = mesh.losing(chance(mesh, 0.05) & (mesh.exit == 5))
+    live = growing(own(mesh) + observed(true, [15]))
+    counts = live.at(200)
+    assert counts.unverifiable["discarded"] >= true.lost.sum()
+    assert counts.packets + figures(counts)[2] == len(mesh.lost)
+
+
+def test_nothing_is_shown_that_could_not_be_saved(growing):
+    mesh = steady(7, 20)
+    live = growing(own(mesh), topology=meshes.topology(mesh))
+    live.file.mkdir()
+    with pytest.raises(InputError, match="not a regular file"):
+        live.at(200)
+    assert live.counter.counts[0].packets == 0
+    live.file.rmdir()
+    assert figures(live.at(200)) == logged(mesh, 2 * START_NS)
+    live.file.write_text("{")
+    live.restart()
+    assert figures(live.at(200)) == logged(mesh, 2 * START_NS)
+
+
+class Keyless(Domain):
+    def __init__(self, root):
+        self.name, self.home = "local", Home(root / "nothing-here")
+
+
+@pytest.fixture
+def local(tmp_path):
+    mesh = steady(8, 30)
+    topology = write_topology(tmp_path / "topology.toml", meshes.topology(mesh))
+    return mesh, [*(store(tmp_path, each) for each in own(mesh)), "--topology", topology]
+
+
+def test_local_stores_need_no_key_and_no_peer(local, tmp_path, capsys):
+    mesh, words = local
+    assert main(["collect", "--once", "--json", *map(str, words)]) == 0
+    [total] = json.loads(capsys.readouterr().out)["domains"]
+    assert (total["packets"], total["lost"]) == (len(mesh.lost), mesh.lost.sum())
+    # The second run's window is too short to hold the traffic: it has the totals from the first.
+    for window in "5min", "1s":
+        with Service(Keyless(tmp_path), "collect", *words, "--window", window) as collect:
+            wait_for(lambda: collect.metric("vpm_domain_packets_total") == len(mesh.lost))
+            assert collect.metric("vpm_domain_lost_packets_total", {"domain": "X"}) == total["lost"]
+            if window == "5min":
+                assert wait_for(lambda: collect.metric("vpm_segment_shared_lost_packets"))
+                assert collect.metric("vpm_domain_verified") == 0
+            assert not any("198." in str(sample.labels) for sample in collect.samples())
+
+
+def test_bad_local_stores_are_refused_with_a_remedy(local, tmp_path, capsys):
+    one, other = local[1][:2]
+    (tmp_path / "file").touch()
+    for words, remedy in (
+        ([one], "at least two stores"),
+        ([one, one], "give each HOP once"),
+        ([one, tmp_path / "absent"], "is not a VPM store"),
+        ([one, other, "--path=1,5"], "in path order"),
+        ([one, other, "--dir", tmp_path / "file"], "not a directory"),
+        (["--cards", tmp_path], "vpm peer add"),
+    ):
+        assert main(["collect", "--metrics=off", *map(str, words)]) == 2
+        assert remedy in capsys.readouterr().err

@@ -22,7 +22,7 @@ from vpm.exchange.notices import Inbox, open_notice
 from vpm.exchange.view import NewerFormatError, Query, View
 from vpm.protocol.errors import InputError
 from vpm.store.cards import Card
-from vpm.store.envelope import MAX_SEQUENCE
+from vpm.store.envelope import MAX_SEQUENCE, VERSIONS
 from vpm.store.errors import InvalidError
 from vpm.store.stream import encode_stream
 from vpm.text import parse_prefix
@@ -40,11 +40,13 @@ _QUIET_S = 60
 
 def _query(request: web.BaseRequest) -> Query:
     given = request.query
+    # The only collectors that do not say what they read are those that know of no second format.
+    unsaid = 1 if request.headers.get("User-Agent") == "vpm" else VERSIONS[-1]
     try:
         query = Query(
             after=int(given.get("after", -1)),
             hash=bytes.fromhex(given["hash"]) if "hash" in given else None,
-            format=int(given.get("format", 1)),
+            format=int(given.get("format", unsaid)),
             until=int(given.get("until", MAX_SEQUENCE)),
             path=(str(parse_prefix(given["src"])), str(parse_prefix(given["dst"])))
             if "src" in given or "dst" in given

@@ -43,6 +43,7 @@ CORPUS = {
         "maximum packet loss 0.1%",
         "no more than 0.1% of packets shall be lost",
         "one-way packet loss ratio \u2264 0,1 %",
+        "packet loss across the backbone cannot exceed 0.1%",
         "the loss rate must stay below 0.1 per cent",
     ],
     DELIVERY: [
@@ -60,6 +61,7 @@ CORPUS = {
         "99th percentile latency shall not exceed 40 ms",
         "one-way delay of 40 ms or less for 99% of packets",
         "latency under 40 milliseconds at the 99th percentile",
+        "latency shall not exceed 40 ms for more than 1% of packets",
         "P99 one-way latency <= 40ms",
         "no more than 1% of packets shall take longer than 40 ms",
         "the 99th-percentile delay is at most 0.04 s",
@@ -115,6 +117,7 @@ CORPUS = {
     ],
     replace(LOSS, origin=ONE, destination=FIVE): [
         "loss under 0.1% from HOP 1 to HOP 5",
+        "loss under 0.1% from 1 to 5 only",
         "from hop 1 to hop 5: packet loss shall not exceed 0.1%",
         "packet loss for traffic entering at HOP 1 and leaving at HOP 5 is at most 0.1%",
     ],
@@ -146,6 +149,7 @@ CORPUS = {
     replace(LOSS, maintenance=(SUNDAY,)): [
         "loss under 0.1%, excluding maintenance on Sundays from 02:00 to 04:00",
         "loss under 0.1% outside the scheduled maintenance window (Sun 2am\u20134am UTC)",
+        "loss under 0.1%; maintenance window: Sundays, 02:00 - 04:00",
         "loss under 0.1% except between 02:00 and 04:00 every Sunday",
     ],
     replace(UP, period="month", zone="Europe/Berlin", maintenance=(hours((1, 3), 23, 2.5),)): [
@@ -154,6 +158,7 @@ CORPUS = {
     ],
     replace(LOSS, maintenance=(hours(date(2025, 3, 9), 22, 8), hours(date(2025, 4, 1), 0, 24))): [
         "loss under 0.1%, excluding 2025-03-09 22:00 to 2025-03-10 06:00 and 2025-04-01",
+        "loss under 0.1% except 2025-03-09T22:00Z to 2025-03-10T06:00Z and 2025-04-01",
         "loss under 0.1% except for planned maintenance on 2025-03-09 22:00-06:00, 2025-04-01",
     ],
     replace(LOSS, period="day", maintenance=(hours((5, 6), 0, 24),)): [
@@ -188,9 +193,11 @@ def test_a_term_as_printed_reads_back(meant):
             [DELIVERY, JITTER, RTT],
         ),
         ("X: loss under 0.1% 99% within 40 ms", [LOSS, P99]),
+        ("X: jitter under 2 ms, and 99% within 40 ms", [JITTER, P99]),
         ("X: p99 under 40 ms loss under 0.1%", [P99, LOSS]),
         ("X: latency under 45 ms, on average, and loss under 0.1%", [MEAN, LOSS]),
         ("X: from HOP 1, 99% within 40 ms", [replace(P99, origin=ONE)]),
+        ("10:30: loss under0.1%", [replace(LOSS, domain="10:30")]),
         ("AS:64500: loss under 0.1%", [replace(LOSS, domain="AS:64500")]),
         ("Net 1:99% within 40 ms", [replace(P99, domain="Net 1")]),
     ],
@@ -203,6 +210,10 @@ REFUSED = {
     "latency under 45 ms": 'ambiguous.*"mean one-way delay under 45 ms".*"p99 delay.*round-trip',
     "round-trip latency shall not exceed 45 ms": 'write "mean round-trip delay under 45 ms"$',
     "one-way delay of 45 ms or less": 'ambiguous.*"p99 delay under 45 ms"$',
+    "average jitter under 1 ms, 99th percentile under 5 ms": "ambiguous after jitter",
+    "jitter under 1 ms on average, and 99% within 5 ms": "ambiguous after jitter",
+    "round-trip latency: average under 40 ms, p99 under 80 ms": "ambiguous after a round trip",
+    "no more than 40 ms for more than 99% of packets": "ambiguous here",
     "maximum jitter 10 ms": 'worst packet; write "p99.9 jitter',
     "worst-case latency under 80 ms": 'worst packet; write "p99.9 delay',
     "95th percentile round-trip delay under 45 ms": "a round trip has only a mean",

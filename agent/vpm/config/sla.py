@@ -8,11 +8,12 @@ A line is refused unless every word of it is understood.
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from vpm.config.wording.demands import demand
+from vpm.config.wording.demands import check_subject, demand
 from vpm.config.wording.phrases import EXAMPLE, Phrase, Says, phrases
 from vpm.protocol.errors import InputError
 from vpm.text import parse_name, printable, quoted, read_text
@@ -29,12 +30,9 @@ _OF_A_LINE = {
     Says.SCOPE: "choice of traffic",
 }
 _LIMITS = {Says.SHARE, Says.TIME}
-# A domain's name may hold colons. It ends at the last one before any of this.
-_WORDING = re.compile(
-    r"%|\b(?:loss|deliver|delay|latency|jitter|availab|uptime|from|to|for|between|excluding"
-    r"|except|outside|utc|maintenance|zone|rtt|rtd|pdv|way|time|round|median|mean|av[eg]|hop|p\d)|\d:\d\d\b|$",
-    re.IGNORECASE,
-)
+_LIMIT = re.compile(r"\d\.? ?(?:%|per ?cent|\w?s\b)", re.IGNORECASE)
+_UNSPACED = re.compile(r"\b(under|below|than|most|least|within)(?=[\d.])", re.IGNORECASE)
+_ZULU = re.compile(r"(?<=\d:\d\d)Z\b")
 # As word processors write them.
 _PLAIN = str.maketrans("\u2010\u2011\u2012\u2013\u2014\u2212\u201c\u201d", '------""')
 
@@ -84,18 +82,37 @@ def _of_the_line(said: Sequence[Phrase], terms: int) -> dict[str, Any]:
 def parse_terms(line: str) -> list[SlaTerm]:
     if len(line) > MAX_LINE:
         raise InputError(f"the line is over {MAX_LINE:,} characters; split it")
-    first = line.find(":")
-    if first < 0 or re.match(r"\d:\d\d\b(?! ?%|[.,]\d)", line[max(0, first - 1) :]):
+    name, colon, words = line.partition(":")
+    if not colon or (re.search(r" \d\d?$", name) and re.match(r"\d\d ?(?:-|to\b)", words)):
         raise InputError(f"{quoted(line.strip())} names no domain; {EXAMPLE}")
-    wording = _WORDING.search(line, first)
-    colon = line.rfind(":", 0, wording.start() if wording else None)
-    domain = parse_name(line[:colon])
-    words = unicodedata.normalize("NFKC", line[colon + 1 :]).translate(_PLAIN)
+    try:
+        return _terms(name, words)
+    except InputError:
+        # A domain's name may hold colons too.
+        name, _, words = line.rpartition(":")
+        if ":" in name and not _LIMIT.search(name) and not _is_wording(name.partition(":")[2]):
+            with suppress(InputError):
+                return _terms(name, words)
+        raise
+
+
+def _is_wording(words: str) -> bool:
+    with suppress(InputError):
+        return bool(list(phrases(words.strip())))
+    return False
+
+
+def _terms(name: str, words: str) -> list[SlaTerm]:
+    domain = parse_name(name)
+    words = _UNSPACED.sub(r"\1 ", unicodedata.normalize("NFKC", words).translate(_PLAIN))
+    words = _ZULU.sub(" UTC", words)
     said = list(phrases(" ".join(words.split())))
     groups = _by_term([each for each in said if each.says not in _OF_A_LINE])
     if not groups:
         raise InputError(f"{domain} has no term; {EXAMPLE}")
     terms, shared = [demand(domain, each) for each in groups], _of_the_line(said, len(groups))
+    for at, group in enumerate(groups):
+        check_subject(terms[:at], group, terms[at])
     try:
         return [replace(term, **shared) for term in terms]
     except ValueError as error:

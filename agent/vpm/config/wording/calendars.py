@@ -47,29 +47,32 @@ def take_zone(cursor: Cursor) -> str | None:
     return f"UTC{found['sign']}{hours:02}:{minutes:02}" if hours or minutes else "UTC"
 
 
-def take_windows(cursor: Cursor) -> tuple[Window, ...] | None:
-    if not cursor.take(rf"{_EXCLUDING}(?: {_MAINTENANCE})?|with {_MAINTENANCE}"):
+def take_windows(cursor: Cursor, zones: list[str]) -> tuple[Window, ...] | None:
+    """Adds to `zones` those that are named among the windows."""
+    if not cursor.take(rf"{_EXCLUDING}(?: {_MAINTENANCE})?|(?:with )?{_MAINTENANCE}"):
         return None
     cursor.take(r"\(")
-    windows = _window(cursor)
+    windows = _window(cursor, zones)
     if not windows:
         if not cursor.rest or cursor.sees(r"[,;.]"):
             raise InputError(f"receipts do not show when maintenance was; {_EXAMPLE}")
         raise InputError(f"{quoted(cursor.rest)} is no maintenance window; {_EXAMPLE}")
     while True:
+        zones += filter(None, [take_zone(cursor)])
         at = cursor.at
-        if not (cursor.take(r", and|,|and") and (more := _window(cursor))):
+        if not (cursor.take(r", and|,|and") and (more := _window(cursor, zones))):
             cursor.at = at
             return tuple(dict.fromkeys(windows))
         if len(windows := windows + more) > MAX_WINDOWS:
             raise InputError(f"there are over {MAX_WINDOWS} maintenance windows; join some")
 
 
-def _window(cursor: Cursor) -> list[Window]:
+def _window(cursor: Cursor, zones: list[str]) -> list[Window]:
     if found := cursor.take(rf"(?:on |from )?(?P<date>{_DATE})T?(?: ?(?:from )?(?P<at>{_CLOCK}))?"):
+        zones += filter(None, [take_zone(cursor)])
         return [_once(cursor, found)]
     days = _days(cursor)
-    if hours := cursor.take(rf"(?:from |between )?({_CLOCK}) ?(?:{_TO}|and) ?({_CLOCK})"):
+    if hours := cursor.take(rf"(?:, )?(?:from |between )?({_CLOCK}) ?(?:{_TO}|and) ?({_CLOCK})"):
         opens, closes = _clock(hours[1]) % _WHOLE_DAY, _clock(hours[2])
         if not (days := days or _days(cursor)):
             raise InputError(f"{quoted(hours[0].strip())} names no day; add daily, or a weekday")

@@ -95,10 +95,24 @@ def demand(domain: str, phrases: Sequence[Phrase]) -> SlaTerm:
     return _timed(domain, metric, said)
 
 
+def check_subject(before: Sequence[SlaTerm], phrases: Sequence[Phrase], term: SlaTerm) -> None:
+    """A term that does not say what it measures may go on about the measure of one before it."""
+    said, kinds = {phrase.says for phrase in phrases}, {each.kind for each in before}
+    if term.kind not in ("delay", "mean") or Says.WAY in said:
+        return
+    if Says.SHARE in said and "mean-jitter" not in kinds:
+        return
+    words = quoted(" ".join(phrase.text for phrase in phrases))
+    if "round-trip" in kinds:
+        raise InputError(f"{words} is ambiguous after a round trip; add one-way or round-trip")
+    if kinds & {"jitter", "mean-jitter"} and Says.METRIC not in said:
+        raise InputError(f"{words} is ambiguous after jitter; add jitter or one-way delay")
+
+
 def _counted(domain: str, kind: TermKind, said: _Said) -> SlaTerm:
     if Says.TIME in said.values:
         raise InputError(f"{kind} is a share, not a time; give its limit in %")
-    if said[Says.STATISTIC] not in (None, "mean"):
+    if said[Says.STATISTIC] not in (None, "mean") or Says.FOR_MORE_THAN in said.values:
         raise InputError(f"{kind} is counted over a whole period, and has no percentile or peak")
     if said[Says.WAY] not in (None, "one-way"):
         raise InputError(f"{kind} is counted one way, since receipts pair no packet with its reply")
@@ -128,6 +142,10 @@ def _statistic(said: _Said) -> Any:
     slow, few = said.sides[Says.TIME] == OVER, said.sides.get(Says.SHARE) == UNDER
     if slow != few:
         raise InputError('that asks for packets to be slow; write "99% within 20 ms"')
+    if (rest := said[Says.FOR_MORE_THAN]) is not None:
+        if Says.NOT not in said.values or rest >= 0.5 or share is not None:
+            raise InputError('"for more than" is ambiguous here; write "for 99% of packets"')
+        share, few = rest, True
     if share is None:
         return statistic
     if statistic is not None:

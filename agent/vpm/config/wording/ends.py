@@ -28,12 +28,12 @@ class _Reader:
         self._cursor, self._is_wording = cursor, is_wording
 
     def _item(self, joins: str, bare_names: bool) -> End:
-        cursor = self._cursor
-        if found := cursor.take(rf"hops? ?({_ID}(?: ?(?:{joins}) ?{_ID})*)"):
-            ids = re.findall(r"\d+", found[1])
-            return End(hops=tuple(parse_count(each, high=_MAX_HOP_ID) for each in ids))
+        cursor, hop = self._cursor, "(?:hops? ?)?" if bare_names else "hops? ?"
         if found := cursor.take(_PREFIX):
             return End(prefixes=(parse_prefix(found[1]),))
+        if found := cursor.take(rf"{hop}({_ID}(?: ?(?:{joins}) ?{_ID})*)(?![\d/]|:\S)"):
+            ids = re.findall(r"\d+", found[1])
+            return End(hops=tuple(parse_count(each, high=_MAX_HOP_ID) for each in ids))
         role = cursor.take(_ROLE)
         if found := cursor.take(r'"([^"]*)"'):
             return End(neighbours=(parse_name(found[1]),))

@@ -28,6 +28,7 @@ class Says(Enum):
     # "mean", "extreme" or a share of the packets. LATE_STATISTIC may follow the limit.
     STATISTIC = auto()
     LATE_STATISTIC = auto()
+    FOR_MORE_THAN = auto()
     WAY = auto()
     SHARE = auto()
     TIME = auto()
@@ -54,7 +55,10 @@ _PERIOD = r"(?:calendar )?(?P<period>hour|day|week|month)"
 _LENGTH = rf"(?P<time>(?:{NUMBER}|one|five|ten)[ -]?(?:s|secs?|seconds?|min|minutes?|hours?))"
 _A_PERIOD = r"(?:(?:where|with|counting) )?(?:(?:an?|any|the) (?:period|interval|slot|minute) )?"
 _IS = r"(?:(?:is|being|counts|counted|as) )*"
-_UNIT = r"(?:[nmu\u03bc]?s|[nmu]?secs?|(?:nano|micro|milli)?seconds?|m|mins?|minutes?|h|hours?)"
+_UNIT = (
+    r"(?:[nmu\u03bc]?s|[nmu]?secs?|(?:nano|micro|milli)?seconds?"
+    r"|m(?:ins?|inutes?)?|h(?:ou)?rs?|[hdw]|days?|weeks?)"
+)
 # In this order. A value of None is read from the phrase.
 _PHRASES: tuple[tuple[Says, Any, str], ...] = (
     (Says.BREAK, 0, r"[,;]|and|\.(?!\d)"),
@@ -85,11 +89,13 @@ _PHRASES: tuple[tuple[Says, Any, str], ...] = (
     (Says.DOWN, None, rf"(?:(?:with|at) )?(?:an? )?(?:{_LOSS}|outage) threshold (?:of )?{SHARE}"),
     (Says.DOWN, None, rf"(?:with|at) a {SHARE} {_LOSS} threshold"),
     (Says.LATE_STATISTIC, None, rf"for (?:at least )?{SHARE}(?! of the time)"),
+    (Says.FOR_MORE_THAN, None, rf"for more than {SHARE}"),
     (Says.LATE_STATISTIC, None, rf"at (?:the )?(?:{_PERCENTILE})"),
     (Says.STATISTIC, None, _PERCENTILE),
     (Says.STATISTIC, 0.5, "median"),
     (Says.LATE_STATISTIC, "mean", r"(?:on )?average|averaged|averages|avg\.?|mean"),
     (Says.LATE_STATISTIC, "extreme", r"peak|worst[ -]case|max(?:imum|\.)?(?= jitter)"),
+    (Says.NOTHING, 0, r"(?:on|across|within) the (?:backbone|network)"),
     (Says.NOTHING, 0, r"of (?:all |the )?delivered packets|(?:(?:as )?per |as in )?rfc ?5481"),
     (Says.METRIC, "jitter", r"jitter|(?:packet )?(?:delay|latency) variation|pdv"),
     (Says.METRIC, "loss", rf"{_LOSS}|lost|dropped"),
@@ -104,7 +110,7 @@ _PHRASES: tuple[tuple[Says, Any, str], ...] = (
     (Says.AFTER, UNDER, r"or (?:less|lower|below|under|fewer|faster)"),
     (Says.AFTER, OVER, r"or (?:more|higher|above|greater|over)"),
     (Says.AFTER, 0, r"or better"),
-    (Says.NOT, 0, r"not|no|never"),
+    (Says.NOT, 0, r"not|no|never|cannot"),
     (
         Says.BEFORE,
         UNDER,
@@ -123,7 +129,7 @@ _PHRASES: tuple[tuple[Says, Any, str], ...] = (
         0,
         r"[():=]|-(?![\d.])|shall|will|must|should|may|is|are|be|to|of|the|a|an|its|all|in|have|has"
         r"|stays?|remains?|fall|drop|rise|go|takes?|measured|calculated|guaranteed?s?|target"
-        r"|packets?|traffic|network|backbone|service|ip|transit|successful(?:ly)?",
+        r"|packets?|traffic|network|backbone|service|ip|transit|transmission|only|successful(?:ly)?",
     ),
 )
 _UNSUPPORTED = (
@@ -134,6 +140,7 @@ _UNSUPPORTED = (
     (r"\b[kmg]bps\b|bit/s|throughput|bandwidth", "receipts count packets, and show no throughput"),
     (r"\bmos\b|r-factor", "receipts show no voice quality; state loss, delay and jitter"),
     (r"mttr|repair|restor|downtime|outage", 'state a share, such as "availability at least 99.9%"'),
+    (r"^(?:with|at) .*loss", 'for availability, write "with a loss threshold of 10%"'),
     (r"credit|refund|penalt", "remedies are not judged; put them after a #"),
     (r"\b(?:dscp|class|qos|premium|tcp|udp|icmp)\b", "receipts tell only prefixes and HOPs apart"),
     (
@@ -167,8 +174,8 @@ def _is_wording(cursor: Cursor) -> bool:
     return not cursor.sees("(?-i:A)") and any(cursor.sees(pattern) for *_, pattern in _PHRASES)
 
 
-def _next(cursor: Cursor) -> tuple[Says, Any]:
-    if windows := take_windows(cursor):
+def _next(cursor: Cursor, zones: list[str]) -> tuple[Says, Any]:
+    if windows := take_windows(cursor, zones):
         return Says.MAINTENANCE, windows
     if scope := take_scope(cursor, _is_wording):
         return Says.SCOPE, scope
@@ -186,7 +193,7 @@ def _cause(rest: str) -> str:
         if re.search(pattern, clause, re.IGNORECASE):
             return f"cannot judge {quoted(clause)}: {cause}"
     word = clause.split(" ")[0]
-    near = get_close_matches(word.lower(), _KNOWN_WORDS, 1, 0.8)
+    near = get_close_matches(word.lower(), _KNOWN_WORDS, 1, 0.8) if len(word) > 3 else []
     advice = f"did you mean {near[0]}?" if near and near != [word.lower()] else EXAMPLE
     return f"{quoted(word)} is not understood in {quoted(rest)}; {advice}"
 
@@ -194,7 +201,8 @@ def _cause(rest: str) -> str:
 def phrases(words: str) -> Iterator[Phrase]:
     cursor = Cursor(words)
     while cursor.rest:
-        at = cursor.at
-        says, value = _next(cursor)
+        at, zones = cursor.at, list[str]()
+        says, value = _next(cursor, zones)
+        yield from (Phrase(Says.ZONE, zone, zone) for zone in zones)
         if says is not Says.NOTHING:
             yield Phrase(says, value, words[at : cursor.at].strip())

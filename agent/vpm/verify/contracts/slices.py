@@ -20,8 +20,9 @@ from vpm.verify.spans import SECOND
 PACKETS, LOST, UNVERIFIABLE, AT_EDGES, MAYBE, MAYBE_LOST = range(6)
 # Availability is counted in periods this long where there is no tick.
 INTERVAL_WITHOUT_TICKS_S = 60
-_BITS = 10
-_LOOSE_ROWS = 1 << 14
+# The precision of delays. A month has many hours, so their bins are wider.
+_BITS, _HOURLY_BITS = 10, 7
+_LOOSE_ROWS = 1 << 9
 
 
 def as_maybe(counts: Array) -> Array:
@@ -35,13 +36,14 @@ def as_maybe(counts: Array) -> Array:
 class Delays:
     """A histogram that keeps each bin's least and greatest delay, in microseconds."""
 
-    def __init__(self) -> None:
+    def __init__(self, bits: int = _BITS) -> None:
+        self._bits = bits
         self._parts = [(np.empty(0, "i8"), np.empty(0, "i8"), np.empty((0, 6)))]
 
     def add(self, least: Array, most: Array, table: Array) -> None:
         """`table` has the columns of `quantiles`."""
         self._parts.append((least, most, table))
-        if sum(len(part[0]) for part in self._parts[1:]) > _LOOSE_ROWS:
+        if sum(len(part[0]) for part in self._parts[1:]) > max(_LOOSE_ROWS, len(self._parts[0][0])):
             self.rows()
 
     def rows(self) -> tuple[Array, Array, Array]:
@@ -49,7 +51,7 @@ class Delays:
         if len(self._parts) > 1:
             least, most, table = map(np.concatenate, zip(*self._parts, strict=True))
             order = np.argsort(least, kind="stable")
-            starts = Groups(is_first(bins_of(least[order], _BITS))).starts
+            starts = Groups(is_first(bins_of(least[order], self._bits))).starts
             most, table = np.maximum.reduceat(most[order], starts), table[order]
             self._parts = [(least[order][starts], most, np.add.reduceat(table, starts))]
         return self._parts[0]
@@ -79,9 +81,12 @@ class View:
 
     @staticmethod
     def of(term: SlaTerm, tick_ns: int) -> "View":
-        interval_s = term.interval_s or max(tick_ns // SECOND, 0) or INTERVAL_WITHOUT_TICKS_S
+        interval_s = term.interval_s or tick_ns // SECOND or INTERVAL_WITHOUT_TICKS_S
         timed, by_intervals = term.within_ms is not None, term.kind == "availability"
         return View(term.calendar, Prefixes.of(term), timed, interval_s * by_intervals)
+
+    def new_slice(self) -> Slice:
+        return Slice(delays=Delays(_HOURLY_BITS if self.calendar.period == "hour" else _BITS))
 
 
 Slices = dict[View, dict[tuple[int, int], Slice]]
@@ -104,7 +109,8 @@ class Slicer:
 
     def __init__(self, terms: Sequence[SlaTerm], tick_ns: int, fits: PathFits) -> None:
         self._tick_ns, self._fits = tick_ns, fits
-        self.slices: Slices = {View.of(term, tick_ns): defaultdict(Slice) for term in terms}
+        views = (View.of(term, tick_ns) for term in terms)
+        self.slices: Slices = {view: defaultdict(view.new_slice) for view in views}
 
     def add(self, rows: Array) -> None:
         if not self.slices:

@@ -32,7 +32,7 @@ _OF_A_LINE = {
 _LIMITS = {Says.SHARE, Says.TIME}
 _LIMIT = re.compile(r"\d\.? ?(?:%|per ?cent|\w?s\b)", re.IGNORECASE)
 _UNSPACED = re.compile(r"\b(under|below|than|most|least|within)(?=[\d.])", re.IGNORECASE)
-_ZULU = re.compile(r"(?<=\d:\d\d)Z\b")
+_ZULU = re.compile(r"(?<=\d:\d\d)Z\b", re.IGNORECASE)
 # As word processors write them.
 _PLAIN = str.maketrans("\u2010\u2011\u2012\u2013\u2014\u2212\u201c\u201d", '------""')
 

@@ -24,10 +24,11 @@ class Plan:
     meshes: int
     lies: int
     decisions: int
+    trains: int = coverage.FULL_RUNS
 
 
 FULL = Plan(10, 100, True, coverage.FULL_RUNS, 100, 1000, LIARS + TICK_LIARS, 3, 1000, 2000, 100)
-QUICK = Plan(1, 3, False, 30, 4, 25, TICK_LIARS, 1, 10, 5, 1)
+QUICK = Plan(1, 3, False, 30, 4, 25, TICK_LIARS, 1, 10, 5, 1, trains=10)
 
 
 def _steps(total: int, advance: Advance) -> Callable[[], None]:
@@ -55,8 +56,8 @@ def try_contracts(
     seed: int, plan: Plan, advance: Advance
 ) -> tuple[coverage.HeldOut, coverage.Decisions, list[str]]:
     held_out, decisions = coverage.HeldOut(), coverage.Decisions()
-    step = _steps(plan.main_runs + plan.decisions, advance)
-    for add in [held_out.add] * plan.main_runs + [decisions.add] * plan.decisions:
+    step = _steps(plan.trains + plan.decisions, advance)
+    for add in [held_out.add] * plan.trains + [decisions.add] * plan.decisions:
         add(seed)
         step()
     return held_out, decisions, [*held_out.misses(), *decisions.misses()]

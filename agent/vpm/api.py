@@ -70,7 +70,7 @@ def verify(
     *,
     cards: FilePath | Iterable[FilePath] = (),
 ) -> Findings:
-    """What `vpm verify` prints. Without `options.topology`, the stores are in path order."""
+    """What `vpm verify` prints. Only stores that no domain or link joins need be in path order."""
     keyring = load_keyring(_several(cards))
     sources = [open_source(store, keyring) for store in _several(stores)]
     return verifier.verify(sources, options or Options())

@@ -140,11 +140,13 @@ def test_the_tables_for_programs_add_up(tmp_path):
     parts = lost("segments") + lost("shared")
     assert lost("totals") == lost("total_intervals") == parts == mesh.lost.sum()
     assert 0 < lost("total_paths") <= parts
+    [total] = pyarrow.parquet.read_table(tmp_path / "totals.parquet").to_pylist()
+    true_ms = mesh.delay_ns[~mesh.lost].mean() / MS
+    assert total["delay_mean_low_ms"] <= true_ms <= total["delay_mean_high_ms"]
 
 
 def test_a_narrow_terminal_holds_a_mesh(monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
-    monkeypatch.setenv("TTY_COMPATIBLE", "1")
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
     output = re.sub(r"\x1b\[[\d;]*m", "", shown(alone()))

@@ -8,7 +8,7 @@ import pytest
 from msgspec.structs import replace
 from support.sample_findings import END, START, figures, honest, lying, segment
 from vpm.report.page import to_html
-from vpm.verify.findings import IntervalFigures, Quantile
+from vpm.verify.findings import IntervalFigures, Measured, Quantile, Total
 
 HOSTILE = "\"'></title></svg></style><script>document.title=1</script><img src=x>&amp;"
 
@@ -59,6 +59,19 @@ def test_the_diagram_leaves_out_what_remains_of_discarded_figures():
     words = Page(to_html(replace(honest(), segments=[rest]))).words
     assert "0% lost" not in words
     assert "This is not verified" in words
+
+
+def test_the_matrix_leaves_out_what_remains_of_discarded_figures():
+    pairs = [
+        segment(4, 5, "domain", "X", verdict="unverifiable", verified=False),
+        segment(4, 9, "domain", "X", lost=6000),
+    ]
+    whole = {name: getattr(pairs[0], name) for name in Measured.__struct_fields__}
+    total = Total(
+        **whole, hops=[4, 5, 9], confirmed=None, shared=[], verified_packets=0, own_packets=0
+    )
+    html = to_html(replace(honest(), segments=pairs, domains=[total]))
+    assert re.findall(r"<strong>(\S+) lost</strong>", html) == ["1%"]
 
 
 def test_the_page_needs_nothing_from_outside():

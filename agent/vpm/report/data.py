@@ -33,13 +33,15 @@ SLA: Columns = dict.fromkeys(("domain", "term", "period", "state"), str) | {
     "coverage": float,
     "message": str,
     "definition": str,
+    **dict.fromkeys(("estimate", "low", "high"), float),
 }
 # A list of HOPs is their numbers, with spaces between.
 WHOLE: Columns = dict.fromkeys(("hops", "kind", "domain", "standing"), str)
-OF_SEGMENT: Columns = {"shared_packets": int, "shared_lost": int, "clock_error_ms": float}
-OF_TOTAL: Columns = dict.fromkeys(("verified_packets", "own_packets", "excused_packets"), int) | {
-    "clock_error_ms": float
-}
+OF_SEGMENT: Columns = dict.fromkeys(("shared_packets", "shared_lost"), int)
+OF_TOTAL: Columns = dict.fromkeys(("verified_packets", "own_packets", "excused_packets"), int)
+TIMING: Columns = dict.fromkeys(
+    ("delay_mean_ms", "delay_mean_low_ms", "delay_mean_high_ms", "clock_error_ms"), float
+)
 HOP: Columns = {"hop": int, "name": str, "domain": str, "observed": float, "clock_error_ms": float}
 
 
@@ -65,6 +67,11 @@ def _fields(item: object, columns: Columns) -> tuple[Any, ...]:
     return tuple(getattr(item, name) for name in columns)
 
 
+def _whole(measured: Measured, columns: Columns) -> tuple[Any, ...]:
+    timing = *msgspec.structs.astuple(measured.mean_delay_ms), measured.clock_error_ms
+    return (*_figures(measured), *_fields(measured, columns), *timing)
+
+
 def _paths(where: tuple[Any, ...], measured: Measured) -> Iterator[tuple[Any, ...]]:
     return ((*where, each.path.src, each.path.dst, *_figures(each)) for each in measured.paths)
 
@@ -83,10 +90,10 @@ def _of_totals(reading: Reading) -> list[FlatTable]:
     totals, paths, intervals, shared = (list[tuple[Any, ...]]() for _ in range(4))
     for total in reading.totals:
         where = _listed(total.hops), total.kind, total.domain, reading.standing(total)
-        totals.append((*where, *period, *_figures(total), *_fields(total, OF_TOTAL)))
+        totals.append((*where, *period, *_whole(total, OF_TOTAL)))
         if total.confirmed:
             row = (where[0], "confirmed", total.domain, BY_NEIGHBOURS, *period)
-            totals.append((*row, *_figures(total.confirmed), *[None] * len(OF_TOTAL)))
+            totals.append((*row, *_figures(total.confirmed), *[None] * len(OF_TOTAL | TIMING)))
         paths += _paths(where, total)
         intervals += _intervals(where, total)
         shared += [
@@ -94,7 +101,7 @@ def _of_totals(reading: Reading) -> list[FlatTable]:
             for each in total.shared
         ]
     return [
-        FlatTable("totals", WHOLE | PERIOD | FIGURES | OF_TOTAL, totals),
+        FlatTable("totals", WHOLE | PERIOD | FIGURES | OF_TOTAL | TIMING, totals),
         FlatTable("total_paths", WHOLE | PATH | FIGURES, paths),
         FlatTable("total_intervals", WHOLE | PERIOD | FIGURES, intervals),
         FlatTable("shared", WHOLE | {"from": str, "to": str, "packets": int, "lost": int}, shared),
@@ -112,11 +119,11 @@ def flat_tables(findings: Findings) -> list[FlatTable]:
     segments, paths, intervals = (list[tuple[Any, ...]]() for _ in range(3))
     for segment in findings.segments:
         where = place(segment)
-        segments.append((*where, *period, *_figures(segment), *_fields(segment, OF_SEGMENT)))
+        segments.append((*where, *period, *_whole(segment, OF_SEGMENT)))
         if confirmed := segment.confirmed:
             hops = (confirmed.from_hop, confirmed.to_hop)
             row = (*hops, "confirmed", segment.domain, BY_NEIGHBOURS, *period)
-            segments.append((*row, *_figures(confirmed), *[None] * len(OF_SEGMENT)))
+            segments.append((*row, *_figures(confirmed), *[None] * len(OF_SEGMENT | TIMING)))
         paths += _paths(where, segment)
         intervals += _intervals(where, segment)
     inconsistencies = [
@@ -131,7 +138,7 @@ def flat_tables(findings: Findings) -> list[FlatTable]:
     ]
     words: Columns = dict.fromkeys(("message", "likely_cause", "evidence", "batches", "hops"), str)
     return [
-        FlatTable("segments", PLACE | PERIOD | FIGURES | OF_SEGMENT, segments),
+        FlatTable("segments", PLACE | PERIOD | FIGURES | OF_SEGMENT | TIMING, segments),
         FlatTable("paths", PLACE | PATH | FIGURES, paths),
         FlatTable("intervals", PLACE | PERIOD | FIGURES, intervals),
         FlatTable(

@@ -31,8 +31,8 @@ class Tone(StrEnum):
 
 STANDINGS = {
     Standing.VERIFIED: "the neighbours' receipts bear the domain's own out, on each of its links",
-    Standing.SELF_REPORTED: "the domain's own word, not verified: a link of it is disputed or "
-    "unchecked",
+    Standing.SELF_REPORTED: "the domain's own word: a link of it is disputed or unchecked, or a "
+    "note gives a doubt",
     Standing.DISPUTED: "receipts contradict each other here; do not rely on what either side "
     "reports",
     Standing.CONSISTENT: "the receipts at the ends of the link agree",

@@ -17,7 +17,7 @@ from vpm.verify.paths import BACKWARD, FORWARD
 from vpm.verify.region.results import compare_region
 from vpm.verify.region.task import Result, Task
 from vpm.verify.verdicts.accusations import Discards
-from vpm.verify.verdicts.borders import Borders, readings_of
+from vpm.verify.verdicts.borders import Borders, readings_of, ways_of
 from vpm.verify.verdicts.clocks import Clocks, describe
 from vpm.verify.verdicts.outcome import MAX_LISTED, Outcome
 from vpm.verify.verdicts.standings import Court, Judged, judge
@@ -204,7 +204,18 @@ class Verification:
             f"{words}; give a topology or the latest cards"
             for words in self._structure.contested.values()
         ]
-        on_links = [each for each in court.clocks.contradictions if each.max_diff_ms < inf]
+        # Receipts that disagree on the packets themselves say little of a clock.
+        disputed = {
+            (way.up, way.down)
+            for link in self._links
+            for way in ways_of(link)
+            if any(each.kind != "delay" for each in way.outcome.inconsistencies)
+        }
+        on_links = [
+            each
+            for each in court.clocks.contradictions
+            if each.max_diff_ms < inf and (each.up, each.down) not in disputed
+        ]
         return warnings + [describe(each, court.ids) for each in on_links]
 
 

@@ -139,12 +139,24 @@ def test_verdicts_survive_the_clocks_error(clocks, delay_ms, state, error_ms):
     assert stated == {hop: (error, error is not None) for hop, (error, _) in clocks.items()}
 
 
-def test_a_false_claim_to_share_a_clock_is_dropped():
+def test_a_false_claim_to_share_a_clock_convicts_nobody():
     told = stories(line())
     for story in told.values():
         state_clock(story, 0, "one machine")
     shift(told[5], 30)
-    assert judged(told, WITHIN_40)[-1].state == "undecided"
+    _, x, result = judged(told, WITHIN_40)
+    assert (result.state, x.clock_error_ms) == ("undecided", pytest.approx(34.8, abs=0.1))
+
+
+def test_a_liar_is_not_told_to_mend_its_clock():
+    mesh = line(loss=0.03)
+    told = stories(mesh)
+    told[5].streams = replace(mesh, lost=mesh.lost & False).seen(5)
+    shift(told[5], 1)
+    findings, _ = judged(told)
+    assert {each.kind for each in findings.inconsistencies} == {"count"}
+    notes = [note for segment in findings.segments for note in segment.notes]
+    assert "clock" not in " ".join([*findings.warnings, *notes])
 
 
 @pytest.mark.parametrize("kind", [ApartKind.OWN, ApartKind.FOREIGN])

@@ -31,6 +31,9 @@ class Offset:
     def __and__(self, other: "Offset") -> "Offset":
         return Offset(max(self.least, other.least), min(self.most, other.most))
 
+    def __or__(self, other: "Offset") -> "Offset":
+        return Offset(min(self.least, other.least), max(self.most, other.most))
+
     @property
     def size(self) -> float:
         return max(0.0, -self.least, self.most)
@@ -57,23 +60,26 @@ class Clocks:
     """HOPs go by their place among the sources."""
 
     def __init__(self, states: Sequence[ClockState], readings: Iterable[Reading]) -> None:
-        self._states, self._names = states, [state.name for state in states]
+        self._states = states
         errors = [_error_ms(state) for state in states]
-        self._ahead, self._behind = list(errors), list(errors)
+        # By HOP: how far it may be from UTC, and from the clock that it names.
+        self._from_utc = [Offset(-error, error) for error in errors]
+        self._from_named = [Offset(0, 0)] * len(states)
         self._links: defaultdict[tuple[int, int], Offset] = defaultdict(lambda: Offset(-inf, inf))
         # The readings that are further below zero than the stated errors allow.
         self.contradictions: list[Reading] = []
         for each in readings:
             up, down = each.up, each.down
-            one_clock = states[up].name is not None and states[up].name == states[down].name
-            if each.least_ms < -_ROUNDING_MS - (0 if one_clock else errors[up] + errors[down]):
+            allowed_ms = 0 if self._share_a_clock(up, down) else errors[up] + errors[down]
+            if each.least_ms < -allowed_ms - _ROUNDING_MS:
                 self.contradictions.append(each)
                 # Either may be the wrong one, by all that the packets' true delay can hide.
                 apart = each.max_diff_ms - each.least_ms
-                self._ahead[up] = max(self._ahead[up], apart + errors[down])
-                self._behind[down] = max(self._behind[down], apart + errors[up])
-                if one_clock:
-                    self._names[up] = self._names[down] = None
+                self._from_utc[up] |= Offset(0, apart + errors[down])
+                self._from_utc[down] |= Offset(-apart - errors[up], 0)
+                if self._share_a_clock(up, down):
+                    self._from_named[up] |= Offset(0, apart)
+                    self._from_named[down] |= Offset(-apart, 0)
             if each.max_diff_ms < inf:
                 kept = each.most_ms <= each.max_diff_ms + _ROUNDING_MS
                 offset = Offset(each.least_ms - each.max_diff_ms if kept else -inf, each.most_ms)
@@ -83,9 +89,11 @@ class Clocks:
 
     def stated(self, up: int, down: int) -> Offset:
         """Of `down` against `up`, by their own word as far as no reading contradicts it."""
-        if up == down or (self._names[up] is not None and self._names[up] == self._names[down]):
-            return Offset(0, 0)
-        return Offset(-self._behind[down] - self._ahead[up], self._ahead[down] + self._behind[up])
+        offsets = self._from_named if self._share_a_clock(up, down) else self._from_utc
+        return Offset(0, 0) if up == down else offsets[down] + -offsets[up]
+
+    def _share_a_clock(self, a: int, b: int) -> bool:
+        return self._states[a].name is not None and self._states[a].name == self._states[b].name
 
     def between(self, up: int, down: int, before: Iterable[int], after: Sequence[int]) -> Offset:
         """The same, narrowed by the clocks across the two HOPs' links. It always admits zero."""
@@ -94,7 +102,7 @@ class Clocks:
             for last in after:
                 outside = self._direct(up, first) + self.stated(first, last)
                 offset &= outside + self._direct(last, down)
-        return Offset(min(0, offset.least), max(0, offset.most))
+        return offset | Offset(0, 0)
 
     def _direct(self, up: int, down: int) -> Offset:
         return self.stated(up, down) & self._links.get((up, down), Offset(-inf, inf))

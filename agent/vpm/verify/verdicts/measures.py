@@ -83,7 +83,7 @@ def measure(context: Context, tally: Tally, accused: bool, shared: int = 0) -> d
             for code, packets in tally.reasons.most_common()
             if packets
         ],
-        "notes": [*context.notes, *tally.doubts, *_notes(context, tally, delays)],
+        "notes": [*context.notes, *tally.doubts, *_notes(context, tally, delays, accused)],
         "altered_packets": counts[Count.ALTERED],
         "exposed_samples": counts[Count.EXPOSED_SAMPLES] if pair.kind != Kind.LINK else 0,
         "distribution": list(zip(DISTRIBUTION_SHARES, quantiles, strict=False)),
@@ -150,11 +150,14 @@ def _intervals(tally: Tally) -> list[IntervalFigures]:
     ]
 
 
-def _notes(context: Context, tally: Tally, delays: Distribution) -> list[str]:
+def _notes(context: Context, tally: Tally, delays: Distribution, accused: bool) -> list[str]:
     pair, notes = context.pair, []
-    if delays.share_below_zero() > NOTABLE_NEGATIVE_SHARE:
+    negative = delays.share_below_zero()
+    if negative > NOTABLE_NEGATIVE_SHARE and accused and tally.total.lost:
+        notes.append(f"{negative:.0%} of the delays are negative, so one HOP's times are wrong.")
+    elif negative > NOTABLE_NEGATIVE_SHARE:
         notes.append(
-            f"{delays.share_below_zero():.0%} of the delays are negative: the two HOPs' clocks are "
+            f"{negative:.0%} of the delays are negative: the two HOPs' clocks are "
             "apart, and every delay here is off by that much. Synchronise the clocks, and check "
             "that the stores are in path order."
         )

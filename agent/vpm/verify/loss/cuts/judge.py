@@ -28,12 +28,17 @@ MAX_DEFERRED = 64
 EQUAL_BY_CHANCE = 32
 # Neither says why only one HOP has a path.
 _UNEXPLAINED = None, Reason.EDGE
+# Around the unspecified address and the broadcast address.
+_UNROUTED = tuple(map(ip_network, ("0.0.0.0/8", "255.0.0.0/8", "::/32")))
 
 
 def _stays_on_its_link(path: PathKey) -> bool:
     """Format 2 counts these apart, and format 1 cannot."""
     return OVERFLOW_PREFIX not in path and any(
-        prefix.is_multicast or prefix.is_link_local for prefix in map(ip_network, path[:2])
+        prefix.is_multicast
+        or prefix.is_link_local
+        or any(prefix.overlaps(each) and prefix.prefixlen >= each.prefixlen for each in _UNROUTED)
+        for prefix in map(ip_network, path[:2])
     )
 
 

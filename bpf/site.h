@@ -21,7 +21,6 @@ VPM_INLINE int vpm_has_tags(struct __sk_buff *skb)
             return 0;
         wanted >>= 32;
     }
-#pragma unroll
     for (int tags = 0; tags < 2 && wanted; tags++, wanted >>= 32, offset += 4) {
         __u32 tag;
         if (bpf_skb_load_bytes(skb, offset, &tag, sizeof tag) ||

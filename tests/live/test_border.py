@@ -14,6 +14,7 @@ from support.kernel import addressed, wire
 from support.live import (
     EAST,
     EAST6,
+    TUNING,
     WEST,
     Line,
     counted,
@@ -31,8 +32,8 @@ from vpm.lab.netns import wait_until
 
 pytestmark = pytest.mark.kernel
 
+SOL_PACKET, PACKET_QDISC_BYPASS = 263, 20
 STRANGER = "02:00:00:00:00:99"
-TUNING = ("--max-diff", "1s", "--sample-rate", "0.1")
 
 
 def figures(segment):
@@ -58,8 +59,10 @@ def apart(agent):
     return totals
 
 
-def offer(node, interface, to_mac, ip_packets):
+def offer(node, interface, to_mac, ip_packets, *, unseen=False):
+    """Unseen frames pass the node's own HOP by, as those of a third host on the link would."""
     port = wire(node, interface)
+    port.setsockopt(SOL_PACKET, PACKET_QDISC_BYPASS, unseen)
     for packet in ip_packets:
         port.send(addressed(ethernet(packet), to_mac, node.mac(interface)))
         time.sleep(0.0005)
@@ -95,11 +98,17 @@ def test_what_a_switch_says_between_two_hops_accuses_nobody(lab, tmp_path):
         node.address("e", f"{own}/24")
         node.neighbour("e", other, peer.mac("e"))
         traffic.sink(node)
-    agents = [
-        Agent(node, "e", hop, tmp_path, "--domain", name, "--peer-hop", 3 - hop, *TUNING)
-        for node, hop, name in ((a, 1, "A"), (b, 2, "B"))
-    ]
-    for agent in agents:
+
+    def in_format(number):
+        flags = ("--format", number, "--ingress", "tap", *TUNING)
+        folder = tmp_path / f"format{number}"
+        return [
+            Agent(node, "e", hop, folder, "--domain", name, "--peer-hop", 3 - hop, *flags)
+            for node, hop, name in ((a, 1, "A"), (b, 2, "B"))
+        ]
+
+    agents, older = in_format(2), in_format(1)
+    for agent in *agents, *older:
         agent.wait_ready()
     # The kernel's own duplicate detection and MLD reports, and then a DHCP client's cry.
     switch.sysctl("ipv6/conf/bridge/accept_dad", 1)
@@ -109,11 +118,18 @@ def test_what_a_switch_says_between_two_hops_accuses_nobody(lab, tmp_path):
     wait_for_metric(agents[1], "vpm_apart_packets_total", 2, kind="local")
     cry = ipv4(UDP, udp(bytes(40), port=67), ends=("0.0.0.0", "255.255.255.255"))
     offer(switch, "bridge", "ff:ff:ff:ff:ff:ff", [cry])
+    hello = ipv4(89, bytes(44), ends=(WEST, "224.0.0.5"))
+    offer(a, "e", "01:00:5e:00:00:05", [hello])
     switch.sysctl("ipv6/conf/bridge/disable_ipv6", 1)
     segments = finish(*agents)
+    stop_together(*older)
     assert figures(segments[1, 2]) == exact(sent)
     arrived = b.link("e")["stats64"]["rx"]["packets"]
     assert apart(agents[1])["in", "local"] == arrived - sent > 2
+    for one, other in (older[0], agents[1]), (agents[0], older[1]), older:
+        link = verify(one.store, other.store)[1, 2]
+        assert (link["verdict"], link["lost"]) == ("consistent", 0)
+        assert link["packets"] >= sent
 
 
 def test_the_routers_own_sessions_and_others_frames_are_not_its_loss(line):
@@ -121,21 +137,25 @@ def test_the_routers_own_sessions_and_others_frames_are_not_its_loss(line):
     router.ip("link", "set", "hop4", "promisc", "on")
     traffic.sink(router)
     agents = line.agents(3, 4, 5, 6)
-    # One session ends in the router and another starts there, both on the path of the transit.
-    offer(west, "hop3", STRANGER, serials(500, (WEST, EAST)))
+    offer(west, "hop3", STRANGER, serials(400, (WEST, EAST)), unseen=True)
+    offer(west, "hop3", STRANGER, serials(100, (WEST, "198.19.128.1")))
     sent = line.send(2000)
+    # One session ends in the router and another starts there, both on the path of the transit.
     assert traffic.send(west, "198.19.0.2", 300) == 300
     traffic.Sender(router, EAST, traffic.steady(300, 20_000), source="198.18.0.2").wait()
     segments = finish(*agents)
     assert east.link("hop6")["stats64"]["rx"]["packets"] == sent + 300
     assert figures(segments[4, 5]) == exact(sent)
     assert figures(segments[5, 6]) == exact(sent + 300)
-    assert segments[3, 4]["verdict"] == "consistent"
+    # Only HOP 4 says that those of its neighbour were for another host.
+    assert figures(segments[3, 4]) == ("consistent", sent + 300, 0, 100)
     assert apart(agents[1]) == {("in", "own"): 300, ("in", "foreign"): 500}
     assert apart(agents[2]) == {("out", "own"): 300}
     assert not gaps(agents[1].store)
     [domain] = findings(*(agent.store for agent in agents))["domains"]
     assert domain["own_packets"] == 300
+    assert domain["confirmed"]["lost"] == 0
+    assert "own 13%" in vpm("verify", agents[1].store, agents[2].store).stdout
 
 
 def test_a_mirror_port_measures_with_the_routers_mac_and_accuses_nobody_without(line):

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from datetime import UTC, datetime
 
 import pytest
-from support.live import findings
+from support.live import TUNING, findings
 from vpm.lab import traffic
 from vpm.lab.agents import VPM_AGENT, Service, stop_together
 from vpm.lab.netns import wait_until
@@ -64,8 +64,7 @@ class Network:
             for other in domains.keys() - {node}:
                 for hop in self._hops[other] if domains[other] == domain else ():
                     flags += ["--sibling", hop]
-            # Wide, because a busy test machine can hold a packet on a veth link for a while.
-            flags += ["--tick", "1s", "--max-diff", "1s", "--sample-rate", 0.1]
+            flags += ["--tick", "1s", *TUNING]
             log = self.folder / f"{node.name}.log"
             self._agents.append(Service(node, log, *VPM_AGENT, *flags, metrics_flag="--listen"))
         for agent in self._agents:
@@ -211,7 +210,8 @@ def test_three_routers_with_ecmp_lose_what_their_queues_drop_and_only_then(netwo
     [meanwhile] = network.verify(1, 2, 5, 6, flags=("--since", since, "--until", until))["domains"]
     assert meanwhile["lost"] == sum(drops)
     [without_c] = network.verify(1, 2, 5)["domains"]
-    assert (without_c["verdict"], without_c["lost"]) == ("unverifiable", 0)
+    assert without_c["lost"] == 0
+    assert [each["reason"] for each in without_c["reasons"]] == ["other-exit"]
 
 
 @pytest.fixture

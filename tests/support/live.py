@@ -13,6 +13,9 @@ WEST, EAST = "198.18.0.1", "198.19.0.1"
 WEST6, EAST6 = "2001:db8:a::1", "2001:db8:b::1"
 DOMAINS = {3: "L", 4: "X", 5: "X", 6: "N"}
 PEERS = {3: 4, 4: 3, 5: 6, 6: 5}
+# Wide, because a busy test machine can hold a packet on a link for a while. As by default, MaxDiff
+# is within the tick window, so that links are balanced at ticks.
+TUNING = ("--max-diff", "900ms", "--tick-window", "1s", "--sample-rate", "0.1")
 
 
 class Line:
@@ -45,9 +48,7 @@ class Line:
 
     def start(self, hop, *flags):
         identity = ("--domain", DOMAINS[hop], "--peer-hop", PEERS[hop])
-        # Wide, because a busy test machine can hold a packet on a veth link for a while.
-        tuning = ("--max-diff", "1s", "--sample-rate", "0.1")
-        return Agent(self.nodes[hop], f"hop{hop}", hop, self.folder, *identity, *tuning, *flags)
+        return Agent(self.nodes[hop], f"hop{hop}", hop, self.folder, *identity, *TUNING, *flags)
 
     def agents(self, *hops, flags=()):
         agents = [self.start(hop, *flags) for hop in hops]

@@ -53,7 +53,9 @@ def measured(term, delays_ms, slack_ms=(0, 0), untimed=0, weight=100):
 )
 def test_a_verdict_survives_the_slack(kind, limit_ms, slack_ms, state):
     term = SlaTerm("X", 0.99, limit_ms, kind=kind)
-    assert measured(term, [20] * 10_000, slack_ms).state == state
+    found = measured(term, [20] * 10_000, slack_ms)
+    assert found.state == state
+    assert "inf" not in found.why
 
 
 def test_untimed_packets_may_have_taken_any_time():

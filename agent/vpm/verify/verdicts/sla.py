@@ -226,13 +226,19 @@ def _delay(term: SlaTerm, limit_ms: float, pieces: Sequence[_Piece], unseen: flo
         mean, low, high = (
             each * (1 + term.is_round_trip) for each in pool.average(term.confidence)
         )
-        figures, why = (mean, low, high), f"{mean:.3f} ms ({low:.3f} to {high:.3f}) by {samples}"
+        figures, why = (mean, low, high), f"a mean of {mean:.3f} ms{_range(low, high)} by {samples}"
     doubts = [_unchecked(unknown)] if unknown >= _NOTABLE_SHARE else []
     if any(piece.part.slack_ms != (0, 0) for piece in pieces):
         doubts.append("the HOPs' times are too uncertain, or the samples too few, to tell")
     doubt = "; ".join(doubts) or "too few samples to tell"
     measured = _decided(figures[2] <= limit_ms, figures[1] > limit_ms, why, doubt, figures)
     return replace(measured, coverage=1 - round(pool.unseen, 6))
+
+
+def _range(low: float, high: float) -> str:
+    ends = ("at least", low), ("at most", high)
+    known = " and ".join(f"{words} {end:.3f}" for words, end in ends if abs(end) < inf)
+    return f" ({known})" if known else ""
 
 
 def _as_round_trips(pieces: Sequence[_Piece]) -> list[_Piece]:

@@ -153,6 +153,16 @@ def test_a_narrow_terminal_holds_a_mesh(monkeypatch):
     assert max(map(len, output.splitlines())) <= 80
 
 
+def test_loss_that_is_joined_at_cuts_is_not_said_to_be_dated_by_entry():
+    mesh = network(4, 60, 300, (1,), (5,), mix={"paths": 1})
+    mesh = mesh.losing(mesh.during(seconds(12, 17)) & chance(mesh, 0.3))
+    hops = mesh.hops(tick_ns=0)
+    findings = verify([mesh.observe(hops[hop]) for hop in (1, 5)])
+    output = shown(findings, by=["time"])
+    assert f"lost {mesh.lost.sum():,} of" in output
+    assert not re.search("all from|^entered|time of entry, UTC", output + to_html(findings), re.M)
+
+
 def test_a_live_store_gets_no_advice_for_captures():
     mesh, _ = router()
     hops = mesh.hops(tick_ns=0)

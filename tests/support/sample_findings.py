@@ -55,6 +55,7 @@ def segment(start, end, kind, domain=None, *, lost=0, median_ms=0.02, **changes)
         exposed_samples=0,
         distribution=[(n / 100, quantile(4 * median_ms * (n / 100) ** 2)) for n in range(1, 100)],
         path_count=1,
+        tick_ns=5 * SECOND,
         paths=[PathFigures(path=PATH, **figures(lost=lost, median_ms=median_ms))],
         intervals=[
             IntervalFigures(

@@ -83,7 +83,7 @@ def _subject(reading: Reading, subject: Subject) -> str:
 
 def _when(findings: Findings, measured: Measured) -> str:
     lossy = [each for each in measured.intervals if each.lost > 0]
-    if not lossy:
+    if not lossy or not measured.tick_ns:
         return ""
     start_ns = max(findings.start_ns, min(each.start_ns for each in lossy))
     end_ns = min(findings.end_ns, max(each.end_ns for each in lossy))

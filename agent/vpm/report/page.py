@@ -184,7 +184,7 @@ def _figure(caption: str, key: str, chart: Element | None) -> Element:
 def _card(reading: Reading, subject: Subject) -> Element:
     period = reading.findings.start_ns, reading.findings.end_ns
     columns = series.columns(subject.intervals, charts.MAX_BARS)
-    key = ["by time of entry, UTC"]
+    key = ["by time of entry, UTC" if subject.tick_ns else "where each aggregate ends, UTC"]
     key += ["pale: dated no closer"] * any(each.wider for each in columns)
     key += ["hatched: not compared"] * any(each.unverifiable for each in columns)
     lines = "median with its 95% bounds; dashed: 90%; dotted: 99%"

@@ -199,14 +199,15 @@ class _Printer:
             self.line((line, "dim"))
 
     def details(
-        self, subject: Subject, extent: str, by: str, rows: Sequence[tuple[str, Figures]]
+        self, subject: Subject, extent: str, by: Breakdown, rows: Sequence[tuple[str, Figures]]
     ) -> None:
+        head = by if by == "path" else "entered" if subject.tick_ns else "aggregates ended"
         self.heading(f"{self.reading.label(subject)}, {self.reading.standing(subject)}: {extent}")
         cells = [
             [Text(name), Text(f"{figures.unverifiable_packets:,}"), *_cells(figures)]
             for name, figures in rows
         ]
-        self.table([by], ["not compared", *COUNT_HEADS], DELAY_HEADS, cells)
+        self.table([head], ["not compared", *COUNT_HEADS], DELAY_HEADS, cells)
 
     def lossy_periods(self) -> None:
         dated = (each for each in self.reading.subjects() if each.lost > 0 and each.intervals[1:])
@@ -216,7 +217,7 @@ class _Printer:
             extent = f"loss in {len(lossy):,} of {len(subject.intervals):,} intervals"
             if len(worst) < len(lossy):
                 extent += f", most in these {len(worst)}"
-            self.details(subject, extent, "entered", _in_time_order(worst))
+            self.details(subject, extent, "time", _in_time_order(worst))
 
     def breakdown(self, by: Breakdown, top: int) -> None:
         for subject in self.reading.broken_down():
@@ -231,7 +232,7 @@ class _Printer:
             else:
                 rows, extent = _in_time_order(subject.intervals), text.counted(count, "interval")
             if rows and (subject.lost or self.reading.standing(subject) != Standing.CONSISTENT):
-                self.details(subject, extent, "path" if by == "path" else "entered", rows)
+                self.details(subject, extent, by, rows)
 
     def reasons(self) -> None:
         if reasons := notes.reasons(self.reading):

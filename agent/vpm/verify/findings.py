@@ -86,6 +86,8 @@ class Measured(Figures, frozen=True, kw_only=True):
     # Both worst first. `paths` holds as many as were asked for.
     paths: list[PathFigures]
     intervals: list[IntervalFigures]
+    # 0 if it was joined at cuts. Loss then counts where its aggregate ends, not when it entered.
+    tick_ns: int = 0
     # Its bounds take a packet that no sample stands for to need anything from 0 to 2 s.
     mean_delay_ms: Quantile = Quantile(None, None, None)
     # The most by which the HOPs' clocks may put every delay off, beside the sampling bounds. None

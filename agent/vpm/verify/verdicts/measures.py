@@ -91,6 +91,7 @@ def measure(context: Context, tally: Tally, accused: bool, shared: int = 0) -> d
         "path_count": len(tally.path_losses.table()[0]),
         "paths": _worst_paths(context, tally),
         "intervals": _intervals(tally),
+        "tick_ns": tally.tick_ns,
     }
 
 

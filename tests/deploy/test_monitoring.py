@@ -46,14 +46,18 @@ def test_every_alert_is_seen_to_fire_in_the_rule_tests():
 def build_path(lab):
     """S's HOP 1, a wire, then X's HOPs 2 and 3. All three share one loopback with Prometheus."""
     host, wire, end = lab.node("host"), lab.node("wire"), lab.node("end")
+    # What the host sent itself would be its own traffic, and not transit.
+    source = lab.node("source")
+    lab.veth(source, "eth0", host, "inside")
     lab.veth(host, "hop1", wire, "west")
     lab.veth(wire, "east", host, "hop2")
     lab.veth(host, "hop3", end, "eth0")
     wire.bridge("across", "west", "east")
     host.bridge("across", "hop2", "hop3")
-    host.address("hop1", "198.18.0.1/24")
-    host.neighbour("hop1", "198.18.0.2", "02:00:00:00:00:02")
-    return host, wire
+    host.bridge("outward", "inside", "hop1")
+    source.address("eth0", "198.18.0.1/24")
+    source.neighbour("eth0", "198.18.0.2", "02:00:00:00:00:02")
+    return source, host, wire
 
 
 def start_services(host, folder):
@@ -114,14 +118,14 @@ def query(host, expression):
 @pytest.mark.kernel
 def test_a_faulty_link_fires_the_alert_and_the_dashboard_has_data(tmp_path):
     with Lab() as lab:
-        host, wire = build_path(lab)
+        source, host, wire = build_path(lab)
         start_services(host, tmp_path)
 
         def eventually(expression):
             return wait_until(lambda: query(host, expression), expression, PATIENCE_S)
 
         eventually('count(up{job=~"vpm-.+"} == 1) == 3')
-        sender = Sender(host, ["198.18.0.2"], steady(600_000, 1000))
+        sender = Sender(source, ["198.18.0.2"], steady(600_000, 1000))
         eventually('vpm_segment_verdict{kind="link",verdict="consistent"} == 1')
         for panel in json.loads((DEPLOY / "grafana/dashboard.json").read_text())["panels"]:
             for target in panel.get("targets", []):

@@ -115,7 +115,7 @@ class WireGenerator(Generator):
         for number in self._rng.permutation(len(times)):
             outlet = self._outlets[number]
             self._frames[:] = frames[outlet.backwards]
-            self._frames[:, :6] = list(bytes.fromhex(outlet.mac.replace(":", "")))
+            self._frames[:, :6] = list(_mac_bytes(outlet.mac))
             began = running_ns()
             self._burst(self._sockets[number].fileno())
             times[number] = running_ns() - began
@@ -130,6 +130,10 @@ class WireGenerator(Generator):
             if taken < 0:
                 raise last_error()
             done += taken
+
+
+def _mac_bytes(mac: str) -> bytes:
+    return bytes.fromhex(mac.replace(":", ""))
 
 
 def _row_addresses(rows: Array) -> Array:
@@ -150,11 +154,12 @@ class DirectGenerator(Generator):
         node.lab.defer(stack.close)
         program = stack.enter_context(Descriptor(number))
         self._spray = stack.enter_context(spraying(program, address_bytes(schedule)))
-        self._schedule = schedule
+        self._schedule, self._mac = schedule, _mac_bytes(node.mac(interface))
 
     def truth(self) -> Tally:
         return tally_of_laps(self._schedule, self.sent)
 
     def send(self, frames: int) -> None:
-        self._spray.run(pcap.udp_frames(np.array([self.sent << 16])).tobytes(), frames)
+        frame = pcap.udp_frames(np.array([self.sent << 16])).tobytes()
+        self._spray.run(self._mac + frame[len(self._mac) :], frames)
         self.sent += frames

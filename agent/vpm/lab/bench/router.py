@@ -24,8 +24,14 @@ class Router:
             node.ip("route", "add", f"{network}.0.0/16", "via", gateway, "dev", side, "onlink")
 
     def outlet(self, side: str, *, forwarded: bool = True) -> Outlet:
+        """An agent counts the frames that are not `forwarded` apart, as another host's."""
         mac = self.node.mac(side) if forwarded else _NOBODY
         return Outlet(f"{self._name}-{side}", mac, backwards=side != WATCHED)
+
+    def discard(self) -> None:
+        """Drops each packet from now on, once the monitors have seen it come in."""
+        for network in _SIDES.values():
+            self.node.ip("route", "replace", "blackhole", f"{network}.0.0/16")
 
     def delivered(self) -> int:
         """Frames that came out of the router, by the receiving interfaces' own counters."""

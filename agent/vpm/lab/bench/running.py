@@ -31,9 +31,10 @@ _CHURN_S = 10
 def _on_wire(bench: Bench, lab: Lab, schedule: Array) -> tuple[Agent, WireGenerator]:
     source = lab.node("source")
     router = Router(source, "vpm")
+    router.discard()
     agent = router.start_agent(bench)
     agent.wait_ready()
-    return agent, WireGenerator(source, [router.outlet(WATCHED, forwarded=False)], schedule)
+    return agent, WireGenerator(source, [router.outlet(WATCHED)], schedule)
 
 
 def _direct(bench: Bench, lab: Lab, schedule: Array) -> tuple[Agent, DirectGenerator]:

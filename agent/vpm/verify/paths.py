@@ -94,6 +94,8 @@ SIGNS = np.dtype(
         ("lowest", "i8"),
         ("highest", "i8"),
         ("judged_ns", "i8"),
+        # In the join: from when to when its listed packets were never a marker's window apart.
+        ("steady_ns", "i8", 2),
     ]
 )
 
@@ -189,6 +191,7 @@ class Paths:
         added = self.signs[old:size]
         added["way"] = [-1 if way is None else way for way in self.ways[old:]]
         added["lowest"], added["highest"], added["judged_ns"] = FOREVER, -FOREVER, -FOREVER
+        added["steady_ns"] = -FOREVER // 2
         added["wanted"], added["family"] = True, np.arange(old, size)
         if self._prefixes:
             added["wanted"] = [self._selects(leaf_key(name)[1]) for name in names]

@@ -95,7 +95,7 @@ class Tally:
         self.reasons: Counter[int] = Counter()
         self.path_losses, self._bucket_losses = LossSums(), LossSums()
         self.delays, self.bucket_delays, self.path_delays = map(Histograms, _HISTOGRAM_BITS)
-        self.slicer = Slicer(options.sla, tick_ns, fits)
+        self.slicer = Slicer(options, tick_ns, fits)
         # The samples that would be common if no marker were lost, and those that are.
         self.common_due = self.common_found = 0.0
         # Without a tick, an estimate of the delivered packets that could not be samples.

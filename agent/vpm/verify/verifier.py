@@ -16,6 +16,7 @@ from vpm.verify.options import Options
 from vpm.verify.paths import BACKWARD, FORWARD
 from vpm.verify.region.results import compare_region
 from vpm.verify.region.task import Result, Task
+from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.accusations import Discards
 from vpm.verify.verdicts.borders import Borders, readings_of, ways_of
 from vpm.verify.verdicts.clocks import Clocks, describe
@@ -93,12 +94,15 @@ class Verification:
         region = plan.around(result.region, pairs, self._structure)
         return region if region is None or result.has_own else replace(region, inside=())
 
+    def _results(self) -> list[Result]:
+        return [*self._links, *self._others, *self._outer.values()]
+
     def findings(self) -> Findings:
         start, end = self._options.period
         start = max(start, min(line.start for line in self._lines))
         end = max(start, min(end, max(line.end for line in self._lines)))
         problems: dict[int, Sequence[Problem]] = {}
-        for result in *self._links, *self._others, *self._outer.values():
+        for result in self._results():
             for hop, (line, found) in result.read.items():
                 self._lines[hop], problems[hop] = line, found
         forks = [
@@ -119,7 +123,7 @@ class Verification:
             if problem.kind == "fork"
         ]
         states = [line.clock(start, end) for line in self._lines]
-        clocks = Clocks(states, readings_of([*self._links, *self._others], self._lines))
+        clocks = Clocks(states, list(readings_of(self._results(), self._lines)))
         court = Court(
             *(self._lines, self._structure, Borders(self._structure, self._links, self._lines)),
             *(clocks, {fork.from_hop for fork in forks}, self._options.as_domain),
@@ -172,7 +176,7 @@ class Verification:
             for result in (
                 hearings[term.domain].results(term)
                 if term.domain in hearings
-                else [unmeasured(term, period)]
+                else [unmeasured(term, court.structure, court.ids)]
             )
         ]
 
@@ -190,6 +194,16 @@ class Verification:
             )
         return warnings
 
+    def _off_ticks(self) -> list[str]:
+        ticks = {each.tick_ns for each in self._results() if each.total and each.total.lost}
+        asked = list(filter(None, [self._options.start_ns, self._options.end_ns]))
+        if not (off := [tick for tick in ticks if tick and any(time % tick for time in asked)]):
+            return []
+        return [
+            f"loss is known for whole periods of {max(off) // SECOND} s, so some may be from just "
+            "outside the times that were asked for; choose times on a tick"
+        ]
+
     def _warnings(self, court: Court) -> list[str]:
         warnings = []
         for index, (hop, line) in enumerate(zip(self._hops, self._lines, strict=True)):
@@ -199,6 +213,7 @@ class Verification:
                 )
             if not any(index in region.members for region in self._regions):
                 warnings.append(f"HOP {hop.hop_id} has no neighbour that gave receipts")
+        warnings += self._off_ticks()
         warnings += [words for claims in self._structure.claims.values() for words in claims]
         warnings += [
             f"{words}; give a topology or the latest cards"

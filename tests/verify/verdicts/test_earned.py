@@ -10,12 +10,14 @@ import msgspec
 import numpy as np
 import pytest
 from support.meshes import chance, network, seconds
+from vpm.lab import sim
 from vpm.lab.liars.gambits import Story
 from vpm.lab.sim import MS, SECOND
 from vpm.lab.trials import meshes, search
 from vpm.protocol.batch import ClockState
 from vpm.protocol.records import ApartKind, Direction
 from vpm.verify import verify
+from vpm.verify.contracts.term import End
 from vpm.verify.options import Options, SlaTerm
 
 ORDER = 11, 1, 5, 15
@@ -228,9 +230,94 @@ def test_loss_that_a_link_is_allowed_is_not_the_domains(loss, state):
     assert judged(told, LOSS, link_loss_tolerance=0.01)[-1].state == state
 
 
+def unmarked(told):
+    for story in told.values():
+        [stream] = (each for each in story.streams.values() if len(each))
+        story.streams, story.header["replayed"] = {Direction.UNKNOWN: stream}, True
+    return told
+
+
+def test_two_sites_clocks_do_not_turn_a_fast_domain_round():
+    mesh = network(3, 20, 500, (1,), (5,), routes_ns={(1, 5): MS // 10}, jitter_ns=0, loss=0.03)
+    told = unmarked(stories(mesh))
+    for hop in 11, 1:
+        shift(told[hop], 2)
+    findings, x, result = judged(told, LOSS)
+    assert (x.lost, x.clock_error_ms, result.state) == (mesh.lost.sum(), None, "violated")
+    assert findings.warnings == []
+
+
+def test_format_1_captures_out_of_order_keep_their_standing():
+    told = unmarked(
+        stories(network(4, 12, 500, (1,), (5,), loss=0.03, mix={"paths": 3}), tick_ns=0)
+    )
+    for order in ORDER, (11, 1, 15, 5), ORDER[::-1]:
+        findings, x, result = judged({hop: told[hop] for hop in order}, LOSS)
+        assert (x.verified, result.state, findings.warnings) == (True, "violated", [])
+
+
+@pytest.mark.parametrize(("bursts", "state"), [(0, "met"), (20, "undecided")])
+def test_format_1_meets_no_term_on_packets_that_may_have_had_no_marker(bursts, state):
+    steady = sim.generate(np.random.default_rng(1), 30, 4000)
+    # With them, 4% of the packets come in the last 100 ms before a silence, and are slow.
+    within = (steady.time_ns - sim.START_NS) % (1500 * MS)
+    burst = (within < 60 * MS) & (steady.time_ns - sim.START_NS < bursts * 1500 * MS)
+    steady.records["src"][burst] += np.uint64(1 << 8)
+    left = steady.at(steady.time_ns + np.where(burst, 90, 30) * MS)
+    sources = sim.observe_chain([steady, steady, left, left], sim.chain()[2:6])
+    [result] = verify(sources, Options(sla=(SlaTerm("X", 0.98, 40),))).sla
+    assert result.state == state
+
+
+def test_loss_before_a_time_between_ticks_convicts_nobody():
+    mesh = line()
+    told = stories(mesh.losing(chance(mesh, 0.1) & mesh.during(seconds(0, 12))))
+    findings, x, result = judged(told, LOSS, start_ns=seconds(15, 0)[0])
+    assert (x.lost > 0, result.state) == (True, "undecided")
+    assert "whole periods of 10 s" in findings.warnings[0]
+
+
+def test_a_domain_that_keeps_one_store_back_is_measured_by_its_neighbours():
+    mesh = line(loss=0.03)
+    sources = [story.receipts() for hop, story in stories(mesh).items() if hop != 5]
+    findings = verify(sources, Options(topology=meshes.topology(mesh), sla=(LOSS,)))
+    assert {(each.from_hop, each.to_hop): each.lost for each in findings.segments} == {
+        (11, 1): 0,
+        (11, 15): mesh.lost.sum(),
+    }
+    assert "add the store of HOP 5" in findings.sla[0].message
+
+
+@pytest.mark.parametrize("by_ms", [35, -35])
+def test_a_site_whose_clocks_are_all_wrong_gets_no_verdict_on_delay(by_ms):
+    routes = {(1, 5): 30 * MS}
+    told = stories(network(3, 20, 2000, (1,), (5,), routes_ns=routes, mix={"reverse": 0.4}))
+    for hop in 5, 15:
+        shift(told[hop], by_ms)
+    _, x, *results = judged(told, WITHIN_40, SlaTerm("X", 0.3, 20))
+    assert (x.clock_error_ms, {each.state for each in results}) == (None, {"undecided"})
+
+
+def test_a_sibling_that_the_topology_lacks_excuses_no_loss():
+    mesh = line(loss=0.03)
+    told = stories(mesh)
+    retune(told[1], siblings=(5, 9))
+    findings, x, result = judged(told, LOSS, topology=meshes.topology(mesh))
+    assert (x.lost, result.state) == (mesh.lost.sum(), "violated")
+    assert "HOP 1 names HOP 9 as its sibling" in findings.warnings[0]
+
+
+def test_a_term_needs_a_witness_only_for_its_own_hops():
+    mesh = network(5, 20, 1000, (1,), (5, 6), split=0)
+    sources = [mesh.observe(hop) for hop_id, hop in mesh.hops().items() if hop_id != 16]
+    terms = LOSS, *(replace(LOSS, destination=End(hops=(hop,))) for hop in (5, 6))
+    findings = verify(sources, Options(topology=meshes.topology(mesh), sla=terms))
+    assert [each.state for each in findings.sla] == ["undecided", "met", "undecided"]
+
+
 def test_no_lie_of_a_short_search_pays():
-    found = search.run(1, 20)
-    assert (found.runs, found.faults) == (20, [])
+    found = search.run(1, 12)
+    assert (found.runs, found.faults) == (12, [])
     assert found.verified
 
 

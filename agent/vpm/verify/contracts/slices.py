@@ -1,7 +1,7 @@
 """What is kept of some traffic to judge terms on: a slice for each view and calendar period."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +12,7 @@ from vpm.verify.contracts.calendar import Calendar
 from vpm.verify.contracts.scope import Fit, PathFits, Prefixes
 from vpm.verify.contracts.term import SlaTerm
 from vpm.verify.delay.quantiles import WEIGHT, bins_of
+from vpm.verify.options import Options
 from vpm.verify.reasons import Reason
 from vpm.verify.spans import SECOND
 
@@ -63,8 +64,10 @@ class Slice:
     delays: Delays = field(default_factory=Delays)
     # Delivered packets whose delay no common sample shows.
     untimed: float = 0.0
-    # Without a tick, an estimate of the delivered packets that could not be samples.
+    # Without a tick: an estimate of the delivered packets that could not be samples, and all that
+    # are not shown to have had a marker. The count of samples limits how many of those had none.
     markerless: float = 0.0
+    unproven: float = 0.0
     # For availability, by the number of an interval: how its counts differ from the one before's.
     steps: Sums = field(default_factory=lambda: Sums(6))
 
@@ -107,9 +110,9 @@ def only_unverifiable(slices: Slices) -> Slices:
 class Slicer:
     """Takes what a Tally takes."""
 
-    def __init__(self, terms: Sequence[SlaTerm], tick_ns: int, fits: PathFits) -> None:
-        self._tick_ns, self._fits = tick_ns, fits
-        views = (View.of(term, tick_ns) for term in terms)
+    def __init__(self, options: Options, tick_ns: int, fits: PathFits) -> None:
+        self._tick_ns, self._fits, self._start = tick_ns, fits, options.period[0]
+        views = (View.of(term, tick_ns) for term in options.sla)
         self.slices: Slices = {view: defaultdict(view.new_slice) for view in views}
 
     def add(self, rows: Array) -> None:
@@ -123,6 +126,9 @@ class Slicer:
         counts[at_edges, AT_EDGES] = rows["packets"][at_edges]
         for view in self.slices:
             fit = self._fits.of(view.prefixes, rows["path"])
+            if self._tick_ns:
+                # A period that began before the report's may have lost its packets before it too.
+                fit = np.minimum(fit, np.where(rows["since"] < self._start, Fit.MAYBE, Fit.YES))
             at = np.flatnonzero(fit != Fit.NO)
             self._add_counts(view, rows["since"][at], rows["end"][at], counts[at], fit[at])
 
@@ -170,6 +176,12 @@ class Slicer:
     def add_markerless(self, path: int, time_ns: int, packets: float) -> None:
         for piece, _, _ in self._timed(np.array([path]), np.array([time_ns])):
             piece.markerless += packets
+
+    def add_unproven(self, paths: Array, times: Array, packets: Array, testable: bool) -> None:
+        if not testable:
+            self.add_untimed(paths, times, packets)
+        for piece, sure, maybe in self._timed(paths, times) if testable else ():
+            piece.unproven += float(packets[sure | maybe].sum())
 
     def spread_untimed(self, for_each_timed: float) -> None:
         for slices in self.slices.values():

@@ -8,9 +8,15 @@ from math import exp
 import numpy as np
 
 from vpm.protocol.batch import Hop
-from vpm.protocol.facts import LANES, PACKETS_PER_THRESHOLD_MARKER
+from vpm.protocol.facts import (
+    LANES,
+    PACKETS_PER_THRESHOLD_MARKER,
+    WINDOW_CLOSES_NS,
+    WINDOW_OPENS_NS,
+)
 from vpm.protocol.records import Array
 from vpm.verify import loops
+from vpm.verify.columnar import Groups, is_first
 from vpm.verify.delay.groups import (
     EXPOSED,
     GROUP_SAMPLES,
@@ -35,6 +41,8 @@ MAX_MARKERLESS_SHARE = 0.4
 _BUSY_PACKETS_PER_S = 2000
 # The end of a burst, whose packets' windows open after its last packet.
 _BURST_TAIL_S = 0.1
+# A shorter stream may be mostly its last burst.
+_STEADY_NS = 5 * SECOND
 
 
 def weigh(context: Context, stretch: Stretch) -> None:
@@ -45,11 +53,24 @@ def weigh(context: Context, stretch: Stretch) -> None:
         context.notes["The HOPs use different marker rules, so they share no samples."] = None
         return
     signs = context.paths.signs
+    _follow_steadiness(signs["steady_ns"], min(stretch.sides, key=lambda side: _rate(side.hop)))
     usable = signs["wanted"] & signs["crosses"] & ~signs["two_way"]
     for way, tally in enumerate(context.tallies):
         going = usable & (signs["way"] == way)
         if going.any():
             _weigh_way(context, stretch, way, going, tally)
+
+
+def _follow_steadiness(steady_ns: Array, side: Listed) -> None:
+    owners, times = side.path[side.inside], side.time[side.inside]
+    each = Groups(is_first(owners))
+    if not len(each):
+        return
+    before = np.roll(times, 1)
+    before[each.starts] = steady_ns[owners[each.starts], 1]
+    resumed = times - before > WINDOW_CLOSES_NS - WINDOW_OPENS_NS
+    np.maximum.at(steady_ns[:, 0], owners[resumed], times[resumed])
+    np.maximum.at(steady_ns[:, 1], owners, times)
 
 
 def _eligible(context: Context, side: Listed, going: Array, tally: Tally) -> Array:
@@ -171,9 +192,30 @@ def weigh_unsampled(context: Context) -> None:
                 tally.add_unmatched(np.array([index]), np.array([opens]), weight)
 
 
+def _count_unproven(context: Context, judged: Array) -> None:
+    """Tells the SLA terms which packets the listed ones do not show to have had a marker."""
+    start, end = judged["first"].min(axis=1), judged["last"].max(axis=1)
+    since, until = context.paths.signs["steady_ns"][judged["path"]].T
+    steady = (since <= start + WINDOW_CLOSES_NS) & (until >= end - WINDOW_CLOSES_NS)
+    # The last packets of a steady path have none either.
+    tail = (until < end + WINDOW_OPENS_NS) * WINDOW_OPENS_NS / np.maximum(end - start, 1)
+    packets = judged["packets"][:, 1] * np.where(
+        steady & (until - since > _STEADY_NS), tail.clip(0, 1), 1
+    )
+    asked = (end >= context.options.period[0]) & (end < context.options.period[1])
+    for way, tally in enumerate(context.tallies):
+        if len(at := np.flatnonzero((judged["way"] == way) & asked)):
+            rates = [context.hop(side, int(start[at[0]])).sample_rate for side in (way, 1 - way)]
+            if min(rates) < 1:
+                # A HOP that lists every packet does not show which of them had a marker.
+                tally.slicer.add_unproven(judged["path"][at], end[at], packets[at], rates[1] < 1)
+
+
 def count_markerless(context: Context) -> None:
     """A packet that no other follows closely has no marker, and so is never a sample."""
     judged = context.judged[(context.judged["reason"] == 0) & (context.judged["packets"][:, 1] > 0)]
+    if context.options.sla:
+        _count_unproven(context, judged)
     columns = judged["path"], judged["way"], judged["isolated"], judged["packets"][:, 1]
     times = judged["first"].min(axis=1), judged["last"].max(axis=1)
     lengths = (judged["last"] - judged["first"])[:, 1] / SECOND

@@ -1,4 +1,4 @@
-"""Works out which way the traffic went in format 2 captures that hold one way and do not say which.
+"""Works out which way the traffic went in captures that hold one way and do not say which.
 
 A domain's entrances see each packet before its exits do, and the two ends of a link see it in
 opposite directions. So nothing depends on the order of the stores, or on a link's clocks.
@@ -14,7 +14,7 @@ from vpm.protocol.records import Direction
 from vpm.verify import loops
 from vpm.verify.network.plan import across
 from vpm.verify.network.structure import Structure
-from vpm.verify.network.survey import Glimpse, glimpses
+from vpm.verify.network.survey import Glimpse, gains, glimpses
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.spans import LONGEST_DELAY_NS
 
@@ -30,14 +30,10 @@ def opposite(direction: Direction) -> Direction:
 
 def infer(structure: Structure, sources: Sequence[Source], lines: Sequence[Timeline]) -> Directions:
     """By place among the sources, for those HOPs whose direction the others show."""
-    if not any(line.replayed and line.hop.tick_ns for line in lines):
+    if not any(line.replayed for line in lines):
         return {}
     seen = glimpses(sources, lines)
-    unmarked = {
-        hop
-        for hop, each in enumerate(seen)
-        if each.directions == {Direction.UNKNOWN} and lines[hop].hop.tick_ns
-    }
+    unmarked = {hop for hop, each in enumerate(seen) if each.directions == {Direction.UNKNOWN}}
     found: Directions = {}
     for domain in dict.fromkeys(filter(None, structure.domains)):
         members = [hop for hop, name in enumerate(structure.domains) if name == domain]
@@ -49,6 +45,10 @@ def infer(structure: Structure, sources: Sequence[Source], lines: Sequence[Timel
             for other in across(structure, hop):
                 if found.setdefault(other, opposite(found[hop])) == found[hop]:
                     return {}
+    # The join takes format 1 stores to be in path order, and is told only if they are not.
+    senders = (link.members[0] for link in structure.links)
+    if all(found.get(hop) != Direction.IN for hop in senders):
+        unmarked = {hop for hop in unmarked if lines[hop].hop.tick_ns}
     return {hop: direction for hop, direction in found.items() if hop in unmarked}
 
 
@@ -64,7 +64,26 @@ def _of_domain(far: Mapping[int, tuple[int, ...]], seen: Sequence[Glimpse]) -> D
         first, second = far
         if (*far[first], second, *far[second]) == (first - 1, first + 1, first + 2):
             return {first: Direction.IN, second: Direction.OUT}
-    return theirs or own
+    found = theirs or own
+    return (
+        {hop: opposite(way) for hop, way in found.items()}
+        if _is_backwards(found, far, seen)
+        else found
+    )
+
+
+def _is_backwards(
+    found: Directions, far: Mapping[int, tuple[int, ...]], seen: Sequence[Glimpse]
+) -> bool:
+    """Whether, this way round, packets cross every link in less than no time and multiply inside.
+    That is what two sites' clocks do to a domain whose delay is less than their offset."""
+    if len(found) != 2 or any(
+        _by_times({each: seen[each] for each in (hop, *far[hop])}).get(hop) != way
+        for hop, way in found.items()
+    ):
+        return False
+    first, last = (seen[hop] for hop in sorted(found, key=found.__getitem__))
+    return gains(first.counts, last.counts, first, last)
 
 
 def _by_times(seen: Mapping[int, Glimpse]) -> Directions:

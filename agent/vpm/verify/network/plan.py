@@ -133,12 +133,10 @@ def _domain(
     structure: Structure,
     topology: Topology | None,
 ) -> Region:
-    ids = set(topology.domains[name]) if topology else {hops[each].hop_id for each in members}
     # A sibling that nobody heard can only make loss unverifiable, so the HOPs' word is enough.
-    others = {hop.hop_id for hop in hops} | set().union(
-        *(topology.domains.values() if topology else ())
-    )
-    ids |= {hop_id for each in members for hop_id in hops[each].siblings} - others
+    ids = {hop_id for each in members for hop_id in hops[each].siblings}
+    ids = ids - {hop.hop_id for hop in hops} | {hops[each].hop_id for each in members}
+    ids = set(topology.domains[name]) if topology else ids
     unheard, prefixes = len(ids) > len(members), topology.prefixes.get(name) if topology else None
     pairs = [
         Pair(
@@ -194,12 +192,13 @@ def _spans(hops: Sequence[Hop], regions: Sequence[Region]) -> list[Region]:
 
 
 def _unheard_domains(hops: Sequence[Hop], structure: Structure, topology: Topology) -> list[Region]:
-    """A domain that gave no receipts is still measured, with its links, by its neighbours."""
+    """A domain with under two stores is still measured, with its links, by its neighbours."""
     place, spans = {hop.hop_id: index for index, hop in enumerate(hops)}, []
     for name, ids in topology.domains.items():
         links = [link for link in structure.joined if link & set(ids)]
-        outside = tuple(sorted(place[hop] for link in links for hop in link & place.keys()))
-        if name in structure.domains or len(outside) < 2:
+        heard = place.keys() - set(ids)
+        outside = tuple(sorted(place[hop] for link in links for hop in link & heard))
+        if structure.domains.count(name) > 1 or len(outside) < 2:
             continue
         pairs = (
             Pair(

@@ -60,11 +60,20 @@ def find_structure(
         if len(members) > 1 and (len(names) > 1 or names == {None}):
             links.append(Link(members, link in shared or len(members) < len(link)))
     claims: dict[int, list[str]] = {}
-    for hop_id, words in _contradictions(hops, owners, joined):
+    for hop_id, words in *_contradictions(hops, owners, joined), *_strange_siblings(hops, topology):
         claims.setdefault(hop_id, []).append(words)
     unsure = [hop for hop in hops if hop.hop_id not in named]
     contested = dict(_contested(hops, unsure, owners, set(cards.values())))
     return Structure(domains, links, joined, claims, contested, owners)
+
+
+def _strange_siblings(hops: Sequence[Hop], topology: Topology | None) -> Iterator[tuple[int, str]]:
+    for name, ids in topology.domains.items() if topology else ():
+        for hop in hops:
+            if hop.hop_id in ids and (strangers := set(hop.siblings) - set(ids)):
+                claim = f"HOP {hop.hop_id} names HOP {min(strangers)} as its sibling"
+                lack = f"the topology's {name} lacks it, so what leaves there counts as lost"
+                yield hop.hop_id, f"{claim}, but {lack}; add it if it exists"
 
 
 def _contested(

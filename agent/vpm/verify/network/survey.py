@@ -112,7 +112,7 @@ def glimpses(sources: Sequence[Source], lines: Sequence[Timeline]) -> list[Glimp
     return seen
 
 
-def _gains(a_owners: Iterable[Owner], b_owners: Iterable[Owner], a: Glimpse, b: Glimpse) -> bool:
+def gains(a_owners: Iterable[Owner], b_owners: Iterable[Owner], a: Glimpse, b: Glimpse) -> bool:
     """Whether B counted more than A on these paths, and not because it looked for longer."""
     at_a, at_b = sum(a.counts[each] for each in a_owners), sum(b.counts[each] for each in b_owners)
     if a.period is None:
@@ -192,10 +192,10 @@ def _forward(
     else:
         for direction, chosen in flows.items():
             owners = [set(at[chosen][["leaf", "flags"]].tolist()) for at in (at_a, at_b)]
-            gains, loses = _gains(owners[0], owners[1], a, b), _gains(owners[1], owners[0], b, a)
+            gained, loses = gains(owners[0], owners[1], a, b), gains(owners[1], owners[0], b, a)
             if medians[direction] >= 0 and (loses or alike):
                 forward = direction
-            elif medians[direction] < 0 and (gains or not pair.forward):
+            elif medians[direction] < 0 and (gained or not pair.forward):
                 forward = Direction(3 - direction)
     return forward, forward if alike else Direction(3 - forward)
 
@@ -225,7 +225,7 @@ def _without_directions(
         return Survey(offset, turning_point=0, two_way=bool(behind.any()))
     shared = set(found.tolist())
     mine, theirs = ([each for each in side.counts if each[0] in shared] for side in (a, b))
-    backward = behind.any() and not ahead.any() and _gains(mine, theirs, a, b)
+    backward = behind.any() and not ahead.any() and gains(mine, theirs, a, b)
     return Survey(offset, all_backward=bool(backward))
 
 

@@ -70,6 +70,8 @@ class Timeline:
             self._add(header, previous)
             previous = header
             self.batches += 1
+        if previous is None and (problems := source.problems()):
+            raise InputError(f"{source.name} holds no usable receipts: {problems[0].message}")
         if previous is None:
             raise InputError(
                 f"{source.name} holds no receipts; let its agent run for ten seconds, or stop it"

@@ -139,7 +139,7 @@ class Pairs:
             return self.tally(*ups, *downs).slicer
         hops = tuple(ups), tuple(downs)
         if hops not in self.shared and self._options.sla and len(self.shared) < MAX_SHARED_SETS:
-            self.shared[hops] = Slicer(self._options.sla, self._ticks.tick_ns, self._fits)
+            self.shared[hops] = Slicer(self._options, self._ticks.tick_ns, self._fits)
         return self.shared.get(hops, self.rest.slicer)
 
     def audit(self, stretch: Stretch, entrances: Array, exits: Array) -> None:

@@ -7,7 +7,7 @@ links both expose a clock that is worse than stated, and limit one that is state
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from math import inf
+from math import floor, inf
 
 from vpm.protocol.batch import ClockState
 from vpm.verify.spans import LAG_ROUNDING_NS
@@ -59,13 +59,18 @@ def _error_ms(state: ClockState) -> float:
 class Clocks:
     """HOPs go by their place among the sources."""
 
-    def __init__(self, states: Sequence[ClockState], readings: Iterable[Reading]) -> None:
+    def __init__(self, states: Sequence[ClockState], readings: Sequence[Reading]) -> None:
         self._states = states
         errors = [_error_ms(state) for state in states]
         # By HOP: how far it may be from UTC, and from the clock that it names.
         self._from_utc = [Offset(-error, error) for error in errors]
         self._from_named = [Offset(0, 0)] * len(states)
         self._links: defaultdict[tuple[int, int], Offset] = defaultdict(lambda: Offset(-inf, inf))
+        for each in (each for each in readings if each.max_diff_ms < inf):
+            kept = each.most_ms <= each.max_diff_ms + _ROUNDING_MS
+            offset = Offset(each.least_ms - each.max_diff_ms if kept else -inf, each.most_ms)
+            self._links[each.up, each.down] &= offset
+            self._links[each.down, each.up] &= -offset
         # The readings that are further below zero than the stated errors allow.
         self.contradictions: list[Reading] = []
         for each in readings:
@@ -74,17 +79,13 @@ class Clocks:
             if each.least_ms < -allowed_ms - _ROUNDING_MS:
                 self.contradictions.append(each)
                 # Either may be the wrong one, by all that the packets' true delay can hide.
-                apart = each.max_diff_ms - each.least_ms
+                apart = min(each.max_diff_ms - each.least_ms, self._links[down, up].most)
+                apart = max(apart, -each.least_ms)
                 self._from_utc[up] |= Offset(0, apart + errors[down])
                 self._from_utc[down] |= Offset(-apart - errors[up], 0)
                 if self._share_a_clock(up, down):
                     self._from_named[up] |= Offset(0, apart)
                     self._from_named[down] |= Offset(-apart, 0)
-            if each.max_diff_ms < inf:
-                kept = each.most_ms <= each.max_diff_ms + _ROUNDING_MS
-                offset = Offset(each.least_ms - each.max_diff_ms if kept else -inf, each.most_ms)
-                self._links[up, down] &= offset
-                self._links[down, up] &= -offset
         self._suspects = {hop for each in self.contradictions for hop in (each.up, each.down)}
 
     def stated(self, up: int, down: int) -> Offset:
@@ -122,8 +123,9 @@ class Clocks:
 
 
 def describe(reading: Reading, ids: Sequence[int]) -> str:
-    up, down = ids[reading.up], ids[reading.down]
+    up, down, lead_ms = ids[reading.up], ids[reading.down], -reading.least_ms
+    lead = f"{lead_ms:.3g}" if lead_ms < 100 else f"{floor(lead_ms):,}"
     return (
-        f"HOP {up}'s clock is at least {-reading.least_ms:.3g} ms ahead of HOP {down}'s, since "
+        f"HOP {up}'s clock is at least {lead} ms ahead of HOP {down}'s, since "
         "packets seem to arrive before they leave; synchronise both clocks"
     )

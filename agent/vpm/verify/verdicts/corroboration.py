@@ -50,6 +50,8 @@ class Case:
     ids: Sequence[int]
     # When all of its HOPs were observing.
     watched: tuple[int, int]
+    # Whether it is known which of the traffic that enters must leave.
+    closed: bool
     forked: bool
     # Whether its own samples or audits left a doubt, which its notes give.
     doubted: bool
@@ -61,9 +63,9 @@ class Case:
     whole_packets: int
 
 
-def _unseen(measured: Measured) -> float:
+def _unseen(measured: Measured, excused: frozenset[Reason] = _EXCUSED) -> float:
     compared = measured.packets + getattr(measured, "shared_packets", 0)
-    counts = {each.reason: each.packets for each in measured.reasons if each.reason not in _EXCUSED}
+    counts = {each.reason: each.packets for each in measured.reasons if each.reason not in excused}
     packets = sum(counts.values()) - min(counts.get(Reason.EDGE, 0), MAX_EDGE_SHARE * compared)
     return packets / max(1, compared + packets)
 
@@ -107,12 +109,18 @@ def _doubted(case: Case) -> Iterator[str]:
 
 
 def _mostly_unseen(case: Case) -> Iterator[str]:
-    unseen = max(map(_unseen, [case.own, *case.crossing.segments]))
-    unseen = min(unseen, _unseen(case.theirs)) if case.theirs else unseen
+    # Traffic that ends inside looks rewritten, where as much begins there.
+    excused = _EXCUSED if case.closed else _EXCUSED | {Reason.REWRITTEN}
+    unseen = max(_unseen(each, excused) for each in (case.own, *case.crossing.segments))
+    unseen = min(unseen, _unseen(case.theirs, excused)) if case.theirs else unseen
     if case.own.packets and unseen > MAX_UNSEEN_SHARE:
+        reasons = [each.reason for each in case.own.reasons if each.reason not in excused]
+        remedy = " Choose a period inside the time that all HOPs watched, with --since and --until."
         yield (
-            f"At least {unseen:.0%} of its traffic could not be compared, by its own receipts or "
-            "by its neighbours', and may hide any loss."
+            f"At least {min(unseen, 0.99):.0%} of its traffic could not be compared, by its own "
+            "receipts or by its neighbours', and may hide any loss."
+            + remedy
+            * (reasons[:1] == [Reason.EDGE])
         )
 
 

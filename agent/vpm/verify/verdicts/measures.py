@@ -1,6 +1,7 @@
 """Puts a tally into figures and words."""
 
 from heapq import nlargest
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from vpm.protocol.receipts import leaf_key
 from vpm.verify import findings
 from vpm.verify.delay.bounds import mean_of
-from vpm.verify.delay.quantiles import Distribution, Histograms
+from vpm.verify.delay.quantiles import WEIGHT, Distribution, Histograms
 from vpm.verify.findings import IntervalFigures, Kind, Path, PathFigures, Verdict
 from vpm.verify.network.timeline import STEP_SHADOW_NS
 from vpm.verify.pair.context import Context
@@ -21,6 +22,7 @@ DISTRIBUTION_SHARES = (0.01, *(step / 20 for step in range(1, 20)), 0.98, 0.99, 
 # The shares worth a note: of packets whose delay no sample shows, and of delays below zero.
 NOTABLE_UNSAMPLED_SHARE = 0.005
 NOTABLE_NEGATIVE_SHARE = 0.01
+_CHANCE_DEVIATIONS = 2
 _COUNTED_NOTES = {
     Count.ENTERED_ELSEWHERE: "{} packets came out on paths that were not seen to go in: they began "
     "inside, entered by another HOP, or were rewritten by NAT or a tunnel.",
@@ -151,6 +153,20 @@ def _intervals(tally: Tally) -> list[IntervalFigures]:
     ]
 
 
+def _markerless_share(tally: Tally, delays: Distribution) -> float:
+    """In the join: by the paths' rates, unless far fewer samples came than those explain."""
+    delivered, evidence = max(1, tally.total.packets - tally.total.lost), delays.evidence
+    estimate = tally.markerless / delivered
+    if estimate <= NOTABLE_UNSAMPLED_SHARE or not evidence.samples:
+        return estimate
+    sampled = float(delays.table[:, WEIGHT].sum()) / (1 - evidence.unmatched) / delivered
+    return (
+        1 - sampled
+        if 1 - sampled * (1 + _CHANCE_DEVIATIONS / sqrt(evidence.effective)) > estimate
+        else estimate
+    )
+
+
 def _notes(context: Context, tally: Tally, delays: Distribution, accused: bool) -> list[str]:
     pair, notes = context.pair, []
     negative = delays.share_below_zero()
@@ -170,7 +186,7 @@ def _notes(context: Context, tally: Tally, delays: Distribution, accused: bool) 
             f"{dark:,} of the lost packets belong to periods in which nothing of their path "
             "came out. A route change to another HOP looks the same; a topology tells them apart."
         )
-    markerless = tally.markerless / max(1, tally.total.packets - tally.total.lost)
+    markerless = _markerless_share(tally, delays)
     if markerless > NOTABLE_UNSAMPLED_SHARE and pair.kind != Kind.LINK:
         notes.append(
             f"About {markerless:.1%} of the packets are on paths too slow or brief to be sampled. "

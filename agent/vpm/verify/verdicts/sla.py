@@ -35,7 +35,8 @@ State = Literal["met", "violated", "undecided"]
 _ROUNDING = 1e-15
 # A smaller share of unchecked traffic is not why a delay is undecided.
 _NOTABLE_SHARE = 1e-5
-_CHANCE_DEVIATIONS = 3
+# How far chance may take a count of samples: at the very most, and in a bound.
+_CHANCE_DEVIATIONS, _BOUND_DEVIATIONS = 3, 2
 
 
 @dataclass(frozen=True)
@@ -174,13 +175,14 @@ def _availability(
 
 def _pool(pieces: Sequence[_Piece], unseen: float, variation: bool = False) -> Pool | None:
     """With `variation`, each delay is less the least of its part. None if there is no sample."""
-    rows, untimed, delivered, markerless = [], 0.0, 0.0, 0.0
+    rows, untimed, delivered, markerless, unproven = [], 0.0, 0.0, 0.0, 0.0
     for piece in pieces:
         (least, most, table), scale = piece.slice.delays.rows(), piece.scale
         table, counts = scaled(table, scale), piece.counts(piece.slice.counts)
         untimed += scale * piece.slice.untimed + (0 if piece.sure else table[:, WEIGHT].sum())
         delivered += scale * int(counts[PACKETS] - counts[LOST])
         markerless += scale * piece.slice.markerless
+        unproven += scale * piece.slice.unproven
         if piece.sure and scale and len(table):
             below, above = piece.part.slack_ms
             floor = least[0] if variation else 0
@@ -194,11 +196,15 @@ def _pool(pieces: Sequence[_Piece], unseen: float, variation: bool = False) -> P
     if not rows:
         return None
     mean, least, most, table = map(np.concatenate, zip(*rows, strict=True))
+    sums = table.sum(axis=0)
+    noise = sums[WEIGHT] / sqrt(Evidence.of(sums, 0).effective)
+    short = delivered - sums[WEIGHT] - untimed + _BOUND_DEVIATIONS * noise
+    untimed += max(0, min(unproven, short) - markerless)
     markerless = min(1, markerless / max(1, delivered))
-    due, sums = round(delivered * (1 - markerless)), table.sum(axis=0)
+    due = round(delivered * (1 - markerless))
     evidence = Evidence.of(sums, untimed, due)
     # Samples that stand for far too few packets leave some kind of packet out.
-    if due - sums[WEIGHT] - untimed > _CHANCE_DEVIATIONS * sums[WEIGHT] / sqrt(evidence.effective):
+    if due - sums[WEIGHT] - untimed > _CHANCE_DEVIATIONS * noise:
         evidence = Evidence.of(sums, due - sums[WEIGHT])
     return Pool(mean, least, most, table, evidence, 1 - (1 - unseen) * (1 - markerless))
 

@@ -60,6 +60,8 @@ class Evidence:
     crossing: Crossing
     # Its neighbours' comparison, if that covers it and owes nothing to its own HOPs.
     witness: Result | None
+    # The same by ticks, where its own HOPs stand in for some neighbours.
+    partial: Result | None
     unvouched: Unvouched
     # What its HOPs say of the network or of the time, and is contradicted.
     faults: list[str]
@@ -155,7 +157,13 @@ class _Domain:
         ruling = min(rulings, key=lambda each: each.standing)
         total = self._total(whole, total, segments, ruling, of_whole.notes)
         faults = [*self._contradictions(result.region.members), *whole.clock_faults]
-        hearing = Evidence(ruling, whole.crossing, self._witness, self._unvouched, faults)
+        faults += [
+            f"the link from HOP {link.from_hop} to HOP {link.to_hop} is in dispute"
+            for link in whole.crossing.segments
+            if link.verdict == "inconsistent"
+        ]
+        partial = self._outer if self._outer and self._outer.by_ticks and result.by_ticks else None
+        hearing = Evidence(ruling, whole.crossing, self._witness, partial, self._unvouched, faults)
         return Judged(result, segments, total, hearing)
 
     def _ends_of_shared(self, shared: Shared) -> tuple[set[int], set[int]]:
@@ -177,6 +185,7 @@ class _Domain:
             crossing=crossing,
             ids=court.ids,
             watched=self._watched,
+            closed=self._result.region.prefixes is not None or bool(self._result.region.closed),
             forked=any(court.ids[hop] in court.forked for hop in hops),
             doubted=doubted,
             contested=court.structure.contested.get(self._name),

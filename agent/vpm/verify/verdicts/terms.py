@@ -1,13 +1,15 @@
 """Judges a domain's SLA terms. Its own receipts can convict it, and only a witness can clear it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from vpm.verify.contracts.calendar import WHOLE
 from vpm.verify.contracts.record import Part, Record
+from vpm.verify.contracts.scope import hops_fit
 from vpm.verify.contracts.slices import only_unverifiable
 from vpm.verify.contracts.term import SlaTerm
 from vpm.verify.findings import SlaResult
+from vpm.verify.network.structure import Structure
 from vpm.verify.reasons import Reason
 from vpm.verify.region.task import Result
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, Spans
@@ -52,7 +54,7 @@ class Hearing:
             return own
         if theirs and cleared:
             return replace(theirs, why=f"by its neighbours' receipts, {theirs.why}")
-        reasons = [f"but {ruling.why[0].lower()}{ruling.why[1:-1]}"] if ruling.why else []
+        reasons = [f"but {_as_clause(ruling.why)}"] if ruling.why else []
         reasons = reasons if own.state == "met" else list(self._evidence.faults)
         if theirs and theirs.state == "violated":
             missed = "by its neighbours' receipts it and its links miss the term"
@@ -74,10 +76,18 @@ class Hearing:
         return replace(part, slack_ms=(-offset.most, -offset.least))
 
     def _by_neighbours(self, term: SlaTerm) -> Record | None:
-        if (witness := self._evidence.witness) is None:
+        if (witness := self._evidence.witness or self._evidence.partial) is None:
             return None
         parts = [self._less_links(self._inside(part), term) for part in witness.parts]
-        return self._record(witness, [*parts, self._claimed])
+        record = self._record(witness, [*parts, self._claimed])
+        unwitnessed = {self._court.ids[hop] for hop in witness.region.stand_ins}
+        if not self._evidence.witness and any(
+            hops_fit(term, part.entrances, part.exits, record.faces)
+            for part in parts
+            if unwitnessed & (part.entrances | part.exits)
+        ):
+            return None
+        return record
 
     def _less_links(self, part: Part, term: SlaTerm) -> Part:
         """The neighbours measure a domain with its links. Only one that is verified gets their
@@ -153,9 +163,16 @@ class Hearing:
         return Record(list(parts), _union(gaps), self._period, result.tick_ns, faces)
 
 
-def unmeasured(term: SlaTerm, period: tuple[int, int]) -> SlaResult:
+def unmeasured(term: SlaTerm, structure: Structure, heard: Sequence[int]) -> SlaResult:
     """For a domain of which fewer than two HOPs gave receipts."""
-    return result_of(term, WHOLE, measure(term, Record([], Spans(), period), (-FOREVER, FOREVER)))
+    found = measure(term, Record([], Spans(), (0, 0)), (-FOREVER, FOREVER))
+    silent = [
+        str(hop)
+        for hop, name in structure.owners.items()
+        if name == term.domain and hop not in heard
+    ]
+    why = f"add the store of HOP {', '.join(silent)}" if silent else "give two of its HOPs' stores"
+    return result_of(term, WHOLE, _undecided(found, why))
 
 
 def result_of(term: SlaTerm, label: str, found: Measurement) -> SlaResult:
@@ -170,6 +187,11 @@ def result_of(term: SlaTerm, label: str, found: Measurement) -> SlaResult:
         definition=found.definition,
         **found.figures(),
     )
+
+
+def _as_clause(sentence: str) -> str:
+    first = sentence[0] if sentence.startswith("HOP") else sentence[0].lower()
+    return first + sentence[1:].removesuffix(".")
 
 
 def _undecided(found: Measurement, *reasons: str) -> Measurement:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from enum import IntEnum, auto
 
 from vpm.verify.contracts.counted import MAX_EDGE_SHARE
-from vpm.verify.findings import Kind, Measured, Quantile
+from vpm.verify.findings import Kind, Measured, Quantile, Segment
 from vpm.verify.reasons import Reason
 from vpm.verify.region.claims import Unvouched
 from vpm.verify.verdicts.borders import Crossing
@@ -17,6 +17,8 @@ from vpm.verify.verdicts.evidence import named
 
 # How much lower than its neighbours' a domain's loss rate may be, if they watched for longer.
 MAX_LOSS_RATIO = 1.1
+# In format 1, a link needs this many common samples to check a domain with twice as many.
+ENOUGH_SAMPLES = 10
 # A domain can make any lossy period unverifiable for everyone, by adding packets to it.
 MAX_UNSEEN_SHARE = 0.01
 # These are no domain's doing, or are of traffic that is not this segment's.
@@ -52,6 +54,8 @@ class Case:
     watched: tuple[int, int]
     # Whether it is known which of the traffic that enters must leave.
     closed: bool
+    # Whether its HOPs and their neighbours all write that format.
+    format_1: bool
     forked: bool
     # Whether its own samples or audits left a doubt, which its notes give.
     doubted: bool
@@ -143,7 +147,7 @@ def _more_loss(case: Case) -> Iterator[str]:
     beyond = sum(
         each.lost for each in theirs.intervals if each.start_ns < start or each.end_ns > end
     )
-    ratio = MAX_LOSS_RATIO if lost - own.lost <= beyond else 1
+    ratio = MAX_LOSS_RATIO if case.format_1 or lost - own.lost <= beyond else 1
     if lost > own.lost and lost * own.packets > ratio * own.lost * theirs.packets:
         yield f"Its neighbours' receipts show {lost:,} packets lost, and its own only {own.lost:,}."
 
@@ -159,6 +163,16 @@ def _slower(case: Case) -> Iterator[str]:
                 f"{least:.3g} ms or more, and its own at {mine.high:.3g} ms or less."
             )
             return
+
+
+def _few_samples(case: Case) -> Iterator[str]:
+    wanted = case.format_1 and case.own.samples >= 2 * ENOUGH_SAMPLES
+    for link in case.crossing.segments if wanted and isinstance(case.own, Segment) else ():
+        if link.samples < ENOUGH_SAMPLES:
+            yield (
+                f"HOPs {link.from_hop} and {link.to_hop} have {link.samples} samples in common, "
+                "too few to check the domain's times."
+            )
 
 
 def _unlinked(case: Case) -> Iterator[str]:
@@ -205,6 +219,7 @@ _TABLE = (
     _Row(Standing.IN_DOUBT, _not_compared, noted=False),
     _Row(Standing.IN_DOUBT, _contradicted),
     _Row(Standing.IN_DOUBT, _doubted, noted=False),
+    _Row(Standing.IN_DOUBT, _few_samples),
     _Row(Standing.IN_DOUBT, _mostly_unseen, of_whole=True),
     _Row(Standing.IN_DOUBT, _claims_packets),
     _Row(Standing.IN_DOUBT, _more_loss, of_whole=True),

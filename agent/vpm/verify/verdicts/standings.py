@@ -178,6 +178,7 @@ class _Domain:
         self, own: Measured, theirs: Measured | None, crossing: Crossing, doubted: bool
     ) -> Case:
         court, hops = self._court, [border.hop for border in crossing.borders]
+        near = [*hops, *(each for hop in hops for each in court.borders.facing(hop))]
         return Case(
             own=own,
             theirs=theirs,
@@ -185,6 +186,7 @@ class _Domain:
             crossing=crossing,
             ids=court.ids,
             watched=self._watched,
+            format_1=not any(court.lines[hop].hop.tick_ns for hop in near),
             closed=self._result.region.prefixes is not None or bool(self._result.region.closed),
             forked=any(court.ids[hop] in court.forked for hop in hops),
             doubted=doubted,
@@ -216,12 +218,10 @@ class _Domain:
         return next((each.segment for each in outer if ((each.up,), (each.down,)) == ends), None)
 
     def _with_standing(self, own: M, case: Case, ruling: Ruling) -> M:
-        """Verified delays are no better than the neighbours' samples allow. Under the join, the
-        links' audits see to that if they check every sample."""
+        """Verified delays are no better than the neighbours' samples allow. Among HOPs of format 1
+        alone, the audits see to that."""
         own = replace(own, verified=ruling.standing == Standing.VERIFIED)
-        audited = all(border.matches_samples for border in case.crossing.borders)
-        audited &= not (self._outer and self._outer.by_ticks)
-        if not (own.verified and case.theirs and case.witnessed) or audited or self._trusted:
+        if not (own.verified and case.theirs and case.witnessed) or case.format_1 or self._trusted:
             return own
         theirs, links_ms = case.theirs, case.crossing.most_ms
         known = dict(theirs.distribution)

@@ -80,13 +80,15 @@ boot() {
 
     # A /dev/kvm without hardware virtualisation behind it (PVM) cannot boot a stock kernel.
     [[ -w /dev/kvm ]] && grep -qwE 'vmx|svm' /proc/cpuinfo && accelerator=kvm
+    # An emulator pays dearly for retpolines, and for a fifth level of page tables.
+    local faster="mitigations=off no5lvl"
     timeout --foreground "${VPM_QEMU_TIMEOUT:-3600}" "${qemu[@]}" "${hardware[@]}" \
         -accel $accelerator -cpu max -smp 2 -m 4G -nodefaults -display none -nic none -no-reboot \
         -serial stdio -serial "file:$scratch/status" \
         -object memory-backend-memfd,id=memory,size=4G,share=on -numa node,memdev=memory \
         -chardev "socket,id=files,path=$scratch/files" -device vhost-user-fs-pci,chardev=files,tag=host \
         -kernel "$kernel/boot/vmlinuz-$release" -initrd "$scratch/initrd.cpio" \
-        -append "console=ttyS0 quiet loglevel=0 panic=-1" </dev/null
+        -append "console=ttyS0 quiet loglevel=0 panic=-1 $faster" </dev/null
     status=$(tr -dc 0-9 <"$scratch/status")
     [[ $status ]] || fail "the guest stopped before its job ended; see its output above"
     return "$status"

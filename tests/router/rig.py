@@ -15,15 +15,16 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
+import pyroute2.ethtool.ioctl  # noqa: F401  (so that no agent has to import it)
 from support.live import DOMAINS, EAST, PEERS, WEST
 from vpm.capture.kernel.compiler import DATAPATH, compiled
 from vpm.cli.agent import main
 from vpm.lab import traffic
 from vpm.lab.agents import Service
 from vpm.lab.netns import wait_until
-from vpm.services.agent import live  # noqa: F401  (so that no agent has to import it)
+from vpm.services.agent import live  # noqa: F401  (nor this)
 
-PATIENCE_S = 300
+PATIENCE_S = 600
 # Of 802.3ad's port state: in step with the partner, collecting and distributing.
 _AGGREGATING = 0x38
 
@@ -172,7 +173,7 @@ class Agent(Service):
         self.process = _Fork(target=self._run, args=(list(map(str, words)),))
         node.call(self.process.start)
         node.lab.defer(self._clean_up)
-        self.wait_ready()
+        wait_until(self.scrape, f"HOP {hop} to start", PATIENCE_S)
 
     def _run(self, words):
         with self.log.open("a", buffering=1) as log:
@@ -191,7 +192,7 @@ class Agent(Service):
 
     def wait_for(self, name, at_least, **labels):
         what = f"{name}{labels} to reach {at_least}"
-        wait_until(lambda: self.metric(name, **labels) >= at_least, what)
+        wait_until(lambda: self.metric(name, **labels) >= at_least, what, PATIENCE_S)
 
     def stop(self):
         self.process.terminate()

@@ -6,9 +6,6 @@
 #include "prefix.h"
 #include "symbols.h"
 
-/* In place of a /24's length: it holds longer prefixes, so search the tree. */
-#define VPM_LONGER_INSIDE 0xff
-
 /* The lengths of the prefixes over each /24. Most /16s are alike and share one block, which keeps
  * a full table within reach of the processor's caches. */
 struct vpm_lengths {

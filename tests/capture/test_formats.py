@@ -13,7 +13,7 @@ import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 from support.capture_files import SECOND, START, Pcapng, frames, pcap, read, tcp, timed, udp6
-from vpm.capture.reader import read_records
+from support.reading import read_records
 from vpm.protocol.causes import Cause
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import Direction

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support.capture_files import START, frames, pcap, udp6
+from support.reading import read_records
 from vpm.capture.prefixes import load_table
-from vpm.capture.reader import read_records
 from vpm.capture.table import LONGER_INSIDE, PrefixTable
 from vpm.protocol.receipts import prefix_text
 from vpm.protocol.records import OVERFLOW_CODE
@@ -73,17 +73,14 @@ def test_the_longest_prefix_wins(tmp_path_factory, networks):
     expected = [longest(known(networks), address) for address in addresses]
     assert classified(table, addresses, tmp_path_factory.getbasetemp() / "lookups") == expected
 
-    lengths, entries = table.ipv4_lengths(), {4: table.long_ipv4(), 6: table.ipv6()}
+    lengths = table.ipv4_lengths()
     for address, network in zip(addresses, expected, strict=True):
-        if address.version == 4 and lengths[int(address) >> 8] != LONGER_INSIDE:
-            assert lengths[int(address) >> 8] == network.prefixlen
-            continue
-        rows = entries[address.version]
-        keys = [ip_network((row["address"].tobytes(), int(row["length"]))) for row in rows]
-        _, code = max(
-            (k.prefixlen, c) for k, c in zip(keys, rows["code"], strict=True) if address in k
-        )
-        assert names(table, np.array([code])) == [network]
+        if address.version == 4:
+            block = ip_network((int(address) >> 8 << 8, 24))
+            longer = any(
+                n.version == 4 and n.prefixlen > 24 and n.overlaps(block) for n in networks
+            )
+            assert lengths[int(address) >> 8] == (LONGER_INSIDE if longer else network.prefixlen)
 
 
 def test_lookups_in_the_full_table(data, tmp_path):

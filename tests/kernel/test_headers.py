@@ -6,6 +6,7 @@ import pytest
 from support.packets import siphash13
 from vpm.capture.kernel import layout
 from vpm.capture.kernel.compiler import SOURCES
+from vpm.capture.table import LONGER_INSIDE
 from vpm.protocol import records
 
 # By message length, from the tests of Rust's core library: key 00..0f, message 00, 01, 02...
@@ -60,6 +61,8 @@ def test_c_and_numpy_agree_on_every_layout(tmp_path):
         "VPM_COUNTERS": len(layout.COUNTERS),
         "VPM_DIRECTIONS": len(layout.DIRECTIONS),
         "VPM_OVERFLOW_CODE": records.OVERFLOW_CODE,
+        "VPM_CODE_BITS": records.CODE_BITS,
+        "VPM_LONGER_INSIDE": LONGER_INSIDE,
         "VPM_IPV6_LENGTH_BASE": records.IPV6_LENGTH_BASE,
     }
     wanted |= {f"VPM_SYMBOL_{symbol.name}": symbol for symbol in layout.Symbol}

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import packets
 from support.kernel import IN, OUT, XDP_PASS, Log, Watched, rows, wire
 from support.packets import CASES, MALFORMED, NOT_IP, ethernet, expected, filler, write_pcap
-from vpm.capture.reader import read_records
+from support.reading import read_records
 from vpm.lab.bench.rig import Rig
 from vpm.protocol.causes import Cause
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 from support.kernel import IN, OUT, Watched, rows
 from support.packets import UDP, code, ethernet, ipv4, ipv6, udp, write_pcap
+from support.reading import read_records
 from vpm.capture.kernel import prepare_table
 from vpm.capture.prefixes import load_table
-from vpm.capture.reader import read_records
 from vpm.capture.table import PrefixTable
 from vpm.lab.bench.rig import Rig
 from vpm.lab.traffic import Sender, send, sink, steady

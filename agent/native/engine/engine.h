@@ -15,7 +15,7 @@
 #define STEP_END (STEP_START + SECOND_US)
 #define NS_PER_SECOND 1000000000LL
 #define NEVER INT64_MAX
-#define OVERFLOW_CODE ((u64)OVERFLOW_LENGTH << 56)
+#define OVERFLOW_CODE ((u64)OVERFLOW_LENGTH << CODE_BITS)
 // The slot of the path that takes the packets whose own path found no room.
 #define OVERFLOW_SLOT 0
 

@@ -36,6 +36,8 @@
 
 #define IPV6_LENGTH_BASE 64
 #define OVERFLOW_LENGTH 255
+// In a prefix's code, the bits below its length.
+#define CODE_BITS 56
 
 // A leaf's flags, above its direction. The last two are of format 2.
 #define HAS_SHAPE 4

@@ -1,7 +1,6 @@
 /* The entry point for capture files. */
 #include "packet.h"
 
-#define LONGER_INSIDE 0xff
 
 const __u64 vpm_reader_bytes = sizeof(struct reader);
 
@@ -41,7 +40,7 @@ void hash_unhashed(struct reader *reader)
 VPM_INLINE __u64 ipv4_code(const struct reader *reader, __u32 address)
 {
     __u64 length = reader->ipv4_lengths[address >> 8];
-    if (vpm_unlikely(length == LONGER_INSIDE))
+    if (vpm_unlikely(length == VPM_LONGER_INSIDE))
         return find_code(reader->long_ipv4, (__u64)address << 32, 0);
     return vpm_code4(address, length);
 }

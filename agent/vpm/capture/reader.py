@@ -148,22 +148,6 @@ def _no_capture(stream: Stream, size: int) -> str:
     return "it is not a pcap or pcapng file; write one with tcpdump -w, or convert it with editcap"
 
 
-def read_records(
-    path: str | os.PathLike[str],
-    table: PathTable | None = None,
-    digest_key: bytes = DEFAULT_DIGEST_KEY,
-    digest_version: int = 1,
-) -> Array:
-    """All of a small file's RECORDs as the kernel would make them, with the file's own times."""
-    reader, chunks = Reader(table, digest_key), []
-    reader.state.literal, reader.state.digest_version = True, digest_version
-    with Stream(os.fspath(path)) as stream:
-        for _ in reader.read(stream):
-            chunks.append(reader.records[: reader.state.count].copy())
-            reader.take(reader.state.count)
-    return np.concatenate([*chunks, reader.records[: reader.state.count]])
-
-
 def _first_time_ns(path: str) -> int:
     # The median, because the very first timestamp may be a stray.
     reader = Reader(chunk=3)

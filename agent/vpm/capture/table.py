@@ -10,15 +10,11 @@ from ipaddress import IPv4Network, IPv6Network
 
 import numpy as np
 
-from vpm.protocol.facts import IPV6_LENGTH_BASE
+from vpm.protocol.facts import CODE_BITS, IPV6_LENGTH_BASE
 from vpm.protocol.records import OVERFLOW_CODE, Array, FixedLengths, PathTable
 
 # Big-endian, so that rows sort as bytes: by address, and then the shorter prefix first.
 ROUTE = np.dtype([("high", ">u8"), ("low", ">u8"), ("length", "u1")])
-
-# An entry of a longest-prefix-match map. All before `code` is the key of a BPF LPM trie.
-IPV4_ENTRY = np.dtype([("length", "u4"), ("address", "u1", 4), ("code", "u8")])
-IPV6_ENTRY = np.dtype([("length", "u4"), ("address", "u1", 16), ("code", "u8")])
 
 # The addresses from this one up to the next range's have this code.
 RANGE = np.dtype([("high", "u8"), ("low", "u8"), ("code", "u8")])
@@ -26,7 +22,6 @@ RANGE = np.dtype([("high", "u8"), ("low", "u8"), ("code", "u8")])
 # In place of a /24's length: it holds longer prefixes.
 LONGER_INSIDE = 0xFF
 
-_CODE_BITS = 56
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 _OLDER_CODES_KEPT = 1 << 16
 _HOST_BITS = np.array([(1 << 64 - n) - 1 for n in range(65)], "u8")
@@ -102,7 +97,7 @@ def _shapes(routes: Array) -> Array:
 
 def _ipv4_codes(routes: Array) -> Array:
     return np.asarray(
-        routes["length"].astype("u8") << np.uint64(56) | routes["high"] >> np.uint64(32)
+        routes["length"].astype("u8") << np.uint64(CODE_BITS) | routes["high"] >> np.uint64(32)
     )
 
 
@@ -113,8 +108,10 @@ def _ipv6_codes(routes: Array) -> Array:
         return np.asarray((word ^ word >> np.uint64(32)) * _ODD)
 
     hashes = stir(stir(stir(routes["high"] * _ODD) ^ routes["low"]))
-    bits = np.where(routes["length"] > _CODE_BITS, hashes, routes["high"]) >> np.uint64(8)
-    return np.asarray((routes["length"] + IPV6_LENGTH_BASE).astype("u8") << np.uint64(56) | bits)
+    bits = np.where(routes["length"] > CODE_BITS, hashes, routes["high"]) >> np.uint64(8)
+    return np.asarray(
+        (routes["length"] + IPV6_LENGTH_BASE).astype("u8") << np.uint64(CODE_BITS) | bits
+    )
 
 
 def _addresses(routes: Array) -> Array:
@@ -168,7 +165,7 @@ class PrefixTable:
         self._codes = codes[order]
         self._shapes = np.concatenate([_shapes(ipv4), _shapes(ipv6)])[order]
         # Every IPv6 route whose code is a hash, also of earlier tables, newest first.
-        self._hashed = ipv6[ipv6["length"] > _CODE_BITS]
+        self._hashed = ipv6[ipv6["length"] > CODE_BITS]
         if isinstance(previous, PrefixTable):
             gone = previous._hashed[~_find(self._codes, _ipv6_codes(previous._hashed))[1]]
             kept = gone[: previous.ipv6_prefixes + _OLDER_CODES_KEPT]
@@ -211,7 +208,7 @@ class PrefixTable:
         old_codes, old_shapes = self._previous_shapes
         places, old = _find(old_codes, codes[~found])
         prefixes["shape"][~found] = np.where(old, old_shapes[places], 0)
-        long = prefixes["length_code"] > IPV6_LENGTH_BASE + _CODE_BITS
+        long = prefixes["length_code"] > IPV6_LENGTH_BASE + CODE_BITS
         rows = np.flatnonzero(long & (codes != np.uint64(OVERFLOW_CODE)))
         places, found = _find(self._hashes, codes[rows])
         routes = self._hashed[self._hash_order[places[found]]]
@@ -228,45 +225,36 @@ class PrefixTable:
             lengths[self._ipv4_of_length(length) >> np.uint64(8)] = LONGER_INSIDE
         return lengths
 
-    def long_ipv4(self) -> Array:
-        """IPV4_ENTRYs that match every address of the /24s marked LONGER_INSIDE."""
-        routes, codes = self._long_ipv4()
-        entries = np.empty(len(routes) - 1, IPV4_ENTRY)
-        entries["length"], entries["address"] = routes["length"][1:], _addresses(routes)[1:, :4]
-        entries["code"] = codes[1:]
-        return entries
-
-    def ipv6(self) -> Array:
-        """IPV6_ENTRYs that match every address: the first is ::/0."""
-        entries = np.empty(len(self._ipv6), IPV6_ENTRY)
-        entries["length"], entries["address"] = self._ipv6["length"], _addresses(self._ipv6)
-        entries["code"] = _ipv6_codes(self._ipv6)
-        return entries
-
     def long_ipv4_ranges(self) -> Array:
-        """`long_ipv4` as RANGEs from address 0, for a binary search."""
+        """RANGEs from address 0, for a binary search in the /24s marked LONGER_INSIDE."""
         return _ranges(*self._long_ipv4())
 
     def ipv6_ranges(self) -> Array:
-        """`ipv6` as RANGEs from address 0, for a binary search."""
+        """RANGEs from address 0, for a binary search."""
         return _ranges(self._ipv6, _ipv6_codes(self._ipv6))
 
     def _ipv4_of_length(self, length: int) -> Array:
-        start, end = np.searchsorted(self._codes, np.array([length << 56, length + 1 << 56], "u8"))
+        start, end = np.searchsorted(
+            self._codes, np.array([length << CODE_BITS, length + 1 << CODE_BITS], "u8")
+        )
         return np.asarray(self._codes[start:end] & np.uint64(0xFFFFFFFF))
 
     def _long_ipv4(self) -> tuple[Array, Array]:
         """Sorted routes and their codes: /0, those past /24, and a stand-in /24 around each."""
-        start, end = np.searchsorted(self._codes, np.array([25 << 56, 33 << 56], "u8"))
+        start, end = np.searchsorted(
+            self._codes, np.array([25 << CODE_BITS, 33 << CODE_BITS], "u8")
+        )
         long = self._codes[start:end]
         blocks = np.unique(long & np.uint64(0xFFFFFF00))
         around = np.zeros(len(blocks), "u8")
         for length in range(1, 25):
-            codes = blocks & np.uint64(-1 << 32 - length & 0xFFFFFFFF) | np.uint64(length << 56)
+            codes = blocks & np.uint64(-1 << 32 - length & 0xFFFFFFFF) | np.uint64(
+                length << CODE_BITS
+            )
             np.copyto(around, codes, where=_find(self._codes, codes)[1])
         zero = np.zeros(1, "u8")
-        keys = np.concatenate([zero, blocks | np.uint64(24 << 56), long])
-        routes = _routes(keys << np.uint64(32), np.zeros_like(keys), keys >> np.uint64(56))
+        keys = np.concatenate([zero, blocks | np.uint64(24 << CODE_BITS), long])
+        routes = _routes(keys << np.uint64(32), np.zeros_like(keys), keys >> np.uint64(CODE_BITS))
         order = np.argsort(_sortable(routes))
         return routes[order], np.concatenate([zero, around, long])[order]
 

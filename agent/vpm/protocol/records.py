@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vpm.protocol.causes import Cause
-from vpm.protocol.facts import IPV6_LENGTH_BASE, OVERFLOW_LENGTH
+from vpm.protocol.facts import CODE_BITS, IPV6_LENGTH_BASE, OVERFLOW_LENGTH
 
 Array = NDArray[Any]
 
@@ -43,7 +43,7 @@ PREFIX = np.dtype([("address", "u1", 16), ("shape", "u4"), ("length_code", "u4")
 DOUBTED = np.dtype([("src", "u8"), ("dst", "u8"), ("start_ns", "i8"), ("end_ns", "i8")])
 
 # Both codes of the path that holds the packets whose own path found no room.
-OVERFLOW_CODE = OVERFLOW_LENGTH << 56
+OVERFLOW_CODE = OVERFLOW_LENGTH << CODE_BITS
 
 DEFAULT_DIGEST_KEY = b"VPM public key 1"
 
@@ -85,7 +85,7 @@ class FixedLengths:
 
     def describe(self, codes: Array) -> Array:
         prefixes = np.zeros(len(codes), PREFIX)
-        prefixes["length_code"] = codes >> np.uint64(56)
+        prefixes["length_code"] = codes >> np.uint64(CODE_BITS)
         shifts = np.where(prefixes["length_code"] < IPV6_LENGTH_BASE, 32, 8).astype("u8")
         prefixes["address"][:, :8] = (codes << shifts).astype(">u8").view("u1").reshape(-1, 8)
         return prefixes

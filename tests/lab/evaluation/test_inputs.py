@@ -6,7 +6,7 @@ import struct
 
 import numpy as np
 import pytest
-from vpm.capture.reader import read_records
+from support.reading import read_records
 from vpm.lab import sim
 from vpm.lab.evaluation import captures, digests, queues
 from vpm.lab.evaluation.captures import BOB, SIPHASH

@@ -286,12 +286,15 @@ def test_the_command_gives_each_result_with_its_definition(tmp_path, capsys):
     mesh = network(6, 10, 1000, (1,), (5,), routes_ns=ROUTES_NS, loss=0.01)
     (sla := tmp_path / "sla.txt").write_text(
         "X: Packet delivery shall be at least 99.9%; jitter shall not exceed 5 ms.\n"
+        "X: average one-way delay under 5 ms\n"
     )
     stores = [store(tmp_path, source) for source in observed(mesh, sample_rate=0.2)]
     network_file = write_topology(tmp_path / "net.toml", meshes.topology(mesh))
     flags = "--topology", network_file, "--sla", sla, "--json"
     assert main(["verify", *map(str, (*stores, *flags))]) == 3
-    delivery, jitter = json.loads(capsys.readouterr().out)["sla"]
+    delivery, jitter, mean = json.loads(capsys.readouterr().out)["sla"]
     assert (delivery["state"], jitter["state"]) == ("violated", "met")
     assert delivery["estimate"] == pytest.approx(1 - mesh.lost.mean())
+    assert mean["state"] == "violated"
+    assert mean["low"] <= delays(mesh).mean() <= mean["high"]
     assert "at least 99.9% come out" in delivery["definition"]

@@ -9,7 +9,7 @@ import pytest
 from vpm.verify.contracts.calendar import Calendar, Window
 from vpm.verify.contracts.scope import PathFits
 from vpm.verify.contracts.slices import Slicer
-from vpm.verify.options import SlaTerm
+from vpm.verify.options import Options, SlaTerm
 from vpm.verify.spans import SECOND, Spans
 from vpm.verify.tally import COUNTED
 from vpm.verify.verdicts.sla import Part, Record, measure, periods
@@ -22,7 +22,7 @@ def ns(text):
 
 
 def measured(term, delays_ms, slack_ms=(0, 0), untimed=0, weight=100):
-    slicer, size = Slicer([term], SECOND, PathFits([])), len(delays_ms)
+    slicer, size = Slicer(Options(sla=(term,)), SECOND, PathFits([])), len(delays_ms)
     row, zeros = np.zeros(1, COUNTED), np.zeros(size, "i8")
     row["packets"] = size * weight + untimed
     slicer.add(row)

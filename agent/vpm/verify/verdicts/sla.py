@@ -17,6 +17,7 @@ from vpm.verify.contracts.slices import (
     AT_EDGES,
     LOST,
     MAYBE,
+    MAYBE_LOST,
     PACKETS,
     UNVERIFIABLE,
     Slice,
@@ -35,6 +36,7 @@ State = Literal["met", "violated", "undecided"]
 _ROUNDING = 1e-15
 # A smaller share of unchecked traffic is not why a delay is undecided.
 _NOTABLE_SHARE = 1e-5
+_TIME_ROUNDING_MS = 0.01
 # How far chance may take a count of samples: at the very most, and in a bound.
 _CHANCE_DEVIATIONS, _BOUND_DEVIATIONS = 3, 2
 
@@ -56,7 +58,10 @@ class Measurement:
     def figures(self) -> dict[str, Any]:
         """As a result has them: what is missing or infinite is None."""
         named = {"estimate": self.estimate, "low": self.low, "high": self.high}
-        return {key: None if each in (inf, -inf) else each for key, each in named.items()}
+        return {
+            key: None if each is None or abs(each) == inf else float(each)
+            for key, each in named.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -139,7 +144,10 @@ def _loss(term: SlaTerm, counts: Array, unseen: float) -> Measurement:
     packets, lost, maybe = counts[[PACKETS, LOST, MAYBE]].tolist()
     doubts = [_unchecked(unseen)] if unseen else []
     if maybe:
-        doubts.append(f"receipts cannot tell whether {maybe:,} more packets fall under the term")
+        doubts.append(
+            f"receipts cannot tell whether {maybe:,} more packets, of which {counts[MAYBE_LOST]:,} "
+            "were lost, fall under the term"
+        )
     low, high = counted.loss_bounds(counts, unseen)
     if not packets:
         return Measurement("undecided", "; ".join(doubts), None, 0.0, 1.0)
@@ -233,10 +241,15 @@ def _delay(term: SlaTerm, limit_ms: float, pieces: Sequence[_Piece], unseen: flo
             each * (1 + term.is_round_trip) for each in pool.average(term.confidence)
         )
         figures, why = (mean, low, high), f"a mean of {mean:.3f} ms{_range(low, high)} by {samples}"
-    doubts = [_unchecked(unknown)] if unknown >= _NOTABLE_SHARE else []
-    if any(piece.part.slack_ms != (0, 0) for piece in pieces):
-        doubts.append("the HOPs' times are too uncertain, or the samples too few, to tell")
-    doubt = "; ".join(doubts) or "too few samples to tell"
+    slacks = (piece.part.slack_ms for piece in pieces if piece.part.pair)
+    doubts = ["too few samples to tell"]
+    if any(above > below + _TIME_ROUNDING_MS for below, above in slacks):
+        doubts = ["the HOPs' times are too uncertain, or the samples too few, to tell"]
+    if unknown >= _NOTABLE_SHARE:
+        # Any share can move a mean, but a quantile only one that is like the share beyond it.
+        leads = not term.share or unknown > min(term.share, 1 - term.share) / 2
+        doubts = [_unchecked(unknown), *doubts] if leads else [*doubts, _unchecked(unknown)]
+    doubt = "; ".join(doubts)
     measured = _decided(figures[2] <= limit_ms, figures[1] > limit_ms, why, doubt, figures)
     return replace(measured, coverage=1 - round(pool.unseen, 6))
 

@@ -12,6 +12,7 @@ from vpm.protocol.records import Array, Direction
 from vpm.verify.contracts.scope import PathFits
 from vpm.verify.loss.cuts.edges import Edge
 from vpm.verify.loss.cuts.join import Interval, Join
+from vpm.verify.network.own_prefixes import prefixes_of
 from vpm.verify.options import Options
 from vpm.verify.reasons import Why
 from vpm.verify.spans import FOREVER, Spans
@@ -161,6 +162,12 @@ class Paths:
     def find(self, name: bytes) -> list[int]:
         name = self.coarser.get(name, name)
         return [numbers[name] for numbers in self._by_name.values() if name in numbers]
+
+    def mirrors(self, owner: int) -> list[int]:
+        """The paths of the replies to one."""
+        name = self.names[owner]
+        src, dst = prefixes_of(name)
+        return self.find(name[:1] + dst + src)
 
     def _add(self, side: int, key: bytes) -> int:
         name, direction = path_bytes(key), key[0] & 3

@@ -12,6 +12,7 @@ from vpm.verify.network import directions, plan
 from vpm.verify.network.plan import Region
 from vpm.verify.network.structure import find_structure
 from vpm.verify.network.timeline import Timeline
+from vpm.verify.network.unnamed import with_unnamed_siblings
 from vpm.verify.options import Options
 from vpm.verify.paths import BACKWARD, FORWARD
 from vpm.verify.region.results import compare_region
@@ -20,6 +21,7 @@ from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.accusations import Discards
 from vpm.verify.verdicts.borders import Borders, readings_of, ways_of
 from vpm.verify.verdicts.clocks import Clocks, describe
+from vpm.verify.verdicts.evidence import named
 from vpm.verify.verdicts.outcome import MAX_LISTED, Outcome
 from vpm.verify.verdicts.standings import Court, Judged, judge
 from vpm.verify.verdicts.terms import Hearing, unmeasured
@@ -51,7 +53,10 @@ class Verification:
         self._structure = find_structure(self._hops, options.topology, cards)
         for hop, direction in directions.infer(self._structure, sources, self._lines).items():
             self._lines[hop].direction = direction
-        self._regions = plan.plan(self._hops, self._structure, options)
+        hops = self._hops
+        if options.topology is None:
+            hops = with_unnamed_siblings(self._structure, sources, self._lines)
+        self._regions = plan.plan(hops, self._structure, options)
         self._links = self._compare(
             [(each, {}) for each in self._regions if each.kind == Kind.LINK]
         )
@@ -214,6 +219,12 @@ class Verification:
             if not any(index in region.members for region in self._regions):
                 warnings.append(f"HOP {hop.hop_id} has no neighbour that gave receipts")
         warnings += self._off_ticks()
+        warnings += [
+            f"the link of {named([court.ids[hop] for hop in link.region.members])} cannot be added "
+            f"up, because {link.obstacle}"
+            for link in self._links
+            if link.obstacle
+        ]
         warnings += [words for claims in self._structure.claims.values() for words in claims]
         warnings += [
             f"{words}; give a topology or the latest cards"

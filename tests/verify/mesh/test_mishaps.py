@@ -94,7 +94,7 @@ def test_captures_of_both_ways_that_do_not_mark_them(split):
     findings = findings_of(mesh, sources)
     assert logged.faults(mesh, findings, dated=False) == []
     if split:
-        assert any("--direction" in note for note in total_of(findings).notes)
+        assert any("--router-mac" in note for note in total_of(findings).notes)
     else:
         assert_exact(mesh, findings, dated=False)
 

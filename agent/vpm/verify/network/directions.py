@@ -1,7 +1,8 @@
 """Works out which way the traffic went in captures that hold one way and do not say which.
 
 A domain's entrances see each packet before its exits do, and the two ends of a link see it in
-opposite directions. So nothing depends on the order of the stores, or on a link's clocks.
+opposite directions. So nothing depends on the order of the stores, and only a bundle or
+a LAN with no domain beside it depends on a link's clocks.
 """
 
 from collections.abc import Mapping, Sequence
@@ -41,6 +42,9 @@ def infer(structure: Structure, sources: Sequence[Source], lines: Sequence[Timel
             far = {hop: across(structure, hop) for hop in members}
             found |= _of_domain(far, seen)
     for link in structure.links:
+        if len(link.members) > 2 and not found.keys() & set(link.members):
+            first = _by_times({hop: seen[hop] for hop in link.members})
+            found |= {hop: opposite(direction) for hop, direction in first.items()}
         for hop in found.keys() & set(link.members):
             for other in across(structure, hop):
                 if found.setdefault(other, opposite(found[hop])) == found[hop]:

@@ -19,6 +19,10 @@ from vpm.verify.spans import LONGEST_DELAY_NS
 
 # HOPs are in a row, and no mesh, if this share of the packets enter or leave by two of them.
 IN_A_ROW_SHARE = 0.1
+_UNMARKED = (
+    "the captures do not mark directions; replay each with --router-mac, or with --direction if "
+    "it holds one way only"
+)
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,7 @@ def choose(
             (not tick_ns, "a HOP writes format 1; run its agent with --format 2"),
             (not fits, "a MaxDiff is over the tick window; raise --tick-window"),
             (in_a_row, "packets pass more than two of the HOPs; leave out the inner ones"),
-            (unmarked, "the captures do not mark directions; replay each with --direction"),
+            (unmarked, _UNMARKED),
             (skew_ns, "the HOPs' clocks are over a second apart; synchronise them"),
         )
         obstacle = next((words for holds, words in obstacles if holds), "")

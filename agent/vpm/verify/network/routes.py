@@ -24,10 +24,11 @@ class Sightings(NamedTuple):
     blind: list[Spans]
     scopes: list[tuple[ScopeIndex, Spans]]
     tables: set[str]
+    format_1: bool
 
 
 def sightings(source: Source, timeline: Timeline) -> Sightings:
-    found, unseen = Sightings({}, [], [], timeline.tables), Spans()
+    found, unseen = Sightings({}, [], [], timeline.tables, not timeline.hop.tick_ns), Spans()
     feed, earliest = Feed(source, timeline.copy()), timeline.start
     while chunk := feed.read():
         for leaf, first, last in chunk.columns.aggregates[["leaf", "first_ns", "last_ns"]].tolist():
@@ -63,6 +64,8 @@ class Routes(NamedTuple):
     tables: set[str]
     # By how much the HOPs' clocks may differ.
     skew_ns: int = 0
+    # The paths that no HOP saw leave, and that the domain as a whole answers for.
+    swallowed: frozenset[bytes] = frozenset()
 
     def _seen(self, name: bytes) -> Iterator[tuple[int, Spans]]:
         for seen in self.siblings.values():
@@ -81,6 +84,12 @@ class Routes(NamedTuple):
             or any(spans.overlaps(start, end) for spans in seen.blind)
             or any(spans.overlaps(start, end) and path not in scope for scope, spans in seen.scopes)
             for seen in self.siblings.values()
+        )
+
+    def unmarked(self, name: bytes) -> bool:
+        """Whether another HOP of format 2 has the path, and does not say which way it went."""
+        return any(
+            0 in seen.paths.get(name, ()) and not seen.format_1 for seen in self.siblings.values()
         )
 
     def leaves_elsewhere(self, name: bytes, entrance: int) -> bool:

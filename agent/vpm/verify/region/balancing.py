@@ -60,7 +60,9 @@ class Balancing:
         self._lags = Lags(ticks.window_ns, max_diff_ns if link else 0)
         sides = np.ones((len(lines), 2), bool) if self._mesh else np.eye(2, dtype=bool)
         self._books = Books(
-            self.feeds, self._paths, self._lags, ticks.tick_ns, sides, max_diff_ns if link else None
+            *(self.feeds, self._paths, self._lags, ticks.tick_ns, sides),
+            max_diff_ns if link else None,
+            marked=ticks.survey.forward is not None,
         )
         discards = [(each, -ahead) for each, ahead in task.discards.values() if each]
         self.recorder = Recorder(region, self.pairs, self._books, self._lags, discards)

@@ -15,6 +15,7 @@ from vpm.verify.pair.context import Context
 from vpm.verify.reasons import Reason
 from vpm.verify.region.balancing import Balancing
 from vpm.verify.region.summing import Summing
+from vpm.verify.region.swallowed import Swallowed
 from vpm.verify.region.task import Result, Task, what_was_read
 from vpm.verify.tally import Count, Tally
 from vpm.verify.verdicts import outcome
@@ -27,9 +28,39 @@ _UNLISTED = (
     "Packets may have used a HOP that is not among the stores. Add its receipts, or give a "
     "topology that lists all of the domain's HOPs."
 )
+_UNNAMED = (
+    "Nothing lists the domain's HOPs, so packets that left by one that is not among the stores "
+    "count as lost. Give a topology, or name the others to each agent with --sibling."
+)
 
 
 def compare_region(task: Task) -> Result:
+    """Two captures that do not mark directions are taken in the order given, unless packets then
+    leave before they enter and come out of nowhere, and the other order explains both."""
+    result, region = _compare(task), task.region
+    if (
+        region.kind != Kind.LINK
+        and len(region.members) == 2
+        and all(pair.ordered for pair in region.pairs)
+        and all(task.timelines[hop].hop.tick_ns for hop in region.members)
+        and result.total
+        and (result.total.delay_ms["0.9"].estimate or 0) < 0
+        and _surplus(result)
+        and not result.total.lost
+    ):
+        pairs = tuple(replace(pair, a=pair.b, b=pair.a) for pair in region.pairs)
+        turned = replace(region, members=region.members[::-1], pairs=pairs)
+        other = _compare(replace(task, region=turned))
+        return result if _surplus(other) else other
+    return result
+
+
+def _surplus(result: Result) -> bool:
+    reasons = result.total.reasons if result.total else []
+    return any(each.reason == Reason.SURPLUS for each in reasons)
+
+
+def _compare(task: Task) -> Result:
     members = task.region.members
     sources, lines = (
         [task.sources[hop] for hop in members],
@@ -52,6 +83,8 @@ def _total(
         notes[f"Add the receipts of {named(region.absent)}, by which packets may have left."] = None
     elif tally.reasons[Reason.OTHER_EXIT.code] and region.unlisted:
         notes[_UNLISTED] = None
+    elif tally.total.lost and region.unlisted and not closed and _unnamed(task):
+        notes[_UNNAMED] = None
     whole = replace(context, pair=replace(context.pair, closed=closed), notes=notes)
     accused = any(each.inconsistency_count for each in pairs)
     return Total(
@@ -65,6 +98,11 @@ def _total(
     )
 
 
+def _unnamed(task: Task) -> bool:
+    hops = [task.timelines[hop].hop for hop in task.region.members]
+    return all(hop.tick_ns and not hop.siblings for hop in hops)
+
+
 def _by_ticks(task: Task, balancing: Balancing) -> Result:
     pairs, recorder, members = balancing.pairs, balancing.recorder, task.region.members
     tallies = [
@@ -75,6 +113,8 @@ def _by_ticks(task: Task, balancing: Balancing) -> Result:
     for tally in tallies:
         whole.absorb(tally)
     ids = [feed.timeline.hop.hop_id for feed in balancing.feeds]
+    if task.region.kind != Kind.LINK:
+        pairs.whole.notes |= recorder.notes
     outcomes = []
     for (up, down), context in pairs.contexts.items():
         if not pairs.mesh:
@@ -148,11 +188,14 @@ def _by_cuts(task: Task, method: Cuts) -> Result:
     region, lines = task.region, task.timelines
     crowded = sorted({hop for pair in method.pairs for hop in pair.siblings})
     seen = {hop: sightings(task.sources[hop], lines[hop]) for hop in crowded}
+    swallowed = Swallowed(task, seen, method.skew_ns)
     outcomes, parts, read, summing, context = [], [], {}, Summing(task), None
     for pair in method.pairs:
         tables = lines[pair.a].tables | lines[pair.b].tables
         routes = (
-            Routes({hop: seen[hop] for hop in pair.siblings}, tables, method.skew_ns)
+            Routes(
+                {hop: seen[hop] for hop in pair.siblings}, tables, method.skew_ns, swallowed.names
+            )
             if pair.siblings
             else None
         )
@@ -166,14 +209,18 @@ def _by_cuts(task: Task, method: Cuts) -> Result:
             parts += _parts(context)
         summing.add(context)
     if context is None or (region.kind != Kind.DOMAIN and len(region.members) > 2):
-        return Result(region, outcomes, None, False, parts, read)
+        return Result(region, outcomes, None, False, parts, read, obstacle=method.obstacle)
     if method.in_a_row and len(method.pairs) > 1:
         context = _join(task, replace(method.pairs[0], b=method.pairs[-1].b, closed=False))
         summing = Summing(task)
         summing.add(context)
+    unpinned = list(swallowed.count(summing))
+    parts += [part for _, part in unpinned]
     context, whole = summing.finish(context), summing.tally
     if method.obstacle and whole.reasons[Reason.ROUTE_CHANGE.code]:
         note = f"Paths that use several pairs cannot be compared, because {method.obstacle}."
+        if any(0 in ways for each in seen.values() for ways in each.paths.values()):
+            note += " Until then a packet lost on them counts as half a packet."
         context = replace(context, notes=context.notes | {note: None})
-    total = _total(task, context, whole, outcomes, [])
+    total = _total(task, context, whole, outcomes, [each for each, _ in unpinned if each.packets])
     return Result(region, outcomes, total, outcome.is_doubted(whole), parts, read)

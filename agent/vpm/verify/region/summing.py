@@ -19,12 +19,15 @@ _BUCKET_KEYS = MAX_BUCKETS + 2
 class Summing:
     def __init__(self, task: Task) -> None:
         lines = [task.timelines[hop] for hop in task.region.members]
-        self._task, self._paths = task, Paths(None, task.options)
-        span = min(line.start for line in lines), max(line.end for line in lines)
-        self.tally = Tally(*span, task.options, self._paths.fits)
+        self._task, self.paths = task, Paths(None, task.options)
+        self._span = min(line.start for line in lines), max(line.end for line in lines)
+        self.tally = self.new_tally()
+
+    def new_tally(self) -> Tally:
+        return Tally(*self._span, self._task.options, self.paths.fits)
 
     def add(self, context: Context) -> None:
-        numbers = self._paths.number(0, context.paths.names).astype("i8")
+        numbers = self.paths.number(0, context.paths.names).astype("i8")
         for tally in context.tallies:
             self.tally.absorb(tally, numbers)
 
@@ -32,13 +35,13 @@ class Summing:
         """A context that names the total's paths."""
         if self.tally.reasons[Reason.ROUTE_CHANGE.code]:
             self._count_once()
-        return replace(last, paths=self._paths)
+        return replace(last, paths=self.paths)
 
     def _count_once(self) -> None:
         """Each pair that a path used has its packets as unverifiable. The domain has them once."""
         keys, entered = self._entered()
         paths, buckets = np.divmod(keys, _BUCKET_KEYS)
-        compared, (owners, table) = np.zeros(len(self._paths), "i8"), self.tally.path_losses.table()
+        compared, (owners, table) = np.zeros(len(self.paths), "i8"), self.tally.path_losses.table()
         compared[owners] = table[:, 0]
         # The join does not say which of a path's packets it compared. Its first are taken.
         each, so_far = Groups(is_first(paths)), np.cumsum(entered)
@@ -58,10 +61,10 @@ class Summing:
             feed = Feed(task.sources[hop], task.timelines[hop].copy())
             while chunk := feed.read():
                 rows = chunk.columns.aggregates
-                paths = self._paths.number(0, chunk.keys)[rows["leaf"]].astype("i8")
+                paths = self.paths.number(0, chunk.keys)[rows["leaf"]].astype("i8")
                 way, times = chunk.columns.leaves["direction"][rows["leaf"]], rows["last_ns"]
                 share = 2 * (way == Direction.IN) + (way == Direction.UNKNOWN)
-                share *= self._paths.signs["wanted"][paths] & (times >= start) & (times < end)
+                share *= self.paths.signs["wanted"][paths] & (times >= start) & (times < end)
                 keys = paths * _BUCKET_KEYS + self.tally.buckets(times)
                 halves.add(keys, (rows["packets"].astype("i8") * share)[:, None])
         keys, table = halves.table()

@@ -44,6 +44,8 @@ class Result:
     has_own: bool = False
     tick_ns: int = 0
     unvouched: Unvouched = field(default_factory=Unvouched)
+    # Why there is no total, and the remedy.
+    obstacle: str = ""
 
 
 def what_was_read(source: Source, feed: Feed) -> tuple[Timeline, list[Problem]]:

@@ -1,4 +1,4 @@
-"""Which way each path goes between two HOPs whose captures do not say."""
+"""Whether a path crosses between two HOPs whose captures do not mark directions, and which way."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Ways:
 
     def add(self, leaves: Leaves) -> None:
         aggregates = leaves.chunk.columns.aggregates
-        if self._context.survey.turning_point is None:
+        if self._context.survey.forward:
             return
         for name, chosen in ("first", aggregates), ("last", aggregates[aggregates["packets"] > 1]):
             ends = np.zeros(len(chosen), SAMPLE)
@@ -33,14 +33,15 @@ class Ways:
         """By path. One that only one HOP has seen has its way for now."""
         context, survey = self._context, self._context.survey
         ways = context.paths.signs["way"][: len(context.paths)]
-        if survey.turning_point is None:
-            ways[ways < 0] = survey.all_backward
-            return ways.astype("i8")
         a, b = (np.concatenate(parts) for parts in self._ends)
         for parts in self._ends:
             del parts[1:]
         partner, _ = loops.match_samples(a, b, SAME_PACKET_NS)
         a, b = a[partner >= 0], b[partner[partner >= 0]]
+        context.paths.signs["crosses"][a["leaf"]] = True
+        if survey.turning_point is None:
+            ways[ways < 0] = survey.all_backward
+            return ways.astype("i8")
         backward = b["time_ns"] - a["time_ns"] < survey.turning_point
         votes = np.bincount(a["leaf"], np.where(backward, 1, -1), len(ways))
         told = (ways < 0) & (votes != 0)

@@ -42,7 +42,7 @@ def _stays_on_its_link(path: PathKey) -> bool:
     )
 
 
-def _is_local(path: PathKey) -> bool:
+def is_local(path: PathKey) -> bool:
     """Every link has packets of its own on such a path, so two HOPs may both see it by chance."""
     return (
         OVERFLOW_PREFIX in path
@@ -175,7 +175,9 @@ class Judge:
             equal = interval.packets[0] == interval.packets[1] >= EQUAL_BY_CHANCE
             subset = all(interval.packets) and not settling.has_surplus(interval, way)
             proven = interval.shares_an_end or interval.clean or equal
-            crosses[path.index] = proven or (subset and not _is_local(path.key))
+            # Unmarked HOPs with no packet in common may be two entrances.
+            subset &= bool(context.survey.forward or context.survey.usual)
+            crosses[path.index] = proven or (subset and not is_local(path.key))
         if link or crosses[path.index]:
             while path.deferred:
                 self._strangers.add(way, path.deferred[0], -1)
@@ -249,6 +251,13 @@ class Judge:
                 return Reason.ROUTE_CHANGE
             if routes.may_be_shared(path.key, interval.start, interval.end):
                 return Reason.OTHER_EXIT
+            # A HOP that shares the replies with this exit may be one that has been dark all along.
+            if any(
+                context.paths.signs["seen"][mirror, 1 - way]
+                and routes.unmarked(context.paths.names[mirror])
+                for mirror in context.paths.mirrors(path.index)
+            ):
+                return Reason.ROUTE_CHANGE
         if context.pair.silent_siblings:
             return Reason.OTHER_EXIT
         unmarked = context.survey.forward is None and path.key.src == path.key.dst
@@ -321,7 +330,7 @@ class Judge:
         if pair.closed or pair.prefixes is None or context.routes or not context.survey.forward:
             return pair.closed
         _, [ends_here] = touches([path.name], pair.prefixes)
-        return bool(interval.packets[way]) and not ends_here and not _is_local(path.key)
+        return bool(interval.packets[way]) and not ends_here and not is_local(path.key)
 
     def _count_missing(self, path: PathState, way: int, interval: Interval) -> None:
         """All must cross, so these are lost, except as far as others appeared in their place."""
@@ -336,4 +345,5 @@ class Judge:
         entrance = Direction(3 - forward[1]) if forward and way else forward[0] if forward else 0
         # Of the pairs that this HOP is in, the first one reports what ends in the domain.
         first = (pair.a if way else pair.b) < min(routes.siblings)
+        first &= path.name not in routes.swallowed
         return first and not routes.leaves_elsewhere(path.name, entrance)

@@ -55,7 +55,10 @@ class Books:
         tick_ns: int,
         sides: Array,
         link_max_diff_ns: int | None,
+        marked: bool,
     ) -> None:
+        """`marked` says that the receipts give the packets' directions."""
+        self._marked = marked
         self._paths, self._lags, self._tick_ns = paths, lags, tick_ns
         self._link_slots = (
             None if link_max_diff_ns is None else link_max_diff_ns // TICK_SLOT_NS + 1
@@ -97,6 +100,7 @@ class Books:
         rows, later = rows[known], rows[~known]
         cells, of_row = balance(rows, rows.side != ways[rows.path], self._bits)
         cells.usual_exits = self.exits.of_cells(cells)
+        cells.usual_exits |= self.exits.dark(cells, self._paths.mirrors)
         self._read_signs(cells)
 
         cells.unlisted[cells.aside > 0] = 0
@@ -155,7 +159,9 @@ class Books:
 
     def _read_signs(self, cells: Cells) -> None:
         both = (cells.entered > 0) & (cells.left > 0)
-        self._paths.signs["crosses"][cells.path[both & ~cells.surplus]] = True
+        # Without marks, a few packets that took another way in may pass for what is left of many.
+        crossing = both & (~cells.surplus if self._marked else cells.clean)
+        self._paths.signs["crosses"][cells.path[crossing]] = True
         # Of the very same packets, the first to leave took no less and no more than some packet.
         timed = cells[both & cells.clean & (cells.flags & ~ENTANGLED == 0)]
         for times in timed.first, timed.last:

@@ -1,5 +1,7 @@
 """Remembers where each path leaves, since no HOP sees which exit a lost packet was bound for."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from vpm.protocol.records import Array
@@ -19,8 +21,12 @@ class Exits:
         self._origin = start_ns // tick_ns
         # By path: the last period in which it left by each HOP, and the last without loss.
         self._last = np.zeros((0, len(bits) + 1), "i4")
+        # The HOPs by which each path has ever entered, and those by which any has left.
+        self._entrances, self._sending = np.zeros(0, bits.dtype), 0
 
     def grow(self, paths: int) -> None:
+        more = np.zeros(paths - len(self._entrances), self._bits.dtype)
+        self._entrances = np.append(self._entrances, more)
         added = np.full((paths - len(self._last), len(self._bits) + 1), _NEVER, "i4")
         self._last = np.concatenate([self._last, added])
 
@@ -47,6 +53,20 @@ class Exits:
         next_period = (cells.path[after] == cells.path) & (cells.period[after] == cells.period + 1)
         coming = np.where(next_period, cells.exits[after], 0)
         return np.asarray(self._sets(self._latest(cells)) | coming)
+
+    def dark(self, cells: Cells, mirrors: Callable[[int], list[int]]) -> Array:
+        """For cells with loss: the HOPs that have never sent a packet, and that share the path's
+        replies with its exits. They may have been dark since before the first receipt."""
+        np.bitwise_or.at(self._entrances, cells.path, cells.entrances)
+        self._sending |= int(np.bitwise_or.reduce(cells.exits, initial=0))
+        found = np.zeros(len(cells), self._bits.dtype)
+        if int(np.bitwise_or.reduce(self._entrances, initial=0)) & self._sending:
+            silent = int(self._bits.sum()) & ~self._sending
+            for place in np.flatnonzero(cells.lost > 0).tolist() if silent else ():
+                for mirror in mirrors(int(cells.path[place])):
+                    if self._entrances[mirror] & cells.usual_exits[place]:
+                        found[place] = self._entrances[mirror] & silent
+        return found
 
     def remember(self, cells: Cells) -> None:
         last = np.roll(is_first(cells.path), -1)

@@ -9,7 +9,7 @@ from vpm.verify.columnar import is_first
 from vpm.verify.findings import Kind
 from vpm.verify.loss.ticks.blindness import first_reason
 from vpm.verify.loss.ticks.cells import Cells
-from vpm.verify.network.own_prefixes import prefixes_of, touches
+from vpm.verify.network.own_prefixes import touches
 from vpm.verify.network.plan import Region
 from vpm.verify.paths import OVERFLOW_PATH, Paths
 from vpm.verify.reasons import Reason
@@ -19,6 +19,8 @@ from vpm.verify.spans import FOREVER, SECOND
 SURPLUS_REACH_NS = 3600 * SECOND
 # Fewer changed packets than this may be a router's own, with as many lost by chance.
 SURELY_ALTERED = 8
+# Where this many paths lose packets while their replies gain, any path may use the unnamed HOP.
+SURELY_UNNAMED = 3
 
 _MEMORY = np.dtype(
     [
@@ -40,12 +42,19 @@ class Judge:
         self._region, self._paths, self._unmarked = region, paths, unmarked
         # What is known of each path.
         self.memory = np.zeros(0, _MEMORY)
+        self._unnamed_ns = -FOREVER
         self._open = ~sum(1 << region.members.index(hop) for hop in region.closed)
 
     def closed(self, cells: Cells) -> Array:
         """Whether all that entered in each cell must leave, though its path never did."""
-        by_prefixes = ~self.memory["ends_here"][cells.path] & (self._region.prefixes is not None)
+        by_prefixes = ~self.own(cells.path) & (self._region.prefixes is not None)
         return np.asarray(by_prefixes | self._to_inner_hop(cells))
+
+    def own(self, owners: Array) -> Array:
+        """Whether the domain's prefixes excuse each path from crossing. Without marks, what starts
+        inside seems to enter where it leaves."""
+        known = self.memory[owners]
+        return np.asarray(known["ends_here"] | (known["starts_here"] & self._unmarked))
 
     def gains(self, path: int) -> bool:
         """Whether strange packets may be gains beside losses. Changed ones also look like that
@@ -100,11 +109,18 @@ class Judge:
         gains, replies_ns = cells[cells.lost < 0], self.memory["strange_replies_ns"]
         last = np.roll(is_first(gains.path), -1)
         for owner, end in zip(gains.path[last].tolist(), gains.end[last].tolist(), strict=True):
-            name = self._paths.names[owner]
-            src, dst = prefixes_of(name)
-            mirrors = self._paths.find(name[:1] + dst + src)
+            mirrors = self._paths.mirrors(owner)
             replies_ns[mirrors] = np.maximum(replies_ns[mirrors], end)
-        return np.asarray(cells.start - SURPLUS_REACH_NS < replies_ns[cells.path])
+        since = cells.start - SURPLUS_REACH_NS
+        answered = since < replies_ns[cells.path]
+        # A few gains, or sampled duplicates, need no other entrance.
+        many = gains[(gains.lost <= -SURELY_ALTERED) & (gains.entered > 0)]
+        many = many[~self._paths.signs["duplicates"][many.path]]
+        mirrors = [each for owner in set(many.path.tolist()) for each in self._paths.mirrors(owner)]
+        sure = cells[np.isin(cells.path, mirrors) & (cells.lost >= SURELY_ALTERED)]
+        if len(np.unique(sure.path)) >= SURELY_UNNAMED:
+            self._unnamed_ns = max(self._unnamed_ns, int(sure.end.max()))
+        return np.asarray(answered | (since < self._unnamed_ns))
 
     def _maybe_two_way(self, owners: Array) -> Array:
         """A path from a prefix to itself, with no sample to show that it goes one way only."""

@@ -116,3 +116,12 @@ def test_two_short_captures_of_running_traffic_give_a_loss_figure(marked, starts
     crossing = (np.bincount(path, inside & ~mesh.lost) > 0)[path]
     assert total_of(findings).lost >= (mesh.lost & inside & crossing).sum() > 100
     assert total_of(findings).packets >= (inside & crossing).sum()
+
+
+def test_another_digest_key_accuses_nobody_where_whole_streams_begin_on_a_tick(tmp_path, capsys):
+    mesh = network(6, 12, 1000, (1,), (5,))
+    key = tmp_path / "key"
+    key.write_text("ab" * 16)
+    stores = [captured(tmp_path, mesh, 5), captured(tmp_path, mesh, 15, "--digest-key", key)]
+    (link,) = run_verify(capsys, *stores).segments
+    assert {each.reason for each in link.reasons} == {"digest-keys"}

@@ -12,7 +12,7 @@ from vpm.lab.sim import MS
 from vpm.lab.trials import logged, meshes
 from vpm.lab.trials.logged import total_of
 from vpm.verify import verify
-from vpm.verify.options import Options, Topology
+from vpm.verify.options import Options, SlaTerm, Topology
 
 
 def unnamed(mesh, only):
@@ -102,13 +102,6 @@ def test_two_unmarked_captures_of_running_traffic_in_either_order(delay_ms):
     assert first.lost > 50
 
 
-@pytest.mark.parametrize(("since", "noted"), [(10, False), (15, True)])
-def test_a_time_inside_a_period_is_noted(since, noted):
-    mesh = network(7, 30, 200, (1,), (5, 6), mix={"paths": 5})
-    findings = findings_of(mesh, observed(mesh, mesh.own_hops), start_ns=seconds(since, 0)[0])
-    assert any("inside a period of 10 s" in each for each in total_of(findings).notes) == noted
-
-
 @pytest.mark.parametrize("mishap", [None, "rewritten", "gap"])
 def test_a_swallowed_block_is_lost_in_a_mesh_with_a_format_1_hop(mishap):
     mesh = network(8, 20, 500, (1, 2), (5, 6), mix={"paths": 60}, split=0)
@@ -127,3 +120,18 @@ def test_a_swallowed_block_is_lost_in_a_mesh_with_a_format_1_hop(mishap):
     else:
         assert_exact(mesh, findings, dated=False)
         assert sum(each.lost for each in total.shared if not each.to_hops) == total.lost > 100
+
+
+def test_a_term_counts_each_packet_once_where_three_hops_are_in_a_row():
+    mesh = network(9, 20, 500, (1,), (5,), mix={"paths": 3}, loss=0.03)
+    inner = replace(mesh, lost=np.zeros_like(mesh.lost), delay_ns=mesh.delay_ns // 2)
+    first, last = unnamed(mesh, (1, 5))
+    middle = sim.observe(
+        inner.seen(5),
+        changed(mesh.hops()[5], hop_id=3, siblings=(), peer_hop=None),
+        period=mesh.period,
+    )
+    options = Options(sla=(SlaTerm("X", 0.02),), as_domain="X")
+    (result,) = verify([first, middle, last], options).sla
+    assert result.state == "violated"
+    assert f"{mesh.lost.sum():,} of {len(mesh.lost):,} packets" in result.message

@@ -27,7 +27,6 @@ from vpm.verify.reasons import DOUBT_CODES, Reason
 from vpm.verify.region import accusing
 from vpm.verify.region.crossing import Crossing, mark_rewritten
 from vpm.verify.region.pairs import MAX_SHARED_SETS, Pairs, by_hops
-from vpm.verify.spans import SECOND
 from vpm.verify.tally import COUNTED, Count, Tally
 from vpm.verify.verdicts.accusations import Discards
 
@@ -63,7 +62,6 @@ class Recorder:
         self._crossing, self._bits = Crossing(), member_bits(len(region.members))
         # By way: what entered, and what left, on paths that never crossed.
         self._vanished, self._appeared = [0, 0], [0, 0]
-        self.notes: dict[str, None] = {}
         self.shared: dict[Hops, SharedLoss] = {}
         # The pairs that are known to carry traffic, though it may all be shared.
         self.carrying: set[tuple[int, int]] = set()
@@ -89,7 +87,6 @@ class Recorder:
         cells.reason = groups.reason[settled.each.of]
         cells.left = np.where(cells.reason == 0, cells.entered, cells.left)
         cells = Cells.concat([cells[~whole[settled.each.of]], groups[whole]])
-        self._note_cut_periods(cells)
         cells = cells[self._selected(cells)]
         if self._region.kind == Kind.LINK:
             self._count(cells, blind=~np.isin(cells.reason, _FROM_COUNTS))
@@ -104,17 +101,6 @@ class Recorder:
     def _selected(self, cells: Cells) -> Array:
         times, wanted = self._entered_by(cells), self._paths.signs["wanted"][cells.path]
         return np.asarray(wanted & (times >= self._period[0]) & (times < self._period[1]))
-
-    def _note_cut_periods(self, cells: Cells) -> None:
-        for flag, time_ns in zip(("--since", "--until"), self._period, strict=True):
-            cut = (cells.first[:, UP] < time_ns) & (time_ns <= cells.last[:, UP])
-            if time_ns % self._tick_ns and cut.any():
-                seconds = f"{self._tick_ns / SECOND:g} s"
-                self.notes[
-                    f"{flag} falls inside a period of {seconds}, the least in which these HOPs' "
-                    "ticks nest. A path's packets of that period all count at the time of its "
-                    f"last. For exact figures give a multiple of {seconds}."
-                ] = None
 
     def _spare_straddlers(self, groups: Cells) -> None:
         """Loss that may lie on either side of a tick that was asked for is no figure for either."""

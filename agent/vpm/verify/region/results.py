@@ -113,8 +113,6 @@ def _by_ticks(task: Task, balancing: Balancing) -> Result:
     for tally in tallies:
         whole.absorb(tally)
     ids = [feed.timeline.hop.hop_id for feed in balancing.feeds]
-    if task.region.kind != Kind.LINK:
-        pairs.whole.notes |= recorder.notes
     outcomes = []
     for (up, down), context in pairs.contexts.items():
         if not pairs.mesh:
@@ -212,7 +210,7 @@ def _by_cuts(task: Task, method: Cuts) -> Result:
         return Result(region, outcomes, None, False, parts, read, obstacle=method.obstacle)
     if method.in_a_row and len(method.pairs) > 1:
         context = _join(task, replace(method.pairs[0], b=method.pairs[-1].b, closed=False))
-        summing = Summing(task)
+        summing, parts = Summing(task), _parts(context)
         summing.add(context)
     unpinned = list(swallowed.count(summing))
     parts += [part for _, part in unpinned]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class Blindness:
             if not run.hop.tick_ns:
                 self._no_ticks.add(run.start, run.end)
         changes = sorted({run.start for run in runs})
-        for start, end in zip(changes, [*changes[1:], FOREVER], strict=True):
+        for start, end in pairwise([-FOREVER, *changes[1:], FOREVER]):
             hops = [feed.timeline.run_at(start).hop for feed in feeds]
             if len({(hop.digest_key_id, hop.digest_version) for hop in hops}) > 1:
                 self._other_ids.add(start, end)
@@ -85,7 +86,7 @@ class Blindness:
                 np.minimum(end, closes + lags.reach_ns),
             )
 
-        yield Reason.DIGEST_KEYS.code, self._other_ids.overlap(*counted)
+        yield Reason.DIGEST_KEYS.code, self._other_ids.overlap(*listed)
         yield Reason.GAP.code, self._no_ticks.overlap(*listed) | (cells.flags & LACKS_COPY != 0)
         for line in lines:
             for reason, spans in line.unknown.items():

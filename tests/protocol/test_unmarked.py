@@ -21,9 +21,12 @@ def plain_classes(packets, rate):
             continue
         if (time, packet) in markers or not later or later[0][0] > time + 10_000_000:
             alone.add((time, packet))
-        elif twins.chosen(packet, later[0][1], rate):
+            continue
+        soon = [each for each in later if each[0] <= later[0][0] + 100_000]
+        marker = max(soon, key=lambda each: each[1])
+        if twins.chosen(packet, marker[1], rate):
             late.add((time, packet))
-            markers.add(later[0])
+            markers.add(marker)
     return samples, late, alone, markers - samples - late - alone
 
 

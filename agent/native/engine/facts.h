@@ -13,7 +13,7 @@
 // Under the threshold rule one packet in this many is a marker, and a packet waits so long for one.
 #define PACKETS_PER_THRESHOLD_MARKER 1024
 #define THRESHOLD_MARKER_WAIT_US 1000000
-// In format 2, a packet with an empty window takes its path's next packet within this as its marker.
+// In format 2, a packet with an empty window takes a later marker, if its path goes on within this.
 #define LATE_MARKER_WAIT_US 10000000
 
 // The silence that closes an aggregate, and the age at which one is closed anyway.

@@ -1,6 +1,6 @@
 // Delay evidence for the packets that have no marker in their window, in format 2.
 //
-// Such a packet takes its path's next packet as its marker. With none in time it is listed for
+// Such a packet takes its marker from its path's next packets. With none in time it is listed for
 // itself, within a budget, and past that it is counted as untimed. Only the last 100 ms before a
 // silence of over a second are ever such packets, so a path waits with one burst's end at most.
 #include "engine.h"
@@ -115,6 +115,15 @@ void start_waiting(struct engine *e, const struct view *v, size_t first_sample) 
         count_untimed(e, v->slot, v->origin + v->times[v->from], v->origin + v->times[v->to - 1], refused);
 }
 
+// The highest id in the 100 ms from `next` on. Two HOPs agree on it though those packets swap places.
+static u32 late_marker(const struct view *v, u32 next) {
+    u32 highest = next, end = first_after(v->times, next, v->size, v->times[next] + WINDOW_OPENS_US);
+    for (u32 i = next + 1; i < end; i++)
+        if (v->ids[i] > v->ids[highest])
+            highest = i;
+    return highest;
+}
+
 // Settles the waiting packets if their marker is in the view, or can no longer come.
 void end_waiting(struct engine *e, const struct view *v) {
     struct path *p = v->path;
@@ -128,10 +137,12 @@ void end_waiting(struct engine *e, const struct view *v) {
         // The next packet may be one that left no record.
         count_untimed(e, v->slot, at[0].time, at[size - 1].time, size);
     } else if (next < v->size) {
+        if (!e->closing && v->times[next] + WINDOW_OPENS_US >= 2 * SECOND_US)
+            return;
         while (overdue < size && v->origin + v->times[next] - at[overdue].time > LATE_MARKER_WAIT_US)
             overdue++;
         if (overdue < size)
-            sample_by(e, v, next, at + overdue, size - overdue);
+            sample_by(e, v, late_marker(v, next), at + overdue, size - overdue);
         if (overdue)
             list_for_themselves(e, v->slot, at, overdue);
     } else {

@@ -66,7 +66,7 @@ class SampleFlag(IntFlag):
     REPEATED = FACTS["SAMPLE_REPEATED"]
     # The far end of a faultless link must find the same marker for it.
     FIRM = FACTS["SAMPLE_FIRM"]
-    # Its window was empty, and its path's next packet chose it.
+    # Its window was empty, and one of its path's next packets chose it.
     LATE_MARKER = FACTS["SAMPLE_LATE_MARKER"]
     # It had no marker, and stands for itself alone.
     FOR_ITSELF = FACTS["SAMPLE_FOR_ITSELF"]

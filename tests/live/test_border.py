@@ -154,7 +154,7 @@ def test_the_routers_own_sessions_and_others_frames_are_not_its_loss(line):
     assert not gaps(agents[1].store)
     [domain] = findings(*(agent.store for agent in agents))["domains"]
     assert domain["own_packets"] == 300
-    assert domain["confirmed"]["lost"] == 0
+    assert (domain["confirmed"]["packets"], domain["confirmed"]["lost"]) == (sent, 0)
     assert "own 13%" in vpm("verify", agents[1].store, agents[2].store).stdout
 
 

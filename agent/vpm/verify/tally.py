@@ -76,12 +76,14 @@ class LossSums(Sums):
 
 
 class Tally:
-    """With a tick, buckets of time hold whole periods, and every packet has a class of evidence."""
+    """With a tick, buckets of time hold whole periods."""
 
     def __init__(
         self, start: int, end: int, options: Options, fits: PathFits, tick_ns: int = 0
     ) -> None:
         self.period, self.tick_ns = options.period, tick_ns
+        # Whether every packet has a class of delay evidence.
+        self.counted = bool(tick_ns)
         start, end = max(start, self.period[0]), min(end, self.period[1])
         self.span = start, end
         seconds = max(0, end - start) // SECOND // (MAX_BUCKETS - 1) + 1
@@ -169,6 +171,7 @@ class Tally:
         self.counts.update(other.counts)
         self.doubts |= other.doubts
         self.markerless += other.markerless
+        self.counted |= other.counted
         self.delays.absorb(other.delays)
         opens = other.origin + np.arange(other._last_bucket + 1) * other.width
         first, last = self.buckets(opens), self.buckets(opens + other.width - 1)

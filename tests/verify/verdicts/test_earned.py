@@ -315,6 +315,26 @@ def test_a_term_needs_a_witness_only_for_its_own_hops():
     assert [each.state for each in findings.sla] == ["undecided", "met", "undecided"]
 
 
+@pytest.mark.parametrize(("usual_ms", "clock_ms"), [(30, 0), (280, 0), (280, 5000)])
+def test_packets_with_no_marker_are_timed_where_loss_needs_the_join(usual_ms, clock_ms):
+    routes = {(1, 5): usual_ms * MS}
+    mesh = network(6, 30, 1500, (1,), (5,), routes_ns=routes, mix={"paths": 100_000})
+    order = np.lexsort((mesh.entered_ns, mesh.traffic.path))
+    times = (mesh.entered_ns - sim.START_NS + mesh.traffic.path * 100 * SECOND)[order]
+    alone = np.zeros(len(order), bool)
+    alone[order] = np.equal(*(times.searchsorted(times + ms * MS) for ms in (100, 1100)))
+    assert alone.mean() > 0.1
+    mesh = replace(mesh, delay_ns=mesh.delay_ns + alone * 300 * MS)
+    hops, period = mesh.hops(), (mesh.period[0], mesh.period[1] + 10 * SECOND)
+    sources = [mesh.observe(hops[1]), mesh.observe(hops[5], clock_ns=clock_ms * MS, period=period)]
+    [x] = verify(sources, Options(max_paths=0)).domains
+    assert (x.tick_ns, x.lost) == (0, 0)
+    for share in "0.5", "0.9":
+        true_ms = np.quantile(mesh.delay_ns, float(share)) / MS + clock_ms
+        assert x.delay_ms[share].low <= true_ms <= x.delay_ms[share].high
+    assert x.delay_ms["0.99"].low > usual_ms + 300 + clock_ms
+
+
 def test_no_lie_of_a_short_search_pays():
     found = search.run(1, 12)
     assert (found.runs, found.faults) == (12, [])

@@ -84,7 +84,8 @@ class Weigher:
         self._signs, self._split, self._entrances = signs, split, entrances
         self._hops = [run.hop for run in stretch.runs]
         self._rates = np.array([max(hop.sample_rate, _SMALLEST_RATE) for hop in self._hops])
-        self._shifts = np.array([run.shift for run in stretch.runs])
+        shifts = [run.shift for run in stretch.runs]
+        self._shifts = np.array(shifts if len(shifts) > 2 else [0, stretch.clocks_ns])
 
     def _for_itself(self, side: Listed, at: Array) -> Array:
         return np.asarray((side.flags[at] & FOR_ITSELF != 0) | (self._rates[side.member[at]] == 1))

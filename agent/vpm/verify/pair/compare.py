@@ -1,7 +1,8 @@
 """Streams two HOPs' receipts through the join. Memory grows with their paths, not their period."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from vpm.protocol.batch import Source
 from vpm.protocol.causes import MEANINGS, cause_of
 from vpm.protocol.facts import END_MASK, IDLE_NS
 from vpm.protocol.receipts import End
-from vpm.protocol.records import ApartKind
+from vpm.protocol.records import ApartKind, Array
 from vpm.verify.audits.suite import Audits
 from vpm.verify.delay.groups import weigh_unexplained
 from vpm.verify.delay.matching import LOOK_AHEAD_NS, Matcher, Stretch
@@ -55,8 +56,16 @@ class Task:
     routes: Routes | None = None
 
 
-def compare(task: Task) -> Context:
-    comparison = _Comparison(task)
+class Timer(Protocol):
+    """Reads the delays of two HOPs that give every packet a class of evidence."""
+
+    def take(self, side: int, chunk: Chunk, owners: Array) -> None: ...
+
+    def advance(self, stretches: Sequence[Stretch], until: int) -> None: ...
+
+
+def compare(task: Task, timer: Callable[[Context], Timer] | None = None) -> Context:
+    comparison = _Comparison(task, timer)
     comparison.run()
     return comparison.context
 
@@ -68,7 +77,7 @@ def _doubt(path: PathState, side: int, start: int, end: int, why: Why) -> None:
 
 
 class _Comparison:
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, timer: Callable[[Context], Timer] | None) -> None:
         found = survey(task.pair, task.sources, task.timelines)
         a, b = task.timelines
         feeds = Feed(task.sources[0], a.copy()), Feed(task.sources[1], b.copy(), found.offset)
@@ -91,7 +100,7 @@ class _Comparison:
             routes=task.routes,
         )
         self._matcher, self._judge = Matcher(self.context), Judge(self.context)
-        self._audits = Audits(self.context)
+        self._audits, self._timer = Audits(self.context), timer(self.context) if timer else None
         self._active: dict[int, PathState] = {}
 
     def run(self) -> None:
@@ -101,7 +110,8 @@ class _Comparison:
             side = min(reading, key=lambda side: feeds[side].end)
             if size >= ROUND_BYTES or feeds[side].end - began > ROUND_NS:
                 settled = min(feeds[each].settled for each in reading)
-                until = feeds[side].end - LOOK_AHEAD_NS
+                timed = min(feeds[each].timed for each in reading)
+                until = (timed if self._timer else feeds[side].end) - LOOK_AHEAD_NS
                 self._round(until, min(until, settled - LONGEST_DELAY_NS))
                 size, began = 0, feeds[side].end
             if chunk := feeds[side].read():
@@ -112,8 +122,12 @@ class _Comparison:
         weigh_unexplained(self.context)
 
     def _round(self, until: int, frontier: int) -> None:
+        stretches = []
         for stretch in self._matcher.advance(until):
-            weigh(self.context, stretch)
+            if self._timer:
+                stretches.append(stretch)
+            else:
+                weigh(self.context, stretch)
             self._count_strangers(stretch)
             self._audits.check(stretch)
         for index, path in list(self._active.items()):
@@ -122,8 +136,11 @@ class _Comparison:
                 del self._active[index]
         self.context.judged = self._judge.hand_over()
         self._audits.resolve(until, frontier)
-        weigh_unsampled(self.context)
-        count_markerless(self.context)
+        if self._timer:
+            self._timer.advance(stretches, until)
+        else:
+            weigh_unsampled(self.context)
+            count_markerless(self.context)
 
     def _count_strangers(self, stretch: Stretch) -> None:
         signs = self.context.paths.signs
@@ -135,6 +152,8 @@ class _Comparison:
         context, columns = self.context, chunk.columns
         numbers = context.paths.number(side, chunk.keys)
         states = context.paths.states
+        if self._timer:
+            self._timer.take(side, chunk, numbers)
         if len(columns.samples):
             columns.samples["leaf"] = numbers[columns.samples["leaf"]]
             self._matcher.add(side, side, columns.samples)

@@ -139,17 +139,20 @@ class Balancing:
         """A router's own packets cross its link and its neighbours, but not its domain."""
         region, described = self._region, chunk.columns.leaves
         own = described["apart"] == ApartKind.OWN
-        # Both ends of a link know what is local to it. Only the receiver knows the rest.
-        claimed = own | (described["apart"] == ApartKind.FOREIGN)
+        foreign = described["apart"] == ApartKind.FOREIGN
         received = described["direction"] != Direction.OUT
         if inside:
             described["direction"] = np.where(described["direction"], described["direction"] ^ 3, 0)
             chunk = replace(chunk, keys=[_OTHER_END[key[0]] + key[1:] for key in chunk.keys])
         its_domain = region.kind == Kind.DOMAIN or region.members[member] in region.stand_ins
-        taken = own | (claimed & received) if inside else ~own | its_domain
+        taken = own if inside else ~own | its_domain
         leaves = self._leaves(chunk, member)
         self._take_counts(replace(leaves, used=leaves.used & taken, apart=True))
-        self.has_own |= bool((claimed & taken).any())
+        if inside:
+            # The neighbour may have sent these, or a third host, so they only excuse a difference.
+            overheard = replace(leaves, used=leaves.used & foreign & received, apart=True)
+            self._books.rows.append(overheard.rows(self._tick_ns).only_foreign())
+        self.has_own |= bool((own & taken | foreign).any())
         aggregates, rest = chunk.columns.aggregates, self.pairs.rest
         times, of = aggregates["last_ns"], aggregates["leaf"]
         chosen = leaves.used[of] & (times >= rest.period[0]) & (times < rest.period[1])
@@ -157,7 +160,7 @@ class Balancing:
         rest.counts[Count.OWN] += int(aggregates["packets"][counted].sum())
         if region.kind != Kind.LINK:
             vouches = not (inside or its_domain)
-            rows = aggregates[chosen & (own & ~received if vouches else claimed & received)[of]]
+            rows = aggregates[chosen & (own & (received != vouches))[of]]
             self.claims.add(leaves.path[rows["leaf"]], rows["last_ns"], rows["packets"], vouches)
 
     def _round(self, until: int) -> None:

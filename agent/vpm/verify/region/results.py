@@ -14,6 +14,7 @@ from vpm.verify.pair import compare
 from vpm.verify.pair.context import Context
 from vpm.verify.reasons import Reason
 from vpm.verify.region.balancing import Balancing
+from vpm.verify.region.join_timing import JoinTiming
 from vpm.verify.region.summing import Summing
 from vpm.verify.region.swallowed import Swallowed
 from vpm.verify.region.task import Result, Task, what_was_read
@@ -179,7 +180,10 @@ def _join(task: Task, pair: Pair, routes: Routes | None = None) -> Context:
     discards = [task.discards.get(hop, (Discards(), 0)) for hop in (pair.a, pair.b)]
     sources = task.sources[pair.a], task.sources[pair.b]
     lines = task.timelines[pair.a], task.timelines[pair.b]
-    return compare.compare(compare.Task(pair, sources, lines, task.options, discards, routes))
+    # Of a path that other pairs share, a pair cannot tell which listed packets it lacks.
+    counted = not pair.siblings and all(run.hop.tick_ns for line in lines for run in line.runs)
+    joining = compare.Task(pair, sources, lines, task.options, discards, routes)
+    return compare.compare(joining, JoinTiming if counted else None)
 
 
 def _by_cuts(task: Task, method: Cuts) -> Result:

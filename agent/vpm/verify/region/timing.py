@@ -1,10 +1,12 @@
 """Gives each pair of a region its delays, and its share of the packets that have none."""
 
 from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from vpm.protocol.records import Array
+from vpm.verify.contracts.slices import Slicer
 from vpm.verify.delay import strata
 from vpm.verify.delay.groups import EXPOSED, MAX_EXPOSED_SHARE, unobserved
 from vpm.verify.delay.matching import FOR_ITSELF, Stretch
@@ -12,8 +14,9 @@ from vpm.verify.delay.strata import Drawn, Weigher, Weighted
 from vpm.verify.delay.untimed import Untimed, either_side
 from vpm.verify.findings import Kind
 from vpm.verify.loss.ticks.cells import member_bits, members_of
+from vpm.verify.pair.context import Context
 from vpm.verify.reading.feed import Feed
-from vpm.verify.region.pairs import Pairs, by_hops
+from vpm.verify.region.pairs import by_hops
 from vpm.verify.tally import Count, Tally
 from vpm.verify.verdicts.accusations import Discards
 
@@ -21,9 +24,20 @@ _NONE = np.empty(0, "i8")
 _OTHER_RULES = "The HOPs use different marker rules, so they share no samples."
 
 
+class Tallies(Protocol):
+    """Where the delays go. HOPs go by their place among the feeds."""
+
+    whole: Context
+    rest: Tally
+
+    def tally(self, up: int, down: int) -> Tally: ...
+
+    def slicer(self, ups: list[int], downs: list[int]) -> Slicer: ...
+
+
 class Timing:
     def __init__(
-        self, pairs: Pairs, feeds: Sequence[Feed], discards: Sequence[tuple[Discards, int]]
+        self, pairs: Tallies, feeds: Sequence[Feed], discards: Sequence[tuple[Discards, int]]
     ) -> None:
         self._pairs, self._feeds, self._discards = pairs, feeds, discards
         self._paths, self._period = pairs.whole.paths, pairs.rest.period
@@ -85,7 +99,11 @@ class Timing:
         for feed in self._feeds:
             if shadows := feed.timeline.step_shadows:
                 drawn = self._without(
-                    stretch, way, drawn, shadows.covers(drawn.time), Count.SHADOWED_SAMPLES
+                    stretch,
+                    way,
+                    drawn,
+                    shadows.covers(drawn.time + feed.offset),
+                    Count.SHADOWED_SAMPLES,
                 )
         return drawn
 

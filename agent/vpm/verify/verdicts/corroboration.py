@@ -138,6 +138,17 @@ def _claims_packets(case: Case) -> Iterator[str]:
         )
 
 
+def _claims_frames(case: Case) -> Iterator[str]:
+    def other_exit(measured: Measured) -> bool:
+        return any(each.reason == Reason.OTHER_EXIT for each in measured.reasons)
+
+    if case.theirs and case.witnessed and other_exit(case.theirs) and not other_exit(case.own):
+        yield (
+            "It says that some packets on transit paths were not transit, but frames for other "
+            "hosts. If its link has other members, declare it shared."
+        )
+
+
 def _more_loss(case: Case) -> Iterator[str]:
     own, theirs = case.own, _witness(case)
     if theirs is None:
@@ -222,6 +233,7 @@ _TABLE = (
     _Row(Standing.IN_DOUBT, _few_samples),
     _Row(Standing.IN_DOUBT, _mostly_unseen, of_whole=True),
     _Row(Standing.IN_DOUBT, _claims_packets),
+    _Row(Standing.IN_DOUBT, _claims_frames, of_whole=True),
     _Row(Standing.IN_DOUBT, _more_loss, of_whole=True),
     _Row(Standing.IN_DOUBT, _slower),
     _Row(Standing.SELF_REPORTED, _inconsistent_link, noted=False),

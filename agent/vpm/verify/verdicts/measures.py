@@ -44,7 +44,7 @@ def has_holes(delays: Distribution, excused: float = 0) -> bool:
 
 
 def _delays(tally: Tally, histograms: Histograms, group: int, loss: Loss) -> Distribution:
-    return histograms.distribution(group, loss.packets - loss.lost if tally.tick_ns else 0)
+    return histograms.distribution(group, loss.packets - loss.lost if tally.counted else 0)
 
 
 def _counts(loss: Loss) -> dict[str, Any]:
@@ -202,10 +202,11 @@ def _notes(context: Context, tally: Tally, delays: Distribution, accused: bool) 
             notes.append(
                 f"{packets:,} packets ({packets / entered:.2%} of those that entered) {what}."
             )
-    if has_holes(delays) and tally.tick_ns:
+    if has_holes(delays) and tally.counted:
         why = "their markers were lost or differed"
         if untimed := tally.counts[Count.UNTIMED]:
-            why = f"the agents counted {untimed:,} as untimed, and any others lost their markers"
+            why = f"the agents counted {untimed:,} as untimed, which a higher --sample-rate "
+            why += "lowers, and any others lost their markers"
         notes.append(
             f"No common sample shows the delay of {delays.evidence.unmatched:.1%} of the packets: "
             f"{why}. The bounds allow for that; the estimates cannot."

@@ -98,7 +98,7 @@ def _lags(tally: Tally) -> Lags | None:
 
 def is_doubted(tally: Tally) -> bool:
     delays = tally.delays.distribution(0)
-    by_chance = CHANCE_HOLES / max(1, delays.evidence.effective) if tally.tick_ns else 0
+    by_chance = CHANCE_HOLES / max(1, delays.evidence.effective) if tally.counted else 0
     return bool(tally.doubts) or has_holes(delays, by_chance)
 
 

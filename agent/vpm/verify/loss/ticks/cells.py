@@ -98,6 +98,11 @@ class Rows(Columnar):
             **_carried(rows, each),
         )
 
+    def only_foreign(self) -> "Rows":
+        rows = Rows.blank(self.path, self.period, self.member, self.side)
+        rows.foreign = self.foreign
+        return rows
+
 
 @dataclass
 class Cuts(Columnar):

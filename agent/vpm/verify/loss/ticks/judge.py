@@ -78,8 +78,7 @@ class Judge:
 
     def _on_link(self, cells: Cells) -> Iterator[tuple[int, Array]]:
         lost = cells.lost
-        for_others = (lost > 0) & (lost <= cells.foreign)
-        yield Reason.OTHER_EXIT.code, for_others | self._region.unheard
+        yield Reason.OTHER_EXIT.code, _for_others(cells) | self._region.unheard
         yield Reason.ALTERED.code, lost == 0
         yield Reason.INCONSISTENT.code, lost < 0
 
@@ -94,6 +93,8 @@ class Judge:
         tainted = signs["duplicates"] | (cells.start - SURPLUS_REACH_NS < last_surplus) | surplus
 
         yield Reason.OTHER_EXIT.code, self._region.unheard & ~self._to_inner_hop(cells)
+        if self._region.inside:
+            yield Reason.OTHER_EXIT.code, _for_others(cells)
         yield Reason.TWO_WAY.code, signs["two_way"] | self._maybe_two_way(cells.path)
         yield Reason.OWN_PREFIX.code, known["ends_here"] | (known["starts_here"] & tainted)
         yield Reason.ALTERED.code, cells.lost == 0
@@ -138,3 +139,8 @@ class Judge:
             names = self._paths.names[len(self.memory) :]
             new["starts_here"], new["ends_here"] = touches(names, self._region.prefixes)
         self.memory = np.concatenate([self.memory, new])
+
+
+def _for_others(cells: Cells) -> Array:
+    """Whether what is missing may be the frames that a HOP says were for another host."""
+    return np.asarray((cells.lost > 0) & (cells.lost <= cells.foreign))

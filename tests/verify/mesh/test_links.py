@@ -37,6 +37,7 @@ def test_a_lan_is_one_link_and_accuses_nobody():
     (link,) = findings.links
     assert findings.inconsistencies == []
     assert (link.packets, link.lost, link.verdict) == (len(mesh.lost), 0, "consistent")
+    assert {each.kind for each in findings.segments} == {"link"}
 
 
 def test_a_lan_that_loses_packets_is_inconsistent():

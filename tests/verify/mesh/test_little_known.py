@@ -56,13 +56,13 @@ def test_an_unnamed_exit_that_replies_show_holds_for_paths_without_replies():
 
 @pytest.mark.parametrize("marked", [True, False])
 def test_an_exit_that_was_always_dark_is_not_the_other_ones_loss(marked):
-    mesh = network(3, 20, 1000, (1,), (5, 6), mix={"paths": 1, "reverse": 0.4})
+    mesh = network(3, 20, 1000, (1,), (5, 6), mix={"paths": 40 if marked else 1, "reverse": 0.4})
     mesh = mesh.losing(mesh.exit == 6)
     hops = [mesh.hops()[hop] for hop in mesh.own_hops]
     findings = findings_of(mesh, [mesh.observe(h) if marked else unmarked(mesh, h) for h in hops])
     assert pairs_of(findings)[1, 5].lost == 0
     if marked:
-        assert assert_exact(mesh, findings).shared[0].to_hops == [5, 6]
+        assert [5, 6] in [each.to_hops for each in assert_exact(mesh, findings).shared]
 
 
 @pytest.mark.parametrize("format_1", [False, True])

@@ -198,7 +198,8 @@ def _unheard_domains(hops: Sequence[Hop], structure: Structure, topology: Topolo
         links = [link for link in structure.joined if link & set(ids)]
         heard = place.keys() - set(ids)
         outside = tuple(sorted(place[hop] for link in links for hop in link & heard))
-        if structure.domains.count(name) > 1 or len(outside) < 2:
+        # Nothing crosses a domain of one HOP, though a LAN gives it many neighbours.
+        if structure.domains.count(name) > 1 or min(len(ids), len(outside)) < 2:
             continue
         pairs = (
             Pair(

@@ -6,7 +6,7 @@ import numpy as np
 
 from vpm.protocol.records import Array
 from vpm.verify.columnar import is_first
-from vpm.verify.loss.ticks.cells import Cells
+from vpm.verify.loss.ticks.cells import Cells, members_of
 from vpm.verify.spans import SECOND
 
 # An exit is forgotten at a period without loss that comes this long after the path last used it.
@@ -23,6 +23,8 @@ class Exits:
         self._last = np.zeros((0, len(bits) + 1), "i4")
         # The HOPs by which each path has ever entered, and those by which any has left.
         self._entrances, self._sending = np.zeros(0, bits.dtype), 0
+        # By HOP: the exits with which it shared a lossy path's replies while it sent nothing.
+        self._partners = [0] * len(bits)
 
     def grow(self, paths: int) -> None:
         more = np.zeros(paths - len(self._entrances), self._bits.dtype)
@@ -55,17 +57,20 @@ class Exits:
         return np.asarray(self._sets(self._latest(cells)) | coming)
 
     def dark(self, cells: Cells, mirrors: Callable[[int], list[int]]) -> Array:
-        """For cells with loss: the HOPs that have never sent a packet, and that share the path's
-        replies with its exits. They may have been dark since before the first receipt."""
+        """For cells with loss: the HOPs that have never sent a packet, and that share some path's
+        replies with their exits. They may have been dark since before the first receipt."""
         np.bitwise_or.at(self._entrances, cells.path, cells.entrances)
         self._sending |= int(np.bitwise_or.reduce(cells.exits, initial=0))
-        found = np.zeros(len(cells), self._bits.dtype)
-        if int(np.bitwise_or.reduce(self._entrances, initial=0)) & self._sending:
-            silent = int(self._bits.sum()) & ~self._sending
-            for place in np.flatnonzero(cells.lost > 0).tolist() if silent else ():
+        found, lossy = np.zeros(len(cells), self._bits.dtype), cells.lost > 0
+        silent = int(self._bits.sum()) & ~self._sending
+        if ((self._entrances & silent != 0) & (self._entrances & self._sending != 0)).any():
+            for place in np.flatnonzero(lossy).tolist():
                 for mirror in mirrors(int(cells.path[place])):
-                    if self._entrances[mirror] & cells.usual_exits[place]:
-                        found[place] = self._entrances[mirror] & silent
+                    replies = int(self._entrances[mirror])
+                    for member in members_of(replies & silent):
+                        self._partners[member] |= replies & int(cells.usual_exits[place])
+        for member in members_of(silent):
+            found[lossy & (cells.usual_exits & self._partners[member] != 0)] |= 1 << member
         return found
 
     def remember(self, cells: Cells) -> None:

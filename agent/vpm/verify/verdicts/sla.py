@@ -104,6 +104,9 @@ def measure(term: SlaTerm, record: Record, period: tuple[int, int]) -> Measureme
         found = _loss(term, counts, unseen)
     else:
         found = _delay(term, term.within_ms, pieces, unseen)
+    if found.state == "met" and (edges := round(counted.excused(counts))):
+        left_out = f"leaving out {edges:,} packets that passed as a HOP started or stopped"
+        found = replace(found, why=f"{found.why}, {left_out}")
     coverage = compared / max(1, compared + counts[UNVERIFIABLE])
     return replace(
         found,

@@ -2,13 +2,14 @@
 
 import json
 import socket
+import time
 from collections import Counter
 from pathlib import Path
 
 import pytest
-from router.rig import arrived
+from router.rig import PATIENCE_S, Agent, arrived
 from support.kernel import OUT, Watched, waiting_frames, wire
-from support.live import EAST
+from support.live import EAST, TUNING
 from support.packets import digest, filler
 from vpm.cli import main
 from vpm.lab import traffic
@@ -22,13 +23,26 @@ UDP_SEGMENT = 103
 def deliver(router, packets, targets=TARGETS, **options):
     wanted = arrived(router.east) + packets
     traffic.Sender(router.west, targets, traffic.steady(packets, 200), **options).wait()
-    wait_until(lambda: arrived(router.east) == wanted, "the packets")
+    wait_until(lambda: arrived(router.east) == wanted, "the packets", PATIENCE_S)
+
+
+def verified(agents, capsys):
+    """Stops the agents. Gives each segment's packets and loss, which must all be consistent."""
+    # Packets within max_diff of a HOP's stop are not compared.
+    time.sleep(1.2)
+    for agent in agents:
+        agent.stop()
+    status = main(["verify", "--json", *(str(agent.store) for agent in agents)])
+    findings = json.loads(capsys.readouterr().out)
+    assert (findings["inconsistencies"], status) == ([], 0)
+    segments = findings["segments"]
+    assert {each["verdict"] for each in segments} == {"consistent"}
+    return {(each["from"], each["to"]): (each["packets"], each["lost"]) for each in segments}
 
 
 @pytest.mark.parametrize("router", ["bond", "vlan-on-card", "vlan-on-bond"], indirect=True)
 def test_loss_equals_the_members_drops(router, capsys):
-    # A busy emulator can hold a packet on a link for a while.
-    agents = [router.agent(hop, "--max-diff", "1s", "--sample-rate", 0.1) for hop in (4, 5, 6)]
+    agents = [router.agent(hop, *TUNING) for hop in (4, 5, 6)]
     for member in router.members:
         # Full of 1,042-byte frames, this queue still has room for LACP's, which are not traffic.
         queue = ("tbf", "rate", "200kbit", "burst", 2000, "limit", 5 * 1042 + 900)
@@ -38,15 +52,8 @@ def test_loss_equals_the_members_drops(router, capsys):
     drops = [queue["drops"] for queue in router.queues()]
     assert min(drops) > 0
     wait_until(lambda: arrived(router.east) == sent - sum(drops), "all that was not dropped")
-    for agent in agents:
-        agent.stop()
-
-    status = main(["verify", "--json", *(str(agent.store) for agent in agents)])
-    findings = json.loads(capsys.readouterr().out)
-    segments = {(each["from"], each["to"]): each for each in findings["segments"]}
-    found = {pair: (each["packets"], each["lost"]) for pair, each in segments.items()}
+    found = verified(agents, capsys)
     assert found == {(4, 5): (sent, sum(drops)), (5, 6): (sent - sum(drops), 0)}
-    assert (segments[5, 6]["verdict"], findings["inconsistencies"], status) == ("consistent", [], 0)
 
 
 @pytest.mark.parametrize("router", ["vlan-on-card", "vlan-on-bond"], indirect=True)
@@ -95,7 +102,7 @@ def test_members_are_followed_as_they_come_and_go(router):
 
 
 @pytest.mark.parametrize("online_at_start", [True, False], ids=["while running", "before start"])
-def test_a_cpu_that_was_offline_gets_a_ring(router, online_at_start):
+def test_a_cpu_that_was_offline_gets_a_ring(router, online_at_start, capsys):
     router.node.lab.defer(lambda: SECOND_CPU.write_text("1"))
     # A veth, unlike a card, has the router forward each packet on the CPU that sent it.
     router.node.lab.connect(
@@ -103,7 +110,7 @@ def test_a_cpu_that_was_offline_gets_a_ring(router, online_at_start):
     )
     router.west.route(EAST, via="198.18.1.2")
     SECOND_CPU.write_text(str(int(online_at_start)))
-    agent = router.agent(5)
+    agent, neighbour = (router.agent(hop, *TUNING) for hop in (5, 6))
 
     def let_time_pass():
         agent.wait_for("vpm_batches_total", agent.metric("vpm_batches_total") + 2)
@@ -126,14 +133,15 @@ def test_a_cpu_that_was_offline_gets_a_ring(router, online_at_start):
         SECOND_CPU.write_text(online)
     records_dropped_from_a_burst()
     assert records_dropped_from_a_burst() == 0
+    assert verified([agent, neighbour], capsys) == {(5, 6): (arrived(router.east), 0)}
 
 
 @pytest.mark.parametrize("checksum", ["udpcsum", "noudpcsum"])
-def test_udp_in_vxlan_that_the_card_is_left_to_cut_has_digests(router, checksum):
+def test_udp_in_vxlan_that_the_card_is_left_to_cut_has_digests(router, checksum, capsys):
     """GSO_PARTIAL: the tap meets a super-packet whose headers give one segment's lengths.
 
     QEMU's igb does not cut such packets as the real one does. So the truth is a copy of each, which
-    the kernel cuts up for a veth that has no offloads.
+    the kernel cuts up for a veth that has no offloads. The neighbour's HOP is on that veth.
     """
     node, card = router.node, router.outlet
     assert "tx-gso-partial: on" in node.run("ethtool", "-k", card)
@@ -147,6 +155,12 @@ def test_udp_in_vxlan_that_the_card_is_left_to_cut_has_digests(router, checksum)
     node.address("tunnel", "198.19.4.2/24")
     node.neighbour("tunnel", "198.19.4.1", "02:00:00:00:09:02")
 
+    router.west.ip("link", "set", "copy", "address", router.east.mac(card))
+    for host in router.west, router.east:
+        rule = "type filter hook prerouting priority 0; iifname != lo drop"
+        host.nft(f"table ip mute {{ chain c {{ {rule}; }}; }}")
+    agents = [router.agent(5, *TUNING), Agent(router.west, "copy", 6, router.folder, *TUNING)]
+
     watched, at_card, copies = Watched(node, card), wire(node, card), wire(router.west, "copy")
     with node.call(socket.socket, socket.AF_INET, socket.SOCK_DGRAM) as sender:
         for size, total in (1200, 12_000), (1000, 7001), (300, 9100):
@@ -156,3 +170,4 @@ def test_udp_in_vxlan_that_the_card_is_left_to_cut_has_digests(router, checksum)
     partial = [f for f in waiting_frames(at_card) if len(f) > 14 + int.from_bytes(f[16:18])]
     assert len(partial) == 3
     assert watched.finish().digests(OUT) == Counter(digest(frame[14:]) for frame in segments)
+    assert verified(agents, capsys) == {(5, 6): (len(segments), 0)}

@@ -100,13 +100,13 @@ def test_a_domain_that_stops_its_agents_half_way_has_not_met_its_sla():
     stream = sim.generate(np.random.default_rng(5), 10, rate_pps=2000)
     tuned = [changed(hop, aggregate_size=500) for hop in (L, X_IN, X_OUT)]
     sources = [capture(stream, tuned[0]), *(capture(stream, hop, end=5) for hop in tuned[1:])]
-    findings = verify(sources, Options(sla=(SlaTerm("X", 0.001),)))
+    findings = verify(sources, Options(sla=(SlaTerm("X", 0.001),), as_domain="X"))
     assert findings.sla[0].state == "undecided"
 
 
 def test_packets_that_cannot_be_sampled_or_matched_leave_a_delay_term_undecided():
     rng = np.random.default_rng(6)
-    options = Options(sla=(SlaTerm("X", 0.99, within_ms=20),))
+    options = Options(sla=(SlaTerm("X", 0.99, within_ms=20),), as_domain="X")
     tuned = [changed(hop, sample_rate=0.05) for hop in (X_IN, X_OUT)]
     busy, mice = (
         sim.generate(rng, 20, rate_pps=2000),

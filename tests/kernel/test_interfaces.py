@@ -145,6 +145,20 @@ def test_another_xdp_program_is_left_alone(pair, caplog):
     assert [r.levelno for r in caplog.records if "another XDP" in r.message] == [logging.WARNING]
 
 
+def test_an_xdp_program_on_a_device_below_is_a_gap_while_it_stays(pair):
+    _, b = pair
+    b.ip("link", "add", "link", "e", "name", "upper", "up", "type", "macvlan")
+    upper = Watched(b, "upper").catch_up()
+    assert not upper.of(Gap)
+    with b.call(attach_empty, "e"):
+        came_ns = time.time_ns()
+        upper.catch_up()
+        went_ns = time.time_ns()
+    gaps = upper.catch_up().of(Gap)
+    assert covered(gaps, came_ns, went_ns)
+    assert upper.catch_up().finish().of(Gap) == gaps
+
+
 def test_a_bridge_gets_the_tap(lab):
     a, b = lab.node("a"), lab.node("b")
     lab.veth(a, "e", b, "e")

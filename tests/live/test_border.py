@@ -26,6 +26,9 @@ from support.live import (
     wait_for_metric,
 )
 from support.packets import TCP, UDP, ethernet, ipv4, summed, tcp, udp
+from vpm.capture.kernel import programs
+from vpm.capture.kernel.compiler import DATAPATH
+from vpm.capture.kernel.syscall import XdpLink
 from vpm.lab import traffic
 from vpm.lab.agents import VPM_AGENT, Agent, Service, stop_together
 from vpm.lab.netns import wait_until
@@ -87,6 +90,28 @@ def test_the_queue_below_a_macvlan_counts_against_its_domain(line):
     assert dropped > 0
     assert figures(segments[4, 5]) == exact(sent, dropped)
     assert figures(segments[5, 6]) == exact(sent - dropped)
+
+
+DROP_SOME = """
+int vpm_drop_xdp(struct xdp_md *context)
+{
+    return ((__u32 (*)(void))BPF_FUNC_get_prandom_u32)() % 10 ? XDP_PASS : XDP_DROP;
+}
+"""
+
+
+def test_what_another_xdp_program_drops_is_not_the_links_loss(line, tmp_path):
+    (source := tmp_path / "filter.c").write_text(f'#include "{DATAPATH.parent}/base.h"{DROP_SOME}')
+    agents = line.agents(3, 4, flags=("--ingress", "tap"))
+    with (
+        programs.load("vpm_drop_xdp", {}, source) as program,
+        line.router.call(XdpLink, program, line.router.link("hop4")["ifindex"]),
+    ):
+        sent = line.send(2000)
+        found = finish(*agents)[3, 4]
+    assert counted(agents[1].store).total() < sent
+    assert figures(found) == ("unverifiable", 0, 0, sent)
+    assert any("another XDP program" in str(gap) for gap in gaps(agents[1].store))
 
 
 def test_what_a_switch_says_between_two_hops_accuses_nobody(lab, tmp_path):

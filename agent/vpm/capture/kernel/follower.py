@@ -10,6 +10,7 @@ from vpm.capture.kernel.border import Border
 from vpm.capture.kernel.clock import kernel_ns
 from vpm.capture.kernel.layout import Hears, Owner
 from vpm.capture.kernel.links import Link, find_link, mac_number, require_link
+from vpm.capture.kernel.other_xdp import OtherXdp
 from vpm.capture.kernel.queues import HiddenQueues
 from vpm.capture.kernel.stack import Site, Stack
 from vpm.capture.kernel.watch import Network, News, Watch
@@ -22,6 +23,7 @@ _DOWN = "the interface was down"
 _GONE = "the interface was gone"
 _REARRANGED = "the interface's members or MAC addresses changed"
 _QUEUED = "a queue after the tap dropped or held packets; observe the device that has it"
+_PREEMPTED = "another XDP program ran before the tap, and may have taken packets; remove it"
 
 _log = logging.getLogger(__name__)
 
@@ -46,9 +48,13 @@ class Follower:
         programs: Programs,
         border: Border,
         watch: Watch,
+        other_xdp: OtherXdp,
     ) -> None:
         self._name, self._ingress, self._router = name, ingress, router
         self._programs, self._border, self._watch = programs, border, watch
+        self._other_xdp, self._preempted = other_xdp, False
+        # The devices on which an XDP program would run before the tap.
+        self._before_tap: list[int] = []
         self.attachment: Attachment | None = None
         self.mode = "tap"
         self.fallback: str | None = None
@@ -66,6 +72,7 @@ class Follower:
         try:
             self._attach(require_link(name))
             self._learn_addresses()
+            self._look_for_xdp()
         except BaseException:
             self.close()
             raise
@@ -95,6 +102,8 @@ class Follower:
                 with self._watch.at_home():
                     if self._queues.acted():
                         missed = missed or _QUEUED
+            if self._preempted | self._look_for_xdp():
+                missed = missed or _PREEMPTED
         except (OSError, InputError) as error:
             _log.warning("cannot observe %s (%s); trying again", self._name, error)
             self._retry_ns, self._queues = kernel_ns() + _RETRY_NS, None
@@ -109,6 +118,17 @@ class Follower:
         """The router's addresses that have come or gone since the last call."""
         changed, self._renumbered = self._renumbered, []
         return changed
+
+    def _look_for_xdp(self) -> bool:
+        found = bool(self.attachment) and self._other_xdp.on_any(self._before_tap)
+        if found and not self._preempted:
+            _log.warning(
+                "%s: the tap misses what an XDP program drops or redirects, so until that is "
+                "removed receipts record a gap, in which counts stand only if they agree",
+                self._name,
+            )
+        self._preempted = found
+        return found
 
     def _act_on(self, news: News) -> str | None:
         due = self._retry_ns is not None and kernel_ns() >= self._retry_ns
@@ -174,6 +194,8 @@ class Follower:
         self._border.set_macs(given[0] if given else attachment.link.mac, macs)
         changed, self._macs = changed or macs != self._macs, macs
 
+        tapped = attachment.mode == "tap"
+        self._before_tap = [each.index for each in stack.downwards() if tapped]
         indexes = {each.index for each in bottom}
         if changed or stirred is None or stirred & indexes:
             self._border.set_merging(max(map(drivers.merging, bottom)))

@@ -13,6 +13,7 @@ from vpm.capture.kernel.datapath import SPILL_PATHS, Datapath
 from vpm.capture.kernel.doubts import Renumbering
 from vpm.capture.kernel.follower import Follower, Router
 from vpm.capture.kernel.links import require_link
+from vpm.capture.kernel.other_xdp import OtherXdp
 from vpm.capture.kernel.rights import explained, require_rights
 from vpm.capture.kernel.stack import Filter
 from vpm.capture.kernel.syscall import Program
@@ -121,7 +122,10 @@ class KernelSource:
             undo.callback(lambda: self._programs.close())
             watch, border = undo.enter_context(closing(Watch())), self._datapath.border
             self._datapath.rings.ready.register(watch, select.EPOLLIN)
-            self._follower = Follower(interface, ingress, router, self._programs, border, watch)
+            other_xdp = undo.enter_context(closing(OtherXdp()))
+            self._follower = Follower(
+                interface, ingress, router, self._programs, border, watch, other_xdp
+            )
             undo.callback(self._follower.close)
             self._undo = undo.pop_all()
         self._closed = False

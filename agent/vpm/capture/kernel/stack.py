@@ -75,12 +75,12 @@ class Stack:
 
     def bottom(self) -> list[Link]:
         """The devices that have no other below them in this namespace. It may be one itself."""
-        return [link for link in self._downwards() if not self._below(link)]
+        return [link for link in self.downwards() if not self._below(link)]
 
     def macs(self) -> frozenset[int] | None:
         """The unicast addresses that the machine takes on the interface. None if it takes all."""
         # A bond's members and a bridge's ports may keep addresses of their own.
-        level, found = [self._link], {link.mac for link in self._downwards()}
+        level, found = [self._link], {link.mac for link in self.downwards()}
         for _ in range(_DEEPEST + 1):
             above = []
             for link in level:
@@ -96,7 +96,8 @@ class Stack:
             level = above
         return frozenset(found) if self._link.ethernet else None
 
-    def _downwards(self) -> Iterator[Link]:
+    def downwards(self) -> Iterator[Link]:
+        """The interface, and every device below it."""
         level = [self._link]
         for _ in range(_DEEPEST + 1):
             yield from level

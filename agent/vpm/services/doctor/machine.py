@@ -124,7 +124,8 @@ def _check_mode(link: Link, stack: Stack, running: HopStatus | None) -> Check:
             "XDP mode",
             "warning",
             f"ingress on {name} falls back to a socket tap, because an XDP program is attached; "
-            "the tap misses what that program drops or redirects, so remove it if it does; "
+            "the tap misses what that program drops or redirects, so loss is unverifiable until "
+            "you remove it; "
             "if it is a running vpm-agent's, give its --listen",
         )
     if running and running.fallback:

@@ -212,7 +212,10 @@ def test_a_mirror_that_doubles_packets(save, copy):
     assert_holds(result, sent + sent)
     assert doubted_paths(result, Cause.COPIES) == PATHS
     assert "--drop-copies" in result.warnings
-    assert_clean(read(path, vantage=Vantage(drop_copies=True)), sent)
+    result = read(path, vantage=Vantage(drop_copies=True))
+    assert_holds(result, sent)
+    assert len(doubted_paths(result, Cause.REPEATS)) == 1
+    assert (set(result.doubts), result.gaps, result.warnings) == ({Cause.REPEATS}, [], "")
 
 
 def test_a_mirror_that_doubles_many_brief_paths(save):
@@ -220,9 +223,11 @@ def test_a_mirror_that_doubles_many_brief_paths(save):
     assert len(doubted_paths(read(save(capture(framed(sent + sent)))), Cause.COPIES)) == 100
 
 
-def test_packets_that_really_came_twice_are_not_doubted(save):
+def test_packets_that_may_really_have_come_twice_are_not_blamed_on_a_mirror(save):
     sent = SENT + later(SENT[::5], 50_000)
-    assert_clean(read(save(capture(framed(sent)))), sent)
+    result = read(save(capture(framed(sent))))
+    assert_holds(result, sent)
+    assert (set(result.doubts), result.gaps, result.warnings) == ({Cause.REPEATS}, [], "")
 
 
 @pytest.mark.parametrize("ends", [COLLECTOR4, COLLECTOR6], ids=["ipv4", "ipv6"])

@@ -36,6 +36,8 @@ static __u32 compare(const struct copies *copies, struct sighted *before, const 
     __s64 apart_ns = __builtin_llabs(now->time_ns - before->time_ns);
     int same_way = !((before->mark ^ now->mark) & (MARK_DIRECTION | MARK_OTHER_HOST));
     int nameless = now->place.interface == ANY_INTERFACE;
+    /* A router's own packets are taken out of the counts, however often they come. */
+    __u32 doubt = now->mark & MARK_OWN ? 0 : DOUBT_REPEATS;
 
     if (apart_ns > COPY_WINDOW_NS)
         return 0;
@@ -45,13 +47,17 @@ static __u32 compare(const struct copies *copies, struct sighted *before, const 
     if (!same_way)
         return nameless ? DOUBT_INTERFACES : copies->mirror ? DOUBT_COPIES : 0;
     if (copies->in_pairs) {
-        /* So that a packet which really came twice is counted twice. */
-        before->digest = 0;
+        /* A third sighting counts, since the packet may really have come twice. */
+        if (before->mark & MARK_NO_PACKET)
+            return doubt;
+        before->mark |= MARK_NO_PACKET;
         return MARK_NO_PACKET;
     }
     if (before->place.link_hash != now->place.link_hash)
         return DOUBT_COPIES;
-    return apart_ns > REPEAT_WINDOW_NS ? 0 : nameless ? DOUBT_INTERFACES : MARK_REPEAT;
+    if (apart_ns > REPEAT_WINDOW_NS)
+        return doubt;
+    return nameless ? DOUBT_INTERFACES : MARK_REPEAT | doubt;
 }
 
 static __u32 look_back(struct copies *copies, ways set, __u32 top, const struct sighted *now)

@@ -65,6 +65,7 @@ enum mark {
     DOUBT_OTHER_HOSTS = 1 << 24,
     DOUBT_SESSIONS = 1 << 25,
     DOUBT_CUT_SEGMENTS = 1 << 26,
+    DOUBT_REPEATS = 1 << 27,
 };
 
 /* The tunnels that carry a remote mirror. */

@@ -56,6 +56,7 @@ class Mark(IntFlag):
     OTHER_HOSTS = 1 << 24
     SESSIONS = 1 << 25
     CUT_SEGMENTS = 1 << 26
+    REPEATS = 1 << 27
 
 
 _DOUBTS = [(Mark[cause.name], cause) for cause in Cause if cause.name in Mark.__members__]

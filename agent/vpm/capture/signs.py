@@ -55,6 +55,7 @@ class Signs:
                 or packets[doubled].sum() >= len(records) / 4
             )
         if self._doubled:
+            marks[repeats] &= ~np.uint32(Mark.REPEATS)
             _add(marks, repeats, Mark.COPIES)
 
     def _other_hosts(self, records: Array, marks: Array) -> None:

@@ -21,6 +21,7 @@ class Cause(IntEnum):
     MERGED_IDS = 12
     ADDRESSES_CHANGED = 13
     CUT_SEGMENTS = 14
+    REPEATS = 15
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,14 @@ MEANINGS = {
         "captured-twice",
         "a HOP's capture holds packets twice, as from a mirror of two ports; mirror only the "
         "border's port, or give --drop-copies",
+    ),
+    # Too few to prove a mirror's fault, since real traffic has equal packets too.
+    Cause.REPEATS: Meaning(
+        "repeated-packets",
+        "a HOP's capture holds some packets more than once, so either the network duplicated them "
+        "or the capture did; mirror only the border's port, or if none is there more than twice, "
+        "give --drop-copies",
+        weak=True,
     ),
     Cause.INTERFACES: Meaning(
         "several-interfaces",

@@ -227,6 +227,32 @@ def test_the_advice_gives_the_true_counts(pair, name, kind, odd):
     assert pair.verify(kind, files_of(name, odd), flags_at(odd, [flag])).counts == (len(SENT), 0, 0)
 
 
+REPEATED = {
+    "a tenth twice": (SENT + later(SENT[::10], 4000), ()),
+    "twice for a moment": (SENT + later(SENT[500:520], 4000), ()),
+    "twice across a queue": (SENT + later(SENT, 20 * MS), ()),
+    "three times": (SENT + later(SENT, 4000) + later(SENT, 8000), ("--drop-copies",)),
+}
+
+
+@every_side
+@every_kind
+@pytest.mark.parametrize("name", REPEATED)
+def test_copies_that_prove_no_fault_of_the_mirror_are_no_loss(pair, name, kind, odd):
+    rows, flags = REPEATED[name]
+    files = [plain(later(rows if side == odd else SENT, side * MS)) for side in (UP, DOWN)]
+    pair.verify(kind, files, flags_at(odd, flags))
+    assert (pair.total("lost"), pair.main_reason) == (0, "repeated-packets")
+    if not flags:
+        assert pair.verify(kind, files, flags_at(odd, ["--drop-copies"])).counts == (1200, 0, 0)
+
+
+def test_packets_that_both_hops_saw_twice_keep_their_paths_exact_loss(pair):
+    again = later(SENT[::10], 4000)
+    files = plain(SENT + again), plain(lossy(SENT) + later(again, MS))
+    assert pair.verify("domain", files).counts == (1320, 60, 0)
+
+
 def lossy(rows):
     """One in 20 is lost, and neither the first nor the last."""
     return later([row for n, row in enumerate(rows) if n % 20 != 7], MS)
@@ -435,6 +461,8 @@ open_or_closed = pytest.mark.parametrize(
 @pytest.mark.parametrize("name", CHANGES)
 def test_what_a_domain_does_to_packets_is_named_and_is_no_loss(pair, name, manner, old, flags):
     leaving, reason = CHANGES[name]
+    if name == "duplicates" and old is None:
+        reason = "repeated-packets"
     pair.verify("domain", (plain(FOUR), plain(later(leaving, MS))), flags, **manner, old=old)
     assert (pair.counts, pair.main_reason) == ((0, 0, 1200), reason)
 
@@ -460,6 +488,30 @@ def test_rewriting_some_of_a_paths_packets_is_no_loss(pair, change, old, flags):
     leaving = FOUR[::2] + each(change, FOUR[1::2])
     pair.verify("domain", (plain(FOUR), plain(later(leaving, MS))), flags, old=old)
     assert (pair.total("lost"), pair.main_reason) == (0, "rewritten")
+
+
+def _redirected(packet):
+    return ipv4(UDP, packet[20:], ends=(V4[0], "198.19.99.1"), ident=int.from_bytes(packet[4:6]))
+
+
+@pytest.mark.parametrize("change", [_translated, _redirected], ids=["source", "destination"])
+@pytest.mark.parametrize(
+    ("one_in", "loss", "own"),
+    [(50, False, 0), (10, True, 0), (2, False, 400)],
+    ids=["few packets", "beside real loss", "beside the domain's own traffic"],
+)
+def test_nat_on_part_of_a_path_shows_by_the_end_that_it_keeps(pair, change, one_in, loss, own):
+    leaving = [(time, each if n % one_in else change(each)) for n, (time, each) in enumerate(FOUR)]
+    leaving = lossy(leaving) if loss else later(leaving, MS)
+    inside = datagrams(ends=("198.18.50.1", "198.19.50.1"), seed=8)[:own]
+    other = later(datagrams(ends=("198.18.7.1", "198.19.7.1"), seed=5), MS // 2)
+    pair.verify("domain", (plain(FOUR + other), plain(leaving + inside + lossy(other))))
+    assert (pair.counts[:2], pair.main_reason) == ((1200, 60), "rewritten")
+
+
+def test_more_from_inside_than_is_missing_excuses_no_loss(pair):
+    files = plain(FOUR), plain(lossy(FOUR) + later(TRANSLATED[::3], MS))
+    assert pair.verify("domain", files).counts == (1200, 60, 0)
 
 
 @every_method

@@ -25,7 +25,7 @@ from vpm.verify.network.plan import Region
 from vpm.verify.paths import BACKWARD, FORWARD
 from vpm.verify.reasons import DOUBT_CODES, Reason
 from vpm.verify.region import accusing
-from vpm.verify.region.crossing import Crossing, mark_rewritten
+from vpm.verify.region.crossing import Crossing, mark_rewritten, mark_translated
 from vpm.verify.region.pairs import MAX_SHARED_SETS, Pairs, by_hops
 from vpm.verify.tally import COUNTED, Count, Tally
 from vpm.verify.verdicts.accusations import Discards
@@ -171,6 +171,7 @@ class Recorder:
             lossy = mine & (cells.reason == 0) & (cells.lost > 0)
             if loss_looks_rewritten(int(cells.lost[lossy & ~strange].sum()), vanished, appeared):
                 cells.reason[lossy & ~strange] = Reason.REWRITTEN.code
+            mark_translated(cells, self._paths.names, lossy & ~strange, came_out)
             mark_rewritten(cells, lossy & strange & closed, came_out)
 
     def _tallies(self, cells: Cells) -> list[tuple[Tally, Array]]:

@@ -25,7 +25,8 @@ NOTABLE_NEGATIVE_SHARE = 0.01
 _CHANCE_DEVIATIONS = 2
 _COUNTED_NOTES = {
     Count.ENTERED_ELSEWHERE: "{} packets came out on paths that were not seen to go in: they began "
-    "inside, entered by another HOP, or were rewritten by NAT or a tunnel.",
+    "inside, entered by another HOP, or were rewritten by NAT or a tunnel. If they were "
+    "rewritten, up to as many of the lost packets were not lost.",
     Count.DISCARDED_SAMPLES: "{} samples were discarded with an inconsistent link.",
     Count.SHADOWED_SAMPLES: "{} samples within "
     f"{STEP_SHADOW_NS // (60 * SECOND)} minutes of a clock step were left out.",

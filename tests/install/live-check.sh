@@ -18,7 +18,7 @@ answers() (
 [[ ! -d /proc/sys/net/ipv6 ]] || echo 1 >/proc/sys/net/ipv6/conf/default/disable_ipv6
 ip link set lo up
 ip link add hop1 up type veth peer name hop2
-ip link set hop2 up
+ip link set hop2 address 02:00:00:00:00:02 up
 ip address add 198.18.0.1/24 dev hop1
 ip neighbour add 198.18.0.2 lladdr 02:00:00:00:00:02 dev hop1
 

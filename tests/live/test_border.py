@@ -58,7 +58,7 @@ def apart(agent):
     totals = Counter()
     for entry in json_lines(vpm("receipts", agent.store, "--json").stdout):
         if entry["type"] == "apart":
-            totals[entry["direction"], entry["kind"]] += entry["packets"]
+            totals[entry["direction"], entry["kind"]] += entry["apart_packets"]
     return totals
 
 

@@ -64,7 +64,8 @@ def _objects(batch: Batch) -> Iterator[dict[str, Any]]:
                 **where,
                 "first": f"{aggregate.first:012x}",
                 "last": f"{aggregate.last:012x}",
-                "packets": aggregate.packets,
+                # Under another key, so that a sum of every "packets" counts each packet once.
+                "apart_packets" if receipts.apart else "packets": aggregate.packets,
                 "first_ns": aggregate.first_ns,
                 "last_ns": aggregate.last_ns,
                 "end": _end(aggregate),

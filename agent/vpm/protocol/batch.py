@@ -16,6 +16,8 @@ MAX_SIBLINGS = 1024
 # Every tick divides the longest, so any HOPs' periods nest in one of at most that length.
 LONGEST_TICK_NS = 300 * SECOND_NS
 DEFAULT_TICK_NS = 10 * SECOND_NS
+# The reason of a gap in which the HOP missed only packets that never entered its domain.
+PREEMPTED = "another XDP program ran before the tap, and may have taken packets; remove it"
 
 HopId = Annotated[int, Meta(ge=0, lt=1 << 32)]
 Time = Annotated[int, Meta(ge=-(1 << 62), le=1 << 62)]

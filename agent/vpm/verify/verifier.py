@@ -75,9 +75,11 @@ class Verification:
     def _compare(
         self, regions: Sequence[tuple[Region, Mapping[int, tuple[Discards, int]]]]
     ) -> list[Result]:
+        outside = [line.across_link() for line in self._lines]
         tasks = [
-            Task(region, self._sources, self._lines, self._options, discards)
+            Task(region, self._sources, lines, self._options, discards)
             for region, discards in regions
+            for lines in [self._lines if region.kind == Kind.DOMAIN else outside]
         ]
         return self._run([partial(compare_region, task) for task in tasks])
 

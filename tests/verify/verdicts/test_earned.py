@@ -14,7 +14,7 @@ from vpm.lab import sim
 from vpm.lab.liars.gambits import Story
 from vpm.lab.sim import MS, SECOND
 from vpm.lab.trials import meshes, search
-from vpm.protocol.batch import ClockState
+from vpm.protocol.batch import PREEMPTED, ClockState
 from vpm.protocol.records import ApartKind, Direction
 from vpm.verify import verify
 from vpm.verify.contracts.term import End
@@ -333,6 +333,19 @@ def test_packets_with_no_marker_are_timed_where_loss_needs_the_join(usual_ms, cl
         true_ms = np.quantile(mesh.delay_ns, float(share)) / MS + clock_ms
         assert x.delay_ms[share].low <= true_ms <= x.delay_ms[share].high
     assert x.delay_ms["0.99"].low > 0.999 * (usual_ms + 300 + clock_ms)
+
+
+def test_a_filter_before_the_tap_spoils_the_link_and_not_the_domain():
+    mesh = line(loss=0.03)
+    told, filtered = stories(mesh), chance(mesh, 0.1)
+    for story in told[1], told[5], told[15]:
+        story.streams = {way: s.keep(~filtered[s.serial]) for way, s in story.streams.items()}
+    told[1].header["gaps"] = ((*mesh.period, PREEMPTED),)
+    findings, x, result = judged(told, LOSS, topology=meshes.topology(mesh))
+    assert (x.packets, x.lost) == ((~filtered).sum(), (mesh.lost & ~filtered).sum())
+    assert (findings.inconsistencies, x.verified, result.state) == ([], False, "violated")
+    [link] = (each for each in findings.segments if each.from_hop == 11)
+    assert link.lost == 0 < link.unverifiable_packets
 
 
 def test_no_lie_of_a_short_search_pays():

@@ -14,6 +14,7 @@ from vpm.capture.kernel.other_xdp import OtherXdp
 from vpm.capture.kernel.queues import HiddenQueues
 from vpm.capture.kernel.stack import Site, Stack
 from vpm.capture.kernel.watch import Network, News, Watch
+from vpm.protocol.batch import PREEMPTED
 from vpm.protocol.errors import InputError
 
 _RETRY_NS = 1_000_000_000
@@ -23,7 +24,6 @@ _DOWN = "the interface was down"
 _GONE = "the interface was gone"
 _REARRANGED = "the interface's members or MAC addresses changed"
 _QUEUED = "a queue after the tap dropped or held packets; observe the device that has it"
-_PREEMPTED = "another XDP program ran before the tap, and may have taken packets; remove it"
 
 _log = logging.getLogger(__name__)
 
@@ -103,7 +103,7 @@ class Follower:
                     if self._queues.acted():
                         missed = missed or _QUEUED
             if self._preempted | self._look_for_xdp():
-                missed = missed or _PREEMPTED
+                missed = missed or PREEMPTED
         except (OSError, InputError) as error:
             _log.warning("cannot observe %s (%s); trying again", self._name, error)
             self._retry_ns, self._queues = kernel_ns() + _RETRY_NS, None
@@ -124,7 +124,7 @@ class Follower:
         if found and not self._preempted:
             _log.warning(
                 "%s: the tap misses what an XDP program drops or redirects, so until that is "
-                "removed receipts record a gap, in which counts stand only if they agree",
+                "removed the link's loss is unverifiable",
                 self._name,
             )
         self._preempted = found

@@ -14,7 +14,7 @@ from typing import Self
 
 from msgspec.structs import replace
 
-from vpm.protocol.batch import ClockState, Header, Hop, Source
+from vpm.protocol.batch import PREEMPTED, ClockState, Header, Hop, Source
 from vpm.protocol.errors import InputError
 from vpm.protocol.pipeline import BATCH_NS
 from vpm.protocol.records import Direction
@@ -54,6 +54,8 @@ class Timeline:
         # The part of that in which the lists around ticks may be wrong too.
         self.unwatched: defaultdict[Reason, Spans] = defaultdict(Spans)
         self.overflows, self.step_shadows = Spans(), Spans()
+        # When packets may have been taken between the link and this HOP.
+        self._preempted = Spans()
         self.gaps: list[tuple[int, int, str]] = []
         self.large_step = False
         # That of the packets whose direction its receipts do not give, where other HOPs show it.
@@ -99,7 +101,12 @@ class Timeline:
         key = run.end // _CLOCK_SPAN_NS, header.clock.name
         self._clocks[key] = header.clock.worse(self._clocks.get(key, header.clock))
         for start, end, reason in header.gaps:
-            self.add_gap(start - run.shift, max(start, end) - run.shift, Reason.GAP, reason)
+            span = start - run.shift, max(start, end) - run.shift
+            if reason == PREEMPTED:
+                self._preempted.add(*span)
+                self._list_gap(*span, reason)
+            else:
+                self.add_gap(*span, Reason.GAP, reason)
         for start, end in header.overflows:
             self.overflows.add(start - run.shift, max(start, end) - run.shift)
         if self._table_ids[-1:] != [header.table_id]:
@@ -148,6 +155,9 @@ class Timeline:
         """Up to `watched_until`, only the aggregates that were still open are lost."""
         self.unknown[reason].add(start, end)
         self.unwatched[reason].add(min(max(start, watched_until), end), end)
+        self._list_gap(start, end, words)
+
+    def _list_gap(self, start: int, end: int, words: str) -> None:
         if (
             self.gaps
             and self.gaps[-1][2] == words
@@ -162,6 +172,14 @@ class Timeline:
         twin = copy(self)
         twin.unknown, twin.gaps = deepcopy(self.unknown), list(self.gaps)
         twin.unwatched = deepcopy(self.unwatched)
+        return twin
+
+    def across_link(self) -> Self:
+        """The same, for a comparison that includes the HOP's link."""
+        twin = self.copy() if self._preempted else self
+        for span in zip(self._preempted.starts, self._preempted.ends, strict=True):
+            twin.unknown[Reason.GAP].add(*span)
+            twin.unwatched[Reason.GAP].add(*span)
         return twin
 
     def run_at(self, time: int) -> Run:

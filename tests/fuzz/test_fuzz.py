@@ -17,7 +17,9 @@ FAULTS = {
 
 def run(name, folder, native=NATIVE):
     build(name, folder, native)
-    return fuzz(name, folder, "-seed=1", f"-runs={RUNS[name]}", capture_output=True, text=True)
+    # Reading the corpus again each second adds runs that depend on the machine's speed.
+    flags = "-seed=1", f"-runs={RUNS[name]}", "-reload=0"
+    return fuzz(name, folder, *flags, capture_output=True, text=True)
 
 
 @pytest.mark.parametrize("name", TARGETS)

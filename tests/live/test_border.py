@@ -190,7 +190,8 @@ def test_a_mirror_port_measures_with_the_routers_mac_and_accuses_nobody_without(
     for way in "ingress", "egress":
         copy = ("u32", "match", "u32", 0, 0, "action", "mirred", "egress", "mirror", "dev", "span")
         router.run("tc", "filter", "add", "dev", "hop5", way, *copy)
-    flags = ("--domain", "X", "--peer-hop", 6, *TUNING)
+    # Or one agent's XDP program would run before the other's tap.
+    flags = ("--domain", "X", "--peer-hop", 6, "--ingress", "tap", *TUNING)
     told = Agent(monitor, "e", 5, line.folder / "told", *flags, "--router-mac", router.mac("hop5"))
     told.wait_ready()
     untold = Agent(monitor, "e", 5, line.folder / "untold", *flags)

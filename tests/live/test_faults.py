@@ -56,6 +56,10 @@ def test_five_seconds_of_sigstop_cost_samples_but_no_count(line):
     assert (link["verdict"], link["packets"], link["lost"]) == ("consistent", sent, 0)
 
 
+# A gap spoils the periods that it touches, and the tests need some that it does not.
+SHORT_PERIODS = ("--aggregate-size", 500, "--tick", "2s")
+
+
 @pytest.fixture
 def small_disk(line):
     disk = line.folder / "hop4"
@@ -71,7 +75,7 @@ def fill(disk):
 
 
 def test_a_full_disk_gives_an_alarm_a_gap_and_recovery(line, small_disk):
-    peer, agent = line.agents(3, 4, flags=("--aggregate-size", 500))
+    peer, agent = line.agents(3, 4, flags=SHORT_PERIODS)
     sender = traffic.Sender(line.west, EAST, traffic.steady(600_000, 2000))
     wait_for_batch(agent)
     fill(small_disk)
@@ -134,15 +138,14 @@ def test_an_interface_that_is_deleted_and_made_again_leaves_a_gap(line):
 
 
 def test_a_killed_agent_leaves_no_program_and_its_restart_accuses_nobody(line):
-    flags = ("--aggregate-size", 500)
-    peer, agent = line.agents(3, 4, flags=flags)
+    peer, agent = line.agents(3, 4, flags=SHORT_PERIODS)
     sender = traffic.Sender(line.west, EAST, traffic.steady(600_000, 2000))
     wait_for_batch(agent)
     assert "xdp" in line.router.link("hop4")
     agent.process.kill()
     agent.process.wait()
     wait_until(lambda: "xdp" not in line.router.link("hop4"), "the program to vanish")
-    [agent] = line.agents(4, flags=flags)
+    [agent] = line.agents(4, flags=SHORT_PERIODS)
     assert agent.metric("vpm_attach_mode", mode="xdp") == 1
     wait_for_metric(agent, "vpm_aggregates_total", 4)
     sent = len(sender.stop())

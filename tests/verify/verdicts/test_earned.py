@@ -348,6 +348,16 @@ def test_a_filter_before_the_tap_spoils_the_link_and_not_the_domain():
     assert link.lost == 0 < link.unverifiable_packets
 
 
+@pytest.mark.parametrize("by_ms", [40, 3000])
+def test_naming_another_key_hides_no_delay_on_a_link(by_ms):
+    told = stories(line(60))
+    told[1].header["hop"] = {"digest_key_id": "its own"}
+    shift(told[1], by_ms)
+    findings, x, result = judged(told, WITHIN_40)
+    assert {(each.kind, each.to_hop) for each in findings.inconsistencies} == {("delay", 1)}
+    assert (x.verified, result.state) == (False, "undecided")
+
+
 def test_no_lie_of_a_short_search_pays():
     found = search.run(1, 12)
     assert (found.runs, found.faults) == (12, [])

@@ -46,8 +46,7 @@ class LinkAudit:
 
     def check(self, stretch: Stretch) -> None:
         a, b = (side.hop for side in stretch.sides)
-        if a.digest_key_id != b.digest_key_id:
-            return
+        # Ids that both list are of one key, whichever each HOP says that it has.
         self._check_delays(stretch, max(a.max_diff_ns, b.max_diff_ns))
         if not samples_alike(self._context, stretch):
             return

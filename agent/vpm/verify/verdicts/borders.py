@@ -9,6 +9,7 @@ from vpm.verify.network.structure import Structure
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.paths import FORWARD
 from vpm.verify.region.task import Result
+from vpm.verify.spans import ROUNDING_NS
 from vpm.verify.verdicts.clocks import Reading
 from vpm.verify.verdicts.outcome import Lags, Outcome
 
@@ -55,6 +56,8 @@ class Border:
     ways: list[Way]
     # Whether the far end lists every sample that this one does, so that each is checked.
     matches_samples: bool
+    # Whether its times are as close to the far end's as that one's MaxDiff demands.
+    in_time: bool
 
     @property
     def measured(self) -> list[Measured]:
@@ -121,4 +124,6 @@ class Borders:
         matches = all(
             a.sample_rate <= b.sample_rate and a.markers == b.markers for a in own for b in theirs
         )
-        return Border(hop, link, ways, matches)
+        allowed_ms = (max((each.max_diff_ns for each in theirs), default=0) + ROUNDING_NS) / 1e6
+        in_time = all(way.lags.most_ms <= allowed_ms for way in ways if way.lags)
+        return Border(hop, link, ways, matches, in_time)

@@ -194,7 +194,7 @@ def _unlinked(case: Case) -> Iterator[str]:
 
 def _unchecked(case: Case) -> Iterator[str]:
     for border in case.crossing.borders:
-        sound = border.ways and not any(way.doubted for way in border.ways)
+        sound = border.ways and border.in_time and not any(way.doubted for way in border.ways)
         agreed = all(
             each.kind == Kind.LINK and each.verdict == "consistent" for each in border.measured
         )

@@ -203,6 +203,9 @@ def test_the_documented_commands_run(command):
 def test_the_documented_code_and_files_work(capsys, tmp_path):
     exec(*blocks("reference/library.md", "python"), {})
     assert re.match(r"X 400 20000 8\.0\d*\nX loss under 0.1% violated", capsys.readouterr().out)
-    for language, load in (("toml", api.load_topology), ("text", api.load_sla)):
-        (tmp_path / language).write_text(*blocks("guide/reports.md", language))
+    for page, language, load in (
+        ("guide/reports.md", "toml", api.load_topology),
+        ("reference/sla.md", "text", api.load_sla),
+    ):
+        (tmp_path / language).write_text(*blocks(page, language))
         assert load(tmp_path / language)

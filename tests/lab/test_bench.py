@@ -2,11 +2,14 @@
 
 import json
 import os
+import subprocess
+from collections import Counter
 
 import numpy as np
 import pytest
+from support.reading import read_records
 from vpm.cli import main
-from vpm.lab.bench import paths, recorded, suite
+from vpm.lab.bench import mix, paths, recorded, suite
 from vpm.lab.bench.generator import WireGenerator, tally_of_laps
 from vpm.lab.bench.paths import Tally
 from vpm.lab.bench.results import Section, Target
@@ -64,6 +67,19 @@ def test_laps_are_counted_as_if_one_by_one():
         assert tally_of_laps(schedule, frames) == Tally(np.resize(schedule, frames))
 
 
+def test_the_mix_as_frames_is_sound_and_keeps_its_paths_and_copies(tmp_path):
+    records = mix.records(2, 3000, paths=300, westward=0.5)
+    file = mix.write_pcap(tmp_path / "mix.pcap", records)
+    read = read_records(file)
+    assert read[["time_ns", "src", "dst"]].tolist() == records[["time_ns", "src", "dst"]].tolist()
+    assert len(set(read["digest"])) == len(set(records["digest"])) < len(records)
+    fields = ("ip.checksum.status", "ipv6.version", "tcp.dstport", "udp.dstport")
+    command = ["tshark", "-r", file, "-oip.check_checksum:TRUE", "-Tfields", "-Eseparator=,"]
+    kinds = Counter(subprocess.check_output([*command, *(f"-e{f}" for f in fields)]).split())
+    assert set(kinds) == {b"1,,443,", b"1,,,443", b",6,443,", b",6,,443"}
+    assert 380 < mix.frames(records)[1].mean() - 14 < 420
+
+
 def test_a_load_is_the_same_each_time_it_is_made():
     load = recorded.Load(paths.anywhere(50), 1001, 3)
     assert recorded.sent(load) == recorded.sent(load)
@@ -93,7 +109,7 @@ def test_a_given_table_gains_the_labs_prefixes(tmp_path):
     given = tmp_path / "given.txt"
     given.write_text("192.0.2.0/24\n198.18.0.0/25\n2001:db8::/32\n")
     table = make_table(given, tmp_path)
-    assert table.description.startswith("514 prefixes (given.txt)")
+    assert table.description.startswith("1,025 prefixes (given.txt)")
 
 
 @pytest.mark.parametrize(

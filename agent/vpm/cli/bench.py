@@ -47,4 +47,6 @@ def run(arguments: argparse.Namespace) -> int:
     results = suite.run(names, arguments.prefixes, arguments.quick, *watchers)
     if arguments.json:
         print(msgspec.json.encode(results).decode())
+    elif len(names) > 1:
+        show.summary(results)
     return 0 if results.passed else 1

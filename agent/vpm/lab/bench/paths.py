@@ -1,6 +1,7 @@
 """The benchmarks' paths, and packet counts by path.
 
-A path here is one number: its source prefix's address, then its destination prefix's.
+A path here is one number: the low half of its source prefix's code, then of its destination's. In
+IPv4, those are the prefixes' addresses.
 """
 
 from collections.abc import Iterable
@@ -11,6 +12,7 @@ import numpy as np
 
 from vpm.protocol.batch import Batch
 from vpm.protocol.columns import decode_columns
+from vpm.protocol.facts import IPV6_LENGTH_BASE
 from vpm.protocol.receipts import AggregateFlag
 from vpm.protocol.records import Array
 
@@ -117,13 +119,16 @@ class Receipted:
 def _path_of(leaf: bytes) -> int:
     if leaf[1] == 0xFF:
         return OVERFLOW
-    middle = 2 + (leaf[1] + 7) // 8
-    source, destination = leaf[2:middle], leaf[middle + 1 : middle + 1 + (leaf[middle] + 7) // 8]
-    return int.from_bytes(source.ljust(4, b"\0") + destination.ljust(4, b"\0"))
+    path, at = 0, 1
+    for _ in "src", "dst":
+        is_ipv6, length = divmod(leaf[at], IPV6_LENGTH_BASE)
+        address = leaf[at + 1 : (at := at + 1 + (length + 7) // 8)]
+        path = path << 32 | int.from_bytes(address.ljust(7, b"\0")[3 * is_ipv6 :][:4])
+    return path
 
 
 def read_receipts(batches: Iterable[Batch], only: int | None = None) -> Receipted:
-    """Adds up the aggregates of a HOP that saw only IPv4. `only` narrows the rest to one path."""
+    """Adds up the aggregates of a HOP, on the lab's paths. `only` narrows the rest to one path."""
     found = Receipted(Tally())
     for batch in batches:
         columns = decode_columns(batch.leaves, batch.header)

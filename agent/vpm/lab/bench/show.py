@@ -1,5 +1,8 @@
 """Results as tables for a terminal."""
 
+from collections.abc import Iterable
+
+from msgspec import structs
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -43,16 +46,35 @@ def heading(results: Results) -> None:
         console.print("A quick run: its checks hold, but its figures mean little.")
 
 
-def section(found: Section) -> None:
-    console, table = _console(), Table("", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+def _table(figures: Iterable[Figure]) -> Table:
+    table = Table("", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for name in "median", "range", "reach", "aim", "":
         table.add_column(name, justify="right", no_wrap=True)
-    for figure in found.figures:
+    for figure in figures:
         table.add_row(*_cells(figure), _STANDINGS[figure.standing])
+    return table
+
+
+def section(found: Section) -> None:
+    console = _console()
     console.print(f"\n{found.name}: {BENCHMARKS[found.name].summary}", style="bold")
-    console.print(table)
+    console.print(_table(found.figures))
     for note in found.notes:
         console.print(f"note    {note}")
     for check in found.checks:
         mark = Text("ok      ", "green") if check.passed else Text("FAILED  ", "bold red")
         console.print(Text.assemble(mark, f"{check.name}: {check.detail}"))
+
+
+def summary(results: Results) -> None:
+    """Every figure that has a target, in one table."""
+    console = _console()
+    console.print("\nsummary", style="bold")
+    console.print(
+        _table(
+            structs.replace(figure, name=f"{found.name}: {figure.name}")
+            for found in results.sections
+            for figure in found.figures
+            if figure.target
+        )
+    )

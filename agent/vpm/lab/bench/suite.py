@@ -83,7 +83,13 @@ def run(
         started(results)
         for name in names:
             results.sections.append(section := Section(name))
-            BENCHMARKS[name].run(bench, section)
+            try:
+                BENCHMARKS[name].run(bench, section)
+            except InputError as error:
+                if len(names) == 1:
+                    raise
+                # The others' figures are still worth having.
+                section.check("ran to its end", False, str(error))
             if quick:
                 section.drop_standings()
             finished(section)

@@ -1,4 +1,4 @@
-"""The prefix table of a run: the user's or a generated one, with the lab's /24s added."""
+"""The prefix table of a run: the user's or a generated one, with the lab's own prefixes added."""
 
 from dataclasses import dataclass
 from ipaddress import ip_network
@@ -18,6 +18,11 @@ from vpm.text import printable
 _IPV4 = {14: 1500, 16: 15_000, 18: 21_000, 19: 27_000, 20: 40_000, 21: 42_000, 22: 65_000}
 _IPV4 |= {23: 58_000, 24: 324_000, 26: 2100, 28: 2000, 30: 4000, 32: 4000}
 _IPV6 = {32: 9000, 40: 3500, 48: 14_000, 64: 1000}
+
+LAB_PREFIXES = (
+    *ip_network((WEST, 15)).subnets(new_prefix=24),
+    *ip_network("2001:db8::/39").subnets(new_prefix=48),
+)
 
 
 @dataclass(frozen=True)
@@ -57,12 +62,11 @@ def _listed(file: Path) -> list[str]:
 
 def make_table(given: Path | None, folder: Path, share: float = 1) -> Table:
     """`share` scales a generated table down from the size of a full one."""
-    lab = ip_network((WEST, 15))
     lines = _listed(given) if given else _generated(share)
-    lines = [line for line in lines if not line.startswith(("198.18.", "198.19."))]
+    lines = [line for line in lines if not line.startswith(("198.18.", "198.19.", "2001:db8:"))]
     file = folder / "prefixes.txt"
-    file.write_text("\n".join([*lines, *map(str, lab.subnets(new_prefix=24)), ""]))
+    file.write_text("\n".join([*lines, *map(str, LAB_PREFIXES), ""]))
     table = load_table(file)
     assert isinstance(table, PrefixTable)
     origin = printable(given.name) if given else "generated at random, as --prefixes was not given"
-    return Table(file, table, f"{len(table):,} prefixes ({origin}), the lab's 512 among them")
+    return Table(file, table, f"{len(table):,} prefixes ({origin}), the lab's 1,024 among them")

@@ -4,7 +4,7 @@ units=(vpm-agent vpm-server vpm-collector)
 key=/var/lib/vpm/domain/domain.key
 trap '(($? == 0)) || journalctl --no-pager --lines 80 "${units[@]/#/--unit=}"' EXIT
 property() { systemctl show --value --property "$2" "$1"; }
-as_vpm() { runuser -u vpm -- env VPM_DIR=/var/lib/vpm/domain /opt/vpm/bin/vpm "$@"; }
+as_vpm() { runuser -u vpm -- env VPM_DIR=/var/lib/vpm/domain vpm "$@"; }
 eventually() {
     for _ in {1..240}; do
         eval "$1" && return
@@ -31,6 +31,13 @@ ip link add eth1 up type veth peer name eth2
 ip link set eth2 up
 ip address add 198.18.0.1/24 dev eth1
 ip neighbour add 198.18.0.2 lladdr 02:00:00:00:00:02 dev eth1
+
+cat >/etc/vpm/agent.toml <<'SETTINGS'
+domain = "X"
+hop = [{iface = "eth1", hop_id = 4, peer_hop = 3}, {iface = "eth2", hop_id = 5, peer_hop = 6}]
+SETTINGS
+# As a trial with sudo leaves them.
+mkdir -m 700 /var/lib/vpm/{hop-4,ledger}
 
 systemctl start vpm-agent
 as_vpm keygen --domain X --url https://127.0.0.1:9478 \
@@ -59,7 +66,16 @@ for unit in "${units[@]}"; do
     echo "$unit reloaded, and pets its watchdog"
 done
 
-systemctl restart vpm-agent
+eventually "curl -sf 127.0.0.1:9482 >/dev/null && curl -sf 127.0.0.1:9481 >/dev/null"
+eventually "curl -s 127.0.0.1:9477/metrics | grep '^vpm_domain_counted_timestamp_seconds'"
+ls -l /var/lib/vpm/ledger/ledger.db
+echo "the agent and the collector serve their consoles, and the agent keeps its ledger"
+
+process=$(property vpm-agent MainPID)
+dpkg --install /later/vpm.deb
+systemctl is-active "${units[@]}"
+[[ $(property vpm-agent MainPID) != "$process" ]]
+echo "an upgrade restarted the services"
 key_is_hidden "which was made before it started"
 
 echo 'sample_rat = "1%"' >>/etc/vpm/agent.toml

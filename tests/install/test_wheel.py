@@ -1,7 +1,7 @@
-"""A wheel, built here and installed outside the checkout."""
+"""The wheel and the Debian package, built here. clean-root.sh installs them in fresh roots."""
 
 import os
-import shutil
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 
 CHECKOUT = Path(__file__).parents[2]
+DEPLOY = CHECKOUT / "deploy"
+OURS = os.environ | {"PATH": f"{Path(sys.executable).parent}:/usr/sbin:/usr/bin:/sbin:/bin"}
 
 
 def run(*command, **options):
@@ -18,21 +20,27 @@ def run(*command, **options):
 
 
 @pytest.fixture(scope="module")
-def installed(tmp_path_factory):
+def wheel(tmp_path_factory):
     """Built from just the files that an image is built from."""
-    folder = tmp_path_factory.mktemp("wheel")
-    (source := folder / "source").mkdir()
-    leftovers = shutil.ignore_patterns("__pycache__", "*.so", "*.egg-info")
-    for line in (CHECKOUT / ".dockerignore").read_text().splitlines():
-        if line.startswith("!") and (path := CHECKOUT / line[1:]).is_dir():
-            shutil.copytree(path, source / path.name, symlinks=True, ignore=leftovers)
-        elif line.startswith("!"):
-            shutil.copy(path, source)
-    pip = (sys.executable, "-m", "pip", "--quiet")
-    run(*pip, "wheel", "--no-deps", "--wheel-dir", folder, source)
-    shutil.rmtree(source)
-    run(*pip, "install", "--no-deps", "--target", folder / "site", *folder.glob("*.whl"))
-    return folder / "site"
+    return Path(run(DEPLOY / "wheel.sh", tmp_path_factory.mktemp("wheel"), env=OURS).strip())
+
+
+@pytest.fixture(scope="module")
+def installed(wheel):
+    site = wheel.with_name("site")
+    run(sys.executable, "-m", "pip", "--quiet", "install", "--no-deps", "--target", site, wheel)
+    return site
+
+
+def test_the_wheel_is_for_any_python_and_auditwheel_agrees_with_its_tag(wheel, installed):
+    python, abi, platform = wheel.stem.split("-")[2:]
+    assert (python, abi) == ("py3", "none")
+    audit = " ".join(run(sys.executable, "-m", "auditwheel", "show", wheel).split())
+    assert platform.startswith("manylinux_2_")
+    assert f'consistent with the following platform tag: "{platform}"' in audit
+    listing = run("readelf", "--wide", "--dynamic", "--dyn-syms", *installed.glob("vpm/*.so"))
+    assert " UND memcpy" in listing
+    assert re.findall(r" UND _?Py\w+|RUNPATH|RPATH", listing) == []
 
 
 def test_the_wheel_holds_every_file_that_runs(installed):
@@ -59,3 +67,25 @@ def test_the_installed_agent_measures_and_its_stores_make_a_report(installed, tm
     output = run(Path(__file__).with_name("live-check.sh"), tmp_path, *prefix, cwd=tmp_path)
     assert "HOP 2 counted 500 of 500 packets" in output
     assert "link D1-D2" in (tmp_path / "report.html").read_text()
+
+
+def test_the_installed_command_writes_out_the_files_of_deploy(installed, tmp_path):
+    command = (installed / "bin/vpm", "deploy-files", tmp_path)
+    environment = {"PYTHONPATH": str(installed)}
+    written = [Path(line) for line in run(*command, env=environment).splitlines()]
+    wanted = [DEPLOY / "agent.toml"]
+    wanted += [f for name in ("grafana", "prometheus", "systemd") for f in DEPLOY.glob(f"{name}/*")]
+    assert {path.relative_to(tmp_path): path.read_text() for path in written} == {
+        path.relative_to(DEPLOY): path.read_text().replace("/opt/vpm/bin", f"{installed}/bin")
+        for path in wanted
+    }
+
+
+@pytest.mark.kernel
+def test_the_package_keeps_stores_and_settings_through_an_upgrade_and_a_purge(wheel, tmp_path):
+    """On an overlay of this machine. It is built without its libraries, which take long."""
+    package = run(DEPLOY / "debian/build.sh", wheel, "--no-deps", env=OURS).strip()
+    job = Path(__file__).with_name("package-life.sh")
+    output = run("unshare", "--mount", "--net", "bash", job, package, tmp_path, env=OURS)
+    assert "kept the receipts, keys, ledger and evidence in /var/lib/vpm" in output
+    assert output.endswith("passed\n")

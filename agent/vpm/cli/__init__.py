@@ -18,6 +18,7 @@ COMMANDS = {
     "export": "write a store's signed batches to one file",
     "status": "show a running agent's rates, busiest paths and health",
     "doctor": "check this machine, with a remedy for each failure",
+    "deploy-files": "write out the systemd units, Prometheus rules and Grafana dashboard",
     "keygen": "make a domain's keys and its public card",
     "peer": "add, list or remove peers",
     "serve": "serve receipts to peers over mutual TLS",
@@ -39,7 +40,7 @@ def _run(argv: Sequence[str]) -> int:
         command = commands.add_parser(name, help=summary, description=summary)
         # Only the chosen command is imported, so that none pays for another's dependencies.
         if argv[:1] == [name]:
-            module = import_module(f"vpm.cli.{name}")
+            module = import_module(f"vpm.cli.{name.replace('-', '_')}")
             module.configure(command)
             command.set_defaults(run=module.run)
     arguments: argparse.Namespace = parser.parse_args(argv or ["--help"])

@@ -77,7 +77,7 @@ def test_mistakes_get_one_line_and_change_nothing(network, capsys):
     for words, message in (
         (["keygen", *fresh], "give --domain"),
         (["keygen", "--domain", "../up", *fresh], "cannot name a domain"),
-        (["keygen", "--domain", "Y", "--hop", f"9={root}/other", *fresh], "give --url"),
+        (["keygen", "--domain", "Y", "--hop", f"{root}/absent", *fresh], "not a VPM store"),
         (["keygen", "--domain", "Q", "--hop", f"9={root}/other", *URL, *fresh], "same --domain"),
         (["keygen", "--domain", "Y", "--hop", f"8={root}/other", *URL, *fresh], "HOP 9's"),
         (["keygen", "--domain", "Y", *x.flags], "belongs to X"),

@@ -193,7 +193,7 @@ def test_a_slip_of_the_path_overwrites_nothing(network, capsys, monkeypatch):
         (["keygen", f"--hop=3={key}", *network.x.flags], "is not a directory"),
         (["keygen", "--domain=Y", "--dir="], "the path is empty"),
         (["keygen", "--hop=3=\udcff", *network.x.flags], "UTF-8"),
-        (["keygen", "--domain=Y", "--hop=3=~no-such-user/x", "--dir=fresh"], "give --url"),
+        (["keygen", "--domain=Y", "--hop=~no-such-user/x", "--dir=fresh"], "not a VPM store"),
         (["keygen", "--domain=Y", f"--dir={key}/below"], "is not a directory"),
     ):
         assert main(list(map(str, words))) == 2

@@ -11,7 +11,7 @@ from vpm.services.agent.settings import Settings, format_settings, load_settings
 
 EXAMPLES = """\
 examples:
-  sudo vpm-agent --iface eth1 --hop-id 5
+  sudo vpm-agent --iface cust --iface upA --iface upB
   sudo vpm-agent --iface eth1 --hop-id 5 --domain X --peer-hop 6 --prefixes rib.bz2
   vpm-agent --pcap hop5.pcap --hop-id 5 --domain X --store hop5
   vpm-agent --pcap rotated/*.pcap.gz --direction out --hop-id 5
@@ -22,9 +22,11 @@ examples:
 def make_parser() -> Parser:
     parser = Parser(
         prog="vpm-agent",
-        usage="%(prog)s (--iface IF | --pcap FILE...) --hop-id N [OPTION...]\n"
+        usage="%(prog)s --iface IF [--iface IF]... [OPTION...]\n"
+        "       %(prog)s --pcap FILE... --hop-id N [OPTION...]\n"
         "       %(prog)s --config FILE [OPTION...]",
-        description="Observes a border interface, or its capture, and stores signed receipts.",
+        description="Observes border interfaces, or a capture, and stores signed receipts.\n"
+        "With two interfaces or more, it shows the loss and delay between them.",
         epilog=EXAMPLES,
     )
     parser.add_version()

@@ -9,19 +9,22 @@ from vpm.cli.exchange_options import add_directory, home_of, parse_hop
 from vpm.config.times import parse_time
 from vpm.exchange import tls
 from vpm.exchange.home import parse_url
-from vpm.exchange.keygen import DEFAULT_DAYS, keygen
+from vpm.exchange.keygen import DEFAULT_DAYS, hop_of, keygen
 from vpm.protocol.errors import InputError
 from vpm.store.database import DATABASE_FILE
 from vpm.text import flag, parse_count, parse_name, printable, quoted
 
 
 def _hop_and_store(text: str) -> tuple[int, Path]:
-    number, _, store = text.partition("=")
+    number, equals, store = text.partition("=")
+    if not equals and not text.strip().isdigit():
+        number, store = "", text
     if not store:
         raise InputError(f"{quoted(text)} names no store; write it as 5=/var/lib/vpm/hop-5")
     if not store.isprintable():
         raise InputError(f"{quoted(store)} is not a printable UTF-8 name; rename the store")
-    return parse_hop(number), Path(os.path.expanduser(store))
+    directory = Path(os.path.expanduser(store))
+    return parse_hop(number) if equals else hop_of(directory), directory
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -30,12 +33,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--hop",
         type=flag(_hop_and_store),
-        action="append",
+        action="extend",
+        nargs="+",
         default=[],
-        metavar="N=STORE",
-        help="a HOP on this machine and its agent's store; repeat for each",
+        metavar="[N=]STORE",
+        help="the store of each HOP on this machine; one with no receipts yet needs its number",
     )
-    add("--url", type=flag(parse_url), help="where peers reach vpm serve on this machine")
+    add("--url", type=flag(parse_url), help="where others reach vpm serve here, if any do")
     add("--rotate", action="store_true", help="replace the keys; the old ones stay on the card")
     add(
         "--retire",
@@ -61,7 +65,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "Run it again to add HOPs or change the address: keys are kept unless you --rotate.\n\n"
         "example:\n  vpm keygen --domain X --url https://vpm.x.example:9478 \\\n"
-        "      --hop 4=/var/lib/vpm/hop-4 --hop 5=/var/lib/vpm/hop-5"
+        "      --hop /var/lib/vpm/hop-*"
     )
 
 
@@ -81,7 +85,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
     print(f"Domain:      {card.domain}")
     for hop in card.hops:
-        print(f"{f'HOP {hop.hop}:':<12} {hop.url}")
+        print(f"{f'HOP {hop.hop}:':<12} {hop.url or 'not served; others need --url to collect it'}")
     print(f"Valid until: {tls.expiry(card):%Y-%m-%d}")
     print(f"Fingerprint: {card.fingerprint}")
     print(f"Send {printable(home.card_file(card.domain))} to your peers. It holds no secret.")

@@ -65,6 +65,11 @@ class Client:
         self, hop_id: int, path: str, query: Mapping[str, str | int], body: bytes | None = None
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         card, url = self.identity.locate(hop_id)
+        if not url:
+            raise PeerError(
+                f"{card.domain}'s card has no address for HOP {hop_id}; on that HOP's machine, "
+                "run vpm keygen --url https://HOST:PORT, and hand out the new card"
+            )
         if card.domain not in self._contexts:
             key_file = self.identity.home.key_file
             self._contexts[card.domain] = tls.context(key_file, [card], server=False)

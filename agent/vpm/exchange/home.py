@@ -45,7 +45,7 @@ def parse_url(text: str) -> str:
 def check_card(card: Card) -> Card:
     tls.expiry(card)
     for hop in card.hops:
-        if parse_url(hop.url) != hop.url:
+        if hop.url and parse_url(hop.url) != hop.url:
             raise InputError(
                 f"{card.domain}'s card has the address {quoted(hop.url)}, not https://HOST:PORT; "
                 "ask for the card that vpm keygen wrote"
@@ -163,7 +163,7 @@ class Identity:
         return self.stores.get(hop_id) or self.home.collected(hop_id)
 
     def locate(self, hop_id: int) -> tuple[Card, str]:
-        """A HOP's domain and its server."""
+        """A HOP's domain and its server, which is empty if nobody serves it."""
         card = self.keyring.owner(hop_id)
         if card is None:
             raise InputError(f"no card has HOP {hop_id}; add its domain's with vpm peer add")

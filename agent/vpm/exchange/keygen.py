@@ -44,6 +44,14 @@ def _check_store(store: Path, hop_id: int, domain: str, rotate: bool) -> None:
         )
 
 
+def hop_of(store: Path) -> int:
+    with StoreReader(store) as reader:
+        newest = reader.newest()
+    if newest is None:
+        raise InputError(f"{store} has no receipts yet; wait a few seconds, or give --hop N=STORE")
+    return newest.header.hop.hop_id
+
+
 def _hop_key(store: Path, rotate: bool) -> bytes:
     make_directory(store)
     return (None if rotate else published_key(store)) or hop_signer(store, rotate=rotate).public
@@ -134,6 +142,8 @@ def keygen(
             urls[hop_id] = hops[hop_id].url
         elif len(known_urls) == 1:
             [urls[hop_id]] = known_urls
+        elif not known_urls:
+            urls[hop_id] = ""
         else:
             raise InputError(
                 f"peers need an address for HOP {hop_id}; give --url https://HOST:PORT"

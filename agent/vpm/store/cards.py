@@ -32,6 +32,7 @@ Keys = Annotated[tuple[Key, ...], Meta(min_length=1, max_length=256)]
 
 class CardHop(msgspec.Struct, frozen=True):
     hop: HopId
+    # Empty where nobody serves the HOP.
     url: Annotated[str, Meta(max_length=300)]
     keys: Keys
 

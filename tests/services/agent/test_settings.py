@@ -4,6 +4,7 @@ import pytest
 from vpm.cli.agent import main, make_parser
 from vpm.protocol.batch import Hop
 from vpm.protocol.records import DEFAULT_DIGEST_KEY
+from vpm.services.agent.numbering import remember_number
 from vpm.services.agent.options import OPTIONS
 from vpm.services.agent.settings import load_settings
 
@@ -98,6 +99,22 @@ def test_check_prints_a_file_that_gives_the_same(save, tmp_path, capsys):
     assert settings.hops[0].hop.digest_key_id != "public"
 
 
+def test_a_chosen_number_stays_with_its_interface(tmp_path, monkeypatch):
+    def chosen(*names):
+        settings = load(*(f"--iface={name}" for name in names), "--store", tmp_path)
+        assert settings.ledger_folder() == tmp_path / "ledger"
+        return {own.iface: (own.hop.hop_id, own.store) for own in settings.hops}
+
+    first = chosen("cust", "upA", "upB")
+    assert len(set(first.values())) == 3
+    assert chosen("upB", "new", "cust", "upA").items() >= first.items()
+    first["cust"][1].mkdir()
+    remember_number("cust", *first["cust"])
+    monkeypatch.setattr("socket.gethostname", lambda: "another-router")
+    renamed = chosen("upA", "cust")
+    assert (renamed["cust"], renamed["upA"] == first["upA"]) == (first["cust"], False)
+
+
 def test_interfaces_pair_with_numbers_in_order_and_name_each_other(tmp_path):
     hops = load(
         *("--iface=a", "--hop-id=1", "--iface=b", "--iface=c", "--hop-id=2", "--hop-id=5"),
@@ -144,7 +161,7 @@ def test_check_reads_the_prefixes(save, capsys):
         (TWO + "listen = ':1'", ":13: listen: this is for the whole agent"),
         (TWO.replace("= 5", "= 4"), ":11: hop_id: another HOP has 4"),
         (TWO.replace("eth0", "eth1"), ":10: iface: another HOP has eth1"),
-        (TWO.replace("hop_id = 5\n", ""), ":9: this HOP has no number"),
+        (TWO.replace('iface = "eth1"\n', ""), ":9: there is nothing to observe"),
         ("peer_hop = 1\n" + TWO, ":1: peer_hop: this is for one HOP"),
     ],
     ids=range(17),
@@ -159,7 +176,10 @@ def test_a_fault_names_its_file_and_line(save, capsys, content, message):
     ("flags", "message"),
     [
         ("--hop-id 1", "give --iface IF or --pcap FILE"),
-        ("--iface a", "give --hop-id N"),
+        ("--pcap a", "give --hop-id N"),
+        ("--iface a --console 9482", "--console: "),
+        ("--iface a --console-host https://a.example", "is not a host name"),
+        ("--iface a --ledger-size 1k", "use 10MB or more"),
         ("--iface a --pcap b --hop-id 1", "not allowed with"),
         ("--iface a --hop-id 4294967296", "--hop-id: '4294967296' is not a whole number"),
         ("--iface a --hop-id 1 --sample-rate 2", "--sample-rate: '2' is not a share"),

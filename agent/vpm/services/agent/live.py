@@ -21,6 +21,7 @@ from vpm.protocol.errors import InputError
 from vpm.services import logs, systemd
 from vpm.services.agent import metrics
 from vpm.services.agent.endpoint import Endpoint
+from vpm.services.agent.numbering import remember_number
 from vpm.services.agent.observer import Observer
 from vpm.services.agent.reload import Reloader, read_table
 from vpm.services.agent.settings import Settings
@@ -135,6 +136,8 @@ def _open_spools(settings: Settings, stack: ExitStack) -> list[Spool]:
             max_bytes=settings.retain_size or None,
         )
         spools.append(Spool(writer, own.hop.hop_id))
+        if own.chosen:
+            remember_number(str(own.iface), own.hop.hop_id, own.store)
     return spools
 
 

@@ -122,6 +122,25 @@ def _mac(value: str) -> bytes:
     return bytes.fromhex(digits)
 
 
+def _console(value: str) -> tuple[str, int] | str:
+    return "off" if value.strip().lower() == "off" else text.parse_endpoint(value)
+
+
+def parse_host(value: str) -> str:
+    name = value.strip().lower().removesuffix(".")
+    if not re.fullmatch(r"[a-z0-9_][a-z0-9_.-]{0,252}|\[[0-9a-f:.]{2,45}\]", name):
+        raise InputError(
+            f"{quoted(value)} is not a host name; write it as vpm.example.net, with no port"
+        )
+    return name
+
+
+def parse_ledger_size(value: str) -> int:
+    if (size := text.parse_size(value)) < 10**7:
+        raise InputError(f"{quoted(value)} is too little for a ledger; use 10MB or more")
+    return size
+
+
 _WRAPPERS = {wrapper.name.lower(): wrapper for wrapper in Wrapper if wrapper}
 _hop_id = partial(text.parse_count, high=(1 << 32) - 1)
 
@@ -135,7 +154,8 @@ FILES_ONLY = (
 # fmt: off
 HOP_OPTIONS = (
     Option("iface", None, "IF", "observe this interface, in both directions; repeatable", _iface),
-    Option("hop_id", "hop_id", "N", "this HOP's number, unique along the path", _hop_id),
+    Option("hop_id", "hop_id", "N",
+           "this HOP's number, unique along the path (for an interface, one is chosen)", _hop_id),
     Option("name", "name", "NAME", "what reports call this HOP (its interface's name)",
            text.parse_name),
     Option("domain", "domain", "NAME", "the network that this HOP belongs to", text.parse_name),
@@ -216,6 +236,17 @@ AGENT_OPTIONS = (
     Option("verify", "verify", "on|off",
            "with several HOPs, a live agent counts their loss in a second process (on)",
            text.parse_bool),
+    Option("ledger", "ledger", "DIR",
+           "where that process keeps each period's findings (ledger/, beside the stores)",
+           show=_show_path),
+    Option("ledger_size", "ledger_size", "SIZE", "the most that the ledger takes (1GiB)",
+           parse_ledger_size, text.format_size),
+    Option("sla", "sla", "FILE", "terms to judge, in words", show=_show_path),
+    Option("console", "console", "HOST:PORT|off", "where the web console answers (127.0.0.1:9482)",
+           _console, lambda at: at if at == "off" else text.format_endpoint(at)),
+    Option("console_host", "console_hosts", "NAME",
+           "a name by which browsers may ask for the console, as behind a proxy; repeatable",
+           parse_host, list, many=True),
     Option("max_paths", "max_paths", "N", "paths held at once; more are counted together (262144)",
            partial(text.parse_count, low=1, high=1 << 20)),
     Option("retain_age", "retain_age_ns", "TIME",

@@ -15,6 +15,7 @@ from vpm.capture.native import Wrapper
 from vpm.protocol.batch import DEFAULT_TICK_NS, MAX_SIBLINGS, Hop
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import DEFAULT_DIGEST_KEY, Direction
+from vpm.services.agent.numbering import choose_number
 from vpm.services.agent.options import (
     AGENT_OPTIONS,
     FILES_ONLY,
@@ -27,6 +28,7 @@ from vpm.text import Table, load_toml, printable, read_text
 
 STATE = Path("/var/lib/vpm")
 DEFAULT_PORT = 9477
+CONSOLE_PORT = 9482
 MAX_HOPS = 256
 
 
@@ -41,6 +43,8 @@ class HopSettings:
     # None where it was not given. `hop` is in format 2, with the tick that is then used.
     format: int | None = None
     tick_ns: int | None = None
+    # Whether the agent chose the HOP's number.
+    chosen: bool = field(default=False, compare=False)
 
     def for_store(self, held_format: int | None) -> "HopSettings":
         """A store stays in its format until told otherwise, so that older peers keep collecting."""
@@ -73,11 +77,23 @@ class Settings:
     ingress: Literal["auto", "xdp", "tap"] = "auto"
     listen: tuple[str, int] = ("127.0.0.1", DEFAULT_PORT)
     verify: bool = True
+    # A folder. None leaves it to `ledger_folder`, and the size to the ledger.
+    ledger: Path | None = None
+    ledger_size: int | None = None
+    sla: Path | None = None
+    console: tuple[str, int] | Literal["off"] = ("127.0.0.1", CONSOLE_PORT)
+    console_hosts: tuple[str, ...] = ()
     max_paths: int = 262_144
     # For each store. 0 is no limit.
     retain_age_ns: int = 30 * 86_400 * 10**9
     retain_size: int = 10 << 30
     log_format: Literal["text", "json"] = "text"
+
+    def ledger_folder(self) -> Path:
+        """Beside stores that are side by side, so that it stays when HOPs come and go."""
+        first = min(self.hops, key=lambda own: own.hop.hop_id).store
+        beside = all(own.store == first.parent / f"hop-{own.hop.hop_id}" for own in self.hops)
+        return self.ledger or (first.parent if beside else first) / "ledger"
 
 
 def read_digest_key(path: Path) -> bytes:
@@ -114,8 +130,10 @@ def _hop(values: dict[str, Any], table: Table | None, key: bytes, several: bool)
     replaying = bool(values.get("pcap"))
     if not replaying and "iface" not in values:
         raise refuse(None, "there is nothing to observe; give --iface IF or --pcap FILE")
-    if "hop_id" not in values:
-        raise refuse(None, "this HOP has no number; give --hop-id N, or hop_id in the settings")
+    if chosen := "hop_id" not in values:
+        if replaying:
+            raise refuse(None, "this HOP has no number; give --hop-id N, or hop_id in the settings")
+        values = values | {"hop_id": choose_number(values["iface"], values.get("store", STATE))}
     given = _fields(values, HOP_OPTIONS)
     signed = {name: value for name, value in given.items() if name in Hop.__struct_fields__}
     defaults: dict[str, Any] = {"tick_ns": DEFAULT_TICK_NS, "digest_version": 2}
@@ -133,7 +151,7 @@ def _hop(values: dict[str, Any], table: Table | None, key: bytes, several: bool)
     if several and "store" in values and (table is None or "store" not in table):
         store = store / name
     own = {name: value for name, value in given.items() if name in _OWN_FIELDS}
-    return HopSettings(hop, None if replaying else values["iface"], store, **own)
+    return HopSettings(hop, None if replaying else values["iface"], store, chosen=chosen, **own)
 
 
 def _introduced(hops: list[HopSettings]) -> tuple[HopSettings, ...]:
@@ -162,7 +180,7 @@ def _flags_of_each_hop(flags: dict[str, Any]) -> list[dict[str, Any]]:
         return [{key: values[-1] for key, values in given.items()}]
     if count > MAX_HOPS:
         raise InputError(f"one agent serves at most {MAX_HOPS} HOPs; run several agents")
-    for key, values in ({"hop_id": ()} | given).items():
+    for key, values in given.items():
         if len(values) != count:
             remedy = "give one for each, in the same order"
             if key != "hop_id":
@@ -176,7 +194,7 @@ def _flags_of_each_hop(flags: dict[str, Any]) -> list[dict[str, Any]]:
 def _refuse_twins(hops: list[HopSettings], tables: list[Table]) -> None:
     seen = set()
     for hop, table in zip(hops, tables, strict=True):
-        own = {"hop_id": hop.hop.hop_id, "iface": hop.iface, "store": hop.store.resolve()}
+        own = {"iface": hop.iface, "hop_id": hop.hop.hop_id, "store": hop.store.resolve()}
         for key, value in own.items():
             if (key, value) in seen:
                 raise table.error(key, f"another HOP has {printable(value)}; give each its own")

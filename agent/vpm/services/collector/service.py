@@ -71,7 +71,10 @@ class Collector:
         for hop_id in settings.path:
             self._client.identity.locate(hop_id)
         if len(self._client.identity.keyring.cards) < 2 and len(self._hops()) < 2:
-            raise InputError("there is no peer to collect from; add one with vpm peer add")
+            raise InputError(
+                "the cards have fewer than two HOPs; add a peer with vpm peer add, or your own "
+                "HOPs with vpm keygen --hop"
+            )
         supervision.warn_of_expiry(self._client.identity)
         self._rounds = Rounds(
             self._stores(),

@@ -107,7 +107,7 @@ def check_peers(home: Home, hops: list[Hop], *, required: bool) -> Iterator[Chec
         if hop.peer_hop is not None and not identity.keyring.owner(hop.peer_hop):
             words = f"no card has the peer HOP {hop.peer_hop}; add its domain's with vpm peer add"
             yield Check("peers", "warning", words)
-    if len(identity.keyring.cards) == 1:
+    if len(identity.keyring.cards) == 1 and len(own.hops) == len(identity.stores):
         yield Check("peers", "warning", "there are none; run vpm peer add CARD")
     for card in identity.keyring.cards.values():
         if card != own and (expiring := _check_expiry("peers", card)):
@@ -134,6 +134,7 @@ async def _contact_all(identity: Identity) -> list[Check]:
         (card.domain, hop.url): hop.hop
         for card in identity.keyring.cards.values()
         for hop in card.hops
+        if hop.url or hop.hop not in identity.stores
     }
     return await asyncio.gather(*(_contact(client, hop_id) for hop_id in servers.values()))
 

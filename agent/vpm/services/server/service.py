@@ -76,6 +76,10 @@ class _Service:
 
 def _card_endpoint(identity: Identity) -> supervision.Endpoint:
     urls = {hop.url for hop in identity.card.hops if hop.hop in identity.stores}
+    if not (urls := urls - {""}):
+        raise InputError(
+            "the card has no address for this machine; run vpm keygen --url https://HOST:PORT"
+        )
     if len(urls) > 1:
         raise InputError("the HOPs on this machine have different addresses; give --listen")
     return parse_endpoint(urls.pop().removeprefix("https://"))

@@ -3,19 +3,22 @@
 import json
 import os
 import subprocess
+import time
 from collections import Counter
 
 import numpy as np
 import pytest
+from support.packets import siphash13
 from support.reading import read_records
 from vpm.cli import main
 from vpm.lab.bench import mix, paths, recorded, suite
 from vpm.lab.bench.generator import WireGenerator, tally_of_laps
 from vpm.lab.bench.paths import Tally
 from vpm.lab.bench.results import Section, Target
+from vpm.lab.bench.rig import floor
 from vpm.lab.bench.table import make_table
 from vpm.protocol.pipeline import Pipeline
-from vpm.protocol.records import Packets
+from vpm.protocol.records import DEFAULT_DIGEST_KEY, Packets
 
 EVERY = [
     pytest.param(name, marks=[pytest.mark.kernel] * benchmark.needs_root)
@@ -99,10 +102,22 @@ def test_standing(target, standings):
 
 
 def test_a_tables_own_addresses_are_kept_off_the_wire(tmp_path):
-    own = make_table(None, tmp_path, 0.001).paths(100)
-    assert paths.on_wire(paths.anywhere(1 << 18))
-    with pytest.raises(ValueError, match="may go on a wire"):
-        WireGenerator(None, [], own)
+    records = mix.records(1, 1000, westward=0.5)
+    WireGenerator(None, [], records)
+    for stray in make_table(None, tmp_path, 0.001).table.codes[:2]:
+        records["dst"][-1] = stray
+        with pytest.raises(ValueError, match="may go on a wire"):
+            WireGenerator(None, [], records)
+
+
+@pytest.mark.kernel
+def test_the_kernels_baseline_reads_the_clock_and_hashes_47_bytes():
+    frame = mix.ack(ipv6=False)
+    with floor() as (program, result):
+        before_ns = time.monotonic_ns()
+        program.run(frame)
+        assert before_ns < result[0] < time.monotonic_ns()
+        assert result[1] == siphash13(DEFAULT_DIGEST_KEY, frame[14:][:47])
 
 
 def test_a_given_table_gains_the_labs_prefixes(tmp_path):
@@ -118,6 +133,9 @@ def test_a_given_table_gains_the_labs_prefixes(tmp_path):
         (["speed"], "there is no benchmark"),
         (["wire", "--prefixes", "/no/such/table"], "/no/such/table"),
         (["live"], "needs root"),
+        (["soak", "--soak-for", "1s"], "from 4s to 24h"),
+        (["soak", "--soak-for", "long"], "long"),
+        (["--soak-for", "1h"], "is for the soak"),
     ],
 )
 def test_refusals_are_one_line(words, says, monkeypatch, capsys):

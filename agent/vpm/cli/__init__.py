@@ -28,7 +28,7 @@ COMMANDS = {
     "demo": "measure five domains in network namespaces, and catch one lying",
     "evaluate": "rerun the paper's evaluation",
     "trials": "measure how often liars are caught and honest networks accused",
-    "bench": "measure the agent's cost beside softflowd and pmacctd",
+    "bench": "measure the agent's cost beside softflowd",
 }
 
 

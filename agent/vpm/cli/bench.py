@@ -1,4 +1,4 @@
-"""`vpm bench`: what VPM costs on this machine, beside softflowd and pmacctd."""
+"""`vpm bench`: what VPM costs on this machine, beside softflowd."""
 
 import argparse
 from pathlib import Path
@@ -7,7 +7,7 @@ import msgspec
 
 from vpm.lab.bench import show, suite
 from vpm.protocol.errors import InputError
-from vpm.text import quoted
+from vpm.text import parse_duration, quoted
 
 EPILOG = """\
 benchmarks:
@@ -18,6 +18,7 @@ Traffic stays in network namespaces that are made for the run. Use an idle machi
 examples:
   sudo vpm bench
   sudo vpm bench live kernel --prefixes rib.bz2 --json
+  sudo vpm bench soak --soak-for 2h
 
 exit status: 0 every check passed (a missed target is no failure), 1 one failed, 2 could not run
 """
@@ -33,8 +34,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a full routing table (one of like size is generated)",
     )
+    parser.add_argument("--soak-for", metavar="TIME", help="how long soak runs (20min)")
     parser.add_argument("--quick", action="store_true", help="small runs, good only for the checks")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _soak_s(words: str | None, names: list[str]) -> float | None:
+    if words is None:
+        return None
+    if "soak" not in names:
+        raise InputError("--soak-for is for the soak; run `vpm bench soak --soak-for TIME`")
+    seconds = parse_duration(words) / 1e9
+    if not 4 <= seconds <= 86_400:
+        raise InputError(f"cannot soak for {quoted(words)}; give --soak-for from 4s to 24h")
+    return seconds
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -43,8 +56,9 @@ def run(arguments: argparse.Namespace) -> int:
         if name not in suite.BENCHMARKS:
             known = ", ".join(suite.BENCHMARKS)
             raise InputError(f"there is no benchmark {quoted(name)}; choose from {known}")
+    soak_s = _soak_s(arguments.soak_for, names)
     watchers = () if arguments.json else (show.heading, show.section)
-    results = suite.run(names, arguments.prefixes, arguments.quick, *watchers)
+    results = suite.run(names, arguments.prefixes, arguments.quick, soak_s, *watchers)
     if arguments.json:
         print(msgspec.json.encode(results).decode())
     elif len(names) > 1:

@@ -15,7 +15,13 @@ Size = TypeVar("Size")
 
 
 class Bench:
-    def __init__(self, folder: Path, prefixes: Path | None = None, quick: bool = False) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        prefixes: Path | None = None,
+        quick: bool = False,
+        soak_s: float | None = None,
+    ) -> None:
         self.quick, self._folder, self._prefixes = quick, folder, prefixes
         self._numbers = itertools.count()
         cpus = sorted(os.sched_getaffinity(0))
@@ -23,6 +29,7 @@ class Bench:
         self.packet_cpu, self.monitor_cpu = cpus[0], cpus[-1]
         self.runs = self.size(5, quick=1)
         self.many_paths = self.size(MANY_PATHS, quick=2000)
+        self.soak_s = soak_s or self.size(20 * 60, quick=4)
 
     def size(self, full: Size, *, quick: Size) -> Size:
         return quick if self.quick else full

@@ -7,14 +7,17 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from vpm.capture.kernel.syscall import Descriptor, last_error, library
+from vpm.capture.table import PrefixTable
 from vpm.lab import pcap
-from vpm.lab.bench.paths import Tally, address_bytes, hosts, on_wire
+from vpm.lab.bench import mix
+from vpm.lab.bench.paths import Tally, address_bytes, join
 from vpm.lab.bench.rig import spraying
+from vpm.lab.bench.table import LAB_PREFIXES
 from vpm.lab.bench.usage import running_ns
 from vpm.lab.netns import Node
 from vpm.protocol.records import Array
@@ -22,6 +25,7 @@ from vpm.protocol.records import Array
 BURST_FRAMES = 2048
 
 _PACING_S = 0.2
+_SPARE_ROWS = 1514 // mix.SNAP_BYTES
 _SOL_PACKET, _PACKET_QDISC_BYPASS = 263, 20
 _PROG_GET_FD_BY_ID = 13
 # A struct mmsghdr is 8 words, of which these two give the data.
@@ -34,12 +38,12 @@ def tally_of_laps(schedule: Array, frames: int) -> Tally:
 
 
 class Generator(ABC):
-    """Goes round and round a schedule, which is an array of paths. No two frames are alike."""
+    """Goes round and round a schedule, with other bytes in each lap."""
 
     sent = 0
 
     @abstractmethod
-    def send(self, frames: int) -> object:
+    def send(self, frames: int) -> None:
         """At least this many, as fast as this CPU can."""
 
     @abstractmethod
@@ -55,85 +59,87 @@ class Generator(ABC):
         return (self.sent - before) / elapsed
 
 
-@dataclass(frozen=True)
-class Outlet:
-    """An interface of the sender's node, and the MAC address to send to."""
-
-    interface: str
-    mac: str
-    # Whether source and destination change places.
-    backwards: bool = False
-
-
 class WireGenerator(Generator):
-    """Sends the same burst through each outlet in turn, from packet sockets.
+    """Sends the same burst through each router in turn, from packet sockets.
+
+    `routers` are pairs of the node's interfaces: for eastward frames, and for westward ones. The
+    schedule is RECORDs of the mix, whose times are ignored.
 
     A veth carries each frame to its end, in softirqs on this CPU, before the next is sent. So the
     time that a burst takes is all that it cost in the kernel.
     """
 
-    def __init__(self, node: Node, outlets: Sequence[Outlet], schedule: Array) -> None:
-        self._outlets, self._sockets = outlets, []
-        for outlet in outlets:
-            opened = node.call(socket.socket, socket.AF_PACKET, socket.SOCK_RAW, 0)
-            node.lab.defer(opened.close)
-            opened.setsockopt(_SOL_PACKET, _PACKET_QDISC_BYPASS, 1)
-            opened.bind((outlet.interface, 0))
-            self._sockets.append(opened)
+    def __init__(self, node: Node, routers: Sequence[tuple[str, str]], schedule: Array) -> None:
+        self._schedule, self._earlier, self._since = schedule, Tally(), 0
+        self.follow(schedule)
+        self._sockets = [[_open(node, name) for name in pair] for pair in routers]
         self._libc = ctypes.CDLL(None, use_errno=True)
-        self._frames = np.zeros((BURST_FRAMES, pcap.FRAME_BYTES), "u1")
-        self._vectors = np.full((BURST_FRAMES, 2), pcap.FRAME_BYTES, "u8")
-        self._vectors[:, 0] = _row_addresses(self._frames)
+        # A frame's payload is whatever rows follow its own.
+        self._frames = np.zeros((BURST_FRAMES + _SPARE_ROWS, mix.SNAP_BYTES), "u1")
+        self._vectors = np.zeros((BURST_FRAMES, 2), "u8")
+        self._vectors[:, 0] = _row_addresses(self._frames[:BURST_FRAMES])
         self._messages = np.zeros((BURST_FRAMES, _MESSAGE_WORDS), "u8")
         self._messages[:, _VECTOR] = _row_addresses(self._vectors)
         self._messages[:, _VECTOR_LENGTH] = 1
         self._rng = np.random.default_rng(0)
-        self._schedule, self._earlier, self._since = schedule, Tally(), 0
-        self.follow(schedule)
 
     def follow(self, schedule: Array) -> None:
         """Goes on with another schedule."""
-        if not on_wire(schedule):
-            raise ValueError("only paths inside 198.18.0.0/15 may go on a wire")
+        if not np.isin([schedule["src"], schedule["dst"]], _lab_codes()).all():
+            raise ValueError("only paths between the lab's own prefixes may go on a wire")
         self._earlier, self._since, self._schedule = self.truth(), self.sent, schedule
 
     def truth(self) -> Tally:
-        """What went through each outlet, before any turning backwards."""
-        return self._earlier + tally_of_laps(self._schedule, self.sent - self._since)
+        """What went through each router."""
+        paths = join(self._schedule["src"], self._schedule["dst"])
+        return self._earlier + tally_of_laps(paths, self.sent - self._since)
 
-    def send(self, frames: int) -> Array:
-        """Returns the nanoseconds a frame, by round and outlet."""
-        return np.array([self._round() for _ in range(0, frames, BURST_FRAMES)])
+    def send(self, frames: int) -> None:
+        for _ in range(0, frames, BURST_FRAMES):
+            self.round()
 
-    def _round(self) -> Array:
-        serials = self.sent + np.arange(BURST_FRAMES)
-        ends = hosts(self._schedule[(serials - self._since) % len(self._schedule)])
-        ways = {outlet.backwards for outlet in self._outlets}
-        frames = {way: pcap.udp_frames(serials, *ends[:: -1 if way else 1]) for way in ways}
-        times = np.zeros(len(self._outlets))
-        # Shuffled, so that no outlet always finds the caches as one other left them.
+    def round(self) -> Array:
+        """Sends BURST_FRAMES. Returns the nanoseconds that they took, by router and direction."""
+        laps, rows = np.divmod(
+            self.sent - self._since + np.arange(BURST_FRAMES), len(self._schedule)
+        )
+        records = self._schedule.take(rows)
+        records["digest"] += laps.astype("u8")
+        west = mix.goes_west(records)
+        heads, lengths = mix.frames(records.take(np.argsort(west, kind="stable")))
+        self._frames[:BURST_FRAMES], self._vectors[:, 1] = heads, lengths
+        bounds = 0, BURST_FRAMES - int(west.sum()), BURST_FRAMES
+        times = np.zeros((len(self._sockets), 2))
+        # Shuffled, so that no router always finds the caches as one other left them.
         for number in self._rng.permutation(len(times)):
-            outlet = self._outlets[number]
-            self._frames[:] = frames[outlet.backwards]
-            self._frames[:, :6] = list(_mac_bytes(outlet.mac))
-            began = running_ns()
-            self._burst(self._sockets[number].fileno())
-            times[number] = running_ns() - began
+            for way, opened in enumerate(self._sockets[number]):
+                began = running_ns()
+                self._burst(opened.fileno(), *bounds[way : way + 2])
+                times[number, way] = running_ns() - began
         self.sent += BURST_FRAMES
-        return times / BURST_FRAMES
+        return times
 
-    def _burst(self, descriptor: int) -> None:
-        done = 0
-        while done < BURST_FRAMES:
-            first = ctypes.c_void_p(self._messages[done:].ctypes.data)
-            taken = self._libc.sendmmsg(descriptor, first, BURST_FRAMES - done, 0)
+    def _burst(self, descriptor: int, start: int, end: int) -> None:
+        while start < end:
+            first = ctypes.c_void_p(self._messages[start:].ctypes.data)
+            taken = self._libc.sendmmsg(descriptor, first, end - start, 0)
             if taken < 0:
                 raise last_error()
-            done += taken
+            start += taken
 
 
-def _mac_bytes(mac: str) -> bytes:
-    return bytes.fromhex(mac.replace(":", ""))
+@cache
+def _lab_codes() -> Array:
+    table = PrefixTable.of(LAB_PREFIXES)
+    return np.asarray(table.codes[table.describe(table.codes)["address"].any(axis=1)])
+
+
+def _open(node: Node, interface: str) -> socket.socket:
+    opened = node.call(socket.socket, socket.AF_PACKET, socket.SOCK_RAW, 0)
+    node.lab.defer(opened.close)
+    opened.setsockopt(_SOL_PACKET, _PACKET_QDISC_BYPASS, 1)
+    opened.bind((interface, 0))
+    return opened
 
 
 def _row_addresses(rows: Array) -> Array:
@@ -154,7 +160,7 @@ class DirectGenerator(Generator):
         node.lab.defer(stack.close)
         program = stack.enter_context(Descriptor(number))
         self._spray = stack.enter_context(spraying(program, address_bytes(schedule)))
-        self._schedule, self._mac = schedule, _mac_bytes(node.mac(interface))
+        self._schedule, self._mac = schedule, bytes.fromhex(node.mac(interface).replace(":", ""))
 
     def truth(self) -> Tally:
         return tally_of_laps(self._schedule, self.sent)

@@ -1,99 +1,94 @@
 """The kernel programs' time and memory, by BPF_PROG_TEST_RUN. No frame leaves the test."""
 
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from typing import NamedTuple
 
 import numpy as np
 
-from vpm.lab import pcap
-from vpm.lab.bench import paths, usage
+from vpm.lab.bench import mix, paths, usage
 from vpm.lab.bench.bench import Bench, pinned
+from vpm.lab.bench.generator import tally_of_laps
 from vpm.lab.bench.paths import Tally
 from vpm.lab.bench.results import Section, Target
-from vpm.lab.bench.rig import EmptyPrograms, Rig, spraying
-from vpm.protocol.records import Array, Counts, Packets
+from vpm.lab.bench.rig import EmptyPrograms, Rig, floor, spraying
+from vpm.protocol.records import Array
 
-ONE_PATH = Target("at most", 5, 3)
-MANY_PATHS = Target("at most", 20, 8)
+ONE_PATH = Target("at most", 1.3, 1.1)
+MANY_PATHS = Target("at most", 1.8, 1.3)
 
-_PAPER_PATH_BYTES = 20
-
-
-def _frame(path: Array) -> bytes:
-    return pcap.udp_frames(np.arange(1), *paths.hosts(path[:1])).tobytes()
+# That of format 2.
+_DIGEST_VERSION = 2
 
 
-def _drain(rig: Rig) -> tuple[Tally, int]:
-    """What the rings held, and the CPU time that reading them took."""
-    parts, spent_ns, began = [], 0, time.thread_time_ns()
-    for event in rig.poll():
-        spent_ns += time.thread_time_ns() - began
-        if isinstance(event, Packets):
-            rows, packets = event.records, np.ones(len(event.records))
-        elif isinstance(event, Counts):
-            rows, packets = event.counts, event.counts["packets"].copy()
-        else:
-            continue
-        parts.append((paths.join(rows["src"], rows["dst"]), packets))
-        began = time.thread_time_ns()
-    return Tally(*map(np.concatenate, zip(*parts, strict=True))), spent_ns
+class _Case(NamedTuple):
+    name: str
+    frame: bytes
+    # Each packet's path, and the addresses that it is given.
+    paths: Array
+    addresses: Array
+    target: Target | None = None
 
 
-def _mixes(bench: Bench) -> Iterator[tuple[str, Array, Target | None]]:
+def _cases(bench: Bench) -> Iterator[_Case]:
     many = bench.table.paths(bench.many_paths)
-    yield "1 path", many[:1], ONE_PATH
-    yield f"{len(many):,} paths", many, MANY_PATHS
-    yield "skewed mix", paths.skewed(many), None
+    addresses, ipv4, ipv6 = paths.address_bytes(many), mix.ack(ipv6=False), mix.ack(ipv6=True)
+    yield _Case("1 path", ipv4, many[:1], addresses[:1], ONE_PATH)
+    yield _Case(f"{len(many):,} paths", ipv4, many, addresses, MANY_PATHS)
+    many, addresses = bench.table.ipv6_paths(bench.many_paths)
+    yield _Case("1 IPv6 path", ipv6, many[:1], addresses[:1])
+    yield _Case(f"{len(many):,} IPv6 paths", ipv6, many, addresses)
 
 
-def _time(bench: Bench, section: Section, mix: str, schedule: Array, target: Target | None) -> None:
+def _time(bench: Bench, section: Section, rig: Rig, case: _Case) -> None:
+    """One frame is repeated. For many paths, a program before each arm changes its addresses."""
+    start = mix.ETHERNET_BYTES + (12 if case.addresses.shape[1] == 8 else 8)
+    hosts = case.addresses[0].tobytes()
+    frame = case.frame[:start] + hosts + case.frame[start + len(hosts) :]
+    # As many as the ring holds, so that none takes the way of overload.
+    repeat, one = bench.size(rig.datapath.ring_bytes // 40, quick=10_000), len(case.paths) == 1
     with ExitStack() as stack:
-        rig = stack.enter_context(Rig(bench.table.table))
         empty = stack.enter_context(EmptyPrograms().xdp())
-        # As many as the ring holds, so that none takes the way of overload.
-        repeat = bench.size(rig.datapath.ring_bytes // 40, quick=10_000)
-        arms = [empty, empty, rig.xdp]
-        if len(schedule) > 1:
-            addresses = paths.address_bytes(schedule)
-            arms[1:] = [stack.enter_context(spraying(arm, addresses)) for arm in arms[1:]]
-        frame, counted, rows = _frame(schedule), Tally(), []
+        arms = {"empty": empty, "floor": stack.enter_context(floor())[0]}
+        if one:
+            arms |= {"xdp": rig.xdp, "tap": rig.tap}
+        else:
+            for name, program in ("sprayed", empty), ("xdp", rig.xdp):
+                arms[name] = stack.enter_context(spraying(program, case.addresses))
+        counted, rows = Tally(), []
         for _ in range(3 * bench.runs):
-            times = [arm.run(frame, repeat)[1] for arm in arms]
-            tally, reading_ns = _drain(rig)
-            counted += tally
-            rows.append([*times, reading_ns / repeat])
-    bare, baseline, ours, reading = np.transpose(rows)
-    # Changing the addresses is the test's work, not the program's.
-    ours -= baseline - bare if len(schedule) > 1 else 0
-    section.add(f"{mix}: against an empty XDP program", "x", ours / bare, target)
-    section.add(f"{mix}: VPM's XDP program", "ns", ours)
-    section.add(f"{mix}: an empty XDP program", "ns", bare)
-    section.add(f"{mix}: reading the ring", "ns", reading)
-    section.check_counts(mix, counted, Tally(np.resize(schedule, len(rows) * repeat)))
+            row = []
+            for program in arms.values():
+                row.append(program.run(frame, repeat)[1])
+                counted += mix.tally(rig.records())
+            rows.append(row)
+    times = dict(zip(arms, np.transpose(rows), strict=True))
+    if not one:
+        # Changing the addresses is the test's work, not the program's.
+        times["xdp"] -= times["sprayed"] - times["empty"]
+    ratios = times["xdp"] / times["floor"]
+    section.add(f"{case.name}: XDP against the clock and a hash", "x", ratios, case.target)
+    for arm, name in {"xdp": "XDP", "tap": "the tap", "floor": "the clock and a hash"}.items():
+        if arm in times:
+            section.add(f"{case.name}: {name}", "ns", times[arm])
+    sent = len(rows) * repeat * (2 if one else 1)
+    section.check_counts(case.name, counted, tally_of_laps(case.paths, sent))
 
 
-def _state(bench: Bench, section: Section) -> None:
-    many = bench.table.paths(bench.many_paths)
-    frame = _frame(many)
-    with (
-        Rig(bench.table.table) as rig,
-        spraying(rig.xdp, paths.address_bytes(many)) as spray,
-    ):
+def _full_ring(bench: Bench, section: Section, rig: Rig) -> None:
+    many, frame = bench.table.paths(bench.many_paths), mix.ack(ipv6=False)
+    with spraying(rig.xdp, paths.address_bytes(many)) as spray:
         before = usage.map_bytes()
-        spray.run(frame, min(len(many), rig.datapath.ring_bytes // 40))
-        section.add("kernel state a path", "bytes", [(usage.map_bytes() - before) / len(many)])
         while not rig.datapath.spilled():
             spray.run(frame, 10 * len(many))
         spray.run(frame, len(many))
-        full = (usage.map_bytes() - before) / len(many)
-        section.add("kernel state a path, while the ring is full", "bytes", [full])
-        section.add("a packet while the ring is full", "ns", [spray.run(frame, len(many))[1]])
-    section.notes.append(f"the paper allows {_PAPER_PATH_BYTES} bytes a path")
+        held = (usage.map_bytes() - before) / len(many)
+        section.add("while the ring is full: kernel state a path", "bytes", [held])
+        section.add("while the ring is full: a packet", "ns", [spray.run(frame, len(many))[1]])
 
 
 def run(bench: Bench, section: Section) -> None:
-    with pinned(bench.packet_cpu):
-        for mix in _mixes(bench):
-            _time(bench, section, *mix)
-        _state(bench, section)
+    with pinned(bench.packet_cpu), Rig(bench.table.table, digest_version=_DIGEST_VERSION) as rig:
+        for case in _cases(bench):
+            _time(bench, section, rig, case)
+        _full_ring(bench, section, rig)

@@ -17,6 +17,7 @@ from vpm.protocol.records import Array
 
 # Of each frame, enough for a digest and a flow exporter.
 SNAP_BYTES = 96
+ETHERNET_BYTES = 14
 ROUTER_MAC = "02:00:00:00:00:02"
 
 _TCP, _UDP = 6, 17
@@ -30,7 +31,7 @@ _SHAPES = (
     (_UDP, 8, 1200),
     (_UDP, 8, 64),
 )
-_ETHERNET_BYTES, _IP_BYTES, _SHORTEST_FRAME_BYTES = 14, (20, 40), 60
+_IP_BYTES, _SHORTEST_FRAME_BYTES = (20, 40), 60
 _CHUNK = 1 << 16
 
 
@@ -68,7 +69,7 @@ def _template(is_ipv6: bool, protocol: int, header: int, payload: int) -> tuple[
     else:
         transport = struct.pack("!HHH2x", 49152, 443, length)
     macs = bytes.fromhex(f"{ROUTER_MAC.replace(':', '')} 020000000001")
-    size = max(_SHORTEST_FRAME_BYTES, _ETHERNET_BYTES + _IP_BYTES[is_ipv6] + length)
+    size = max(_SHORTEST_FRAME_BYTES, ETHERNET_BYTES + _IP_BYTES[is_ipv6] + length)
     return (macs + ip + transport).ljust(SNAP_BYTES, b"\0"), size
 
 
@@ -78,6 +79,12 @@ _HEADS, _SIZES = zip(
 _TEMPLATES = np.frombuffer(b"".join(_HEADS), "u1").reshape(-1, SNAP_BYTES)
 _LENGTHS = np.array(_SIZES)
 _IS_UDP = np.array([protocol == _UDP for protocol, _, _ in _SHAPES])
+
+
+def ack(*, ipv6: bool) -> bytes:
+    """The commonest frame, without addresses."""
+    head, size = _template(ipv6, *_SHAPES[0])
+    return head[:size]
 
 
 def _column(frames: Array, offset: int, dtype: str) -> Array:
@@ -107,7 +114,7 @@ def frames(records: Array) -> tuple[Array, Array]:
             _column(some, 18, ">u2")[:] = digests[rows] >> 16
             pcap.set_checksums(some)
         # TCP's sequence and acknowledgement numbers, or the start of UDP's payload.
-        transport, is_udp = _ETHERNET_BYTES + _IP_BYTES[version], _IS_UDP[shapes[rows]]
+        transport, is_udp = ETHERNET_BYTES + _IP_BYTES[version], _IS_UDP[shapes[rows]]
         for at, chosen in (4, ~is_udp), (8, is_udp):
             np.copyto(_column(some, transport + at, "u8"), digests[rows], where=chosen)
         made[rows] = some

@@ -34,10 +34,6 @@ def split(paths: Array) -> tuple[Array, Array]:
     return paths >> _HALF, paths & _LOW
 
 
-def backwards(paths: Array) -> Array:
-    return join(*reversed(split(paths)))
-
-
 def eastward(count: int) -> Array:
     """Up to 65,536 paths from /24s of 198.18.0.0/16 to /24s of 198.19.0.0/16, shuffled."""
     number = np.random.default_rng(0).permutation(1 << 16)[:count]
@@ -54,10 +50,6 @@ def skewed(paths: Array) -> Array:
     """A schedule in which path n's share goes as 1/n."""
     shares = 1 / np.arange(1, len(paths) + 1)
     return np.random.default_rng(0).choice(paths, _SKEWED_ROWS, p=shares / shares.sum())
-
-
-def on_wire(paths: Array) -> bool:
-    return all(bool((addresses >> np.uint64(17) == WEST >> 17).all()) for addresses in split(paths))
 
 
 def hosts(paths: Array) -> tuple[Array, Array]:

@@ -1,13 +1,11 @@
-"""The flow exporters that VPM is measured against, set up to be as cheap as they can be.
+"""The flow exporter that VPM is measured against, set up to be as cheap as it can be.
 
-Each sees every packet, keeps one flow for each pair of hosts, has room for all of them, and
-exports IPFIX to its namespace's loopback. No flow expires during a live run.
+It sees every packet, keeps one flow for each pair of hosts, has room for all of them, and exports
+IPFIX to its namespace's loopback. No flow expires during a live run.
 """
 
 import re
-import signal
 import socket
-import subprocess
 from pathlib import Path
 
 from vpm.lab.netns import LabError, Node, wait_until
@@ -16,20 +14,6 @@ _COLLECTOR = ("127.0.0.1", 9995)
 _MAX_FLOWS = 400_000
 _BUFFER_BYTES = 64 << 20
 _PATIENCE_S = 60
-
-_PMACCTD = f"""\
-daemonize: false
-promisc: false
-snaplen: 128
-pmacctd_pipe_size: {_BUFFER_BYTES}
-plugins: nfprobe
-aggregate: src_host, dst_host
-plugin_buffer_size: {_BUFFER_BYTES // 1024}
-plugin_pipe_size: {_BUFFER_BYTES}
-nfprobe_receiver: {_COLLECTOR[0]}:{_COLLECTOR[1]}
-nfprobe_version: 10
-nfprobe_maxflows: {_MAX_FLOWS}
-"""
 
 
 def open_collector(node: Node) -> None:
@@ -49,19 +33,13 @@ def softflowd_packets(output: str) -> int:
     return int(counts[-1]) if counts else 0
 
 
-class Peer:
+class Softflowd:
     """Starts at once."""
 
-    def __init__(self, name: str, node: Node, interface: str, folder: Path) -> None:
-        self.name, self._node, self._log = name, node, folder / f"{name}.log"
-        self._control = folder / "control"
-        if name == "softflowd":
-            command = softflowd("-i", interface, "-N", "-B", _BUFFER_BYTES, "-c", self._control)
-        else:
-            settings = folder / "pmacctd.conf"
-            settings.write_text(f"{_PMACCTD}pcap_interface: {interface}\n")
-            command = ("pmacctd", "-f", settings)
-        open_collector(node)
+    def __init__(self, node: Node, interface: str, folder: Path) -> None:
+        self._node, self._log, self._control = node, folder / "log", folder / "control"
+        self._index = node.link(interface)["ifindex"]
+        command = softflowd("-i", interface, "-N", "-B", _BUFFER_BYTES, "-c", self._control)
         with self._log.open("w") as log:
             self.process = node.start(*command, stdout=log, stderr=log)
 
@@ -69,23 +47,14 @@ class Peer:
         def listening() -> bool:
             if self.process.poll() is not None:
                 last = self._log.read_text(errors="replace").strip().splitlines()[-1:]
-                raise LabError(": ".join([f"{self.name} did not start", *last]))
+                raise LabError(": ".join(["softflowd did not start", *last]))
             sockets = self._node.call(Path("/proc/thread-self/net/packet").read_text)
-            return " 0003 " in sockets
+            return bool(re.search(rf" 0003 +{self._index} ", sockets)) and self._control.exists()
 
-        wait_until(listening, f"{self.name} to start", _PATIENCE_S)
+        wait_until(listening, "softflowd to start", _PATIENCE_S)
 
     def stop(self) -> int:
         """Returns the number of packets that it says it took in."""
-        if self.name == "softflowd":
-            shown = self._node.run("softflowctl", "-c", self._control, "statistics")
-            self.process.kill()
-            return softflowd_packets(shown)
-        self.process.send_signal(signal.SIGINT)
-        try:
-            self.process.wait(_PATIENCE_S)
-        except subprocess.TimeoutExpired:
-            raise LabError(f"{self.name} does not stop; try again") from None
-        output = self._log.read_text(errors="replace")
-        counts = re.findall(r"received_packets=(\d+) dropped_packets=(\d+)", output)
-        return int(counts[-1][0]) - int(counts[-1][1]) if counts else 0
+        shown = self._node.run("softflowctl", "-c", self._control, "statistics")
+        self.process.kill()
+        return softflowd_packets(shown)

@@ -1,4 +1,4 @@
-"""The real programs with no interface, fed by BPF_PROG_TEST_RUN, and baselines that do nothing."""
+"""The real programs with no interface, fed by BPF_PROG_TEST_RUN, and their baselines."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -28,7 +28,7 @@ from vpm.protocol.records import (
 )
 
 _PROGRAMS = Path(__file__).with_name("programs.c")
-_PATHS, _PATH_COUNT = len(Symbol), len(Symbol) + 1
+_PATHS, _PATH_COUNT, _RESULT = range(len(Symbol), len(Symbol) + 3)
 _SPRAY_ROW_BYTES = 32
 
 
@@ -92,6 +92,16 @@ def attach_empty(interface: str, ingress: Ingress = "auto") -> closing[Attachmen
     with explained(f"attach to {interface}"):
         link = require_link(interface)
         return closing(Attachment(link, EmptyPrograms(), Stack(link, {}).sites(), ingress))
+
+
+@contextmanager
+def floor() -> Iterator[tuple[Program, Array]]:
+    """An XDP program that only reads the clock and hashes 47 bytes, and its last time and hash."""
+    key0, key1 = np.frombuffer(DEFAULT_DIGEST_KEY, "u8").tolist()
+    with Memory("result", 16) as result:
+        symbols: programs.Symbols = {Symbol.KEY0: key0, Symbol.KEY1: key1, _RESULT: result}
+        with programs.load("vpm_floor_xdp", symbols, _PROGRAMS) as program:
+            yield program, result.view().view("u8")
 
 
 @contextmanager

@@ -1,45 +1,72 @@
 """A router in a namespace, with both of its links leading to the generator's node."""
 
-from vpm.lab.agents import Agent
+from collections.abc import Iterator
+
+from vpm.lab.agents import VPM_AGENT, Agent, Service
 from vpm.lab.bench.bench import Bench, pinned
-from vpm.lab.bench.generator import Outlet
+from vpm.lab.bench.mix import ROUTER_MAC
+from vpm.lab.bench.peers import Softflowd, open_collector
+from vpm.lab.bench.table import LAB_PREFIXES
 from vpm.lab.netns import Node
 
-# Monitors watch this interface. Eastward packets enter by it, and westward ones leave by it.
+SIDES = ("west", "east")
+# A single HOP is here. Eastward packets enter by it, and westward ones leave by it.
 WATCHED = "west"
 
-_SIDES = {"west": "198.18", "east": "198.19"}
-# No interface has it, so the stack drops such a frame as soon as the taps have seen it.
+_GATEWAYS = {4: "198.19.255.254", 6: "fe80::1"}
+# No interface has it, so the generator's node drops what the router forwards.
 _NOBODY = "02:00:00:00:00:01"
+
+
+def _routes() -> Iterator[str]:
+    """The lower half of each prefix lies east, and the upper half west."""
+    for prefix in LAB_PREFIXES:
+        for half, side in zip(prefix.subnets(), reversed(SIDES), strict=True):
+            yield f"route add {half} via {_GATEWAYS[prefix.version]} dev {side} onlink\n"
 
 
 class Router:
     def __init__(self, source: Node, name: str) -> None:
-        self.node = node = source.lab.node(name)
-        self._source, self._name = source, name
-        for side, network in _SIDES.items():
-            source.lab.veth(source, f"{name}-{side}", node, side)
-            gateway = f"{network}.255.254"
-            node.neighbour(side, gateway, _NOBODY)
-            node.ip("route", "add", f"{network}.0.0/16", "via", gateway, "dev", side, "onlink")
-
-    def outlet(self, side: str, *, forwarded: bool = True) -> Outlet:
-        """An agent counts the frames that are not `forwarded` apart, as another host's."""
-        mac = self.node.mac(side) if forwarded else _NOBODY
-        return Outlet(f"{self._name}-{side}", mac, backwards=side != WATCHED)
-
-    def discard(self) -> None:
-        """Drops each packet from now on, once the monitors have seen it come in."""
-        for network in _SIDES.values():
-            self.node.ip("route", "replace", "blackhole", f"{network}.0.0/16")
+        self.node = node = source.lab.node(name, ipv6=True)
+        self._source = source
+        # So that it has said all that it will say before the frames are counted.
+        node.sysctl("ipv6/conf/default/mldv2_unsolicited_report_interval", 1)
+        # The generator's ends of the links.
+        self.inlets = f"{name}-west", f"{name}-east"
+        for side, inlet in zip(SIDES, self.inlets, strict=True):
+            source.lab.veth(source, inlet, node, side)
+            node.ip("link", "set", "dev", side, "address", ROUTER_MAC)
+            for gateway in _GATEWAYS.values():
+                node.neighbour(side, gateway, _NOBODY)
+        node.run("ip", "-batch", "-", stdin="".join(_routes()))
+        open_collector(node)
+        self._spoken = self._received()
 
     def delivered(self) -> int:
         """Frames that came out of the router, by the receiving interfaces' own counters."""
-        links = (self._source.link(f"{self._name}-{side}") for side in _SIDES)
-        return sum(link["stats64"]["rx"]["packets"] for link in links)
+        return self._received() - self._spoken
 
-    def start_agent(self, bench: Bench, *flags: object) -> Agent:
-        """With the defaults and the full table."""
-        table, folder = bench.table.file, bench.folder()
+    def _received(self) -> int:
+        return sum(self._source.link(name)["stats64"]["rx"]["packets"] for name in self.inlets)
+
+    def start_agent(self, bench: Bench, ingress: str) -> Agent:
+        """One HOP, with the defaults and the full table."""
+        flags = "--prefixes", bench.table.file, "--ingress", ingress
         with pinned(bench.monitor_cpu):
-            return Agent(self.node, WATCHED, 1, folder, "--prefixes", table, *flags)
+            return Agent(self.node, WATCHED, 1, bench.folder(), *flags)
+
+    def start_command(self, bench: Bench, ingress: str) -> Service:
+        """The one-router command on both interfaces, with the defaults and the full table."""
+        folder = bench.folder()
+        flags: list[object] = [
+            word for n, side in enumerate(SIDES, 1) for word in ("--iface", side, "--hop-id", n)
+        ]
+        flags += ["--store", folder / "store", "--prefixes", bench.table.file, "--ingress", ingress]
+        flags += bench.size([], quick=["--tick", "1s"])
+        with pinned(bench.monitor_cpu):
+            log = folder / "vpm-agent.log"
+            return Service(self.node, log, *VPM_AGENT, *flags, metrics_flag="--listen")
+
+    def start_softflowd(self, bench: Bench, side: str) -> Softflowd:
+        with pinned(bench.monitor_cpu):
+            return Softflowd(self.node, side, bench.folder())

@@ -1,16 +1,14 @@
-"""The live agent over time: its memory, overload, and the soak."""
+"""The live agent at rates that no veth carries: its memory, and overload."""
 
 import os
 import signal
 import time
 from pathlib import Path
 
-import numpy as np
-
 from vpm.lab.agents import Agent
 from vpm.lab.bench import paths, usage
 from vpm.lab.bench.bench import Bench, pinned
-from vpm.lab.bench.generator import DirectGenerator, Generator, WireGenerator
+from vpm.lab.bench.generator import DirectGenerator, Generator
 from vpm.lab.bench.results import Section, Target
 from vpm.lab.bench.router import WATCHED, Router
 from vpm.lab.bench.usage import MB
@@ -18,27 +16,16 @@ from vpm.lab.netns import Lab, wait_until
 from vpm.protocol.records import Array
 from vpm.store import open_source
 
-MEMORY = Target("at most", 400, 150)
-FLAT = Target("at most", 1.05)
+MEMORY = Target("at most", 250, 120)
 
 _DROPPED = "vpm_records_dropped_total"
-_STOPPED_S = 5
+_STOPPED_PPS = 1_000_000
 # Three times what the largest ring holds, so that even one spurt overflows it.
 _SPURT_FRAMES = 3 << 18
-_CHURN_S = 10
-
-
-def _on_wire(bench: Bench, lab: Lab, schedule: Array) -> tuple[Agent, WireGenerator]:
-    source = lab.node("source")
-    router = Router(source, "vpm")
-    router.discard()
-    agent = router.start_agent(bench)
-    agent.wait_ready()
-    return agent, WireGenerator(source, [router.outlet(WATCHED)], schedule)
 
 
 def _direct(bench: Bench, lab: Lab, schedule: Array) -> tuple[Agent, DirectGenerator]:
-    agent = Router(lab.node("source"), "vpm").start_agent(bench)
+    agent = Router(lab.node("source"), "vpm").start_agent(bench, "xdp")
     agent.wait_ready()
     return agent, DirectGenerator(agent.node, WATCHED, schedule)
 
@@ -59,7 +46,7 @@ def memory(bench: Bench, section: Section) -> None:
         usage.forget_peak(pid)
         with pinned(bench.packet_cpu):
             before = usage.cpu_ns(pid)
-            reached = generator.pace(rate_pps, bench.size(20, quick=1))
+            reached = generator.pace(rate_pps, bench.size(25, quick=1))
             spent_ns = usage.cpu_ns(pid) - before
         name = f"peak resident at {bench.many_paths:,} paths and {reached / 1e6:.2f} Mpps"
         section.add(name, "MB", [usage.peak_bytes(pid) / MB], MEMORY)
@@ -113,12 +100,11 @@ def _renice(pid: int, niceness: int) -> None:
 def overload(bench: Bench, section: Section) -> None:
     schedule = paths.skewed(paths.anywhere(bench.many_paths))
     with Lab() as lab:
-        agent, generator = _on_wire(bench, lab, schedule)
+        agent, generator = _direct(bench, lab, schedule)
         agent.process.send_signal(signal.SIGSTOP)
         with pinned(bench.packet_cpu):
-            section.add(
-                "stopped: offered", "Mpps", [_flood(generator, bench.size(_STOPPED_S, quick=1))]
-            )
+            offered_pps = generator.pace(_STOPPED_PPS, bench.size(5, quick=1))
+        section.add("stopped: offered", "Mpps", [offered_pps / 1e6])
         agent.process.send_signal(signal.SIGCONT)
         _recover(bench, section, "stopped", agent, generator)
     with Lab() as lab:
@@ -130,29 +116,3 @@ def overload(bench: Bench, section: Section) -> None:
             section.add("starved: offered", "Mpps", [_flood(direct, bench.size(5, quick=2))])
         _renice(agent.process.pid, 0)
         _recover(bench, section, "starved", agent, direct)
-
-
-def soak(bench: Bench, section: Section) -> None:
-    """Every ten seconds, a tenth of the paths fall silent and as many new ones begin."""
-    everywhere, held = paths.anywhere(1 << 18), bench.size(50_000, quick=2000)
-    steps, step_s = bench.size((20 * 60 // _CHURN_S, _CHURN_S), quick=(4, 0.5))
-    rate_pps, resident = bench.size(50_000, quick=10_000), []
-    with Lab() as lab:
-        agent, generator = _on_wire(bench, lab, everywhere[:held])
-        for step in range(steps):
-            generator.follow(np.roll(everywhere, -step * (held // 10))[:held])
-            usage.forget_peak(agent.process.pid)
-            generator.pace(rate_pps, step_s)
-            resident.append(usage.peak_bytes(agent.process.pid) / MB)
-        quarters = np.array_split(resident, 4)
-        for number, quarter in enumerate(quarters, 1):
-            section.add(f"resident in quarter {number}", "MB", quarter)
-        growth = np.median(quarters[3]) / np.median(quarters[1])
-        section.add("last quarter against the second", "x", [growth], FLAT)
-        section.add("paths held at the end", "", [agent.metric("vpm_paths")])
-        section.add("signed bytes", "MB", [agent.metric("vpm_receipt_bytes_total") / MB])
-        section.notes.append(
-            f"{steps * step_s:g} s at {rate_pps:,} packets a second on {held:,} paths, "
-            f"a tenth of them replaced every {step_s:g} s"
-        )
-        _finish(section, "receipts", agent, generator)

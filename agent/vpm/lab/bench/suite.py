@@ -12,7 +12,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
-from vpm.lab.bench import floods, kernel, live, replay, running, userspace, verifying
+from vpm.lab.bench import floods, kernel, live, one_router, replay, running, userspace, verifying
 from vpm.lab.bench.bench import Bench
 from vpm.lab.bench.results import Results, Section
 from vpm.protocol.errors import InputError
@@ -27,10 +27,13 @@ class Benchmark(NamedTuple):
 
 BENCHMARKS = {
     "live": Benchmark(
-        live.run, "CPU added to a live packet, and forwarding rate", True, ("softflowd", "pmacctd")
+        live.run, "CPU added to a live packet, and forwarding rate", True, ("softflowd",)
+    ),
+    "router": Benchmark(
+        one_router.run, "the one-router command, verifying included", True, ("softflowd",)
     ),
     "replay": Benchmark(replay.run, "reading capture files", True, ("softflowd",)),
-    "kernel": Benchmark(kernel.run, "the XDP program's time and memory", True),
+    "kernel": Benchmark(kernel.run, "the kernel programs' time and memory", True),
     "engine": Benchmark(userspace.engine, "records that one core keeps up with"),
     "wire": Benchmark(userspace.wire, "the size of signed receipts"),
     "memory": Benchmark(running.memory, "the live agent's memory", True),
@@ -38,7 +41,9 @@ BENCHMARKS = {
     "scaling": Benchmark(userspace.scaling, "the agent with ten times the packets, paths or time"),
     "overload": Benchmark(running.overload, "the live agent stopped, and above its capacity", True),
     "floods": Benchmark(floods.run, "new paths, crafted cuts and crafted markers"),
-    "soak": Benchmark(running.soak, "20 minutes of path churn; runs only if named", True),
+    "soak": Benchmark(
+        one_router.soak, "the one-router command for 20 minutes; only if named", True
+    ),
 }
 DEFAULT = tuple(name for name in BENCHMARKS if name != "soak")
 
@@ -61,7 +66,7 @@ def _refuse_early(names: Sequence[str]) -> None:
         for program in BENCHMARKS[name].programs:
             if not shutil.which(program, path=search):
                 raise InputError(
-                    f"the {name} benchmark needs {program}; run `apt install softflowd pmacct`"
+                    f"the {name} benchmark needs {program}; run `apt install {program}`"
                 )
 
 
@@ -69,6 +74,7 @@ def run(
     names: Sequence[str],
     prefixes: Path | None = None,
     quick: bool = False,
+    soak_s: float | None = None,
     started: Callable[[Results], None] = lambda results: None,
     finished: Callable[[Section], None] = lambda section: None,
 ) -> Results:
@@ -78,7 +84,7 @@ def run(
         before = signal.signal(signal.SIGTERM, signal.default_int_handler)
         stack.callback(signal.signal, signal.SIGTERM, before)
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="vpm-bench-"))
-        bench = Bench(Path(folder), prefixes, quick)
+        bench = Bench(Path(folder), prefixes, quick, soak_s)
         results = Results(version("vpm"), machine(), bench.table.description, quick, [])
         started(results)
         for name in names:

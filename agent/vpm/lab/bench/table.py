@@ -10,6 +10,7 @@ from vpm.capture.prefixes import load_table
 from vpm.capture.table import PrefixTable
 from vpm.lab.bench.paths import WEST, join
 from vpm.protocol.errors import InputError
+from vpm.protocol.facts import IPV6_LENGTH_BASE
 from vpm.protocol.receipts import prefix_text
 from vpm.protocol.records import Array
 from vpm.text import printable
@@ -38,6 +39,16 @@ class Table:
         plain = (prefixes["shape"] == 0) & (prefixes["length_code"] < 32)
         codes, rng = self.table.codes[plain], np.random.default_rng(0)
         return rng.permutation(np.unique(join(*rng.choice(codes, (2, 2 * count)))))[:count]
+
+    def ipv6_paths(self, count: int) -> tuple[Array, Array]:
+        """The same for IPv6, with the 32 bytes of a host at each end."""
+        prefixes, rng = self.table.describe(self.table.codes), np.random.default_rng(0)
+        lengths = prefixes["length_code"].astype("i8") - IPV6_LENGTH_BASE
+        plain = (prefixes["shape"] == 0) & (lengths > 0) & (lengths <= 48)
+        chosen = rng.choice(np.flatnonzero(plain), (count, 2))
+        hosts = prefixes["address"][chosen]
+        hosts[:, :, 6:] = rng.integers(256, size=(count, 2, 10))
+        return join(*self.table.codes[chosen].T), hosts.reshape(count, -1)
 
 
 def _generated(share: float) -> list[str]:

@@ -1,6 +1,7 @@
 """A process's CPU time and memory, as the kernel accounts for them."""
 
 import multiprocessing
+import os
 import re
 import signal
 import time
@@ -17,15 +18,30 @@ MB = 10**6
 Result = TypeVar("Result")
 
 
-def cpu_ns(pid: int) -> int:
-    """User and system time of every thread that lives, and of every child's."""
-    total = 0
-    for task in Path(f"/proc/{pid}/task").glob("*"):
+def children(pid: int) -> list[int]:
+    found: list[int] = []
+    for listed in Path(f"/proc/{pid}/task").glob("*/children"):
         # A thread that served a scrape may just have ended.
         with suppress(FileNotFoundError, ProcessLookupError):
-            total += int((task / "schedstat").read_text().split()[0])
-            total += sum(map(cpu_ns, map(int, (task / "children").read_text().split())))
-    return total
+            found += map(int, listed.read_text().split())
+    return sorted(found)
+
+
+def family(pid: int) -> list[int]:
+    """The process, and then all that live below it."""
+    return [pid, *(each for child in children(pid) for each in family(child))]
+
+
+def _own_cpu_ns(pid: int) -> int:
+    """User and system time, with that of the threads and the children that have ended."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    reaped_ns = (int(fields[13]) + int(fields[14])) * 10**9 // os.sysconf("SC_CLK_TCK")
+    # What clock_getcpuclockid(3) gives.
+    return time.clock_gettime_ns(~pid << 3 | 2) + reaped_ns
+
+
+def cpu_ns(pid: int) -> int:
+    return sum(map(_own_cpu_ns, family(pid)))
 
 
 def running_ns() -> int:

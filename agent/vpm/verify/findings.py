@@ -1,7 +1,7 @@
 """What the verifier concludes. Field names are the keys of `vpm verify --json`."""
 
 from enum import StrEnum
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct, field
 
@@ -44,6 +44,14 @@ class Figures(Struct, frozen=True, kw_only=True):
 
 class PathFigures(Figures, frozen=True, kw_only=True):
     path: Path
+    # From a ledger: the figures are only of the periods in which it was among the worst.
+    partial: bool = False
+
+
+class SampledPath(PathFigures, frozen=True, kw_only=True):
+    """For a ledger alone, with the samples in place of their quantiles."""
+
+    delays: Any
 
 
 class IntervalFigures(Figures, frozen=True, kw_only=True):
@@ -163,6 +171,8 @@ class SlaResult(Struct, frozen=True, kw_only=True):
     estimate: float | None = None
     low: float | None = None
     high: float | None = None
+    # By the estimate, the share of the term's allowance that is left. Below 0, it is overspent.
+    budget_left: float | None = None
 
 
 class HopSummary(Struct, frozen=True, kw_only=True):
@@ -194,6 +204,10 @@ class Findings(Struct, frozen=True, kw_only=True):
     warnings: list[str]
     domains: list[Total] = []
     links: list[Total] = []
+    # A ledger knows no count of batches, and its `path_count` is the least that there were.
+    from_ledger: bool = False
+    # The receipts behind a ledger's figures before this time are gone.
+    receipts_from_ns: int | None = None
 
     @property
     def exit_status(self) -> int:

@@ -6,7 +6,7 @@ from ipaddress import IPv4Network, IPv6Network
 from vpm.verify.contracts.term import SlaTerm
 from vpm.verify.spans import FOREVER
 
-__all__ = ["Options", "SlaTerm", "Topology"]
+__all__ = ["Mergeable", "Options", "SlaTerm", "Topology"]
 
 
 @dataclass(frozen=True)
@@ -46,3 +46,18 @@ class Options:
     def period(self) -> tuple[int, int]:
         start, end = self.start_ns, self.end_ns
         return -FOREVER if start is None else start, FOREVER if end is None else end
+
+    @property
+    def sliced(self) -> bool:
+        """Whether what terms are judged on must be kept."""
+        return bool(self.sla)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mergeable(Options):
+    """Asks for what can be added to other periods', in place of what is only read: samples in
+    place of paths' quantiles, and counts with their times in place of the terms' verdicts."""
+
+    @property
+    def sliced(self) -> bool:
+        return True

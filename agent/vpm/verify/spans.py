@@ -1,6 +1,7 @@
 """Sets of periods."""
 
 from bisect import bisect_left, bisect_right
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -27,6 +28,27 @@ class Spans:
         self.starts: list[int] = []
         self.ends: list[int] = []
         self.limit = limit
+
+    @staticmethod
+    def of(periods: Iterable[tuple[int, int]], limit: int = 65_536) -> "Spans":
+        spans = Spans(limit)
+        for start, end in periods:
+            spans.add(start, end)
+        return spans
+
+    @staticmethod
+    def union(all_spans: Iterable["Spans"]) -> "Spans":
+        return Spans.of(period for spans in all_spans for period in spans.periods())
+
+    def periods(self, start: int = -FOREVER, end: int = FOREVER) -> list[tuple[int, int]]:
+        """Cut to these times."""
+        pairs = zip(self.starts, self.ends, strict=True)
+        return [(max(a, start), min(b, end)) for a, b in pairs if a < end and b > start]
+
+    def holes(self, start: int, end: int) -> list[tuple[int, int]]:
+        """The rest of a period."""
+        edges = [start, *(edge for period in self.periods(start, end) for edge in period), end]
+        return [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
 
     def __bool__(self) -> bool:
         return bool(self.starts)

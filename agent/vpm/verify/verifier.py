@@ -1,8 +1,8 @@
 """The verifier, top to bottom: the network, its links, its domains, and then the verdicts."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from math import inf
 from typing import Protocol, TypeVar
 
@@ -13,7 +13,7 @@ from vpm.verify.network.plan import Region
 from vpm.verify.network.structure import find_structure
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.network.unnamed import with_unnamed_siblings
-from vpm.verify.options import Options
+from vpm.verify.options import Mergeable, Options
 from vpm.verify.paths import BACKWARD, FORWARD
 from vpm.verify.region.results import compare_region
 from vpm.verify.region.task import Result, Task
@@ -41,6 +41,16 @@ def run_here(jobs: Sequence[Callable[[], T]]) -> list[T]:
 
 def verify(sources: Sequence[Source], options: Options | None = None) -> Findings:
     return Verification(sources, options or Options(), run_here).findings()
+
+
+@dataclass(frozen=True)
+class Ruled:
+    """The findings, and what they were made of."""
+
+    findings: Findings
+    court: Court
+    judged: Sequence[Judged]
+    options: Options
 
 
 class Verification:
@@ -105,6 +115,10 @@ class Verification:
         return [*self._links, *self._others, *self._outer.values()]
 
     def findings(self) -> Findings:
+        return self.ruled.findings
+
+    @cached_property
+    def ruled(self) -> Ruled:
         start, end = self._options.period
         start = max(start, min(line.start for line in self._lines))
         end = max(start, min(end, max(line.end for line in self._lines)))
@@ -139,7 +153,7 @@ class Verification:
         judged = [judge(court, each, self._outer.get(each.region.domain)) for each in results]
         outcomes, segments = _in_order(judged)
         totals = [each.total for each in judged if each.total]
-        return Findings(
+        findings = Findings(
             start_ns=start,
             end_ns=end,
             hops=[self._summary(hop, state, start, end) for hop, state in enumerate(states)],
@@ -152,6 +166,7 @@ class Verification:
             domains=[total for total in totals if total.kind == Kind.DOMAIN],
             links=[total for total in totals if total.kind == Kind.LINK and len(total.hops) > 2],
         )
+        return Ruled(findings, court, judged, self._options)
 
     def _summary(self, hop: int, clock: ClockState, start: int, end: int) -> HopSummary:
         line = self._lines[hop]
@@ -171,18 +186,18 @@ class Verification:
     def _judge_terms(
         self, court: Court, judged: Sequence[Judged], period: tuple[int, int]
     ) -> list[SlaResult]:
-        wanted = {term.domain for term in self._options.sla}
-        hearings = {
-            name: Hearing(court, each, period)
+        terms = () if isinstance(self._options, Mergeable) else self._options.sla
+        dossiers = {
+            name: Hearing(court, each, period).dossier()
             for each in judged
-            if (name := each.result.region.domain) in wanted
+            if (name := each.result.region.domain) in {term.domain for term in terms}
         }
         return [
             result
-            for term in self._options.sla
+            for term in terms
             for result in (
-                hearings[term.domain].results(term)
-                if term.domain in hearings
+                dossiers[term.domain].results(term)
+                if term.domain in dossiers
                 else [unmeasured(term, court.structure, court.ids)]
             )
         ]

@@ -19,6 +19,8 @@ class Part:
     slices: Slices
     # Added to every delay: the first for lower bounds, and the second for upper. May be infinite.
     slack_ms: tuple[float, float] = (0.0, 0.0)
+    # Whether it is already narrowed to the HOPs of the term that it is used for.
+    narrowed: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Groups, Sums, is_first
+from vpm.verify.columnar import Groups, Sums, is_first, order_by
 from vpm.verify.contracts.calendar import Calendar
 from vpm.verify.contracts.scope import Fit, PathFits, Prefixes
 from vpm.verify.contracts.term import SlaTerm
 from vpm.verify.delay.quantiles import WEIGHT, bins_of
-from vpm.verify.options import Options
+from vpm.verify.options import Mergeable, Options
 from vpm.verify.reasons import Reason
-from vpm.verify.spans import SECOND
+from vpm.verify.spans import FOREVER, SECOND
 
 # The columns of counts. AT_EDGES are those of UNVERIFIABLE that passed as an agent started or
 # stopped, or were still open. MAYBE packets were compared, but may or may not belong here.
@@ -70,6 +70,17 @@ class Slice:
     unproven: float = 0.0
     # For availability, by the number of an interval: how its counts differ from the one before's.
     steps: Sums = field(default_factory=lambda: Sums(6))
+    # Only where it is to be merged: counts that are not yet in any calendar, as `stretches` has.
+    dated: list[Array] = field(default_factory=list)
+
+
+def stretches(since: Array, until: Array, counts: Array) -> Array:
+    """Sums counts by the seconds in which they entered. A row is the first second, the second
+    after the last, and the counts."""
+    order = order_by(until, since)
+    since, until = since[order], until[order]
+    each = Groups(is_first(until, since))
+    return np.column_stack([since[each.starts], until[each.starts], each.sum(counts[order])])
 
 
 @dataclass(frozen=True)
@@ -88,6 +99,10 @@ class View:
         timed, by_intervals = term.within_ms is not None, term.kind == "availability"
         return View(term.calendar, Prefixes.of(term), timed, interval_s * by_intervals)
 
+    @staticmethod
+    def mergeable(prefixes: Prefixes | None) -> "View":
+        return View(Calendar(), prefixes, True, 0)
+
     def new_slice(self) -> Slice:
         return Slice(delays=Delays(_HOURLY_BITS if self.calendar.period == "hour" else _BITS))
 
@@ -104,6 +119,7 @@ def only_unverifiable(slices: Slices) -> Slices:
             found[view][period] = kept = Slice(piece.counts * wanted)
             numbers, changes = piece.steps.table()
             kept.steps.add(numbers, changes * wanted)
+            kept.dated = [rows * [1, 1, *wanted] for rows in piece.dated]
     return found
 
 
@@ -112,7 +128,10 @@ class Slicer:
 
     def __init__(self, options: Options, tick_ns: int, fits: PathFits) -> None:
         self._tick_ns, self._fits, self._start = tick_ns, fits, options.period[0]
-        views = (View.of(term, tick_ns) for term in options.sla)
+        views = [View.of(term, tick_ns) for term in options.sla]
+        self._mergeable = isinstance(options, Mergeable)
+        if self._mergeable:
+            views = [View.mergeable(None), *(View.mergeable(each.prefixes) for each in views)]
         self.slices: Slices = {view: defaultdict(view.new_slice) for view in views}
 
     def add(self, rows: Array) -> None:
@@ -126,33 +145,22 @@ class Slicer:
         counts[at_edges, AT_EDGES] = rows["packets"][at_edges]
         for view in self.slices:
             fit = self._fits.of(view.prefixes, rows["path"])
+            if self._mergeable:
+                self._add_dated(view, rows[fit != Fit.NO], counts[fit != Fit.NO], fit)
+                continue
             if self._tick_ns:
                 # A period that began before the report's may have lost its packets before it too.
                 fit = np.minimum(fit, np.where(rows["since"] < self._start, Fit.MAYBE, Fit.YES))
             at = np.flatnonzero(fit != Fit.NO)
-            self._add_counts(view, rows["since"][at], rows["end"][at], counts[at], fit[at])
+            dated = rows["since"][at], rows["end"][at], counts[at], fit[at]
+            add_counts(self.slices[view], view, *dated, ticked=bool(self._tick_ns))
 
-    def _add_counts(
-        self, view: View, starts: Array, ends: Array, counts: Array, fit: Array
-    ) -> None:
-        """What lies across the start of a period or the edge of a window may be on either side.
-        But the join's intervals keep to no clock, so each is of the period in which it ends."""
-        while len(ends):
-            earlier = ends.copy()
-            for period, inside in view.calendar.periods(ends):
-                at = np.flatnonzero(inside)
-                first, last = np.maximum(starts[at], period[0]), ends[at]
-                wholly, partly = view.calendar.counts(first, last)
-                if self._tick_ns:
-                    wholly &= starts[at] >= period[0]
-                sure = wholly & (fit[at] == Fit.YES)
-                if partly.any():
-                    rows = (each[partly] for each in (first, last, counts[at], sure))
-                    _count(self.slices[view][period], view.interval_s * SECOND, *rows)
-                earlier[at] = period[0] - 1
-            across = (starts <= earlier) & bool(self._tick_ns)
-            starts, ends, counts = starts[across], earlier[across], counts[across]
-            fit = np.full(len(ends), Fit.MAYBE)
+    def _add_dated(self, view: View, rows: Array, counts: Array, fit: Array) -> None:
+        if len(rows):
+            counts = np.where((fit[fit != Fit.NO] == Fit.YES)[:, None], counts, as_maybe(counts))
+            self.slices[view][-FOREVER, FOREVER].dated.append(
+                stretches(rows["since"] // SECOND, rows["end"] // SECOND + 1, counts)
+            )
 
     def _timed(self, paths: Array, times: Array) -> Iterator[tuple[Slice, Array, Array]]:
         """Each slice, the packets that belong in it, and those that may."""
@@ -187,6 +195,36 @@ class Slicer:
         for slices in self.slices.values():
             for piece in slices.values():
                 piece.untimed += for_each_timed * float(piece.delays.rows()[2][:, WEIGHT].sum())
+
+
+def add_counts(
+    slices: dict[tuple[int, int], Slice],
+    view: View,
+    starts: Array,
+    ends: Array,
+    counts: Array,
+    fit: Array,
+    *,
+    ticked: bool,
+) -> None:
+    """What lies across the start of a period or the edge of a window may be on either side.
+    But the join's intervals keep to no clock, so each is of the period in which it ends."""
+    while len(ends):
+        earlier = ends.copy()
+        for period, inside in view.calendar.periods(ends):
+            at = np.flatnonzero(inside)
+            first, last = np.maximum(starts[at], period[0]), ends[at]
+            wholly, partly = view.calendar.counts(first, last)
+            if ticked:
+                wholly &= starts[at] >= period[0]
+            sure = wholly & (fit[at] == Fit.YES)
+            if partly.any():
+                rows = (each[partly] for each in (first, last, counts[at], sure))
+                _count(slices[period], view.interval_s * SECOND, *rows)
+            earlier[at] = period[0] - 1
+        across = (starts <= earlier) & ticked
+        starts, ends, counts = starts[across], earlier[across], counts[across]
+        fit = np.full(len(ends), Fit.MAYBE)
 
 
 def _count(

@@ -214,7 +214,7 @@ def _count_unproven(context: Context, judged: Array) -> None:
 def count_markerless(context: Context) -> None:
     """A packet that no other follows closely has no marker, and so is never a sample."""
     judged = context.judged[(context.judged["reason"] == 0) & (context.judged["packets"][:, 1] > 0)]
-    if context.options.sla:
+    if context.options.sliced:
         _count_unproven(context, judged)
     columns = judged["path"], judged["way"], judged["isolated"], judged["packets"][:, 1]
     times = judged["first"].min(axis=1), judged["last"].max(axis=1)

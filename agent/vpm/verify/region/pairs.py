@@ -138,7 +138,7 @@ class Pairs:
         if len(ups) == len(downs) == 1:
             return self.tally(*ups, *downs).slicer
         hops = tuple(ups), tuple(downs)
-        if hops not in self.shared and self._options.sla and len(self.shared) < MAX_SHARED_SETS:
+        if hops not in self.shared and self._options.sliced and len(self.shared) < MAX_SHARED_SETS:
             self.shared[hops] = Slicer(self._options, self._ticks.tick_ns, self._fits)
         return self.shared.get(hops, self.rest.slicer)
 

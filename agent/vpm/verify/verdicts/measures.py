@@ -9,9 +9,10 @@ import numpy as np
 from vpm.protocol.receipts import leaf_key
 from vpm.verify import findings
 from vpm.verify.delay.bounds import mean_of
-from vpm.verify.delay.quantiles import WEIGHT, Distribution, Histograms
-from vpm.verify.findings import IntervalFigures, Kind, Path, PathFigures, Verdict
+from vpm.verify.delay.quantiles import UNKNOWN, WEIGHT, Distribution, Histograms
+from vpm.verify.findings import IntervalFigures, Kind, Path, PathFigures, SampledPath, Verdict
 from vpm.verify.network.timeline import STEP_SHADOW_NS
+from vpm.verify.options import Mergeable
 from vpm.verify.pair.context import Context
 from vpm.verify.reasons import NAMED, Reason
 from vpm.verify.spans import SECOND
@@ -74,7 +75,8 @@ def measure(context: Context, tally: Tally, accused: bool, shared: int = 0) -> d
         verdict = "inconsistent"
     elif not compared or tally.reasons[Reason.DISCARDED.code] or counts[Count.DISCARDED_SAMPLES]:
         verdict = "unverifiable"
-    quantiles = delays.quantiles(DISTRIBUTION_SHARES) if len(delays.bins) else []
+    merging = isinstance(context.options, Mergeable)
+    quantiles = delays.quantiles(DISTRIBUTION_SHARES) if len(delays.bins) and not merging else []
     return _figures(total, delays) | {
         "kind": pair.kind,
         "domain": pair.domain,
@@ -90,7 +92,7 @@ def measure(context: Context, tally: Tally, accused: bool, shared: int = 0) -> d
         "altered_packets": counts[Count.ALTERED],
         "exposed_samples": counts[Count.EXPOSED_SAMPLES] if pair.kind != Kind.LINK else 0,
         "distribution": list(zip(DISTRIBUTION_SHARES, quantiles, strict=False)),
-        "mean_delay_ms": mean_of(delays),
+        "mean_delay_ms": UNKNOWN if merging else mean_of(delays),
         "path_count": len(tally.path_losses.table()[0]),
         "paths": _worst_paths(context, tally),
         "intervals": _intervals(tally),
@@ -117,16 +119,20 @@ def _worst_paths(context: Context, tally: Tally) -> list[PathFigures]:
     tied = (ranks[order[wanted:]] == ranks[order[:wanted][-1]]).all(axis=1)
     order = order[: wanted + int(tied.sum())]
     names = [context.paths.names[owner] for owner in owners[order].tolist()]
-    found, untimed = [], _figures(Loss(), Histograms(0).distribution(0))
+    found: list[PathFigures] = []
+    untimed = _figures(Loss(), Histograms(0).distribution(0))
     for _, name, at in nlargest(
         wanted, zip(ranks[order].tolist(), names, order.tolist(), strict=True)
     ):
-        loss = Loss(*table[at].tolist())
-        if context.options.path_delays:
-            figures = _figures(loss, _delays(tally, tally.path_delays, int(owners[at]), loss))
+        loss, path = Loss(*table[at].tolist()), Path(*leaf_key(name)[1][:2])
+        if isinstance(context.options, Mergeable):
+            delays = tally.path_delays.distribution(int(owners[at]))
+            found.append(SampledPath(**untimed | _counts(loss), path=path, delays=delays))
+        elif context.options.path_delays:
+            delays = _delays(tally, tally.path_delays, int(owners[at]), loss)
+            found.append(PathFigures(**_figures(loss, delays), path=path))
         else:
-            figures = untimed | _counts(loss)
-        found.append(PathFigures(**figures, path=Path(*leaf_key(name)[1][:2])))
+            found.append(PathFigures(**untimed | _counts(loss), path=path))
     return found
 
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from vpm.verify.contracts.slices import Slices
 from vpm.verify.findings import Inconsistency, Path, Segment
 from vpm.verify.network.plan import Pair
 from vpm.verify.pair.context import Context
@@ -38,6 +39,8 @@ class Outcome:
     inconsistency_count: int
     discards: Discards
     offset: int
+    # By way: what SLA terms and a ledger take of it.
+    slices: list[Slices]
     # In a mesh: the other entrances and exits of the paths that it shares.
     also_used: tuple[frozenset[int], frozenset[int]] = frozenset(), frozenset()
 
@@ -77,6 +80,7 @@ def conclude(
         len(standing),
         discards,
         context.survey.offset,
+        [tally.slicer.slices for tally in context.tallies],
     )
 
 

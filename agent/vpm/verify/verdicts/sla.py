@@ -54,6 +54,8 @@ class Measurement:
     # The share of the traffic that the state rests on.
     coverage: float = 0.0
     definition: str = ""
+    # The share of what the term allows that the estimate uses.
+    spent: float | None = None
 
     def figures(self) -> dict[str, Any]:
         """As a result has them: what is missing or infinite is None."""
@@ -83,13 +85,16 @@ def periods(term: SlaTerm, record: Record) -> list[tuple[int, int]]:
     return sorted({period for part in record.parts for period in part.slices.get(view, ())})
 
 
+def fit_of(term: SlaTerm, part: Part, record: Record) -> Fit:
+    return Fit.YES if part.narrowed else hops_fit(term, part.entrances, part.exits, record.faces)
+
+
 def measure(term: SlaTerm, record: Record, period: tuple[int, int]) -> Measurement:
     view = View.of(term, record.tick_ns)
     pieces = [
         _Piece(part, kept, fit == Fit.YES)
         for part in record.parts
-        if (kept := part.slices.get(view, {}).get(period))
-        and (fit := hops_fit(term, part.entrances, part.exits, record.faces))
+        if (kept := part.slices.get(view, {}).get(period)) and (fit := fit_of(term, part, record))
     ]
     counts, (blind, blind_share) = _total(pieces), _blind(term, record, period)
     unseen, compared = counted.unseen_share(counts, blind_share), counts[PACKETS] + counts[MAYBE]
@@ -133,10 +138,13 @@ def _blind(term: SlaTerm, record: Record, period: tuple[int, int]) -> tuple[Span
     return blind, blind.within(start, end) / max(SECOND, end - start - windows.within(start, end))
 
 
-def _decided(met: bool, violated: bool, why: str, doubt: str, figures: Bounded) -> Measurement:
-    if met or violated:
-        return Measurement("met" if met else "violated", why, *figures, coverage=1.0)
-    return Measurement("undecided", f"{why}; {doubt}", *figures, coverage=1.0)
+def _decided(
+    met: bool, violated: bool, why: str, doubt: str, figures: Bounded, used: float, allowed: float
+) -> Measurement:
+    state: State = "met" if met else "violated" if violated else "undecided"
+    why = why if met or violated else f"{why}; {doubt}"
+    spent = used / allowed if allowed > 0 else None if used else 0.0
+    return Measurement(state, why, *figures, coverage=1.0, spent=spent)
 
 
 def _unchecked(share: float) -> str:
@@ -160,7 +168,7 @@ def _loss(term: SlaTerm, counts: Array, unseen: float) -> Measurement:
     if term.kind == "delivery":
         why = f"delivered {packets - lost:,} of {packets:,} packets ({100 - 100 * rate:.6g}%)"
         figures = 1 - rate, 1 - high, 1 - low
-    return _decided(met, violated, why, "; ".join(doubts), figures)
+    return _decided(met, violated, why, "; ".join(doubts), figures, rate, allowed)
 
 
 def _availability(
@@ -181,12 +189,31 @@ def _availability(
         f"up in {found.up:,} of {known:,} periods ({100 * found.up / known:.6g}%)",
         f"{max(found.maybe_up, found.maybe_down):,} more could not be judged",
         (found.up / known, low, high),
+        found.down / known,
+        1 - term.share,
     )
 
 
+def _floors(pieces: Sequence[_Piece]) -> dict[tuple[int, int] | None, tuple[int, float, float]]:
+    """Each pair's least delay in microseconds, and the least and most ms that the truth adds."""
+    found: defaultdict[tuple[int, int] | None, list[tuple[int, float, float]]] = defaultdict(list)
+    for piece in pieces:
+        if piece.sure and len(least := piece.slice.delays.rows()[0]):
+            found[piece.part.pair].append((int(least[0]), *piece.part.slack_ms))
+    return {
+        pair: (
+            floor := min(least for least, _, _ in each),
+            min((least - floor) / 1000 + below for least, below, _ in each),
+            min((least - floor) / 1000 + above for least, _, above in each),
+        )
+        for pair, each in found.items()
+    }
+
+
 def _pool(pieces: Sequence[_Piece], unseen: float, variation: bool = False) -> Pool | None:
-    """With `variation`, each delay is less the least of its part. None if there is no sample."""
+    """With `variation`, each delay is less the least of its pair. None if there is no sample."""
     rows, untimed, delivered, markerless, unproven = [], 0.0, 0.0, 0.0, 0.0
+    floors = _floors(pieces) if variation else {}
     for piece in pieces:
         (least, most, table), scale = piece.slice.delays.rows(), piece.scale
         table, counts = scaled(table, scale), piece.counts(piece.slice.counts)
@@ -195,12 +222,12 @@ def _pool(pieces: Sequence[_Piece], unseen: float, variation: bool = False) -> P
         markerless += scale * piece.slice.markerless
         unproven += scale * piece.slice.unproven
         if piece.sure and scale and len(table):
-            below, above = piece.part.slack_ms
-            floor = least[0] if variation else 0
+            (below, above), floor = piece.part.slack_ms, 0
             if variation:
                 # The least delay is as uncertain as any other.
-                above = inf if inf in (-below, above) else above - below
-                below = -above
+                floor, lowest, highest = floors[piece.part.pair]
+                unbounded = inf in (-below, above, -lowest, highest)
+                below, above = (-inf, inf) if unbounded else (below - highest, above - lowest)
             delays = table[:, DELAY] / table[:, COUNT], least, most
             mean, least, most = ((each - floor) / 1000 for each in delays)
             rows.append((mean, least + below, most + above, table))
@@ -230,6 +257,7 @@ def _delay(term: SlaTerm, limit_ms: float, pieces: Sequence[_Piece], unseen: flo
     samples, unknown = f"{pool.evidence.samples:,} samples", pool.unknown
     why = f"{100 * pool.share_within(limit_ms):.6g}% of {samples} "
     why += f"{'varied by' if term.kind == 'jitter' else 'took'} at most {limit_ms:g} ms"
+    used, allowed = 1 - pool.share_within(limit_ms), 1 - term.share
     if term.kind in ("delay", "jitter"):
         figures = pool.quantile(term.share, term.confidence)
     elif term.kind == "delivered-within":
@@ -239,12 +267,14 @@ def _delay(term: SlaTerm, limit_ms: float, pieces: Sequence[_Piece], unseen: flo
             term.share, term.confidence, (rate, *counted.loss_bounds(counts, 0))
         )
         why = f"lost {100 * rate:.3g}% of the packets, and {why}"
+        used = 1 - (1 - rate) * (1 - used)
     else:
         mean, low, high = (
             each * (1 + term.is_round_trip) for each in pool.average(term.confidence)
         )
         figures, why = (mean, low, high), f"a mean of {mean:.3f} ms{_range(low, high)} by {samples}"
-    slacks = (piece.part.slack_ms for piece in pieces if piece.part.pair)
+        used, allowed = mean, limit_ms
+    slacks = (piece.part.slack_ms for piece in pieces)
     doubts = ["too few samples to tell"]
     if any(above > below + _TIME_ROUNDING_MS for below, above in slacks):
         doubts = ["the HOPs' times are too uncertain, or the samples too few, to tell"]
@@ -253,7 +283,8 @@ def _delay(term: SlaTerm, limit_ms: float, pieces: Sequence[_Piece], unseen: flo
         leads = not term.share or unknown > min(term.share, 1 - term.share) / 2
         doubts = [_unchecked(unknown), *doubts] if leads else [*doubts, _unchecked(unknown)]
     doubt = "; ".join(doubts)
-    measured = _decided(figures[2] <= limit_ms, figures[1] > limit_ms, why, doubt, figures)
+    met, violated = figures[2] <= limit_ms, figures[1] > limit_ms
+    measured = _decided(met, violated, why, doubt, figures, used, allowed)
     return replace(measured, coverage=1 - round(pool.unseen, 6))
 
 

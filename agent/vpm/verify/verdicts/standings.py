@@ -58,13 +58,18 @@ class Evidence:
 
     ruling: Ruling
     crossing: Crossing
-    # Its neighbours' comparison, if that covers it and owes nothing to its own HOPs.
-    witness: Result | None
-    # The same by ticks, where its own HOPs stand in for some neighbours.
-    partial: Result | None
+    # Its neighbours' comparison, and whether that covers it and owes nothing to its own HOPs.
+    around: Result | None
+    witnessed: bool
     unvouched: Unvouched
     # What its HOPs say of the network or of the time, and is contradicted.
     faults: list[str]
+    # Whether its figures stand even if its word is taken.
+    credible: bool
+
+    @property
+    def witness(self) -> Result | None:
+        return self.around if self.witnessed else None
 
 
 @dataclass(frozen=True)
@@ -163,8 +168,17 @@ class _Domain:
             if link.verdict == "inconsistent"
         ]
         partial = self._outer if self._outer and self._outer.by_ticks and result.by_ticks else None
-        hearing = Evidence(ruling, whole.crossing, self._witness, partial, self._unvouched, faults)
-        return Judged(result, segments, total, hearing)
+        evidence = Evidence(
+            ruling,
+            whole.crossing,
+            around=self._witness or partial,
+            witnessed=self._witness is not None,
+            unvouched=self._unvouched,
+            faults=faults,
+            credible=ruling.standing != Standing.DISPUTED
+            and not (whole.contested or whole.clock_faults),
+        )
+        return Judged(result, segments, total, evidence)
 
     def _ends_of_shared(self, shared: Shared) -> tuple[set[int], set[int]]:
         places = self._court.places

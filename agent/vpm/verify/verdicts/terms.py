@@ -1,11 +1,10 @@
-"""Judges a domain's SLA terms. Its own receipts can convict it, and only a witness can clear it."""
+"""Draws up a domain's dossier from what its own HOPs, its links and its neighbours measured."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from vpm.verify.contracts.calendar import WHOLE
 from vpm.verify.contracts.record import Part, Record
-from vpm.verify.contracts.scope import hops_fit
 from vpm.verify.contracts.slices import only_unverifiable
 from vpm.verify.contracts.term import SlaTerm
 from vpm.verify.findings import SlaResult
@@ -14,15 +13,14 @@ from vpm.verify.reasons import Reason
 from vpm.verify.region.task import Result
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, Spans
 from vpm.verify.verdicts.corroboration import Standing
-from vpm.verify.verdicts.sla import Measurement, measure, periods
+from vpm.verify.verdicts.dossier import Dossier, result_of, undecided
+from vpm.verify.verdicts.sla import measure
 from vpm.verify.verdicts.standings import Court, Judged
 
 _ANY = frozenset[int]()
 
 
 class Hearing:
-    """One domain's terms."""
-
     def __init__(self, court: Court, judged: Judged, period: tuple[int, int]) -> None:
         assert judged.evidence is not None
         self._court, self._evidence, self._period = court, judged.evidence, period
@@ -31,43 +29,26 @@ class Hearing:
         self._claimed = Part(None, _ANY, _ANY, judged.evidence.unvouched.slices)
         self._own = self._record(judged.result, map(self._with_clocks, judged.result.parts))
 
-    def results(self, term: SlaTerm) -> Iterator[SlaResult]:
-        theirs = self._by_neighbours(term)
-        known = sorted({*periods(term, self._own), *(periods(term, theirs) if theirs else ())})
-        for period in known or [(-FOREVER, FOREVER)]:
-            found = self._weigh(term, period, measure(term, theirs, period) if theirs else None)
-            yield result_of(term, term.calendar.label(period) if known else WHOLE, found)
-
-    def _weigh(
-        self, term: SlaTerm, period: tuple[int, int], theirs: Measurement | None
-    ) -> Measurement:
-        own, ruling = measure(term, self._own, period), self._evidence.ruling
-        cleared = theirs is not None and theirs.state == "met"
-        if own.state == "violated":
-            if contested := self._court.structure.contested.get(self._name):
-                return _undecided(own, f"but {contested}")
-            return _undecided(own, "but its neighbours' receipts differ") if cleared else own
-        if own.state == "met" and ruling.standing == Standing.VERIFIED:
-            if cleared or self._is_met_link_by_link(term, period):
-                return own
-        elif own.state == "met" and self._is_trusted():
-            return own
-        if theirs and cleared:
-            return replace(theirs, why=f"by its neighbours' receipts, {theirs.why}")
-        reasons = [f"but {_as_clause(ruling.why)}"] if ruling.why else []
-        reasons = reasons if own.state == "met" else list(self._evidence.faults)
-        if theirs and theirs.state == "violated":
-            missed = "by its neighbours' receipts it and its links miss the term"
-            reasons.append(f"{missed}: {theirs.why}")
-        elif theirs and own.state == "met":
-            reasons.append(f"its neighbours' receipts do not bear that out: {theirs.why}")
-        elif own.state == "met" and not reasons:
-            reasons.append("but its neighbours' receipts leave too much of that unchecked")
-        return _undecided(own, *reasons)
-
-    def _is_trusted(self) -> bool:
-        standing = self._evidence.ruling.standing
-        return self._name == self._court.as_domain and standing == Standing.SELF_REPORTED
+    def dossier(self) -> Dossier:
+        evidence, court, around = self._evidence, self._court, self._evidence.around
+        standing, trusted = evidence.ruling.standing, self._name == court.as_domain
+        verified = standing == Standing.VERIFIED
+        stand_ins = around.region.stand_ins if around and not evidence.witnessed else ()
+        lossy = any(each.lost for each in evidence.crossing.segments)
+        return Dossier(
+            own=self._own,
+            trusted=self._own if trusted and standing >= Standing.SELF_REPORTED else None,
+            theirs=self._by_neighbours(around, less_links=True) if around else None,
+            theirs_with_links=self._by_neighbours(around, less_links=False) if around else None,
+            unwitnessed=frozenset(court.ids[hop] for hop in stand_ins),
+            verified=verified,
+            checked=self._link_by_link() if verified and not trusted else None,
+            checks_loss=lossy or not evidence.witnessed,
+            checks_delay=not evidence.witnessed,
+            contested=court.structure.contested.get(self._name),
+            why=evidence.ruling.why,
+            faults=evidence.faults,
+        )
 
     def _with_clocks(self, part: Part) -> Part:
         if part.pair is None:
@@ -75,21 +56,11 @@ class Hearing:
         offset = self._court.offset(*(self._court.places[hop] for hop in part.pair))
         return replace(part, slack_ms=(-offset.most, -offset.least))
 
-    def _by_neighbours(self, term: SlaTerm) -> Record | None:
-        if (witness := self._evidence.witness or self._evidence.partial) is None:
-            return None
-        parts = [self._less_links(self._inside(part), term) for part in witness.parts]
-        record = self._record(witness, [*parts, self._claimed])
-        unwitnessed = {self._court.ids[hop] for hop in witness.region.stand_ins}
-        if not self._evidence.witness and any(
-            hops_fit(term, part.entrances, part.exits, record.faces)
-            for part in parts
-            if unwitnessed & (part.entrances | part.exits)
-        ):
-            return None
-        return record
+    def _by_neighbours(self, around: Result, less_links: bool) -> Record:
+        parts = [self._with_slack(self._inside(part), less_links) for part in around.parts]
+        return self._record(around, [*parts, self._claimed])
 
-    def _less_links(self, part: Part, term: SlaTerm) -> Part:
+    def _with_slack(self, part: Part, less_links: bool) -> Part:
         """The neighbours measure a domain with its links. Only one that is verified gets their
         delay taken off, and no clock error of its own can make the neighbours' smaller."""
         court = self._court
@@ -98,7 +69,7 @@ class Hearing:
         offset = court.clocks.stated(*(court.places[hop] for hop in part.pair))
         pairs = [(up, down) for up in part.entrances for down in part.exits]
         above = -offset.least
-        if pairs and self._verified.issuperset(pairs) and "jitter" not in term.kind:
+        if less_links and pairs and self._verified.issuperset(pairs):
             ups, downs = (
                 [court.places[hop] for hop in end] for end in (part.entrances, part.exits)
             )
@@ -107,17 +78,11 @@ class Hearing:
             above = min(above, max(above, own) - links_ms)
         return replace(part, slack_ms=(min(-offset.most, above), above))
 
-    def _is_met_link_by_link(self, term: SlaTerm, period: tuple[int, int]) -> bool:
-        """For a verified domain whose neighbours cannot measure it apart from its links: on a LAN,
-        or where a link loses packets. The worst is assumed of what no link checked."""
+    def _link_by_link(self) -> Record | None:
         evidence, court = self._evidence, self._court
-        if self._name == court.as_domain:
-            return True
         links = {id(each.link): each.link for each in evidence.crossing.borders if each.link}
-        if evidence.witness and (
-            term.within_ms is not None or not any(each.lost for each in evidence.crossing.segments)
-        ):
-            return False
+        if not links:
+            return None
         checks = [evidence.witness] if evidence.witness else list(links.values())
         unchecked = [
             Part(None, _ANY, _ANY, only_unverifiable(part.slices))
@@ -132,9 +97,8 @@ class Hearing:
             for part in self._own.parts
         ]
         grace_ns = 2 * max(court.lines[hop].hop.tick_ns for hop in far) + LONGEST_DELAY_NS
-        blind = _union(court.lines[hop].unobserved(grace_ns) for hop in far)
-        record = replace(self._own, parts=[*parts, *unchecked, self._claimed], blind=blind)
-        return measure(term, record, period).state == "met"
+        blind = Spans.union(court.lines[hop].unobserved(grace_ns) for hop in far)
+        return replace(self._own, parts=[*parts, *unchecked, self._claimed], blind=blind)
 
     def _across(self, hop_id: int) -> frozenset[int]:
         joined = self._court.structure.joined
@@ -160,7 +124,7 @@ class Hearing:
             for hop, owner in owners.items()
             if owner == self._name and (others := self._across(hop))
         }
-        return Record(list(parts), _union(gaps), self._period, result.tick_ns, faces)
+        return Record(list(parts), Spans.union(gaps), self._period, result.tick_ns, faces)
 
 
 def unmeasured(term: SlaTerm, structure: Structure, heard: Sequence[int]) -> SlaResult:
@@ -172,38 +136,4 @@ def unmeasured(term: SlaTerm, structure: Structure, heard: Sequence[int]) -> Sla
         if name == term.domain and hop not in heard
     ]
     why = f"add the store of HOP {', '.join(silent)}" if silent else "give two of its HOPs' stores"
-    return result_of(term, WHOLE, _undecided(found, why))
-
-
-def result_of(term: SlaTerm, label: str, found: Measurement) -> SlaResult:
-    return SlaResult(
-        domain=term.domain,
-        term=str(term),
-        period=label,
-        state=found.state,
-        confidence=1.0 if term.within_ms is None else term.confidence,
-        coverage=found.coverage,
-        message=found.why,
-        definition=found.definition,
-        **found.figures(),
-    )
-
-
-def _as_clause(sentence: str) -> str:
-    first = sentence[0] if sentence.startswith("HOP") else sentence[0].lower()
-    return first + sentence[1:].removesuffix(".")
-
-
-def _undecided(found: Measurement, *reasons: str) -> Measurement:
-    why = found.why
-    for reason in reasons:
-        why += f", {reason}" if reason.startswith("but ") else f"; {reason}"
-    return replace(found, state="undecided", why=why)
-
-
-def _union(all_spans: Iterable[Spans]) -> Spans:
-    union = Spans()
-    for spans in all_spans:
-        for start, end in zip(spans.starts, spans.ends, strict=True):
-            union.add(start, end)
-    return union
+    return result_of(term, WHOLE, undecided(found, why))

@@ -39,12 +39,14 @@ def _sortable(routes: Array) -> Array:
     return routes.view(f"S{ROUTE.itemsize}")
 
 
+def without_host_bits(routes: Array) -> Array:
+    length = routes["length"]
+    return _routes(routes["high"] & ~_HOST_HIGH[length], routes["low"] & ~_HOST_LOW[length], length)
+
+
 def distinct(routes: Array) -> Array:
     """The routes without host bits, sorted, each once."""
-    length = routes["length"]
-    keys = _sortable(
-        _routes(routes["high"] & ~_HOST_HIGH[length], routes["low"] & ~_HOST_LOW[length], length)
-    )
+    keys = _sortable(without_host_bits(routes))
     keys.sort(kind="stable")
     return np.concatenate([keys[:1], keys[1:][keys[1:] != keys[:-1]]]).view(ROUTE)
 

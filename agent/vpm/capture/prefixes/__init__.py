@@ -3,23 +3,26 @@
 import ctypes
 import logging
 import os
+from typing import TypeVar
 
 from vpm.capture.prefixes.lists import read_list
 from vpm.capture.prefixes.mrt import is_mrt, read_mrt
+from vpm.capture.prefixes.origins import OriginRoutes, Origins
 from vpm.capture.prefixes.routes import Routes
 from vpm.capture.stream import Stream
 from vpm.capture.table import PrefixTable
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import FixedLengths, PathTable
 
-__all__ = ["load_table"]
+__all__ = ["Origins", "load_origins", "load_table"]
 
+Gathered = TypeVar("Gathered", bound=Routes)
 log = logging.getLogger(__name__)
 
 
-def _read_file(path: str, accept_partial: bool) -> Routes:
+def _read_file(path: str, accept_partial: bool, gather: type[Gathered]) -> Gathered:
     with Stream(os.path.join(".", path) if path == "-" else path) as stream:
-        routes = Routes(stream.name)
+        routes = gather(stream.name)
         start = stream.read(64)
         (read_mrt if is_mrt(start) else read_list)(stream, start, routes)
     if stream.remedy:
@@ -56,7 +59,7 @@ def load_table(
 
         routes = read_fib()
     else:
-        routes = _read_file(os.fspath(source), accept_partial)
+        routes = _read_file(os.fspath(source), accept_partial, Routes)
     table = PrefixTable(*routes.arrays(), previous)
     if not len(table):
         raise InputError(
@@ -65,3 +68,9 @@ def load_table(
     del routes
     _release_free_memory()
     return table
+
+
+def load_origins(path: str | os.PathLike[str]) -> Origins:
+    origins = Origins(_read_file(os.fspath(path), False, OriginRoutes))
+    _release_free_memory()
+    return origins

@@ -9,6 +9,7 @@ from itertools import chain, islice
 from socket import AF_INET, AF_INET6, inet_pton
 
 from vpm.capture.prefixes.listings import Listing, is_listing
+from vpm.capture.prefixes.origins import OriginRoutes
 from vpm.capture.prefixes.routes import Routes
 from vpm.capture.stream import Stream
 from vpm.protocol.errors import InputError
@@ -122,20 +123,26 @@ def _add_plain(text: str, routes: Routes) -> bool:
     return False
 
 
+def _add(text: str | None, routes: Routes) -> bool:
+    if text is not None and not _add_plain(text, routes):
+        network = parse_prefix(text)
+        routes.add(network.network_address.packed, network.prefixlen, network.max_prefixlen)
+    return text is not None
+
+
 def read_list(stream: Stream, start: bytes, routes: Routes) -> None:
     lines = _lines(stream, start)
     preamble = list(islice(lines, _PREAMBLE_LINES))
     plain = not is_listing(preamble)
     reader = _List(routes) if plain else Listing()
+    origins = routes if isinstance(routes, OriginRoutes) else None
     for number, line in enumerate(chain(preamble, lines), 1):
-        if plain and _add_plain(line, routes):
-            continue
-        if "\0" in line:
-            raise _not_a_table(stream)
-        try:
-            if (text := reader.prefix(line)) is None or _add_plain(text, routes):
-                continue
-            network = parse_prefix(text)
-        except InputError as error:
-            raise InputError(f"{stream.name}:{number}: {error}") from None
-        routes.add(network.network_address.packed, network.prefixlen, network.max_prefixlen)
+        if not (added := plain and _add_plain(line, routes)):
+            if "\0" in line:
+                raise _not_a_table(stream)
+            try:
+                added = _add(reader.prefix(line), routes)
+            except InputError as error:
+                raise InputError(f"{stream.name}:{number}: {error}") from None
+        if origins is not None and (added or not plain):
+            (origins.list_row if plain else origins.listing_line)(line)

@@ -1,11 +1,13 @@
 """The unicast prefixes of an MRT RIB dump (RFC 6396, and RFC 8050 for add-path).
 
 Each record names its prefix first, so the routes and their attributes are stepped over unread.
+Only for origins is the first route read.
 """
 
 import struct
 from collections.abc import Iterator
 
+from vpm.capture.prefixes.origins import OriginRoutes
 from vpm.capture.prefixes.routes import Routes
 from vpm.capture.stream import Stream
 from vpm.protocol.errors import InputError
@@ -107,6 +109,19 @@ def _prefix(kind: int, subtype: int, body: bytes) -> Prefix | None:
     return None
 
 
+def _first_attributes(kind: int, subtype: int, body: bytes, prefix: Prefix) -> bytes:
+    """Those of a record's first route. Where writers disagree on the layout, there are none."""
+    size = len(prefix[0])
+    if kind == _TABLE_DUMP:
+        at = 12 + 2 * size
+    elif kind == _TABLE_DUMP_V2 and subtype != _RIB_GENERIC_ADDPATH:
+        at = (16 if subtype == _RIB_GENERIC else 13) + size
+        at += _PATH_ID_BYTES * (subtype > _RIB_GENERIC)
+    else:
+        return b""
+    return body[at + 2 : at + 2 + int.from_bytes(body[at : at + 2])]
+
+
 def read_mrt(stream: Stream, start: bytes, routes: Routes) -> None:
     last = None
     for kind, subtype, body, place in _records(stream, start):
@@ -126,3 +141,6 @@ def read_mrt(stream: Stream, start: bytes, routes: Routes) -> None:
         if prefix and prefix != last:
             routes.add(*prefix)
             last = prefix
+            if isinstance(routes, OriginRoutes):
+                as_bytes = 2 if kind == _TABLE_DUMP else 4
+                routes.attributes(_first_attributes(kind, subtype, body, prefix), as_bytes)

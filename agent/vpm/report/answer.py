@@ -1,9 +1,11 @@
 """The findings in words, the worst first."""
 
+from collections.abc import Iterator
+
 from vpm.report import text
-from vpm.report.reading import RELIABLE, Reading, Standing, Subject, Tone
+from vpm.report.reading import NO_NAME, RELIABLE, Reading, Standing, Subject, Tone
 from vpm.text import printable
-from vpm.verify.findings import Figures, Findings, Kind, Measured, Total
+from vpm.verify.findings import Figures, Findings, Kind, Measured, Segment, Total
 
 GOOD_COVERAGE = 0.9
 # Loss that is spread over more of the report's period than this has no time worth naming.
@@ -76,9 +78,10 @@ def _assurance(reading: Reading, compared: list[Subject]) -> tuple[Tone, str]:
 
 
 def _subject(reading: Reading, subject: Subject) -> str:
-    if isinstance(subject, Total) and subject.kind == Kind.DOMAIN:
-        return reading.name(subject)
-    return "The " * (subject.kind != Kind.DOMAIN) + reading.label(subject)
+    if subject.kind != Kind.DOMAIN:
+        return f"The {reading.label(subject)}"
+    name = reading.name(subject) if isinstance(subject, Total) else reading.label(subject)
+    return name[0].upper() + name[1:] if reading.name(subject) == NO_NAME else name
 
 
 def _when(findings: Findings, measured: Measured) -> str:
@@ -93,38 +96,44 @@ def _when(findings: Findings, measured: Measured) -> str:
 
 def account(reading: Reading, subject: Subject) -> str:
     """Who lost and delayed how much, and on whose word."""
+    return " ".join(sentences(reading, subject))
+
+
+def sentences(reading: Reading, subject: Subject) -> Iterator[str]:
     standing, who = reading.standing(subject), _subject(reading, subject)
     why = ", as one of its links is disputed" * reading.beside_dispute(subject)
     if not subject.packets and why:
-        story = f"{who} has no figures of its own{why}."
+        yield f"{who} has no figures of its own{why}."
+    elif not subject.packets and isinstance(subject, Segment) and subject.shared_packets:
+        yield f"{who} carried only paths that used other pairs too."
     elif not subject.packets:
-        story = f"{who} has no receipts that can be compared."
+        yield f"{who} has no receipts that can be compared."
     elif standing in RELIABLE:
-        story = f"{who} {performance(subject)}."
+        yield f"{who} {performance(subject)}."
     else:
-        story = f"{who} reports that it {performance(subject)}. This is not verified{why}."
+        yield f"{who} reports that it {performance(subject)}."
+        yield f"This is not verified{why}."
     if subject.packets and subject.unverifiable_packets:
-        story += f" The figures cover {text.percent(subject.coverage)} of its traffic."
+        yield f"The figures cover {text.percent(subject.coverage)} of its traffic."
     if isinstance(subject, Total):
-        story += _whereabouts(reading, subject)
+        yield from _whereabouts(reading, subject)
+    elif subject.shared_lost > 0:
+        shared = text.counted(subject.shared_packets, "packet")
+        yield f"Paths that it shares with other pairs lost {subject.shared_lost:,} of {shared}."
     if standing != Standing.VERIFIED and subject.confirmed and subject.confirmed.packets:
         around = performance(subject.confirmed)
-        story += f" By its neighbours' receipts alone, it and its links {around}."
+        yield f"By its neighbours' receipts alone, it and its links {around}."
         if why:
-            story += " That includes the disputed link, so it may be the other side's doing."
-    return story
+            yield "That includes the disputed link, so it may be the other side's doing."
 
 
-def _whereabouts(reading: Reading, total: Total) -> str:
-    story = ""
+def _whereabouts(reading: Reading, total: Total) -> Iterator[str]:
     if pinned := [each for each in reading.parts(total) if each.lost > 0]:
         worst = max(pinned, key=lambda each: each.lost / each.packets)
-        story += f" Its worst pair ({reading.extent(worst)}) {_loss(worst)}."
+        yield f"Its worst pair ({reading.extent(worst)}) {_loss(worst)}."
     if shared := sum(each.lost for each in total.shared):
-        story += (
-            f" No one pair answers for {shared:,} of the lost packets, as their paths used several."
-        )
-    return story
+        why = "as their paths used several"
+        yield f"No one pair answers for {shared:,} of the lost packets, {why}."
 
 
 def _loss(figures: Figures) -> str:

@@ -1,7 +1,7 @@
 """Loss and delay over time, the delay distribution and a HOP's gaps, as inline SVG."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
@@ -45,7 +45,20 @@ class _Frame:
         return svg(self.width, self.height, description, shapes, axis)
 
 
-_WIDE, _TALL = _Frame(580, 140), _Frame(320, 300)
+@dataclass(frozen=True)
+class Timeline:
+    """What the charts over time have in common."""
+
+    start_ns: int
+    end_ns: int
+    # The stretches without figures.
+    gaps: Sequence[series.Span] = ()
+    # Where a click on a stretch leads, and the stretch that was chosen so.
+    address: Callable[[series.Span], str] | None = None
+    chosen: series.Span | None = None
+
+
+_WIDE, _TALL = _Frame(580, 150), _Frame(320, 300)
 
 
 @dataclass(frozen=True)
@@ -97,17 +110,53 @@ def _time_axis(start_ns: int, end_ns: int, x: _Scale) -> Iterator[Element]:
         yield from _WIDE.mark(x(time_ns), label)
 
 
-def _loss_hint(column: series.Column) -> Element:
+def _stretch(name: str, span: series.Span, x: _Scale, *children: Child) -> Element:
+    left = x(span[0])
+    across = {"x": left, "width": max(1, x(span[1]) - left)}
+    return tag(f"rect.{name}", *children, y=TOP, height=_WIDE.bottom - TOP, **across)
+
+
+def _backdrop(timeline: Timeline, x: _Scale) -> Iterator[Element]:
+    for gap in timeline.gaps:
+        yield _stretch("absent", gap, x, tag("title", f"{text.period(*gap)}: no figures"))
+    if timeline.chosen:
+        yield _stretch("chosen", timeline.chosen, x)
+
+
+def _targets(
+    timeline: Timeline, x: _Scale, stretches: list[tuple[series.Span, series.Span, str, float]]
+) -> Element | None:
+    """A link over each stretch, given with the time that it leads to, its words and its badness."""
+    if timeline.address is None or not stretches:
+        return None
+    first = max(stretches, key=lambda each: (each[1] == timeline.chosen, each[3]))
+    links = (
+        tag(
+            "a.first" if each is first else "a",
+            tag("title", each[2]),
+            _stretch("target", each[0], x),
+            href=timeline.address(each[1]),
+        )
+        for each in stretches
+    )
+    return tag("g.arrows", links)
+
+
+def _loss_hint(column: series.Column) -> str:
     parts = [f"{column.dated_lost:,} lost"] * bool(column.dated_lost)
     parts += [
         f"some of {each.lost:,} lost from {text.period(each.start_ns, each.end_ns)}"
         for each in column.wider[:3]
     ]
-    when = text.period(column.start_ns, column.end_ns)
-    return tag("title", f"{when}: {text.percent(column.loss)}; {', and '.join(parts)}")
+    words = f"{text.percent(column.loss)}; {', and '.join(parts)}" if parts else "none lost"
+    if column.unverifiable:
+        share = text.percent(column.unverifiable / (column.unverifiable + column.packets))
+        words = f"{words}; " * bool(column.packets) + f"{share} not compared"
+    return f"{text.period(column.start_ns, column.end_ns)}: {words}"
 
 
-def loss_chart(columns: list[series.Column], start_ns: int, end_ns: int) -> Element:
+def loss_chart(columns: list[series.Column], timeline: Timeline) -> Element:
+    start_ns, end_ns = timeline.start_ns, timeline.end_ns
     worst, frame = max((each.loss for each in columns), default=0), _WIDE
     ticks = _ticks(0, worst if worst > 0 else 0.01)
     x, y = _Scale(start_ns, end_ns, LEFT, frame.right), _Scale(0, ticks[-1], frame.bottom, TOP)
@@ -119,8 +168,7 @@ def loss_chart(columns: list[series.Column], start_ns: int, end_ns: int) -> Elem
         across = {"x": left, "width": max(1, x(column.end_ns) - left - 0.5)}
         if column.unverifiable:
             share = column.unverifiable / (column.unverifiable + column.packets)
-            when = text.period(column.start_ns, column.end_ns)
-            hint = tag("title", f"{when}: {text.percent(share)} not compared")
+            hint = tag("title", _loss_hint(column))
             height = (frame.bottom - TOP) * share
             shapes.append(tag("rect.unknown", hint, y=TOP, height=height, **across))
         top: float = frame.bottom
@@ -128,26 +176,37 @@ def loss_chart(columns: list[series.Column], start_ns: int, end_ns: int) -> Elem
             if column.packets and lost > 0:
                 height = max(1, frame.bottom - y(lost / column.packets))
                 top -= height
-                shapes.append(
-                    tag(f"rect.{name}", _loss_hint(column), y=top, height=height, **across)
-                )
+                hint = tag("title", _loss_hint(column))
+                shapes.append(tag(f"rect.{name}", hint, y=top, height=height, **across))
     if worst <= 0 and any(each.packets for each in columns):
-        whole = not any(each.unverifiable for each in columns)
+        whole = not timeline.gaps and not any(each.unverifiable for each in columns)
         note = "these receipts show no loss" if whole else "no loss in the part compared"
         middle = {"x": (LEFT + frame.right) / 2, "y": (TOP + frame.bottom) / 2 + 4}
         shapes.append(tag("text.note", note, **middle))
     description = f"Loss over time, at most {text.percent(max(0, worst))}"
-    return frame.drawn(description, shapes, _time_axis(start_ns, end_ns, x))
+    stretches = [
+        ((each.start_ns, each.end_ns), each.span, _loss_hint(each), each.loss)
+        for each in columns
+        if timeline.address and (each.packets or each.unverifiable)
+    ]
+    return frame.drawn(
+        description,
+        _backdrop(timeline, x),
+        shapes,
+        _time_axis(start_ns, end_ns, x),
+        _targets(timeline, x, stretches),
+    )
 
 
-def _delay_hint(interval: IntervalFigures) -> Element:
+def _delay_hint(interval: IntervalFigures) -> str:
     estimates = (text.delay(interval, share).estimate for share in text.QUANTILES)
     when = text.period(interval.start_ns, interval.end_ns)
-    return tag("title", f"{when}: {', '.join(map(text.milliseconds, estimates))} ms")
+    return f"{when}: {', '.join(map(text.milliseconds, estimates))} ms"
 
 
-def delay_history(intervals: list[IntervalFigures], start_ns: int, end_ns: int) -> Element | None:
+def delay_history(intervals: list[IntervalFigures], timeline: Timeline) -> Element | None:
     """Each quantile as steps, with the median's bounds. A period without samples is a gap."""
+    start_ns, end_ns = timeline.start_ns, timeline.end_ns
     timed = sorted(
         (each for each in intervals if text.delay(each, "0.5").estimate is not None),
         key=lambda each: each.start_ns,
@@ -169,9 +228,8 @@ def delay_history(intervals: list[IntervalFigures], start_ns: int, end_ns: int) 
         top = TOP if median.high is None else y(median.high)
         height = max(1, (frame.bottom if median.low is None else y(median.low)) - top)
         width = x(each.end_ns) - left
-        shapes.append(
-            tag("rect.band", _delay_hint(each), x=left, y=top, width=width, height=height)
-        )
+        hint = tag("title", _delay_hint(each))
+        shapes.append(tag("rect.band", hint, x=left, y=top, width=width, height=height))
     for share, style in zip(text.QUANTILES, ("curve", "curve.p90", "curve.p99"), strict=True):
         steps, reached_ns = "", None
         for each in timed:
@@ -181,7 +239,18 @@ def delay_history(intervals: list[IntervalFigures], start_ns: int, end_ns: int) 
                 reached_ns = each.end_ns
         shapes.append(tag(f"path.{style}", d=steps))
     description = f"Delay over time, at most {text.milliseconds(max(known))} ms"
-    return frame.drawn(description, shapes, _time_axis(start_ns, end_ns, x))
+    stretches = [
+        (span, span, _delay_hint(each), text.delay(each, "0.9").estimate or 0)
+        for each in timed
+        if timeline.address and (span := (each.start_ns, each.end_ns))
+    ]
+    return frame.drawn(
+        description,
+        _backdrop(timeline, x),
+        shapes,
+        _time_axis(start_ns, end_ns, x),
+        _targets(timeline, x, stretches),
+    )
 
 
 def delay_chart(distribution: list[tuple[float, Quantile]]) -> Element | None:

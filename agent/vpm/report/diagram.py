@@ -6,9 +6,9 @@ from itertools import pairwise
 from xml.etree.ElementTree import Element
 
 from vpm.report import text
-from vpm.report.markup import svg, tag
-from vpm.report.reading import Reading, Standing, Tone
-from vpm.verify.findings import Kind, Segment
+from vpm.report.markup import linked, svg, tag
+from vpm.report.reading import Address, Reading, Standing, Tone
+from vpm.verify.findings import Kind, Measured, Segment
 
 WIDTH, HEIGHT, MIDDLE = 960, 136, 68
 BOX_WIDTH, END_WIDTH, BOXES_PER_ROW = 132, 76, 5
@@ -34,7 +34,9 @@ class _Box:
         return BOX_WIDTH if self.inside else END_WIDTH
 
 
-def route_diagram(reading: Reading, route: list[Segment]) -> Iterator[Element]:
+def route_diagram(
+    reading: Reading, route: list[Segment], address: Address | None = None
+) -> Iterator[Element]:
     """One drawing for each row. A row starts with the domain that ended the row before."""
     boxes = [_Box(route[0].from_hop)]
     for segment in route:
@@ -50,27 +52,37 @@ def route_diagram(reading: Reading, route: list[Segment]) -> Iterator[Element]:
         lefts = [(WIDTH - filled - gap * (len(row) - 1)) / 2]
         for box in row[:-1]:
             lefts.append(lefts[-1] + box.width + gap)
-        shapes = [_domain(reading, box, left) for box, left in zip(row, lefts, strict=True)]
+        parts = [
+            (box.inside, _domain(reading, box, left)) for box, left in zip(row, lefts, strict=True)
+        ]
         for box, (left, right) in zip(row, pairwise(lefts), strict=False):
             if box.onward:
-                shapes.append(_link(reading, box.onward, left + box.width, right))
+                parts.append((box.onward, _link(reading, box.onward, left + box.width, right)))
+        shapes = (
+            linked(address(each) if address and each else None, shape) for each, shape in parts
+        )
         names = ", then ".join(reading.owner(box.hop) for box in row)
         yield svg(WIDTH, HEIGHT, f"Traffic crosses {names}", shapes)
 
 
+def in_brief(reading: Reading, measured: Measured) -> list[str]:
+    """A domain's figures, as the lines in its box."""
+    if reading.standing(measured) == Standing.UNVERIFIABLE:
+        return ["no reliable", "figures"]
+    lines = [f"{text.loss(measured)} lost" if measured.packets else "no figures"]
+    if (median := text.delay(measured, "0.5").estimate) is not None:
+        lines.append(f"{text.milliseconds(median)} ms")
+    return lines
+
+
 def _domain(reading: Reading, box: _Box, left: float) -> Element:
-    name, centre, room = reading.owner(box.hop), left + box.width / 2, box.width // 10
-    label = name if len(name) <= room else f"{name[: room - 1]}…"
+    name, centre = reading.owner(box.hop), left + box.width / 2
+    label = text.shortened(name, box.width // 10)
     frame = tag("rect", tag("title", name), x=left, y=8, width=box.width, height=120, rx=12)
     if not (segment := box.inside):
         return tag("g.domain", frame, tag("text.name", label, x=centre, y=34))
     standing = reading.standing(segment)
-    median = text.delay(segment, "0.5").estimate
-    figures = [f"{text.loss(segment)} lost" if segment.packets else "no figures"]
-    if median is not None:
-        figures.append(f"{text.milliseconds(median)} ms")
-    if standing == Standing.UNVERIFIABLE:
-        figures = ["no reliable", "figures"]
+    figures = in_brief(reading, segment)
     return tag(
         f"g.domain.{standing}",
         frame,

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable
 from typing import TypeAlias
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, tostring
 
 from vpm.text import printable
 
+DOCTYPE = "<!doctype html>"
 Child: TypeAlias = "Element | str | Iterable[Child] | None"
 
 
@@ -34,6 +35,26 @@ def _append(parent: Element, child: Child) -> None:
 
 
 def svg(width: int, height: int, description: str, *children: Child) -> Element:
-    return tag(
+    drawn = tag(
         "svg", *children, viewBox=f"0 0 {width} {height}", role="img", aria_label=description
     )
+    # A screen reader would not look for links inside an image.
+    if drawn.find(".//a") is not None:
+        drawn.set("role", "group")
+    return drawn
+
+
+def linked(address: str | None, *children: Child, **attributes: str) -> Child:
+    return children if address is None else tag("a", *children, href=address, **attributes)
+
+
+def document(title: str, head: Child, *body: Child) -> str:
+    top = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", title),
+        head,
+    )
+    page = tag("html", top, tag("body", body), lang="en")
+    return f"{DOCTYPE}\n{tostring(page, encoding='unicode', method='html')}\n"

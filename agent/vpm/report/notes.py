@@ -5,27 +5,36 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from vpm.report import text
-from vpm.report.reading import Reading
+from vpm.report.reading import Reading, Subject, hops_of
 from vpm.text import printable
 from vpm.verify.findings import Findings, Measured, Segment, Total
 
 
-def _groups(reading: Reading) -> Iterator[tuple[Total | None, Sequence[Segment]]]:
+def _groups(
+    reading: Reading, only: Subject | None
+) -> Iterator[tuple[Total | None, Sequence[Segment]]]:
+    if only is not None:
+        yield (only, reading.parts(only)) if isinstance(only, Total) else (None, [only])
+        return
     for total in reading.totals:
         yield total, reading.parts(total)
     yield None, [each for each in reading.findings.segments if not reading.total_of(each)]
 
 
-def _pair(segment: Segment) -> str:
+def _pair(reading: Reading, segment: Segment) -> str:
+    if reading.go_by_name(hops := hops_of(segment)):
+        return " > ".join(map(reading.called, hops))
     return f"{segment.from_hop}>{segment.to_hop}"
 
 
-def reasons(reading: Reading) -> dict[tuple[str, str], list[str]]:
+def reasons(reading: Reading, only: Subject | None = None) -> dict[tuple[str, str], list[str]]:
     """Each reason and its message, with how many packets it kept out, and where."""
     found = defaultdict(list)
-    for total, segments in _groups(reading):
+    for total, segments in _groups(reading, only):
         summed = {each.reason for each in total.reasons} if total else set()
-        places: list[tuple[str, Measured]] = [(f"at {_pair(each)}", each) for each in segments]
+        places: list[tuple[str, Measured]] = [
+            (f"at {_pair(reading, each)}", each) for each in segments
+        ]
         for where, measured in [(f"in {reading.name(total)}", total), *places] if total else places:
             for each in measured.reasons:
                 if measured is total or each.reason not in summed:
@@ -51,10 +60,10 @@ def _but_for_numbers(line: str) -> str:
     return re.sub(r"\d[\d,.]*", "", line)
 
 
-def remarks(reading: Reading) -> dict[str, list[str]]:
+def remarks(reading: Reading, only: Subject | None = None) -> dict[str, list[str]]:
     """Each remark with its places. A total speaks for its pairs, whose own figures it sums."""
     found: defaultdict[str, list[str]] = defaultdict(list)
-    for total, segments in _groups(reading):
+    for total, segments in _groups(reading, only):
         summed = _remarks(total) if total else []
         for line in summed:
             assert total is not None
@@ -63,7 +72,7 @@ def remarks(reading: Reading) -> dict[str, list[str]]:
         for segment in segments:
             for line in _remarks(segment):
                 if _but_for_numbers(line) not in said:
-                    found[line].append(f"{reading.name(segment)} {_pair(segment)}")
+                    found[line].append(f"{reading.name(segment)} {_pair(reading, segment)}")
     return found
 
 

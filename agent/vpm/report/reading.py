@@ -1,7 +1,8 @@
 """What the findings mean: what belongs to what, with its name and its standing."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import StrEnum
 
 from vpm.report import text
@@ -43,10 +44,20 @@ STANDINGS = {
 RELIABLE = (Standing.VERIFIED, Standing.CONSISTENT, Standing.MEASURED)
 # These rest on the sum over a region's HOPs, so no two of them answer for one alone.
 _OF_SUMS = ("count", "content")
+_LONG_NUMBER = 10**8
+# What an agent's verifier calls a domain that was given no name, and what a reader is told.
+_UNNAMED, NO_NAME = "unnamed", "this network"
 
 Subject = Segment | Total
+# Where a click on a subject leads, on a page that has links.
+Address = Callable[[Subject], str]
 # Where an inconsistency lies: from one HOP to another, or among more than two.
 Place = tuple[int, ...]
+
+
+def place_of(found: Inconsistency) -> Place:
+    many = len(found.hops) > 2 and found.kind in _OF_SUMS
+    return tuple(found.hops) if many else (found.from_hop, found.to_hop)
 
 
 def is_mesh(subject: Subject) -> bool:
@@ -71,6 +82,12 @@ class Reading:
         self.findings = findings
         self.totals = [*findings.domains, *findings.links]
         self._hops = {hop.hop: hop for hop in findings.hops}
+        names = Counter((hop.domain, hop.name) for hop in findings.hops)
+        self._by_name = {
+            hop.hop
+            for hop in findings.hops
+            if hop.name and hop.hop >= _LONG_NUMBER and names[hop.domain, hop.name] == 1
+        }
         self._kinds = {(each.from_hop, each.to_hop): each.kind for each in findings.segments}
         self._totals = {(each.kind, hop): each for each in self.totals for hop in each.hops}
         self._parts: defaultdict[int, list[Segment]] = defaultdict(list)
@@ -80,10 +97,10 @@ class Reading:
         self._disputed_starts: set[int] = set()
         self._disputed_ends: set[int] = set()
         for found in findings.inconsistencies:
-            many = found.hops if len(found.hops) > 2 and found.kind in _OF_SUMS else []
-            self.disputes.setdefault((*many,) or (found.from_hop, found.to_hop), []).append(found)
-            self._disputed_starts.update(many or [found.from_hop])
-            self._disputed_ends.update(many or [found.to_hop])
+            place = place_of(found)
+            self.disputes.setdefault(place, []).append(found)
+            self._disputed_starts.update(place if len(place) > 2 else place[:1])
+            self._disputed_ends.update(place if len(place) > 2 else place[1:])
 
     def total_of(self, segment: Segment) -> Total | None:
         total = self._totals.get((segment.kind, segment.from_hop))
@@ -139,6 +156,22 @@ class Reading:
         name = self._hops[hop].name if hop in self._hops else None
         return printable(name) if name else None
 
+    def go_by_name(self, hops: Iterable[int]) -> bool:
+        """Whether their numbers would only be in the way, as those are that an agent chooses."""
+        return all(hop in self._by_name for hop in hops)
+
+    def called(self, hop: int) -> str:
+        return (self.go_by_name([hop]) and self.hop_name(hop)) or f"HOP {hop}"
+
+    def in_order(self, hops: Iterable[int]) -> list[int]:
+        """By name, with eth2 before eth10, and then by number."""
+
+        def key(hop: int) -> tuple[str, int]:
+            name = self.hop_name(hop) or ""
+            return re.sub("[0-9]+", lambda digits: digits[0].zfill(12), name.lower()), hop
+
+        return sorted(set(hops), key=key)
+
     def ends(self, entrances: Sequence[int], exits: Sequence[int], kind: Kind) -> str | None:
         """`cust > upA, upB`, if any has a name. On a link, a HOP goes by its domain's too."""
 
@@ -154,7 +187,8 @@ class Reading:
     def name(self, subject: Subject) -> str:
         hops = hops_of(subject)
         if subject.kind == Kind.DOMAIN:
-            return printable(subject.domain or self.owner(hops[0]))
+            name = printable(subject.domain or self.owner(hops[0]))
+            return NO_NAME if name == _UNNAMED else name
         if isinstance(subject, Total):
             return f"link {text.few(self._owners(hops), '-')}"
         return f"{subject.kind} {self.owner(hops[0])}-{self.owner(hops[1])}"
@@ -163,6 +197,10 @@ class Reading:
         return list(dict.fromkeys(map(self.owner, hops)))
 
     def extent(self, subject: Subject) -> str:
+        if subject.kind == Kind.DOMAIN and self.go_by_name(hops := hops_of(subject)):
+            return text.few(
+                list(map(self.hop_name, hops)), ", " if isinstance(subject, Total) else " > "
+            )
         if isinstance(subject, Total):
             return f"HOPs {text.few(subject.hops)}"
         ends = [subject.from_hop], [subject.to_hop]
@@ -171,6 +209,15 @@ class Reading:
 
     def label(self, subject: Subject) -> str:
         return f"{self.name(subject)} ({self.extent(subject)})"
+
+    def title(self, subject: Subject) -> str:
+        if isinstance(subject, Total):
+            start = "Traffic through" if subject.kind == Kind.DOMAIN else "The"
+            return f"{start} {self.name(subject)}"
+        if subject.kind != Kind.DOMAIN:
+            return self.place((subject.from_hop, subject.to_hop))
+        start, end = (self.hop_name(hop) or f"HOP {hop}" for hop in hops_of(subject))
+        return f"{start} → {end}, through {self.name(subject)}"
 
     def _kind(self, place: Place) -> Kind:
         if len(place) == 2:
@@ -249,4 +296,6 @@ class Reading:
 
     def route_name(self, route: list[Segment]) -> str:
         start, end = self.owner(route[0].from_hop), self.owner(route[-1].to_hop)
+        if len(route) == 1 and route[0].kind == Kind.DOMAIN:
+            return f"Traffic through {self.name(route[0])}"
         return f"Traffic through {start}" if start == end else f"Traffic from {start} to {end}"

@@ -11,6 +11,8 @@ from itertools import pairwise
 
 from vpm.verify.findings import IntervalFigures
 
+Span = tuple[int, int]
+
 
 @dataclass
 class Column:
@@ -22,6 +24,14 @@ class Column:
     spread_lost: float = 0
     # The intervals that `spread_lost` is part of.
     wider: list[IntervalFigures] = field(default_factory=list)
+
+    @property
+    def span(self) -> Span:
+        """The shortest time that holds all its loss."""
+        return (
+            min([self.start_ns, *(each.start_ns for each in self.wider)]),
+            max([self.end_ns, *(each.end_ns for each in self.wider)]),
+        )
 
     @property
     def loss(self) -> float:
@@ -46,3 +56,12 @@ def columns(intervals: Sequence[IntervalFigures], most: int) -> list[Column]:
                 column.spread_lost += share * each.lost
                 column.wider.append(each)
     return found
+
+
+def gaps(intervals: Sequence[IntervalFigures], start_ns: int, end_ns: int) -> list[Span]:
+    """The stretches of the period that no interval covers."""
+    found, reached_ns = [], start_ns
+    for first_ns, last_ns in sorted((each.start_ns, each.end_ns) for each in intervals):
+        found.append((reached_ns, min(first_ns, end_ns)))
+        reached_ns = max(reached_ns, last_ns)
+    return [(first, last) for first, last in (*found, (reached_ns, end_ns)) if first < last]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from vpm.report import text
-from vpm.report.reading import Reading, Standing, Subject, badness, is_mesh
+from vpm.report.reading import Reading, Standing, Subject, badness, hops_of, is_mesh
 from vpm.verify.findings import Confirmed, Figures, Kind, Measured, Segment, Shared, Total
 
 MAX_SHARED_ROWS = 8
@@ -90,15 +90,20 @@ def sheets(reading: Reading) -> list[Sheet]:
     return sorted(found, key=lambda sheet: not sheet.is_disputed)
 
 
+def sheet_of(reading: Reading, subject: Subject) -> Sheet:
+    if isinstance(subject, Total):
+        return _of_total(reading, subject)
+    return Sheet(reading.title(subject), list(_rows(reading, subject)))
+
+
 def _of_total(reading: Reading, total: Total) -> Sheet:
-    parts, name = reading.parts(total), reading.name(total)
+    parts = reading.parts(total)
     if not is_mesh(total) and len(parts) == 1:
         return Sheet(reading.route_name(parts), list(_rows(reading, parts[0])), route=parts)
     rows = list(_rows(reading, total))
     rows += [row for each in parts for row in _rows(reading, each, under_total=True)]
     rows += _shared_rows(reading, total)
-    title = f"Traffic through {name}" if total.kind == Kind.DOMAIN else f"The {name}"
-    return Sheet(title, rows, mesh=total if is_mesh(total) else None)
+    return Sheet(reading.title(total), rows, mesh=total if is_mesh(total) else None)
 
 
 def _qualifiers(reading: Reading, subject: Subject) -> Iterator[str]:
@@ -127,7 +132,7 @@ def _rows(reading: Reading, subject: Subject, under_total: bool = False) -> Iter
         role=role,
         name=name,
         detail=detail,
-        hops=hops,
+        hops="" if reading.go_by_name(hops_of(subject)) else hops,
         standing=standing,
         figures=subject,
         qualifiers=list(_qualifiers(reading, subject)),
@@ -168,11 +173,14 @@ def _shared_rows(reading: Reading, total: Total) -> Iterator[Row]:
     named = sum(each.lost > 0 for each in ranked[:MAX_SHARED_ROWS])
     for each in ranked[:named]:
         hops = ">".join(text.few(end, ",") or "?" for end in (each.from_hops, each.to_hops))
+        entrances = None
+        if reading.go_by_name([*each.from_hops, *each.to_hops]):
+            hops, entrances = "", f"from {text.few(list(map(reading.hop_name, each.from_hops)))}"
         if each.to_hops:
             yield row(
                 "shared", hops, [each], reading.ends(each.from_hops, each.to_hops, total.kind)
             )
         else:
-            yield row("never came out", hops, [each])
+            yield row("never came out", hops, [each], entrances)
     if rest := ranked[named:]:
         yield row("shared, the rest" if named else "shared", "", rest)

@@ -67,8 +67,9 @@ def _word(word: str) -> Text:
 
 
 def _cells(figures: Figures | Shared, style: str = "", with_bounds: bool = True) -> Iterator[Text]:
+    least = ">= " * text.is_partial(figures)
     for count in (figures.packets, figures.lost):
-        yield Text(f"{count:,}" if figures.packets else text.NOTHING, style)
+        yield Text(f"{least}{count:,}" if figures.packets else text.NOTHING, style)
     yield Text(text.loss(figures), style)
     for share in text.QUANTILES:
         if isinstance(figures, Shared):
@@ -171,7 +172,10 @@ class _Printer:
         counts = COUNT_HEADS + ["shared"] * sheet.has_shared
         delays = DELAY_HEADS + ["clock ms"] * sheet.has_clocks
         rows = [_row(row, sheet) for row in sheet.rows]
-        self.table(["segment", "HOPs", "standing"], counts, delays, rows)
+        labels = ["segment", "HOPs", "standing"]
+        if not any(row.hops for row in sheet.rows):
+            labels, rows = labels[::2], [[row[0], *row[2:]] for row in rows]
+        self.table(labels, counts, delays, rows)
 
     def legend(self, shown: list[Sheet]) -> None:
         rows = [row for sheet in shown for row in sheet.rows]
@@ -220,6 +224,7 @@ class _Printer:
             self.details(subject, extent, "time", _in_time_order(worst))
 
     def breakdown(self, by: Breakdown, top: int) -> None:
+        partial = False
         for subject in self.reading.broken_down():
             rows: list[tuple[str, Figures]]
             count = len(subject.intervals)
@@ -233,6 +238,9 @@ class _Printer:
                 rows, extent = _in_time_order(subject.intervals), text.counted(count, "interval")
             if rows and (subject.lost or self.reading.standing(subject) != Standing.CONSISTENT):
                 self.details(subject, extent, by, rows)
+                partial |= any(text.is_partial(figures) for _, figures in rows)
+        if partial:
+            self.line((f">= {text.LOWER_BOUND}", "dim"))
 
     def reasons(self) -> None:
         if reasons := notes.reasons(self.reading):
@@ -248,7 +256,8 @@ class _Printer:
             if hop.gaps:
                 reasons = printable(text.gap_reasons(hop))
                 share = text.percent(hop.observed)
-                lines.append(f"HOP {hop.hop} observed {share} of the period; gaps: {reasons}")
+                name = self.reading.called(hop.hop)
+                lines.append(f"{name} observed {share} of the period; gaps: {reasons}")
         if lines:
             self.heading("Notes")
         for line in lines:

@@ -10,6 +10,10 @@ from vpm.verify.findings import Figures, HopSummary, Path, Quantile, Shared
 
 QUANTILES = ("0.5", "0.9", "0.99")
 NOTHING = "-"
+LOWER_BOUND = (
+    "marks a lower bound. A ledger keeps only each period's worst paths, so such a path's loss and"
+    " delay are those of the periods that list it."
+)
 MAX_GAP_REASONS = 5
 MAX_LISTED = 8
 
@@ -22,6 +26,10 @@ def few(items: Sequence[object], between: str = ", ") -> str:
     if len(items) <= MAX_LISTED:
         return between.join(map(str, items))
     return f"{few(items[: MAX_LISTED - 1], between)} and {len(items) - MAX_LISTED + 1} more"
+
+
+def shortened(name: str, room: int) -> str:
+    return name if len(name) <= room else f"{name[: room - 1]}…"
 
 
 def percent(share: float) -> str:
@@ -37,6 +45,11 @@ def percent(share: float) -> str:
 
 def loss(figures: Figures | Shared) -> str:
     return percent(figures.lost / figures.packets) if figures.packets else NOTHING
+
+
+def is_partial(figures: Figures | Shared) -> bool:
+    """Whether its counts are lower bounds."""
+    return bool(getattr(figures, "partial", False))
 
 
 def milliseconds(value: float | None, rounding: str = ROUND_HALF_EVEN) -> str:

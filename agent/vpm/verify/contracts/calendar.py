@@ -80,6 +80,19 @@ class Calendar:
             left &= ~inside
         return found
 
+    def within(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        """The periods in which any of this stretch of time counts."""
+        for first, _ in self.left_out(start, end).holes(start, end)[:1]:
+            while first < end:
+                period = self.bounds(first)
+                yield period
+                first = period[1]
+
+    def divides(self, start: int, end: int) -> bool:
+        """Whether a period or a window begins or ends inside this stretch of time."""
+        windows = self.left_out(start, end).periods(start, end)
+        return self.bounds(start)[1] < end or windows not in ([], [(start, end)])
+
     def label(self, period: tuple[int, int]) -> str:
         if self.period == "all":
             return WHOLE

@@ -1,0 +1,225 @@
+"""Writes a ledger. Each period is one transaction, so a crash loses and doubles nothing."""
+
+import fcntl
+import json
+import os
+import sqlite3
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+
+from vpm.ledger import ageing
+from vpm.ledger.database import (
+    DAY_S,
+    DEFAULT_MAX_BYTES,
+    LONGEST_PERIOD_S,
+    SCHEMA,
+    Database,
+    Row,
+    file_of,
+)
+from vpm.ledger.merging import merge_heads
+from vpm.ledger.pages import COUNTS, Entry, Page, Place, Running, decoded, pack
+from vpm.ledger.reader import LedgerReader
+from vpm.ledger.recording import Recording
+from vpm.protocol.errors import InputError
+from vpm.store.files import make_directory, replacing
+from vpm.verify.contracts.calendar import Calendar
+from vpm.verify.spans import SECOND
+from vpm.verify.verifier import Verification
+
+MAX_EVIDENCE_BYTES = 64 << 20
+# Evidence may take this share of a ledger.
+_EVIDENCE_SHARE = 0.25
+_LOG_BYTES = 8 << 20
+_OPENING_NS = LONGEST_PERIOD_S * SECOND
+# Running totals are dropped for what no period has had for so long.
+_FORGOTTEN_NS = 35 * DAY_S * SECOND
+_RUNNING = ("packets", "lost", "shared_packets", "shared_lost")
+
+
+class Ledger(LedgerReader):
+    """The one writer. Any number of readers may have the file open beside it."""
+
+    def __init__(self, path: Path, max_bytes: int = DEFAULT_MAX_BYTES) -> None:
+        self._max_bytes, file = max_bytes, file_of(path)
+        try:
+            make_directory(file.parent, 0o700)
+            # Not the database itself, since closing any descriptor of it drops SQLite's locks.
+            self._lock = os.open(f"{file}.lock", os.O_RDONLY | os.O_CREAT, 0o600)
+        except OSError as error:
+            raise InputError(
+                f"cannot keep a ledger in {file.parent}: {error.strerror}; give another --ledger"
+            ) from error
+        try:
+            self._database = _open(file, self._lock)
+        except BaseException:
+            os.close(self._lock)
+            raise
+
+    def close(self) -> None:
+        super().close()
+        os.close(self._lock)
+
+    def record(self, verification: Verification, awaited: Sequence[int] = ()) -> bool:
+        """Adds a period, in place of any recorded within it. `awaited` are the HOPs whose receipts
+        were late. False if it cuts across what is there, which then stays."""
+        options = verification.ruled.options
+        with self._database.transaction(writing=True):
+            recording = Recording(verification.ruled, self._is_opening(options.period[0]))
+            calendars = list({term.calendar for term in options.sla})
+            return self.write(recording.totals, recording.pairs, calendars, awaited)
+
+    def review(self, verification: Verification) -> bool:
+        """Audits have more power over a longer period. Records one in place of the short ones
+        within it, if it finds a dispute or a doubt that none of them did."""
+        findings, period = verification.ruled.findings, verification.ruled.options.period
+        with self._database.transaction(writing=True):
+            rows = self._database.cover(*period)
+            known = merge_heads([self._database.page(row) for row in rows])
+            kinds = {(each.from_hop, each.to_hop, each.kind) for each in known.disputes.values()}
+            unfound = {(e.from_hop, e.to_hop, e.kind) for e in findings.inconsistencies} - kinds
+            doubted = {
+                each.domain for each in findings.domains if each.packets and not each.verified
+            }
+            cleared = {each.domain for each in known.cases.values() if each.verified_periods}
+            late = {
+                h for a, b, hops in self.awaiting() if period[0] < b and a < period[1] for h in hops
+            }
+            return bool(unfound or doubted & cleared) and self.record(verification, sorted(late))
+
+    def write(
+        self,
+        totals: Page,
+        pairs: Page,
+        calendars: Sequence[Calendar] = (),
+        awaited: Sequence[int] = (),
+    ) -> bool:
+        """`record`, for a period that is already pages."""
+        database, [(start_ns, end_ns)] = self._database, totals.covered
+        longest_ns = LONGEST_PERIOD_S * SECOND
+        if (
+            start_ns % SECOND
+            or end_ns % SECOND
+            or start_ns // longest_ns != (end_ns - 1) // longest_ns
+        ):
+            raise ValueError(f"a period is whole seconds within one {LONGEST_PERIOD_S} s")
+        with database.transaction(writing=True):
+            before, slots = database.cover(start_ns, end_ns, 0), ageing.slots(start_ns, end_ns)
+            sealed = [row for slot in slots for row in database.rows(*slot) if row.leaf]
+            if any(row.start_ns < start_ns or row.end_ns > end_ns for row in [*before, *sealed]):
+                return False
+            self._count(before, totals, pairs)
+            ageing.delete(database, [0], start_ns, end_ns)
+            for width_s, first, last in slots:
+                ageing.delete(database, [width_s], first, last)
+                database.query("INSERT OR IGNORE INTO due VALUES (?, ?)", width_s, first)
+            ageing.insert(database, 0, (totals, pairs), awaited=awaited)
+            if self._is_opening(start_ns) and _carried(totals, pairs):
+                opened_ns = database.fact("opened_ns", int)
+                self._note("opened_ns", start_ns if opened_ns is None else min(opened_ns, start_ns))
+            newest_ns = (database.span() or (0, end_ns))[1]
+            ageing.roll_up(database, newest_ns, calendars)
+            # By the period's time, so that one period from a wrong clock ages nothing for good.
+            ageing.age(database, min(end_ns, self._previous_ns(start_ns) + DAY_S * SECOND))
+            ageing.make_room(database, self._max_bytes)
+        return True
+
+    def _previous_ns(self, time_ns: int) -> int:
+        sql = "SELECT MAX(start_ns) FROM rows WHERE width_s = 0 AND start_ns < ?"
+        return self._database.value(sql, time_ns) or 0
+
+    def _is_opening(self, start_ns: int) -> bool:
+        opened_ns = self._database.fact("opened_ns", int)
+        return opened_ns is None or start_ns < opened_ns + _OPENING_NS
+
+    def _note(self, name: str, value: object) -> None:
+        self._database.query("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, pack(value))
+
+    def _count(self, before: Sequence[Row], totals: Page, pairs: Page) -> None:
+        """Moves the running totals on by what a period has more than what it replaces."""
+        database, end_ns = self._database, totals.covered[0][1]
+        running = dict(database.fact("running", list[tuple[Place, Running]]) or ())
+        changes: dict[Place, dict[str, int]] = {}
+        old = [database.page(row, pairs) for row in before for pairs in (False, True)]
+        for sign, page in [*((-1, each) for each in old), (1, totals), (1, pairs)]:
+            for place, entry in ((place, decoded(each, Entry)) for place, each in page.entries):
+                ends = place.pair or (None, None)
+                new = Running(
+                    domain=entry.domain, from_hop=ends[0], to_hop=ends[1], kind=entry.kind
+                )
+                total, change = running.setdefault(place, new), changes.setdefault(place, {})
+                total.until_ns = max(total.until_ns, end_ns)
+                counts = {name: entry.counts[COUNTS.index(name)] for name in _RUNNING}
+                for name, count in (counts | {k: v[0] for k, v in entry.reasons.items()}).items():
+                    change[name] = change.get(name, 0) + sign * count
+        for place, change in changes.items():
+            total = running[place]
+            for at, name in enumerate(_RUNNING):
+                gain = change.pop(name) - total.owed[at]
+                total.owed[at] = max(0, -gain)
+                setattr(total, name, getattr(total, name) + max(0, gain))
+            for reason, gain in change.items():
+                total.unverifiable[reason] = total.unverifiable.get(reason, 0) + max(0, gain)
+        oldest_ns = min(end_ns, self._previous_ns(end_ns)) - _FORGOTTEN_NS
+        self._note("running", [each for each in running.items() if each[1].until_ns > oldest_ns])
+
+    def awaiting(self) -> list[tuple[int, int, list[int]]]:
+        """The periods of the last day that lack some HOPs' receipts, with those HOPs."""
+        with self._database.transaction():
+            newest_ns = (self._database.span() or (0, 0))[1]
+            found = self._database.query(
+                "SELECT start_ns, end_ns, awaited FROM rows WHERE awaited IS NOT NULL "
+                "AND start_ns >= ? ORDER BY start_ns",
+                newest_ns - DAY_S * SECOND,
+            )
+        return [(start_ns, end_ns, json.loads(hops)) for start_ns, end_ns, hops in found]
+
+    def receipts_from(self, time_ns: int) -> None:
+        with self._database.transaction(writing=True):
+            if self._database.fact("receipts_from_ns", int) != time_ns:
+                self._note("receipts_from_ns", time_ns)
+
+    def keep_evidence(self, dispute: str, content: bytes) -> bool:
+        """Where there is no room for all, each day's first of a link and kind stays longest."""
+        database, room = self._database, int(self._max_bytes * _EVIDENCE_SHARE)
+        if len(content) > min(MAX_EVIDENCE_BYTES, room):
+            return False
+        what, _, hour = dispute.rpartition("-")
+        earlier = [f"{what}-{each}" for each in range(int(hour) - int(hour) % 24, int(hour))]
+        with database.transaction(writing=True):
+            rank = sum(map(self._has_evidence, earlier))
+            database.query("REPLACE INTO evidence VALUES (?, ?, ?)", dispute, rank, content)
+            while database.value("SELECT TOTAL(LENGTH(content)) FROM evidence") > room:
+                database.query(
+                    "DELETE FROM evidence WHERE rowid = "
+                    "(SELECT rowid FROM evidence ORDER BY rank DESC, rowid LIMIT 1)"
+                )
+            ageing.make_room(database, self._max_bytes)
+            return self._has_evidence(dispute)
+
+
+def _carried(*pages: Page) -> bool:
+    return any(any(decoded(each, Entry).counts) for page in pages for _, each in page.entries)
+
+
+def _open(file: Path, lock: int) -> Database:
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise InputError(
+            f"another process is writing the ledger {file}; stop it, or give another --ledger"
+        ) from None
+    if not file.exists():
+        with closing(sqlite3.connect(":memory:")) as empty, replacing(file, 0o640) as draft:
+            empty.executescript(SCHEMA)
+            draft.write(empty.serialize())
+    try:
+        connection = sqlite3.connect(file, isolation_level=None, check_same_thread=False)
+        database = Database(file, connection)
+        database.query("PRAGMA journal_mode = WAL")
+        database.query("PRAGMA synchronous = FULL")
+        database.query(f"PRAGMA journal_size_limit = {_LOG_BYTES}")
+    except sqlite3.Error as error:
+        raise InputError(f"cannot write the ledger {file}: {error}; check its rights") from error
+    return database

@@ -1,7 +1,7 @@
 """A batch: what one HOP observed in one period, before signing and after checking."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, Protocol
 
 import msgspec
@@ -126,6 +126,13 @@ class Batch:
     sequence: int = 0
     # None if no leaf was left out. Otherwise none was left out for the paths inside this scope.
     scope: Scope | None = None
+
+
+@dataclass(frozen=True)
+class KeptBatch(Batch):
+    """One that its source will give again. A reader may leave what it decoded in `made`."""
+
+    made: list[Any] = field(default_factory=list, init=False, compare=False, repr=False)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,14 @@
 """Tables that are held as one array for each column, and the grouping of their rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
 from vpm.protocol.records import Array
+from vpm.verify import loops
 
 _MAX_UNSUMMED = 1 << 14
 
@@ -14,14 +16,16 @@ _MAX_UNSUMMED = 1 << 14
 @dataclass
 class Columnar:
     def _columns(self) -> list[Array]:
-        return [getattr(self, each.name) for each in fields(self)]
+        return list(vars(self).values())
 
     def __len__(self) -> int:
         return len(self._columns()[0])
 
     def __getitem__(self, rows: Array) -> Self:
         """A copy of the rows that a mask or a list of places picks."""
-        places = np.flatnonzero(rows) if rows.dtype == bool else rows
+        places = rows.nonzero()[0] if rows.dtype == bool else rows
+        if rows.dtype == bool and len(places) == len(self):
+            return type(self)(*(column.copy() for column in self._columns()))
         return type(self)(*(column.take(places, axis=0) for column in self._columns()))
 
     @classmethod
@@ -29,18 +33,21 @@ class Columnar:
         return cls(*map(np.concatenate, zip(*(part._columns() for part in parts), strict=True)))
 
 
+def grown(records: Array, size: int) -> Array:
+    """With zeros added. As plain bytes, which NumPy copies far faster than records."""
+    longer = np.zeros(size, records.dtype)
+    longer[: len(records)].view("u1")[:] = records.view("u1")
+    return longer
+
+
+def joined(parts: Sequence[Array]) -> Array:
+    """Concatenates arrays of the same records, likewise."""
+    return np.concatenate([part.view("u1") for part in parts]).view(parts[0].dtype)
+
+
 def order_by(*keys: Array) -> Array:
-    """The stable order by the first key, then the next. One packed key sorts fastest."""
-    if not len(keys[0]):
-        return np.empty(0, "i8")
-    lows = [int(key.min()) for key in keys]
-    widths = [(int(key.max()) - low).bit_length() for key, low in zip(keys, lows, strict=True)]
-    if sum(widths) > 63:
-        return np.asarray(np.lexsort(keys[::-1]))
-    packed = np.zeros(len(keys[0]), "i8")
-    for key, low, width in zip(keys, lows, widths, strict=True):
-        packed = packed << width | key.astype("i8") - low
-    return np.argsort(packed, kind="stable")
+    """The stable order by the first key, then the next."""
+    return loops.order_rows(keys)[0]
 
 
 def is_first(*keys: Array) -> Array:
@@ -55,19 +62,27 @@ def is_first(*keys: Array) -> Array:
 class Groups:
     """Runs of rows, each begun by a row that is `first`."""
 
-    def __init__(self, first: Array) -> None:
-        self.starts = np.flatnonzero(first)
-        # The group of each row.
-        self.of = np.cumsum(first) - 1
+    def __init__(self, first: Array, order: Array | None = None) -> None:
+        # The first row of each group, and the group of each row.
+        self.starts, self.of = loops.number_groups(first, order)
+
+    @classmethod
+    def by(cls, *keys: Array) -> Self:
+        """The rows with equal keys, wherever they are. The groups are in order of their keys."""
+        order, first = loops.order_rows(keys)
+        return cls(first, order)
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def reduce(self, how: np.ufunc, values: Array) -> Array:
-        if not len(values):
-            return values.astype("i8") if how is np.add and values.dtype == bool else values
-        dtype = "i8" if how is np.add and values.dtype == bool else values.dtype
-        return np.asarray(how.reduceat(values, self.starts, axis=0, dtype=dtype))
+        if how is np.add:
+            values = values.astype("i8") if values.dtype == bool else values
+            found = np.zeros((len(self), *values.shape[1:]), values.dtype)
+        else:
+            found = values.take(self.starts, axis=0)
+        loops.fold(how, found, self.of, values)
+        return found
 
     def sum(self, values: Array) -> Array:
         return self.reduce(np.add, values)
@@ -94,12 +109,26 @@ def among(rows: Sequence[Array], others: Sequence[Array]) -> Array:
     size = len(rows[0])
     if not size or not len(others[0]):
         return np.zeros(size, bool)
-    keys = [np.concatenate(pair) for pair in zip(rows, others, strict=True)]
-    order = order_by(*keys)
-    groups = Groups(is_first(*(key[order] for key in keys)))
-    found = np.empty(len(order), bool)
-    found[order] = groups.max(order >= size)[groups.of]
-    return found[:size]
+    groups = Groups.by(*(np.concatenate(pair) for pair in zip(others, rows, strict=True)))
+    return np.asarray(groups.starts[groups.of[-size:]] < len(others[0]))
+
+
+def distinct(values: Array) -> list[int]:
+    """The integers that occur, rising. Most often they are few, and close together."""
+    if not len(values):
+        return []
+    low, high = int(values.min()), int(values.max())
+    if high - low > len(values):
+        return list(values[Groups.by(values).starts].tolist())
+    seen = np.zeros(high - low + 1, bool)
+    seen[values - low] = True
+    return list((seen.nonzero()[0] + low).tolist())
+
+
+def split_by(*keys: Array) -> list[Array]:
+    """The places of the rows with equal keys, in order of the keys."""
+    order, first = loops.order_rows(keys)
+    return [order[a:b] for a, b in pairwise([*first.nonzero()[0].tolist(), len(order)])]
 
 
 class Sums:
@@ -119,7 +148,6 @@ class Sums:
         """The keys, rising, and a row for each."""
         if len(self._parts) > 1:
             keys, table = map(np.concatenate, zip(*self._parts, strict=True))
-            order = np.argsort(keys, kind="stable")
-            groups = Groups(is_first(keys[order]))
-            self._parts = [(keys[order][groups.starts], groups.sum(table[order]))]
+            groups = Groups.by(keys)
+            self._parts = [(keys[groups.starts], groups.sum(table))]
         return self._parts[0]

@@ -1,8 +1,9 @@
-"""The binding to agent/native/verify/, which holds the verifier's per-sample loops."""
+"""The binding to agent/native/verify/, which holds the verifier's loops."""
 
 import ctypes
 import secrets
-from ctypes import c_int, c_int64, c_uint64, c_void_p
+from collections.abc import Callable, Sequence
+from ctypes import c_char_p, c_int, c_int64, c_uint64, c_void_p
 from functools import cache
 
 import numpy as np
@@ -13,7 +14,12 @@ from vpm.protocol.records import Array
 # In place of an index: there is none, or there are several.
 NONE, AMBIGUOUS = -1, -2
 # Secret, so that a peer cannot craft ids that collide. No result depends on it.
-_SEED = secrets.randbits(64)
+_SEEDS = np.frombuffer(secrets.token_bytes(48), "u8")
+_SEED = int(_SEEDS[0])
+_FOLDS = [
+    *((np.add, np.dtype(kind)) for kind in ("i8", "u2", "f8")),
+    *((how, np.dtype("i8")) for how in (np.minimum, np.maximum, np.bitwise_or)),
+]
 
 
 @cache
@@ -25,7 +31,98 @@ def _library() -> ctypes.CDLL:
     library.match_samples.argtypes = (*array, *array, c_int64, *hashing, c_void_p, c_void_p)
     library.find_markers.argtypes = (*array, c_int, c_void_p, c_void_p, c_void_p)
     library.migrate.argtypes = (*window, *window, *hashing, *array, c_void_p)
+    library.order_rows.argtypes = (c_void_p, c_int, c_int64, *[c_void_p] * 3)
+    library.number_groups.argtypes = (c_void_p, *array, c_void_p, c_void_p)
+    library.cut_keys.argtypes = (c_char_p, c_void_p, *array, c_void_p)
+    library.number_keys.argtypes = (*array, c_void_p, c_void_p, *array, *window, c_void_p)
+    library.sift_lists.argtypes = (c_void_p, *array, *array, c_uint64, *[c_void_p] * 5)
+    library.number_keys.restype = library.sift_lists.restype = c_int64
     return library
+
+
+@cache
+def _folds() -> dict[tuple[np.ufunc, np.dtype], Callable[..., None]]:
+    found = {key: _library()[f"fold_{key[0].__name__}_{key[1]}"] for key in _FOLDS}
+    for function in found.values():
+        function.argtypes = (c_void_p, c_void_p, c_int64, c_int64, c_void_p)
+    return dict(found)
+
+
+def _words(columns: Sequence[Array]) -> tuple[list[Array], ctypes.Array[c_void_p]]:
+    """Columns as 64-bit integers, which the caller must hold on to, and their addresses."""
+    words = [np.ascontiguousarray(column, "i8") for column in columns]
+    return words, (c_void_p * len(words))(*(each.ctypes.data for each in words))
+
+
+def order_rows(keys: Sequence[Array]) -> tuple[Array, Array]:
+    """The stable order by some keys, and in that order which rows differ from the one before."""
+    (keys, addresses), size = _words(keys), len(keys[0])
+    order, first, scratch = np.empty(size, "i8"), np.empty(size, bool), np.empty(4 * size, "i8")
+    if size:
+        _library().order_rows(
+            addresses, len(keys), size, scratch.ctypes.data, order.ctypes.data, first.ctypes.data
+        )
+    return order, first
+
+
+def number_groups(first: Array, order: Array | None) -> tuple[Array, Array]:
+    """The first row of each group, and the group of each row."""
+    first = np.ascontiguousarray(first, bool)
+    if len(first) and not first[0]:
+        raise ValueError("the first row must begin a group")
+    starts, of = np.empty(np.count_nonzero(first) + 1, "i8"), np.empty(len(first), "i8")
+    _library().number_groups(
+        *(first.ctypes.data, None if order is None else order.ctypes.data, len(first)),
+        *(starts.ctypes.data, of.ctypes.data),
+    )
+    return starts[:-1], of
+
+
+def fold(how: np.ufunc, into: Array, of: Array, rows: Array) -> None:
+    """As `how.at`, for an `of` from `number_groups`."""
+    function = _folds().get((how, rows.dtype))
+    if function is None or len(rows) != len(of) or not len(rows):
+        how.at(into, of, rows)
+        return
+    rows = np.ascontiguousarray(rows)
+    function(rows.ctypes.data, of.ctypes.data, len(of), rows.size // len(of), into.ctypes.data)
+
+
+def cut_keys(data: bytes, leaf_sizes: Array, key_sizes: Array, width: int) -> Array:
+    (leaf_sizes, key_sizes), addresses = _words([leaf_sizes, key_sizes])
+    keys = np.zeros((len(leaf_sizes), width), "u1")
+    _library().cut_keys(data, addresses[0], addresses[1], len(keys), keys.ctypes.data)
+    return keys
+
+
+def number_keys(
+    keys: Array, firsts: Array, slots: Array, held: Array, size: int, limit: int
+) -> tuple[Array, int]:
+    """The number of each key, and how many are then held."""
+    keys, numbers = np.ascontiguousarray(keys), np.empty(len(keys), "i8")
+    size = _library().number_keys(
+        *(keys.ctypes.data, len(keys), firsts.ctypes.data, _SEEDS.ctypes.data),
+        *(slots.ctypes.data, len(slots) - 1, held.ctypes.data, size, limit, numbers.ctypes.data),
+    )
+    return numbers, size
+
+
+def sift_lists(
+    columns: Sequence[Array], starts: Array, ids: Array, window: int
+) -> tuple[Array, Array, Array]:
+    """For slots in order of path and tick, each list from one of `starts`: the row and the id of
+    each entry that is not plain, and which upstream rows held a plain one."""
+    columns, addresses = _words(columns)
+    sizes = columns[1]
+    bounds, total = np.append(starts, len(sizes)), int(sizes.sum())
+    longest = int(np.add.reduceat(sizes, starts).max()) if len(starts) else 0
+    table, homes = np.empty((4 * longest + 4, 3), "u4"), np.empty(longest, "u4")
+    rows, kept, had_plain = np.empty(total, "i8"), np.empty(total, "u4"), np.empty(len(sizes), bool)
+    count = _library().sift_lists(
+        *(addresses, bounds.ctypes.data, len(starts), ids.ctypes.data, window, _SEED),
+        *(each.ctypes.data for each in (table, homes, rows, kept, had_plain)),
+    )
+    return rows[:count], kept[:count], had_plain
 
 
 def match_samples(a: Array, b: Array, reach_ns: int) -> tuple[Array, Array]:

@@ -7,13 +7,15 @@ from ipaddress import ip_network
 
 import numpy as np
 
-from vpm.protocol.receipts import OVERFLOW_PREFIX, LeafFlag, PathKey, leaf_key
+from vpm.protocol.receipts import OVERFLOW_PREFIX, PathKey, leaf_key
 from vpm.protocol.records import Array, Direction
+from vpm.verify.columnar import grown
 from vpm.verify.contracts.scope import PathFits
 from vpm.verify.loss.cuts.edges import Edge
 from vpm.verify.loss.cuts.join import Interval, Join
 from vpm.verify.network.own_prefixes import prefixes_of
 from vpm.verify.options import Options
+from vpm.verify.reading.keys import NAME_BYTES, Numbering, as_rows
 from vpm.verify.reasons import Why
 from vpm.verify.spans import FOREVER, Spans
 
@@ -22,7 +24,8 @@ MAX_PATHS = 1 << 21
 OVERFLOW_PATH = b"\0\xff\xff"
 # A pair's two HOPs are its sides, 0 and 1. Traffic goes one of two ways: forward is from side 0.
 FORWARD, BACKWARD = 0, 1
-_FIRST_BYTE = [bytes([flags & LeafFlag.SHAPE.value]) for flags in range(256)]
+# A numbered key has its path's way, plus one, in place of a direction. This is the way unknown.
+_NO_WAY = -1
 
 
 def upstream(way: int) -> int:
@@ -36,11 +39,6 @@ def downstream(way: int) -> int:
 
 def opposite(side: int) -> int:
     return 1 - side
-
-
-def path_bytes(key: bytes) -> bytes:
-    """The start of a leaf with all but its path cleared, which is the same at every HOP."""
-    return _FIRST_BYTE[key[0]] + key[1:]
 
 
 @dataclass
@@ -111,7 +109,7 @@ class States:
     def __getitem__(self, index: int) -> PathState:
         if (state := self.made.get(index)) is None:
             index, paths = int(index), self._paths
-            state = PathState(index, paths.names[index], paths.ways[index])
+            state = PathState(index, paths.names[index], paths.marked_way(index))
             state.wanted = bool(paths.signs["wanted"][index])
             self.made[index] = state
         return state
@@ -131,58 +129,51 @@ class Paths:
         one_way: bool = False,
         coarser: Mapping[bytes, bytes] | None = None,
     ) -> None:
-        self._forward, self._prefixes, self._one_way = forward, options.prefixes, one_way
-        self.coarser = coarser or {}
-        self._coarse = set(self.coarser.values())
-        self.names: list[bytes] = []
+        self._prefixes, self.coarser = options.prefixes, coarser or {}
+        self._finer, self._coarse = Numbering(), Numbering()
+        self._finer.number(as_rows(self.coarser))
+        self._coarse_of = self._coarse.number(as_rows(self.coarser.values()))
+        self.names = Numbering()
         self.fits = PathFits(self.names)
-        self.ways: list[int | None] = []
         self.states = States(self)
         self.signs = np.zeros(0, SIGNS)
-        self._by_key: tuple[dict[bytes, int], dict[bytes, int]] = ({}, {})
-        self._by_name: dict[int | None, dict[bytes, int]] = {None: {}, FORWARD: {}, BACKWARD: {}}
+        directions, ways = np.arange(256) & 3, np.full((2, 256), FORWARD if one_way else _NO_WAY)
+        if forward and not one_way:
+            ways = np.where(directions, directions != np.array(forward)[:, None], _NO_WAY)
+        self._firsts = [_with_way(each) for each in ways]
+        self._ways_seen: set[int] = set()
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def number(self, side: int, keys: list[bytes]) -> Array:
-        known = self._by_key[side]
-        found = list(map(known.get, keys))
-        if None in found:
-            old = len(self)
-            found = [
-                self._add(side, key) if at is None else at
-                for key, at in zip(keys, found, strict=True)
-            ]
+    def number(self, side: int, keys: Array) -> Array:
+        old, firsts = len(self), self._firsts[side]
+        if self.coarser:
+            finer = self._finer.find(keys, NAME_BYTES)
+            keys = _renamed(keys, finer >= 0, self._coarse.keys[self._coarse_of[finer[finer >= 0]]])
+        numbers = self.names.number(keys, firsts, MAX_PATHS)
+        if (full := numbers < 0).any():
+            numbers = self.names.number(_renamed(keys, full, as_rows([OVERFLOW_PATH])), firsts)
+        if len(self) > old:
             self._grow(old)
-        numbers = np.array(found, "u4")
-        self.signs["seen"][numbers, side] = True
+        self.signs["seen"][:, side][numbers] = True
         return numbers
+
+    def marked_way(self, index: int) -> int | None:
+        """The way that its receipts' directions give."""
+        way = int(self.names.keys[index, 0] & 3) - 1
+        return None if way == _NO_WAY else way
 
     def find(self, name: bytes) -> list[int]:
         name = self.coarser.get(name, name)
-        return [numbers[name] for numbers in self._by_name.values() if name in numbers]
+        keys = as_rows(bytes([name[0] | way + 1]) + name[1:] for way in sorted(self._ways_seen))
+        return [number for number in self.names.find(keys).tolist() if number >= 0]
 
     def mirrors(self, owner: int) -> list[int]:
         """The paths of the replies to one."""
         name = self.names[owner]
         src, dst = prefixes_of(name)
         return self.find(name[:1] + dst + src)
-
-    def _add(self, side: int, key: bytes) -> int:
-        name, direction = path_bytes(key), key[0] & 3
-        way = int(direction != self._forward[side]) if self._forward and direction else None
-        way = FORWARD if self._one_way else way
-        name, numbers = self.coarser.get(name, name), self._by_name[way]
-        full = len(self.names) >= MAX_PATHS and name not in numbers
-        name = OVERFLOW_PATH if full else name
-        index = numbers.setdefault(name, len(self.names))
-        if index == len(self.names):
-            self.names.append(name)
-            self.ways.append(way)
-        if not full:
-            self._by_key[side][key] = index
-        return index
 
     def _selects(self, key: PathKey) -> bool:
         return key.src == OVERFLOW_PREFIX or any(
@@ -192,21 +183,32 @@ class Paths:
         )
 
     def _grow(self, old: int) -> None:
-        names, size = self.names[old:], len(self)
+        keys, size = self.names.keys[old:], len(self)
         if size > len(self.signs):
-            self.signs = np.concatenate([self.signs, np.zeros(size, SIGNS)])
+            self.signs = grown(self.signs, len(self.signs) + size)
         added = self.signs[old:size]
-        added["way"] = [-1 if way is None else way for way in self.ways[old:]]
+        added["way"] = ways = (keys[:, 0] & 3).astype("i1") - 1
+        self._ways_seen.update(way for way in (_NO_WAY, FORWARD, BACKWARD) if way in ways)
         added["lowest"], added["highest"], added["judged_ns"] = FOREVER, -FOREVER, -FOREVER
         added["steady_ns"] = -FOREVER // 2
         added["wanted"], added["family"] = True, np.arange(old, size)
         if self._prefixes:
-            added["wanted"] = [self._selects(leaf_key(name)[1]) for name in names]
-        if self._coarse:
-            added["coarse"] = [name in self._coarse for name in names]
-        if self._by_name[FORWARD] and self._by_name[BACKWARD]:
-            ways = self._by_name[FORWARD], self._by_name[BACKWARD]
-            added["family"] = [
-                min(ways[0].get(name, index), ways[1].get(name, index))
-                for index, name in enumerate(names, old)
-            ]
+            added["wanted"] = [self._selects(leaf_key(name)[1]) for name in self.names[old:]]
+        if self.coarser:
+            added["coarse"] = self._coarse.find(keys, NAME_BYTES) >= 0
+        if {FORWARD, BACKWARD} <= self._ways_seen:
+            for way in FORWARD, BACKWARD:
+                found = self.names.find(keys, _with_way(way))
+                added["family"] = np.minimum(added["family"], np.where(found < 0, size, found))
+
+
+def _with_way(ways: Array | int) -> Array:
+    return np.asarray(NAME_BYTES | ways + 1, "u1")
+
+
+def _renamed(keys: Array, chosen: Array, names: Array) -> Array:
+    """A copy in which the chosen keys have these names, and their own directions."""
+    renamed = keys.copy()
+    renamed[chosen] = names
+    renamed[:, 0] |= keys[:, 0] & 3
+    return renamed

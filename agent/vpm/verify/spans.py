@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from vpm.protocol.records import Array
+from vpm.verify.columnar import distinct
 
 SECOND = 10**9
 FOREVER = 2**63 - 1
@@ -17,6 +18,8 @@ LONGEST_DELAY_NS = 2 * SECOND
 # difference of two such differences by twice as much.
 ROUNDING_NS = 1000
 LAG_ROUNDING_NS = 2 * ROUNDING_NS
+# So many are quicker to go through than to search.
+_FEW_SPANS = 3
 
 
 class Spans:
@@ -66,7 +69,7 @@ class Spans:
 
     def add_seconds(self, times: Array) -> None:
         """Adds each second that holds one of these times."""
-        for second in np.unique(times // SECOND).tolist():
+        for second in distinct(times // SECOND):
             self.add(second * SECOND, (second + 1) * SECOND)
 
     def overlaps(self, start: int, end: int) -> bool:
@@ -78,6 +81,11 @@ class Spans:
 
     def overlap(self, starts: Array, ends: Array) -> Array:
         """Which of these periods touch one."""
+        if len(self.starts) <= _FEW_SPANS:
+            found = np.zeros(np.shape(starts), bool)
+            for start, end in zip(self.starts, self.ends, strict=True):
+                found |= (starts <= end) & (ends >= start)
+            return found
         ended = np.searchsorted(np.array(self.ends, "i8"), starts)
         begun = np.searchsorted(np.array(self.starts, "i8"), ends, "right")
         return np.asarray(ended < begun)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from vpm.protocol.batch import Source
 from vpm.protocol.receipts import PathKey
 from vpm.verify.network.timeline import Timeline
-from vpm.verify.paths import MAX_PATHS, path_bytes
+from vpm.verify.paths import MAX_PATHS
 from vpm.verify.reading.feed import Feed
 from vpm.verify.reading.scope import ScopeIndex
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, Spans
@@ -31,11 +31,11 @@ def sightings(source: Source, timeline: Timeline) -> Sightings:
     found, unseen = Sightings({}, [], [], timeline.tables, not timeline.hop.tick_ns), Spans()
     feed, earliest = Feed(source, timeline.copy()), timeline.start
     while chunk := feed.read():
+        names, ways = chunk.names(), chunk.columns.leaves["direction"].tolist()
         for leaf, first, last in chunk.columns.aggregates[["leaf", "first_ns", "last_ns"]].tolist():
-            key = chunk.keys[leaf]
-            if len(found.paths) < MAX_PATHS or path_bytes(key) in found.paths:
-                directions = found.paths.setdefault(path_bytes(key), {})
-                directions.setdefault(key[0] & 3, Spans(MAX_SPANS)).add(
+            if len(found.paths) < MAX_PATHS or names[leaf] in found.paths:
+                directions = found.paths.setdefault(names[leaf], {})
+                directions.setdefault(ways[leaf], Spans(MAX_SPANS)).add(
                     first - LONGEST_DELAY_NS, last + LONGEST_DELAY_NS
                 )
             else:

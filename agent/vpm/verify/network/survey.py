@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,11 +12,12 @@ from vpm.protocol.columns import SAMPLE
 from vpm.protocol.receipts import SampleFlag, leaf_key
 from vpm.protocol.records import Array, Direction
 from vpm.verify import loops
+from vpm.verify.columnar import Groups, Sums, joined
 from vpm.verify.findings import Kind
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.timeline import LARGE_STEP_NS, Timeline
-from vpm.verify.paths import path_bytes
 from vpm.verify.reading.feed import Feed
+from vpm.verify.reading.keys import NAME_BYTES, Numbering
 from vpm.verify.spans import FOREVER, LAG_ROUNDING_NS, LONGEST_DELAY_NS
 
 SURVEY_BYTES = 256 << 10
@@ -57,42 +59,45 @@ class Glimpse:
     """Packets whose time is known: samples, and the first and last of each aggregate."""
 
     packets: Array
-    counts: Counter[Owner]
+    # By a path's number, and in the two bits below it a direction.
+    sums: Sums
     directions: set[int]
     # The period whose packets `counts` holds, if it holds them all.
     period: tuple[int, int] | None
     # From the first packet counted to the last.
     traffic: tuple[int, int]
 
+    @cached_property
+    def counts(self) -> Counter[Owner]:
+        keys, table = (each.ravel().tolist() for each in self.sums.table())
+        return Counter({divmod(key, 4): packets for key, packets in zip(keys, table, strict=True)})
 
-def glimpse(feed: Feed, start: int, paths: dict[bytes, int]) -> Glimpse:
+
+def glimpse(feed: Feed, start: int, paths: Numbering) -> Glimpse:
     parts, size = [np.empty(0, SAMPLE)], 0
-    counts: Counter[Owner] = Counter()
+    counts = Sums(1)
     first, last = FOREVER, -FOREVER
     while size < SURVEY_BYTES and (chunk := feed.read(skip_before=start)):
         size += chunk.size
-        owners = np.array(
-            [paths.setdefault(path_bytes(key), len(paths)) for key in chunk.keys], "u4"
-        )
+        owners = paths.number(chunk.keys, NAME_BYTES)
         directions, aggregates = chunk.columns.leaves["direction"], chunk.columns.aggregates
         samples = chunk.columns.samples
-        listed = [samples[samples["flags"] & SampleFlag.REPEATED == 0]]
+        listed = [samples.compress(samples["flags"] & SampleFlag.REPEATED.value == 0)]
         for name in "first", "last":
             ends = np.zeros(len(aggregates), SAMPLE)
             ends["id"], ends["time_ns"] = aggregates[name], aggregates[f"{name}_ns"]
             ends["leaf"] = aggregates["leaf"]
-            listed.append(ends[ends["id"] != 0])
+            listed.append(ends.compress(ends["id"] != 0))
         for part in listed:
             part["flags"], part["leaf"] = directions[part["leaf"]], owners[part["leaf"]]
         parts += listed
         first = min(first, int(aggregates["first_ns"].min(initial=FOREVER)))
         last = max(last, int(aggregates["last_ns"].max(initial=-FOREVER)))
-        for leaf, packets in aggregates[["leaf", "packets"]].tolist():
-            counts[int(owners[leaf]), int(directions[leaf])] += packets
-    packets = np.concatenate(parts)
+        counts.add((owners << 2 | directions)[aggregates["leaf"]], aggregates["packets"][:, None])
+    packets = joined(parts)
     # One packet may be both a sample and the end of an aggregate.
     mixed = packets["id"] ^ packets["time_ns"].astype("u8") << np.uint64(20)
-    packets, line = packets[np.unique(mixed, return_index=True)[1]], feed.timeline
+    packets, line = packets.take(Groups.by(mixed).starts), feed.timeline
     whole = feed.closed and not (line.overflows or any(line.unknown.values()))
     period = (line.start, line.end) if whole else None
     return Glimpse(packets, counts, feed.directions, period, (first, last))
@@ -104,7 +109,7 @@ def glimpses(sources: Sequence[Source], lines: Sequence[Timeline]) -> list[Glimp
     start = max(line.start for line in lines) - LONGEST_DELAY_NS
     start = start if start < min(line.end for line in lines) else -FOREVER
     seen = [
-        glimpse(Feed(source, line.copy()), start, {})
+        glimpse(Feed(source, line.copy()), start, Numbering())
         for source, line in zip(sources, lines, strict=True)
     ]
     for each in seen:
@@ -127,7 +132,7 @@ def survey(pair: Pair, sources: tuple[Source, Source], lines: tuple[Timeline, Ti
     overlap = common_start < min(line.end for line in lines)
     apart = abs(lines[0].start - lines[1].start) > STARTS_APART_NS
     for start in [common_start] * (overlap and apart) + [-FOREVER]:
-        paths: dict[bytes, int] = {}
+        paths = Numbering()
         a, b = (
             glimpse(Feed(source, line.copy()), start, paths)
             for source, line in zip(sources, lines, strict=True)
@@ -135,14 +140,14 @@ def survey(pair: Pair, sources: tuple[Source, Source], lines: tuple[Timeline, Ti
         partner, _ = loops.match_samples(a.packets, b.packets, FOREVER)
         if (partner >= 0).any():
             break
-    at_a, at_b = a.packets[partner >= 0], b.packets[partner[partner >= 0]]
+    at_a, at_b = a.packets.compress(partner >= 0), b.packets.take(partner[partner >= 0])
     delays = at_b["time_ns"] - at_a["time_ns"]
     offset = _offset(delays, len(a.packets), len(b.packets))
     if not offset:
         near = np.abs(delays) <= LONGEST_DELAY_NS
-        at_a, at_b, delays = at_a[near], at_b[near], delays[near]
+        at_a, at_b, delays = (each.compress(near) for each in (at_a, at_b, delays))
     if Direction.UNKNOWN in a.directions | b.directions:
-        found = _without_directions(pair, offset, at_a["leaf"], delays, list(paths), a, b)
+        found = _without_directions(pair, offset, at_a["leaf"], delays, paths, a, b)
     else:
         found = Survey(offset, _forward(pair, at_a, at_b, delays, a, b))
     if len(delays):
@@ -205,7 +210,7 @@ def _without_directions(
     offset: int,
     owners: Array,
     delays: Array,
-    paths: list[bytes],
+    paths: Sequence[bytes],
     a: Glimpse,
     b: Glimpse,
 ) -> Survey:

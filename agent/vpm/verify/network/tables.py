@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from vpm.protocol.batch import Source
 from vpm.verify.network.own_prefixes import extent, prefixes_of
 from vpm.verify.network.timeline import Timeline
-from vpm.verify.paths import MAX_PATHS, path_bytes
+from vpm.verify.paths import MAX_PATHS
 from vpm.verify.reading.feed import Feed
 
 
@@ -24,7 +24,7 @@ def coarser_names(sources: Sequence[Source], lines: Sequence[Timeline]) -> dict[
         feed = Feed(source, line.copy())
         while chunk := feed.read():
             if len(names := named[chunk.table_id]) < MAX_PATHS:
-                names.update(map(path_bytes, chunk.keys))
+                names.update(chunk.names())
     seen = list(named.values()) or [set()]
     differing = {name: prefixes_of(name) for name in set.union(*seen) - set.intersection(*seen)}
     sources_of, destinations_of = (

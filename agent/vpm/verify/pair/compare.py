@@ -12,6 +12,7 @@ from vpm.protocol.facts import END_MASK, IDLE_NS
 from vpm.protocol.receipts import End
 from vpm.protocol.records import ApartKind, Array
 from vpm.verify.audits.suite import Audits
+from vpm.verify.columnar import joined
 from vpm.verify.delay.groups import weigh_unexplained
 from vpm.verify.delay.matching import LOOK_AHEAD_NS, Matcher, Stretch
 from vpm.verify.delay.weighting import count_markerless, weigh, weigh_unsampled
@@ -27,7 +28,8 @@ from vpm.verify.network.timeline import Timeline
 from vpm.verify.options import Options
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import Paths, PathState
-from vpm.verify.reading.feed import Chunk, Feed
+from vpm.verify.reading.decoded import Chunk
+from vpm.verify.reading.feed import Feed
 from vpm.verify.reasons import Reason, Why
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, ROUNDING_NS, SECOND, Spans
 from vpm.verify.tally import Tally
@@ -155,8 +157,9 @@ class _Comparison:
         if self._timer:
             self._timer.take(side, chunk, numbers)
         if len(columns.samples):
-            columns.samples["leaf"] = numbers[columns.samples["leaf"]]
-            self._matcher.add(side, side, columns.samples)
+            samples = joined([columns.samples])
+            samples["leaf"] = numbers[samples["leaf"]]
+            self._matcher.add(side, side, samples)
         for start, end, leaf, _ in columns.thinned.tolist():
             context.thinned[side].setdefault(int(numbers[leaf]), Spans(MAX_THINNED_SPANS)).add(
                 start, end

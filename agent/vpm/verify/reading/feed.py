@@ -1,15 +1,15 @@
 """Reads one HOP's batches in order, as arrays in steady time."""
 
 from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from vpm.protocol.batch import Batch, Header, Source
-from vpm.protocol.columns import Columns, MalformedLeaf, decode_columns
-from vpm.protocol.receipts import LeafFlag, PathKey, SampleFlag
+from vpm.protocol.columns import MalformedLeaf
+from vpm.protocol.receipts import PathKey
 from vpm.verify.network.timeline import Timeline
+from vpm.verify.reading.decoded import Chunk, decoded
 from vpm.verify.reading.scope import ScopeIndex
 from vpm.verify.reasons import Reason
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, SECOND
@@ -17,23 +17,6 @@ from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, SECOND
 # How long a batch is remembered. No interval is held for longer than half of this.
 REMEMBERED_NS = 3 * 3600 * SECOND
 MAX_REMEMBERED_SCOPE_PAIRS = 1 << 21
-_APART = bytes([LeafFlag.APART])
-_UNMARKED = (SampleFlag.LATE_MARKER | SampleFlag.FOR_ITSELF).value
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """One batch. `keys` has the bytes that name each leaf's direction and path, and `size` counts
-    the bytes of all its leaves."""
-
-    columns: Columns
-    keys: list[bytes]
-    size: int
-    # What to add to its times to have them on the HOP's own clock.
-    shift: int
-    table_id: str
-    # The leaves of the packets that were also counted apart.
-    apart: "Chunk | None" = None
 
 
 @dataclass
@@ -73,18 +56,17 @@ class Feed:
             shift = self._find_run(batch.header) + self.offset
             if batch.header.end_ns - shift < skip_before:
                 continue
-            ordinary, apart = batch.leaves, []
-            if self.timeline.direction:
-                ordinary = [_marked(leaf, self.timeline.direction) for leaf in ordinary]
-            if batch.header.hop.format > 1 and (apart := list(filter(_is_apart, ordinary))):
-                ordinary = [leaf for leaf in ordinary if not _is_apart(leaf)]
             try:
-                chunk = _decode(() if self._only_apart else ordinary, batch.header, shift)
-                if apart:
-                    chunk = replace(chunk, apart=_decode(apart, batch.header, shift))
+                chunk = decoded(batch)
             except MalformedLeaf:
                 self.malformed += 1
                 continue
+            if self._only_apart:
+                chunk = chunk.only_apart()
+            if self.timeline.direction:
+                chunk = chunk.marked(self.timeline.direction)
+            if shift:
+                chunk = chunk.shifted(shift)
             self._note(batch, shift)
             directions = chunk.columns.leaves["direction"]
             self.directions.update(np.flatnonzero(np.bincount(directions)).tolist())
@@ -180,34 +162,3 @@ class Feed:
             if read.settled > end + 2 * LONGEST_DELAY_NS:
                 last = read
         return first.sequence, last.sequence
-
-
-def _is_apart(leaf: bytes) -> bool:
-    return leaf[:1] >= _APART
-
-
-def _marked(leaf: bytes, direction: int) -> bytes:
-    return leaf if not leaf or leaf[0] & 3 else bytes([leaf[0] | direction]) + leaf[1:]
-
-
-def _decode(leaves: Sequence[bytes], header: Header, shift: int) -> Chunk:
-    columns = decode_columns(leaves, header)
-    if shift:
-        _move(columns, -shift)
-    # To all that knows only of markers in windows, such a packet is listed and is no sample.
-    flags = columns.samples["flags"]
-    flags[flags & _UNMARKED != 0] |= SampleFlag.MARKER.value
-    sizes = columns.leaves["key_size"].tolist()
-    keys = [leaf[:size] for leaf, size in zip(leaves, sizes, strict=True)]
-    return Chunk(columns, keys, sum(map(len, leaves)), shift, header.table_id)
-
-
-def _move(columns: Columns, by: int) -> None:
-    columns.samples["time_ns"] += by
-    for name in "head", "tail":
-        columns.leaves[name]["time_ns"] += by
-    for name in "first_ns", "last_ns", "cut_ns":
-        columns.aggregates[name] += by
-    for name in "start_ns", "end_ns":
-        columns.thinned[name] += by
-        columns.doubts[name] += by

@@ -18,7 +18,8 @@ from vpm.verify.network.method import Ticks
 from vpm.verify.network.tables import coarser_names
 from vpm.verify.pair import compare
 from vpm.verify.paths import BACKWARD, Paths
-from vpm.verify.reading.feed import Chunk, Feed
+from vpm.verify.reading.decoded import Chunk
+from vpm.verify.reading.feed import Feed
 from vpm.verify.region.claims import Claims
 from vpm.verify.region.intake import Leaves, sides_of
 from vpm.verify.region.pairs import Pairs
@@ -28,9 +29,6 @@ from vpm.verify.region.timing import Timing
 from vpm.verify.region.ways import Ways
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, Spans
 from vpm.verify.tally import Count
-
-# Turns the first byte of a leaf into that of the same packets at the other end of their link.
-_OTHER_END = [bytes([flags ^ 3 if flags & 3 else flags]) for flags in range(256)]
 
 
 class Balancing:
@@ -95,9 +93,10 @@ class Balancing:
                 size += chunk.size + compare.BATCH_BYTES
         self._round(FOREVER)
         signs = self._paths.signs
-        sampled = signs[signs["lowest"] < signs["highest"]]
+        sampled = signs["lowest"] < signs["highest"]
+        spread = int((signs["highest"][sampled] - signs["lowest"][sampled]).max(initial=0))
         for context in self.pairs.contexts.values():
-            context.spread = int((sampled["highest"] - sampled["lowest"]).max(initial=0))
+            context.spread = spread
             weigh_unexplained(context)
         for index, path in self._paths.states.made.items():
             path.gained = self.recorder.judge.gains(index)
@@ -130,7 +129,7 @@ class Balancing:
         books, runs = self._books, self.feeds[leaves.member].timeline.runs
         books.rows.append(leaves.rows(self._tick_ns))
         if len(leaves.chunk.columns.listed):
-            books.listed.append(leaves.entries(self._tick_ns))
+            books.lists.add(leaves.slots(self._tick_ns), leaves.chunk.columns.ids)
         for edge, sign, run in (books.start, 1, runs[0]), (books.end, -1, runs[-1]):
             if not edge.done and (listed := leaves.outermost(sign, (run.start, run.end))):
                 edge.listed.append(listed)
@@ -142,8 +141,8 @@ class Balancing:
         foreign = described["apart"] == ApartKind.FOREIGN
         received = described["direction"] != Direction.OUT
         if inside:
-            described["direction"] = np.where(described["direction"], described["direction"] ^ 3, 0)
-            chunk = replace(chunk, keys=[_OTHER_END[key[0]] + key[1:] for key in chunk.keys])
+            directions = described["direction"]
+            chunk = chunk.directed(np.where(directions, directions ^ 3, 0))
         its_domain = region.kind == Kind.DOMAIN or region.members[member] in region.stand_ins
         taken = own if inside else ~own | its_domain
         leaves = self._leaves(chunk, member)
@@ -165,7 +164,7 @@ class Balancing:
 
     def _round(self, until: int) -> None:
         stretches = list(self._matcher.advance(until))
-        ways = self._ways.settle(self._books.held())
+        ways = self._ways.settle(self._books.held)
         for stretch in stretches:
             self._read_lags(stretch, ways)
             self._count_strangers(stretch, ways)
@@ -207,7 +206,6 @@ class Balancing:
             for feed in self.feeds
         ]
         found = np.zeros(len(cells), bool)
-        forward, signs = self.pairs.whole.survey.forward, self._paths.signs[cells.path]
         if self._mesh:
             # Where entrances too are captured one way only, each HOP is taken to carry one way.
             both_ways = sum(1 << member for member, lacks in enumerate(partial) if not lacks)
@@ -219,6 +217,7 @@ class Balancing:
             ]
             return np.asarray((cells.entrances & both_ways != 0) & any(blind) | all(blind))
         for side in np.flatnonzero(partial).tolist():
+            forward, signs = self.pairs.whole.survey.forward, self._paths.signs.take(cells.path)
             if forward:
                 found |= (signs["way"] == BACKWARD) == (
                     forward[side] in self.feeds[side].directions

@@ -6,13 +6,13 @@ import numpy as np
 
 from vpm.protocol.facts import EDGE_MAX_PACKETS, EDGE_NS, TICK_SLOT_NS
 from vpm.protocol.records import ApartKind, Array, Direction
-from vpm.verify.columnar import expand
+from vpm.verify.columnar import expand, joined
 from vpm.verify.delay.untimed import Untimed
 from vpm.verify.loss.ticks.blindness import Doubts
 from vpm.verify.loss.ticks.cells import APART, PARTIAL, SPANS_TICKS, UNDIGESTED, Cuts, Rows
-from vpm.verify.loss.ticks.migration import Entries
+from vpm.verify.loss.ticks.lists import Slots
 from vpm.verify.loss.ticks.trimming import Outermost
-from vpm.verify.reading.feed import Chunk
+from vpm.verify.reading.decoded import Chunk
 from vpm.verify.spans import FOREVER
 
 
@@ -32,8 +32,9 @@ class Leaves:
     def _of(self, table: Array) -> tuple[Array, Array, Array]:
         """The rows of a table that are taken in, with their paths and sides."""
         if not self.used.all():
-            table = table[self.used[table["leaf"]]]
-        return table, self.path[table["leaf"]].astype("i8"), self.side[table["leaf"]]
+            table = table.compress(self.used.take(table["leaf"]))
+        leaves = table["leaf"].astype("i8")
+        return table, self.path.take(leaves), self.side.take(leaves)
 
     def rows(self, tick_ns: int) -> Rows:
         aggregates, path, side = self._of(self.chunk.columns.aggregates)
@@ -60,20 +61,19 @@ class Leaves:
 
     def cuts(self, tick_ns: int) -> Cuts:
         aggregates = self.chunk.columns.aggregates
-        ended, path, side = self._of(aggregates[aggregates["cut"] != 0])
+        ended, path, side = self._of(aggregates.compress(aggregates["cut"] != 0))
         periods = (ended["cut_ns"] + self.chunk.shift) // tick_ns
         return Cuts(path, periods, np.full(len(path), self.member), side, ended["cut"].astype("i8"))
 
-    def entries(self, tick_ns: int) -> Entries:
+    def slots(self, tick_ns: int) -> Slots:
         listed = self.chunk.columns.listed
-        listed, path, side = self._of(listed[listed["tick_ns"] % tick_ns == 0])
-        places, of = expand(listed["start"], listed["size"])
-        ticks, slots = listed["tick_ns"][of], listed["slot"][of].astype("i8")
-        return Entries(
-            *(path[of], ticks // tick_ns, np.full(len(of), self.member), side[of]),
-            *(self.chunk.columns.ids[places], slots),
+        listed, path, side = self._of(listed.compress(listed["tick_ns"] % tick_ns == 0))
+        ticks, slots = listed["tick_ns"], listed["slot"].astype("i8")
+        return Slots(
+            *(path, ticks // tick_ns, np.full(len(path), self.member), side, slots),
             ticks - self.chunk.shift + slots * TICK_SLOT_NS,
-            np.full(len(of), self.apart),
+            np.full(len(path), self.apart),
+            *(listed[name].astype("i8") for name in ("start", "size")),
         )
 
     def outermost(self, sign: int, within: tuple[int, int]) -> Outermost | None:
@@ -115,9 +115,12 @@ class Leaves:
     def samples(self) -> list[tuple[int, Array]]:
         """For each side that has any, SAMPLEs whose `leaf` is their path's number."""
         samples, path, side = self._of(self.chunk.columns.samples)
+        samples = joined([samples])
         samples["leaf"] = path
         sides = np.flatnonzero(np.bincount(side)).tolist()
-        return [(each, samples[side == each] if len(sides) > 1 else samples) for each in sides]
+        return [
+            (each, samples.compress(side == each) if len(sides) > 1 else samples) for each in sides
+        ]
 
 
 def sides_of(directions: Array, entering: Direction) -> tuple[Array, Array]:

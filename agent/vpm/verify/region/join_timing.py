@@ -9,7 +9,7 @@ from vpm.verify.contracts.slices import Slicer
 from vpm.verify.delay.matching import Stretch
 from vpm.verify.loss.ticks.cells import member_bits
 from vpm.verify.pair.context import Context
-from vpm.verify.reading.feed import Chunk
+from vpm.verify.reading.decoded import Chunk
 from vpm.verify.region.intake import Leaves
 from vpm.verify.region.timing import Timing
 from vpm.verify.tally import Tally

@@ -27,7 +27,7 @@ class Summing:
         return Tally(*self._span, self._task.options, self.paths.fits)
 
     def add(self, context: Context) -> None:
-        numbers = self.paths.number(0, context.paths.names).astype("i8")
+        numbers = self.paths.number(0, context.paths.names.keys)
         for tally in context.tallies:
             self.tally.absorb(tally, numbers)
 
@@ -61,7 +61,7 @@ class Summing:
             feed = Feed(task.sources[hop], task.timelines[hop].copy())
             while chunk := feed.read():
                 rows = chunk.columns.aggregates
-                paths = self.paths.number(0, chunk.keys)[rows["leaf"]].astype("i8")
+                paths = self.paths.number(0, chunk.keys)[rows["leaf"]]
                 way, times = chunk.columns.leaves["direction"][rows["leaf"]], rows["last_ns"]
                 share = 2 * (way == Direction.IN) + (way == Direction.UNKNOWN)
                 share *= self.paths.signs["wanted"][paths] & (times >= start) & (times < end)

@@ -14,7 +14,6 @@ from vpm.verify.findings import Shared
 from vpm.verify.loss.cuts.judge import is_local
 from vpm.verify.network.own_prefixes import touches
 from vpm.verify.network.routes import Routes, Sightings
-from vpm.verify.paths import path_bytes
 from vpm.verify.reading.feed import Feed
 from vpm.verify.reasons import Reason
 from vpm.verify.region.summing import Summing
@@ -87,7 +86,7 @@ class Swallowed:
         feed = Feed(self._task.sources[hop], self._task.timelines[hop].copy())
         doubted: set[bytes] = set()
         while chunk := feed.read():
-            names = [path_bytes(key) for key in chunk.keys]
+            names = chunk.names()
             doubted.update(names[leaf] for leaf in chunk.columns.doubts["leaf"].tolist())
             owners = summing.paths.number(0, chunk.keys)
             mine = np.array([name in self.names for name in names], bool)

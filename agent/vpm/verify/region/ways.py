@@ -1,5 +1,7 @@
 """Whether a path crosses between two HOPs whose captures do not mark directions, and which way."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from vpm.protocol.columns import SAMPLE
@@ -29,7 +31,7 @@ class Ways:
             ends["leaf"] = leaves.path[chosen["leaf"]]
             self._ends[leaves.member].append(ends[ends["id"] != 0])
 
-    def settle(self, rows: Rows) -> Array:
+    def settle(self, held: Callable[[], Rows]) -> Array:
         """By path. One that only one HOP has seen has its way for now."""
         context, survey = self._context, self._context.survey
         ways = context.paths.signs["way"][: len(context.paths)]
@@ -47,6 +49,7 @@ class Ways:
         told = (ways < 0) & (votes != 0)
         ways[told] = np.where(votes[told] > 0, BACKWARD, FORWARD)
 
+        rows = held()
         counts = [
             np.bincount(rows.path, rows.packets * (rows.side == side), len(ways)) for side in (0, 1)
         ]

@@ -82,7 +82,9 @@ class Discards:
         """`owners` is sorted."""
         hit = np.zeros(len(owners), bool)
         for name, spans in self.aggregates.items():
-            parts = [np.searchsorted(owners, (n, n + 1)) for n in paths.find(name or b"")]
+            parts = [
+                np.searchsorted(owners, (n, n + 1)) for n in (paths.find(name) if name else ())
+            ]
             for first, last in parts if name else [(0, len(owners))]:
                 hit[first:last] |= spans.overlap(starts[first:last], ends[first:last])
         return hit

@@ -25,7 +25,8 @@ from vpm.verify.loss.ticks.cells import (
 from vpm.verify.loss.ticks.edges import Edge
 from vpm.verify.loss.ticks.exits import Exits
 from vpm.verify.loss.ticks.lags import SIGN_REACH_NS, Lags
-from vpm.verify.loss.ticks.migration import Entries, migrate
+from vpm.verify.loss.ticks.lists import Lists
+from vpm.verify.loss.ticks.migration import migrate
 from vpm.verify.paths import Paths
 from vpm.verify.reading.feed import Feed
 from vpm.verify.reasons import Reason
@@ -68,8 +69,9 @@ class Books:
         self.start, self.end = (Edge(sign, lines, sides, tick_ns) for sign in (1, -1))
         self._all_begun_ns = max(line.start for line in lines)
         self._bits = member_bits(len(feeds))
+        # One alone is summed.
         self.rows = [Rows.blank(_NONE, _NONE, 0, 0)]
-        self.listed: list[Entries] = []
+        self.lists = Lists()
         self.cuts = [Cuts(*[_NONE] * 5)]
         self.doubts = [Doubts(*[_NONE] * 5)]
         self.exits = Exits(self._bits, tick_ns, self._all_begun_ns)
@@ -97,7 +99,7 @@ class Books:
         self._correct(ways, until)
         rows = self.held()
         known = rows.period < until // self._tick_ns
-        rows, later = rows[known], rows[~known]
+        held, rows = rows, rows[known]
         cells, of_row = balance(rows, rows.side != ways[rows.path], self._bits)
         cells.usual_exits = self.exits.of_cells(cells)
         cells.usual_exits |= self.exits.dark(cells, self._paths.mirrors)
@@ -126,8 +128,9 @@ class Books:
         # Each cell's group is named by its first cell.
         leader = np.arange(len(cells))
         leader[places] = places[each.starts][each.of]
-        ready = self._ready(cells, leader, until, len(rows) + len(later) > MAX_HELD_ROWS)
-        self.rows = [Rows.concat([rows[~ready[of_row]], later]).summed()]
+        ready = self._ready(cells, leader, until, len(held) > MAX_HELD_ROWS)
+        known[known] = ready[of_row]
+        self.rows = [held[~known]]
         oldest = int(self.rows[0].period.min(initial=until // self._tick_ns)) * self._tick_ns
         self.doubts = [doubts[doubts.end >= oldest - SIGN_REACH_NS]]
 
@@ -147,15 +150,13 @@ class Books:
         past = cuts.period < until // self._tick_ns
         self.cuts = [cuts[~past]]
         self.rows.append(cuts[past].common())
-        if self.listed:
-            listed = Entries.concat(self.listed)
-            due = listed.tick <= until // self._tick_ns
+        if self.lists:
             window = self._lags.window_ns // TICK_SLOT_NS
-            migration = migrate(listed[due], ways, window, self._link_slots, self._is_blind)
-            self.listed = [listed[~due]]
+            listed, followed = self.lists.take(until // self._tick_ns, ways, window)
+            migration = migrate(listed, ways, window, self._link_slots, self._is_blind)
             self.rows.append(migration.corrections)
             self._lags.beyond.add_seconds(migration.beyond)
-            self._lags.within.add_seconds(migration.within)
+            self._lags.within.add_seconds(np.concatenate([followed, migration.within]))
 
     def _read_signs(self, cells: Cells) -> None:
         both = (cells.entered > 0) & (cells.left > 0)
@@ -163,8 +164,8 @@ class Books:
         crossing = both & (~cells.surplus if self._marked else cells.clean)
         self._paths.signs["crosses"][cells.path[crossing]] = True
         # Of the very same packets, the first to leave took no less and no more than some packet.
-        timed = cells[both & cells.clean & (cells.flags & ~ENTANGLED == 0)]
-        for times in timed.first, timed.last:
+        timed = np.flatnonzero(both & cells.clean & (cells.flags & ~ENTANGLED == 0))
+        for times in (each.take(timed, axis=0) for each in (cells.first, cells.last)):
             self._lags.add(times[:, UP], times[:, DOWN] - times[:, UP])
 
     def _is_blind(self, periods: Array) -> Array:

@@ -1,6 +1,7 @@
 """The tables of the balance. A cell is one path in one period, over all the HOPs of a region."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from vpm.protocol.facts import LANES, SKETCH_BUCKETS
 from vpm.protocol.receipts import AggregateFlag
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Columnar, Groups, among, is_first, order_by
+from vpm.verify.columnar import Columnar, Groups, among, is_first
 from vpm.verify.spans import FOREVER
 
 # The columns of what a cell has for each side.
@@ -25,6 +26,9 @@ ENTANGLED = 1 << 10
 SPANS_TICKS = 1 << 11
 # A copy that it lacks may have been lost in the period before.
 LACKS_COPY = 1 << 12
+_ID_SUM_MASK = 2**32 - 1
+# The sign bits of four buckets of a sketch.
+_SIGNS = np.uint64(0x8000_8000_8000_8000)
 
 
 @dataclass
@@ -83,15 +87,14 @@ class Rows(Columnar):
 
     def summed(self) -> "Rows":
         """One row for each path, period, side and HOP, in that order."""
-        rows = self[order_by(self.path, self.period, self.side, self.member)]
-        each = Groups(is_first(rows.path, rows.period, rows.member, rows.side))
+        rows, each = self, Groups.by(self.path, self.period, self.side, self.member)
         return Rows(
             path=rows.path[each.starts],
             period=rows.period[each.starts],
             member=rows.member[each.starts],
             side=rows.side[each.starts],
             packets=each.sum(rows.packets),
-            id_sum=each.sum(rows.id_sum) % 2**32,
+            id_sum=each.sum(rows.id_sum) & _ID_SUM_MASK,
             sketch=each.sum(rows.sketch),
             first=each.min(rows.first),
             last=each.max(rows.last),
@@ -161,11 +164,11 @@ class Cells(Columnar):
 
     @property
     def start(self) -> Array:
-        return np.asarray(self.first.min(axis=1))
+        return np.asarray(np.minimum(*self.first.T))
 
     @property
     def end(self) -> Array:
-        return np.asarray(self.last.max(axis=1))
+        return np.asarray(np.maximum(*self.last.T))
 
     @property
     def _telling(self) -> Array:
@@ -175,7 +178,9 @@ class Cells(Columnar):
     @property
     def surplus(self) -> Array:
         """Whether some packet came out that had not gone in."""
-        in_a_bucket = self._telling & (self.sketch.view("i2").min(axis=1) < 0)
+        in_a_bucket = self._telling & (
+            reduce(np.bitwise_or, self.sketch.view("u8").T) & _SIGNS != 0
+        )
         return np.asarray(~self.clean & ((self.lost <= 0) | in_a_bucket))
 
     @property
@@ -200,7 +205,7 @@ class Cells(Columnar):
             last_period=last,
             entered=each.sum(self.entered),
             left=each.sum(self.left),
-            id_sum=each.sum(self.id_sum) % 2**32,
+            id_sum=each.sum(self.id_sum) & _ID_SUM_MASK,
             sketch=each.sum(self.sketch),
             first=each.min(self.first),
             last=each.max(self.last),
@@ -242,7 +247,7 @@ def balance(rows: Rows, down: Array, bits: Array) -> tuple[Cells, Array]:
         last_period=period,
         entered=each.sum(rows.packets * ~down),
         left=each.sum(rows.packets * down),
-        id_sum=each.sum(np.where(down, -rows.id_sum, rows.id_sum)) % 2**32,
+        id_sum=each.sum(np.where(down, -rows.id_sum, rows.id_sum)) & _ID_SUM_MASK,
         sketch=each.sum(sketch),
         first=np.stack([each.min(np.where(side, rows.first, FOREVER)) for side in sides], axis=1),
         last=np.stack([each.max(np.where(side, rows.last, -FOREVER)) for side in sides], axis=1),

@@ -7,6 +7,7 @@
 enum { NONE = -1, AMBIGUOUS = -2 };
 // The most copies of one id that are looked at. With more, none is matched.
 enum { LONGEST_CHAIN = 64 };
+enum { FEW_SAMPLES = 16 };
 
 static inline u64 bucket(const struct sample *s, u64 seed, int bits) {
     return ((s->id ^ s->owner * 0xD6E8FEB86659FD93ULL) * (seed | 1)) >> (64 - bits);
@@ -61,7 +62,22 @@ static inline i32 highest_after(struct queue *q, const struct sample *s, i64 tim
     return q->front < q->back ? *q->front : NONE;
 }
 
+// Most paths have so few samples that it is quicker to look at each than to keep queues.
+static void markers_of_few(const struct sample *s, i32 from, i32 to, i32 *markers) {
+    for (i32 i = from; i < to; i++) {
+        u64 best = 0;
+        markers[i] = NONE;
+        for (i32 j = i + 1; j < to && s[j].time <= s[i].time + WINDOW_CLOSES_US * 1000LL; j++) {
+            u64 rank = s[j].id + 1 + ((s[i].id ^ s[j].id) % LANES ? 0 : ID_LIMIT);
+            if (s[j].time > s[i].time + WINDOW_OPENS_US * 1000LL && rank > best)
+                best = rank, markers[i] = j;
+        }
+    }
+}
+
 static void window_markers(const struct sample *s, i32 from, i32 to, i32 *scratch, i32 *markers) {
+    if (to - from <= FEW_SAMPLES)
+        return markers_of_few(s, from, to, markers);
     i32 sizes[LANES] = {0};
     for (i32 i = from; i < to; i++)
         sizes[s[i].id % LANES]++;
@@ -69,14 +85,16 @@ static void window_markers(const struct sample *s, i32 from, i32 to, i32 *scratc
     for (int lane = 0; lane < LANES; scratch += sizes[lane++])
         lanes[lane] = (struct queue){scratch, scratch};
     struct queue any = {scratch, scratch};
-    for (i32 i = from, j = from; i < to; i++) {
-        for (; j < to && s[j].time <= s[i].time + WINDOW_CLOSES_US * 1000LL; j++) {
+    for (i32 i = from, j = from, queued = from; i < to; i++) {
+        for (; j < to && s[j].time <= s[i].time + WINDOW_CLOSES_US * 1000LL; j++)
             enqueue(&lanes[s[j].id % LANES], s, j);
-            enqueue(&any, s, j);
-        }
         i64 opens = s[i].time + WINDOW_OPENS_US * 1000LL;
-        i32 marker = highest_after(&lanes[s[i].id % LANES], s, opens);
-        markers[i] = marker != NONE ? marker : highest_after(&any, s, opens);
+        if ((markers[i] = highest_after(&lanes[s[i].id % LANES], s, opens)) != NONE)
+            continue;
+        // A busy path seldom has an empty lane, so this queue is filled only when it is needed.
+        for (queued = queued > i ? queued : i; queued < j; queued++)
+            enqueue(&any, s, queued);
+        markers[i] = highest_after(&any, s, opens);
     }
 }
 

@@ -28,6 +28,10 @@ class Columnar:
             return type(self)(*(column.copy() for column in self._columns()))
         return type(self)(*(column.take(places, axis=0) for column in self._columns()))
 
+    def where(self, mask: Array) -> Self:
+        """The rows that a mask picks, for reading only: this very table, if it picks them all."""
+        return self if mask.all() else self[mask]
+
     @classmethod
     def concat(cls, parts: Sequence[Self]) -> Self:
         return cls(*map(np.concatenate, zip(*(part._columns() for part in parts), strict=True)))
@@ -121,12 +125,26 @@ def distinct(values: Array) -> list[int]:
     if high - low > len(values):
         return list(values[Groups.by(values).starts].tolist())
     seen = np.zeros(high - low + 1, bool)
-    seen[values - low] = True
+    seen[values.astype("i8", copy=False) - low] = True
     return list((seen.nonzero()[0] + low).tolist())
+
+
+def highest(count: int, *keys: Array) -> Array:
+    """The places of so many rows with the highest keys, and of those that tie with the last."""
+    found, tied = [], np.arange(len(keys[0]))
+    for key in keys:
+        if len(tied) > count:
+            values = key[tied]
+            last = np.partition(values, -count)[-count]
+            found.append(tied[values > last])
+            tied, count = tied[values == last], count - len(found[-1])
+    return np.concatenate([*found, tied])
 
 
 def split_by(*keys: Array) -> list[Array]:
     """The places of the rows with equal keys, in order of the keys."""
+    if len(keys[0]) and all(key.min() == key.max() for key in keys):
+        return [np.arange(len(keys[0]))]
     order, first = loops.order_rows(keys)
     return [order[a:b] for a, b in pairwise([*first.nonzero()[0].tolist(), len(order)])]
 
@@ -136,12 +154,12 @@ class Sums:
 
     def __init__(self, width: int) -> None:
         self._parts = [(np.empty(0, "i8"), np.empty((0, width), "i8"))]
+        self._unsummed = 0
 
     def add(self, keys: Array, table: Array) -> None:
         self._parts.append((keys, table))
-        if sum(len(keys) for keys, _ in self._parts[1:]) > max(
-            _MAX_UNSUMMED, len(self._parts[0][0])
-        ):
+        self._unsummed += len(keys)
+        if self._unsummed > max(_MAX_UNSUMMED, len(self._parts[0][0])):
             self.table()
 
     def table(self) -> tuple[Array, Array]:
@@ -149,5 +167,5 @@ class Sums:
         if len(self._parts) > 1:
             keys, table = map(np.concatenate, zip(*self._parts, strict=True))
             groups = Groups.by(keys)
-            self._parts = [(keys[groups.starts], groups.sum(table))]
+            self._parts, self._unsummed = [(keys[groups.starts], groups.sum(table))], 0
         return self._parts[0]

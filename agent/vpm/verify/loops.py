@@ -3,7 +3,7 @@
 import ctypes
 import secrets
 from collections.abc import Callable, Sequence
-from ctypes import c_char_p, c_int, c_int64, c_uint64, c_void_p
+from ctypes import c_char_p, c_double, c_int, c_int64, c_uint64, c_void_p
 from functools import cache
 
 import numpy as np
@@ -14,8 +14,8 @@ from vpm.protocol.records import Array
 # In place of an index: there is none, or there are several.
 NONE, AMBIGUOUS = -1, -2
 # Secret, so that a peer cannot craft ids that collide. No result depends on it.
-_SEEDS = np.frombuffer(secrets.token_bytes(48), "u8")
-_SEED = int(_SEEDS[0])
+_SEED = secrets.randbits(64)
+_TwoCounts = c_int64 * 2
 _FOLDS = [
     *((np.add, np.dtype(kind)) for kind in ("i8", "u2", "f8")),
     *((how, np.dtype("i8")) for how in (np.minimum, np.maximum, np.bitwise_or)),
@@ -36,7 +36,11 @@ def _library() -> ctypes.CDLL:
     library.cut_keys.argtypes = (c_char_p, c_void_p, *array, c_void_p)
     library.number_keys.argtypes = (*array, c_void_p, c_void_p, *array, *window, c_void_p)
     library.sift_lists.argtypes = (c_void_p, *array, *array, c_uint64, *[c_void_p] * 5)
-    library.number_keys.restype = library.sift_lists.restype = c_int64
+    library.sum_by_bin.argtypes = (c_void_p, c_void_p, *array, c_int, *hashing, c_void_p, c_void_p)
+    library.binomial_tails.argtypes = (c_int64, c_double, c_int64, c_int64, c_double, c_void_p)
+    library.follow_exits.argtypes = (*array, c_void_p, c_int, c_int64, c_int, c_void_p)
+    for counting in library.number_keys, library.sift_lists, library.sum_by_bin:
+        counting.restype = c_int64
     return library
 
 
@@ -96,12 +100,12 @@ def cut_keys(data: bytes, leaf_sizes: Array, key_sizes: Array, width: int) -> Ar
 
 
 def number_keys(
-    keys: Array, firsts: Array, slots: Array, held: Array, size: int, limit: int
+    keys: Array, firsts: Array, seeds: Array, slots: Array, held: Array, size: int, limit: int
 ) -> tuple[Array, int]:
     """The number of each key, and how many are then held."""
     keys, numbers = np.ascontiguousarray(keys), np.empty(len(keys), "i8")
     size = _library().number_keys(
-        *(keys.ctypes.data, len(keys), firsts.ctypes.data, _SEEDS.ctypes.data),
+        *(keys.ctypes.data, len(keys), firsts.ctypes.data, seeds.ctypes.data),
         *(slots.ctypes.data, len(slots) - 1, held.ctypes.data, size, limit, numbers.ctypes.data),
     )
     return numbers, size
@@ -123,6 +127,35 @@ def sift_lists(
         *(each.ctypes.data for each in (table, homes, rows, kept, had_plain)),
     )
     return rows[:count], kept[:count], had_plain
+
+
+def sum_by_bin(groups: Array, delay_us: Array, columns: Array, bits: int) -> tuple[Array, Array]:
+    """The keys of the groups' bins, in no order, and the sum of the six columns for each."""
+    (groups, delay_us), addresses = _words([groups, delay_us])
+    columns, slot_bits = np.ascontiguousarray(columns, "f8"), (2 * len(groups) + 1).bit_length()
+    slots, keys = np.empty(1 << slot_bits, "u4"), np.empty(len(groups), "i8")
+    table = np.empty((len(groups), 6))
+    count = _library().sum_by_bin(
+        *(addresses[0], addresses[1], columns.ctypes.data, len(groups), bits, _SEED, slot_bits),
+        *(slots.ctypes.data, keys.ctypes.data, table.ctypes.data),
+    )
+    return keys[:count].copy(), table[:count].copy()
+
+
+def binomial_tails(size: int, share: float, fewest: int, most: int, tail: float) -> tuple[int, int]:
+    """The first count whose distribution exceeds `tail`, and the first that reaches the other."""
+    found = _TwoCounts()
+    _library().binomial_tails(size, share, fewest, most, tail, found)
+    return found[0], found[1]
+
+
+def follow_exits(columns: Sequence[Array], last: Array, memory: int, remember: bool) -> Array:
+    columns, addresses = _words(columns)
+    usual, members = np.empty(len(columns[0]), "i8"), last.shape[1] - 1
+    _library().follow_exits(
+        addresses, len(usual), last.ctypes.data, members, memory, remember, usual.ctypes.data
+    )
+    return usual
 
 
 def match_samples(a: Array, b: Array, reach_ns: int) -> tuple[Array, Array]:
@@ -153,7 +186,7 @@ def migrate(a: Array, a_before: int, b: Array, b_before: int) -> tuple[Array, Ar
     alone, and a bit for each window whose middle holds a packet that the other window lacks."""
     room = len(a) + len(b)
     bits = (room + room // 2).bit_length()
-    table, moved, counts = np.empty(4 << bits, "i4"), np.empty(room, "u4"), (c_int64 * 2)()
+    table, moved, counts = np.empty(4 << bits, "i4"), np.empty(room, "u4"), _TwoCounts()
     intruders = _library().migrate(
         *(a.ctypes.data, a_before, len(a) - a_before - 1),
         *(b.ctypes.data, b_before, len(b) - b_before - 1),

@@ -109,21 +109,24 @@ class Tally:
     def includes(self, time: int) -> bool:
         return self.period[0] <= time < self.period[1]
 
+    def takes(self, rows: Array) -> Array:
+        """Which COUNTEDs are of its period, and hold any packets."""
+        wanted = (rows["end"] >= self.period[0]) & (rows["end"] < self.period[1])
+        return np.asarray(wanted & (rows["packets"] > 0))
+
     def add(self, rows: Array, slicer: Slicer | None = None) -> None:
         """Takes COUNTEDs. For SLA terms, those of no one pair go to another `slicer`."""
-        wanted = (rows["end"] >= self.period[0]) & (rows["end"] < self.period[1])
-        rows = rows[wanted & (rows["packets"] > 0)]
-        if not len(rows):
+        if not len(rows := rows.compress(self.takes(rows))):
             return
         packets, reasons, compared = rows["packets"], rows["reason"], rows["reason"] == 0
         intervals = (1 + rows["cuts"]) * compared
         columns = packets * compared, rows["lost"] * compared, packets * ~compared, intervals
         table = np.stack(columns, axis=1)
-        self.total.add(Loss(*table.sum(axis=0).tolist()))
+        self.total.add(Loss(*(int(column.sum()) for column in columns)))
         for code in dict.fromkeys(reasons[~compared].tolist()):
             self.reasons[code] += int(packets[reasons == code].sum())
         on_path = rows["path"] != NO_PATH
-        self.path_losses.add(rows["path"][on_path], table[on_path])
+        self.path_losses.add(rows["path"][on_path], table.compress(on_path, axis=0))
         first, last = self.buckets(rows["start"]), self.buckets(rows["end"])
         self._bucket_losses.add(last * (self._last_bucket + 1) + (last - first), table)
         (slicer or self.slicer).add(rows)
@@ -191,4 +194,5 @@ class Tally:
             sums.table()[1][:, 2] = 0
 
     def buckets(self, times: Array) -> Array:
-        return np.asarray(np.clip((times - self.origin) // self.width, 0, self._last_bucket))
+        buckets = np.maximum((times - self.origin) // self.width, 0)
+        return np.asarray(np.minimum(buckets, self._last_bucket))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vpm.protocol.records import Array
+from vpm.verify.columnar import Groups
 
 # The most that each statistical test fires by chance, each time that it is made.
 FALSE_ALARM = 1e-9
@@ -48,4 +49,4 @@ def sums(rows: Array, starts: Array, ends: Array) -> Array:
 
 def distinct(ids: Array, at: Array) -> Array:
     """One of these places for each id, in order. Copies of a packet share one fate."""
-    return np.asarray(at[np.sort(np.unique(ids[at], return_index=True)[1])])
+    return np.asarray(at[np.sort(Groups.by(ids[at]).starts)])

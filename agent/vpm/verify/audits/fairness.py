@@ -16,6 +16,7 @@ from vpm.verify.audits.sample_evidence import NotEveryPacket, TwoFaced, UnevenSc
 from vpm.verify.delay.matching import MARKER, REPEATED, Listed, Stretch
 from vpm.verify.findings import Kind
 from vpm.verify.pair.context import Context
+from vpm.verify.paths import downstream, upstream
 from vpm.verify.verdicts.accusations import Accusation
 
 # Band j holds the highest 2**-j of the scores that make a sample.
@@ -25,37 +26,43 @@ _DELAY_CUTS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.99, 
 _FEWEST_SAMPLES = 16
 # The cuts are taken from no more delays than this.
 _MAX_SORTED_DELAYS = 2048
+# By side.
+Going = tuple[Array, Array]
 
 
 def check(context: Context, stretch: Stretch) -> None:
     a, b = (side.hop for side in stretch.sides)
     if context.pair.kind == Kind.SPAN or a.digest_key_id != b.digest_key_id:
         return
-    for way, going in ways_in_use(context):
+    for way, going in ways_in_use(context, stretch):
         up, down = stretch.along(way)
         if context.pair.kind == Kind.DOMAIN:
             clocks_ns = -stretch.clocks_ns if way else stretch.clocks_ns
-            _test(context, way, going, up, partial(_two_faced, up, down, clocks_ns))
+            _test(context, way, going[upstream(way)], up, partial(_two_faced, up, down, clocks_ns))
             continue
-        for own, other in (up, down), (down, up):
+        for own, other, side in (up, down, upstream(way)), (down, up, downstream(way)):
             if own.hop.sample_rate < 1:
-                _test(context, way, going, own, partial(_uneven, own))
+                _test(context, way, going[side], own, partial(_uneven, own))
             elif other.hop.sample_rate < 1:
-                _test(context, way, going, own, partial(_too_few, own, other))
+                _test(context, way, going[side], own, partial(_too_few, own, other))
 
 
-def ways_in_use(context: Context) -> list[tuple[int, Array]]:
-    """Each way that has traffic, and for each path whether it is wanted and goes that way."""
+def ways_in_use(context: Context, stretch: Stretch) -> list[tuple[int, Going]]:
+    """Each way that has entries, and which of each side's are of wanted paths that go that way."""
     signs = context.paths.signs
-    ways = [(way, signs["wanted"] & (np.maximum(signs["way"], 0) == way)) for way in (0, 1)]
-    return [(way, going) for way, going in ways if going.any()]
+    wanted = [signs["wanted"][side.path] for side in stretch.sides]
+    back = [signs["way"][side.path] > 0 for side in stretch.sides]
+    ways = [
+        (wanted[0] & ~back[0], wanted[1] & ~back[1]),
+        (wanted[0] & back[0], wanted[1] & back[1]),
+    ]
+    return [(way, going) for way, going in enumerate(ways) if going[0].any() or going[1].any()]
 
 
 def in_question(context: Context, listed: Listed, going: Array) -> Array:
-    """Which entries are of the stretch, of the period asked for, and of these paths."""
+    """Which entries are of the stretch, of the period asked for, and `going`."""
     start, end = context.tallies[0].period
-    chosen = listed.inside & (listed.time >= start) & (listed.time < end)
-    return np.asarray(chosen if going.all() else chosen & going[listed.path])
+    return np.asarray(listed.inside & (listed.time >= start) & (listed.time < end) & going)
 
 
 def _test(

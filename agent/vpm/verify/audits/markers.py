@@ -16,11 +16,12 @@ from vpm.verify.audits import chance
 from vpm.verify.audits.fairness import in_question, ways_in_use
 from vpm.verify.audits.marker_evidence import Crafted, Dropped, HeldBack, Injected
 from vpm.verify.audits.marker_fates import held_back, passed_over
+from vpm.verify.columnar import distinct, joined
 from vpm.verify.delay.matching import MARKER, Listed, Stretch, in_path_order
 from vpm.verify.findings import Kind
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import downstream, upstream
-from vpm.verify.reasons import BLIND
+from vpm.verify.reasons import BLIND, NAMED
 from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.accusations import Accusation
 from vpm.verify.verdicts.evidence import Evidence
@@ -41,7 +42,8 @@ _FEWEST_MARKERS = 8
 _MAX_DOUBTS = 3
 
 _MARK = np.dtype([("path", "u4"), ("time", "i8"), ("id", "u8")])
-_BLIND_CODES = [reason.code for reason in BLIND]
+# By a reason's code.
+_IS_BLIND = np.array([name in BLIND for name, _ in NAMED])
 
 
 class _Excess(NamedTuple):
@@ -68,16 +70,17 @@ class MarkerAudit:
 
     def __init__(self, context: Context, split: bool = False) -> None:
         self._context, self._split = context, split
-        self._waiting = _Waiting(), _Waiting()
+        self._waiting = [_Waiting(), _Waiting()]
 
     def check(self, stretch: Stretch) -> None:
         context, (a, b) = self._context, (side.hop for side in stretch.sides)
         if (a.digest_key_id, a.digest_version) != (b.digest_key_id, b.digest_version):
             return
         alike = a.markers == b.markers and max(a.sample_rate, b.sample_rate) < 1
-        for way, going in ways_in_use(context):
+        for way, going in ways_in_use(context, stretch):
             waiting, (up, down) = self._waiting[way], stretch.along(way)
-            entered, left = (self._markers(side, going) for side in (up, down))
+            entered = self._markers(up, going[upstream(way)])
+            left = self._markers(down, going[downstream(way)])
             unmatched = left[down.partner[left] == loops.NONE]
             waiting.entered.append(_marks(up, entered))
             if not alike:
@@ -93,17 +96,19 @@ class MarkerAudit:
                 new = passed_over(context, stretch, downstream(way), unmatched)
                 waiting.gone.append(_marks(up, gone))
                 waiting.new.append(_marks(down, new))
-            self._check_order(stretch, way, going, entered)
+            self._check_order(stretch, way, entered)
 
     def _markers(self, own: Listed, going: Array) -> Array:
         at = np.flatnonzero(in_question(self._context, own, going) & (own.flags & MARKER != 0))
+        times, kept = own.time[at], np.ones(len(at), bool)
         for feed in self._context.feeds:
-            at = at[~feed.timeline.unobserved().covers(own.time[at] + feed.offset, _EDGE_NS)]
-        return at
+            kept &= ~feed.timeline.unobserved().covers(times + feed.offset, _EDGE_NS)
+        return np.asarray(at[kept])
 
-    def _check_order(self, stretch: Stretch, way: int, going: Array, markers: Array) -> None:
+    def _check_order(self, stretch: Stretch, way: int, markers: Array) -> None:
         signs, (up, down) = self._context.paths.signs, stretch.along(way)
-        markers = markers[(going & ~signs["two_way"] & (signs["way"] == way))[up.path[markers]]]
+        owners = up.path[markers]
+        markers = markers[~signs["two_way"][owners] & (signs["way"][owners] == way)]
         markers, late = held_back(up, down, markers)
         if late.sum() < _FEWEST_MARKERS:
             return
@@ -118,6 +123,11 @@ class MarkerAudit:
     def resolve(self, frontier: int) -> None:
         """Tests the markers of the intervals that were judged since the last call."""
         for way, waiting in enumerate(self._waiting):
+            if not any(
+                map(len, (*waiting.entered, *waiting.gone, *waiting.unmatched, *waiting.new))
+            ):
+                self._waiting[way] = _Waiting()
+                continue
             rows = self._rows(way)
             entered, gone = (_take(parts, rows, 0) for parts in (waiting.entered, waiting.gone))
             unmatched, new = (_take(parts, rows, 1) for parts in (waiting.unmatched, waiting.new))
@@ -138,8 +148,8 @@ class MarkerAudit:
 
     def _rows(self, way: int) -> Array:
         judged = self._context.judged
-        table = judged[(judged["way"] == way) & ~np.isin(judged["reason"], _BLIND_CODES)]
-        return np.asarray(table[np.argsort(table["path"], kind="stable")])
+        at = np.flatnonzero((judged["way"] == way) & ~_IS_BLIND[judged["reason"]])
+        return judged.take(at[judged["path"][at].argsort(kind="stable")])
 
     def _blame(self, way: int, rows: Array, evidence: Evidence, provable: bool = True) -> None:
         times = np.array([rows["first"].min(), rows["last"].max()])
@@ -172,15 +182,17 @@ def _marks(own: Listed, at: Array) -> Array:
 def _recent(marks: Array) -> Array:
     """A marker that is forgotten can only make a test less likely to fire."""
     newest = int(marks["time"].max()) if len(marks) else 0
-    return np.asarray(marks[marks["time"] >= newest - _LONGEST_WAIT_NS][-_MAX_WAITING:])
+    return marks.compress(marks["time"] >= newest - _LONGEST_WAIT_NS)[-_MAX_WAITING:]
 
 
 def _take(parts: list[Array], rows: Array, end: int) -> tuple[Array, ...]:
     """Takes the marks that these rows settle out of `parts`. Gives the row and the band of each
     different id that lies in one, in order of row."""
-    marks = np.concatenate([np.empty(0, _MARK), *parts])
-    used = np.flatnonzero(rows["packets"][:, end])
-    if not len(used) or not len(marks):
+    if not any(map(len, parts)):
+        parts.clear()
+        return np.empty(0, int), np.empty(0, int)
+    marks, used = joined(parts), np.flatnonzero(rows["packets"][:, end])
+    if not len(used):
         parts[:] = [_recent(marks)]
         return np.empty(0, int), np.empty(0, int)
     owners = rows["path"][used]
@@ -192,7 +204,7 @@ def _take(parts: list[Array], rows: Array, end: int) -> tuple[Array, ...]:
     place = np.searchsorted(keys[order], keys[len(used) :])
     row = used[order[np.minimum(place, len(used) - 1)]]
     settled = (place < len(used)) & (rows["path"][row] == marks["path"])
-    parts[:] = [_recent(marks[~settled])]
+    parts[:] = [_recent(marks.compress(~settled))]
     at = np.flatnonzero(settled & (marks["time"] >= rows["first"][row, end]))
     at = chance.distinct(marks["id"], at)
     at = at[np.argsort(row[at], kind="stable")]
@@ -223,7 +235,7 @@ def _excess(
     net = hits
     if offsets and len(offsets[0]):
         low, high = np.searchsorted(offsets[0], first), np.searchsorted(offsets[0], last)
-        places = np.unique([low, high])
+        places = np.array(distinct(np.append(low, high)))
         others = _reaching(offsets[1], places)
         net = hits - 2 * (others[places.searchsorted(high)] - others[places.searchsorted(low)])
     sizes = chance.sums(trials, first, last)[:, None]

@@ -50,10 +50,12 @@ class SymmetryAudit:
             return
         for fault, find in (Lacking, _absent), (PassedOffAsCopies, _hidden):
             found = find(a, b), find(b, a)
-            for way, going in ways_in_use(context) if max(map(len, found)) >= _FEWEST_VOTES else ():
+            if max(map(len, found)) < _FEWEST_VOTES:
+                continue
+            for way, going in ways_in_use(context, stretch):
                 entries = []
-                for own, suspects in zip(stretch.sides, found, strict=True):
-                    at = suspects[in_question(context, own, going)[suspects]]
+                for own, suspects, mine in zip(stretch.sides, found, going, strict=True):
+                    at = suspects[in_question(context, own, mine)[suspects]]
                     entries.append((own.path[at], own.time[at], own.id[at]))
                 times = np.concatenate([times for _, times, _ in entries])
                 if len(times) >= _FEWEST_VOTES:

@@ -90,7 +90,7 @@ class Pool:
         if ceiling == inf:
             return inf
         pivots = ceiling + LONGEST_DELAY_MS * _REACHES
-        logs = np.array([np.log(pivot - values) @ shares for pivot in pivots])
+        logs = np.log(pivots[:, None] - values) @ shares
         timed = min(ceiling, float((pivots - np.exp(logs - divergence)).min()) + skew)
         return timed + self.unknown * (ceiling - timed)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from vpm.protocol.facts import WINDOW_CLOSES_NS, WINDOW_OPENS_NS
 from vpm.protocol.records import Array
+from vpm.verify.columnar import Groups, order_by
 from vpm.verify.delay.quantiles import WEIGHT
 from vpm.verify.network.timeline import LARGE_STEP_NS
 from vpm.verify.pair.context import Context
@@ -61,7 +62,7 @@ def in_groups(owners: Array, times: Array, size: float) -> tuple[Array | slice, 
     counts = np.diff(starts, append=len(owners))
     busy = np.repeat(counts >= size, counts)
     rest = np.flatnonzero(~busy)
-    order = np.concatenate([np.flatnonzero(busy), rest[np.argsort(times[rest], kind="stable")]])
+    order = np.concatenate([np.flatnonzero(busy), rest[order_by(times[rest])]])
     counts = np.append(counts[counts >= size], len(rest))
     parts = np.maximum(1, counts // size).astype("i8")
     place = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
@@ -72,7 +73,7 @@ def in_groups(owners: Array, times: Array, size: float) -> tuple[Array | slice, 
 def keeps_marker(owners: Array, groups: Array, delay_us: Array) -> Array:
     """The chance of it for each sample. A packet that is `d` of a window later than its path's
     others has a window that shares 1 - d with its old one, out of 1 + d in all."""
-    cells = np.unique(groups << 32 | owners, return_inverse=True)[1]
+    cells = Groups.by(groups, owners).of
     usual_us = np.bincount(cells, delay_us) / np.bincount(cells)
     moved = np.minimum(np.abs(delay_us - usual_us[cells]) / WINDOW_US, _MAX_MOVED_SHARE)
     return np.asarray((1 - moved) / (1 + moved))

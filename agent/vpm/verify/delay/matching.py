@@ -4,7 +4,7 @@ A side is one HOP, or all the entrances or all the exits of a mesh.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +14,7 @@ from vpm.protocol.columns import SAMPLE
 from vpm.protocol.receipts import SampleFlag
 from vpm.protocol.records import Array
 from vpm.verify import loops
-from vpm.verify.columnar import order_by
+from vpm.verify.columnar import joined, order_by
 from vpm.verify.findings import Kind
 from vpm.verify.loss.cuts.join import SAME_PACKET_NS
 from vpm.verify.network.timeline import Run
@@ -73,27 +73,39 @@ class Stretch:
     # By feed: its run, whose shift puts its times back on its own clock.
     runs: Sequence[Run]
 
-    def between(self, up: int, down: int, paths: Array) -> "Stretch":
-        """The part of a mesh's stretch for these paths, which used those two HOPs alone."""
-        kept = [paths[side.path] for side in self.sides]
-        # The appended places leave NONE and AMBIGUOUS as they are.
-        places = [np.append(np.cumsum(each) - 1, [loops.AMBIGUOUS, loops.NONE]) for each in kept]
-        first, second = (
-            Listed(
-                hop=self.runs[member].hop,
-                **{name: getattr(side, name)[mine] for name in _PLAIN_COLUMNS},
-                partner=theirs[side.partner[mine]],
-                twin=theirs[side.twin[mine]],
-                marker=own[side.marker[mine]],
+    def parted(self, parts: Array, ends: Sequence[tuple[int, int]]) -> Iterator["Stretch"]:
+        """A stretch for each of some pairs of HOPs. `parts` has, by path, the place in `ends` of
+        the pair that it used, or a higher number."""
+        numbers = [parts[side.path] for side in self.sides]
+        orders = [order_by(each) for each in numbers]
+        bounds, places = [], []
+        for of, order in zip(numbers, orders, strict=True):
+            sizes = np.bincount(of, minlength=len(ends))
+            bounds.append(starts := np.append(0, np.cumsum(sizes)))
+            # The appended places leave NONE and AMBIGUOUS as they are.
+            places.append(np.append(-starts[of], [loops.AMBIGUOUS, loops.NONE]))
+            places[-1][order] += np.arange(len(order))
+        columns = [
+            {name: getattr(side, name)[order] for name in _PLAIN_COLUMNS}
+            | {name: theirs[getattr(side, name)[order]] for name in ("partner", "twin")}
+            | {"marker": own[side.marker[order]]}
+            for side, order, own, theirs in zip(
+                self.sides, orders, places, places[::-1], strict=True
             )
-            for side, member, mine, own, theirs in zip(
-                self.sides, (up, down), kept, places, places[::-1], strict=True
+        ]
+        of = numbers[0][self.common[0]]
+        order = order_by(of)
+        common = [own[at[order]] for own, at in zip(places, self.common, strict=True)]
+        bounds.append(np.append(0, np.cumsum(np.bincount(of, minlength=len(ends)))))
+        for number, (up, down) in enumerate(ends):
+            *rows, shared = (slice(*each[number : number + 2].tolist()) for each in bounds)
+            first, second = (
+                Listed(self.runs[member].hop, **{name: each[own] for name, each in side.items()})
+                for member, side, own in zip((up, down), columns, rows, strict=True)
             )
-        )
-        chosen = kept[0][self.common[0]]
-        common = places[0][self.common[0][chosen]], places[1][self.common[1][chosen]]
-        clocks_ns = self.runs[down].shift - self.runs[up].shift
-        return replace(self, sides=(first, second), common=common, clocks_ns=clocks_ns)
+            both = common[0][shared], common[1][shared]
+            clocks_ns = self.runs[down].shift - self.runs[up].shift
+            yield Stretch(self.start, self.end, (first, second), both, clocks_ns, self.runs)
 
     def along(self, way: int) -> tuple[Listed, Listed]:
         """The upstream side, then the downstream one."""
@@ -146,15 +158,15 @@ class Matcher:
     def _stretch(self, start: int, end: int, by_side: Sequence[dict[int, Array]]) -> Stretch:
         context, sides = self._context, []
         runs = [feed.timeline.run_at(start + feed.offset) for feed in self._feeds]
-        joined = [_joined(side, runs) for side in by_side]
-        a, b = (samples for samples, *_ in joined)
+        whole = [_joined(side, runs) for side in by_side]
+        a, b = (samples for samples, *_ in whole)
         for index, ((samples, member, marker, score), partner) in enumerate(
-            zip(joined, loops.match_samples(a, b, MATCH_REACH_NS), strict=True)
+            zip(whole, loops.match_samples(a, b, MATCH_REACH_NS), strict=True)
         ):
+            partner = partner.astype("i8")
             fates = partner, partner.copy(), partner == loops.NONE
-            path, ids, time, flags = (
-                samples[name].copy() for name in ("leaf", "id", "time_ns", "flags")
-            )
+            path = samples["leaf"].astype("i8")
+            ids, time, flags = (samples[name].copy() for name in ("id", "time_ns", "flags"))
             inside = (time >= start) & (time < end)
             columns = member, path, ids, time, flags, *fates, marker, score, inside
             sides.append(Listed(runs[index].hop, *columns))
@@ -201,20 +213,20 @@ class Matcher:
     def _find_duplication(self, owners: Array, repeated: tuple[Array, Array]) -> None:
         """Loss can only make a copy vanish. One appears by chance only at the edge of a buffer."""
         signs = self._context.paths.signs
-        gained = np.bincount(owners, repeated[1].astype("i8") - repeated[0], len(signs))
+        at = np.flatnonzero(repeated[0] != repeated[1])
+        gained = np.bincount(owners[at], np.where(repeated[1][at], 1, -1), len(signs))
         signs["duplicates"] |= np.where(signs["way"] == BACKWARD, -gained, gained) > 1
 
 
 def _in_order(parts: list[Array]) -> Array:
-    # As plain bytes, which NumPy copies far faster than records.
-    samples = np.concatenate([part.view(f"V{SAMPLE.itemsize}") for part in parts]).view(SAMPLE)
-    owners = samples["leaf"]
+    samples = joined(parts)
+    owners, times = samples["leaf"], samples["time_ns"]
     if (owners[1:] < owners[:-1]).any():
-        samples = samples.take(np.argsort(owners, kind="stable"))
-        owners = samples["leaf"]
-    times = samples["time_ns"]
+        # Batches come in order of time, so this is most often enough.
+        samples = samples.take(order_by(owners))
+        owners, times = samples["leaf"], samples["time_ns"]
     if ((times[1:] < times[:-1]) & (owners[1:] == owners[:-1])).any():
-        samples = samples.take(np.lexsort((times, owners)))
+        samples = samples.take(order_by(owners, times))
     return samples
 
 
@@ -230,7 +242,8 @@ def _joined(by_member: dict[int, Array], runs: Sequence[Run]) -> tuple[Array, Ar
             before += len(samples)
     if len(parts) == 1:
         return parts[0]
-    samples, members, marker, score = map(np.concatenate, zip(*parts, strict=True))
+    records, *columns = zip(*parts, strict=True)
+    samples, (members, marker, score) = joined(records), map(np.concatenate, columns)
     order = order_by(samples["leaf"], samples["time_ns"] // 1000)
     places = np.full(len(order) + 1, loops.NONE)
     places[order] = np.arange(len(order))
@@ -264,7 +277,7 @@ def _match_nearby(sides: tuple[Listed, Listed], samples: tuple[Array, Array]) ->
     at_a, at_b = (np.flatnonzero(side.partner == loops.AMBIGUOUS) for side in sides)
     if not len(at_a) or not len(at_b):
         return
-    of_a, of_b = loops.match_samples(samples[0][at_a], samples[1][at_b], SAME_PACKET_NS)
+    of_a, of_b = loops.match_samples(samples[0].take(at_a), samples[1].take(at_b), SAME_PACKET_NS)
     a.missing[at_a], b.missing[at_b] = of_a == loops.NONE, of_b == loops.NONE
     at_a, at_b = at_a[of_a >= 0], at_b[of_a[of_a >= 0]]
     a.twin[at_a], b.twin[at_b] = at_b, at_a

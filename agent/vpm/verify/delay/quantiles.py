@@ -1,14 +1,17 @@
 """Delay quantiles, and their bounds, from weighted samples."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from math import ceil, floor, log, sqrt
+from math import ceil, floor, sqrt
 from statistics import NormalDist
 
 import numpy as np
 
 from vpm.protocol.records import Array
+from vpm.verify import loops
+from vpm.verify.columnar import Groups, is_first
 from vpm.verify.findings import Quantile
 
 CONFIDENCE = 0.95
@@ -40,13 +43,8 @@ def ranks(size: int, share: float, confidence: float = CONFIDENCE) -> tuple[int,
         return (size, size + 1) if share else (0, 1)
     fewest = floor(mean - _TAIL_DEVIATIONS * spread - _TAIL_COUNTS)
     most = ceil(mean + _TAIL_DEVIATIONS * spread + _TAIL_COUNTS)
-    counts = np.arange(max(0, fewest), min(size, most) + 1)
-    steps = np.log((size - counts[:-1]) / counts[1:]) + log(share / (1 - share))
-    logs = np.concatenate([[0], np.cumsum(steps)])
-    at_most = np.cumsum(np.exp(logs - logs.max()))
-    at_most /= at_most[-1]
-    low, high = np.searchsorted(at_most, tail, "right"), np.searchsorted(at_most, 1 - tail)
-    return int(counts[0] + low), int(counts[0] + high + 1)
+    low, high = loops.binomial_tails(size, share, max(0, fewest), min(size, most), tail)
+    return low, high + 1
 
 
 def bins_of(delay_us: Array, bits: int) -> Array:
@@ -74,18 +72,18 @@ class Evidence:
     @staticmethod
     def of(sums: Array, unmatched_weight: float, delivered: int = 0) -> "Evidence":
         """`delivered` is given where the samples should stand for all those packets."""
-        weight = float(sums[WEIGHT])
+        count, _, weight, square, doubt, cluster = sums.tolist()
         if not weight:
             return Evidence(0, 0, 1.0, 0.0)
-        effective = weight**2 / sums[SQUARE] / (1 + sums[CLUSTER] / weight)
+        effective = weight**2 / square / (1 + cluster / weight)
         if (missing := delivered - weight - unmatched_weight) > 0:
             # Packets that stand for themselves say nothing of those that a draw left out. A
             # shortfall is the draw's own chance only as far as the draw gave samples.
-            beyond = weight - sums[COUNT]
-            drawn = beyond**2 / max(1, sums[SQUARE] - weight - beyond)
+            beyond = weight - count
+            drawn = beyond**2 / max(1, square - weight - beyond)
             unmatched_weight += missing / (1 + drawn)
         unmatched = unmatched_weight / (weight + unmatched_weight)
-        return Evidence(int(sums[COUNT]), max(1, round(effective)), unmatched, sums[DOUBT] / weight)
+        return Evidence(int(count), max(1, round(effective)), unmatched, doubt / weight)
 
     def shares(self, share: float, confidence: float = CONFIDENCE) -> tuple[float, float]:
         """The places among the samples, from 0 to 1, between which the true quantile lies. A place
@@ -95,10 +93,8 @@ class Evidence:
         skew = self.doubt * sqrt(max(0.0, share * (1 - share)))
         low = (share - skew - self.unmatched) / (1 - self.unmatched)
         high = (share + skew) / (1 - self.unmatched)
-        first, last = (
-            ranks(self.effective, min(max(place, 0.0), 1.0), confidence)[end]
-            for end, place in enumerate((low, high))
-        )
+        first = ranks(self.effective, min(max(low, 0.0), 1.0), confidence)[0]
+        last = ranks(self.effective, min(max(high, 0.0), 1.0), confidence)[1]
         return (first - 0.5) / self.effective, (last - 0.5) / self.effective
 
 
@@ -112,18 +108,29 @@ class Distribution:
     def quantiles(self, shares: Sequence[float]) -> list[Quantile]:
         if not len(self.bins):
             return [UNKNOWN] * len(shares)
-        reached, (least, most) = np.cumsum(self.table[:, WEIGHT]), self.edges_us()
-        places = [(share, *self.evidence.shares(share)) for share in shares]
-        rows = np.searchsorted(reached[:-1], np.array(places) * reached[-1]).tolist()
-        return [
-            Quantile(
-                round(float(self.table[row, DELAY] / self.table[row, COUNT]) / 1000, 3),
-                # Each of a delay's two times is rounded down to a microsecond.
-                (int(least[first]) - 1) / 1000 if low > 0 else None,
-                (int(most[last]) + 1) / 1000 if high < 1 else None,
+        reached, found = self.table[:, WEIGHT].cumsum().tolist(), []
+        total = reached.pop()
+        for share in shares:
+            low, high = self.evidence.shares(share)
+            row = bisect_left(reached, share * total)
+            mean_us = self.table.item(row, DELAY) / self.table.item(row, COUNT)
+            least = self._edges_us(bisect_left(reached, low * total))[0]
+            most = self._edges_us(bisect_left(reached, high * total))[1]
+            # Each of a delay's two times is rounded down to a microsecond.
+            bounds = (
+                (least - 1) / 1000 if low > 0 else None,
+                (most + 1) / 1000 if high < 1 else None,
             )
-            for (_, low, high), (row, first, last) in zip(places, rows, strict=True)
-        ]
+            found.append(Quantile(round(mean_us / 1000, 3), *bounds))
+        return found
+
+    def _edges_us(self, row: int) -> tuple[int, int]:
+        """As `edges_us`, for one bin."""
+        steps = self.bins.item(row) - _ZERO_BIN
+        shift = max((abs(steps) >> self.bits) - 1, 0)
+        low = abs(steps) - (shift << self.bits) << shift
+        high = low + (1 << shift) - 1
+        return (low, high) if steps >= 0 else (-high, -low)
 
     def edges_us(self) -> tuple[Array, Array]:
         """The least and the greatest delay that each bin can hold."""
@@ -146,15 +153,16 @@ class Histograms:
     def __init__(self, bits: int) -> None:
         self._bits = bits
         self._parts = [(np.empty(0, "i8"), np.empty((0, 6)))]
+        self._loose = 0
 
     def add(self, groups: Array, delay_us: Array, columns: Array) -> None:
         """`columns` has a row for each of COUNT to CLUSTER."""
-        self._add(groups.astype("i8") << _BIN_BITS | bins_of(delay_us, self._bits), columns)
+        self._add(*loops.sum_by_bin(groups, delay_us, columns, self._bits))
 
     def add_unmatched(self, groups: Array, weights: Array) -> None:
-        columns = np.zeros((6, len(groups)))
-        columns[WEIGHT] = weights
-        self._add(groups.astype("i8") << _BIN_BITS | _UNMATCHED_BIN, columns)
+        table = np.zeros((len(groups), 6))
+        table[:, WEIGHT] = weights
+        self._add(groups.astype("i8") << _BIN_BITS | _UNMATCHED_BIN, table)
 
     def absorb(self, other: "Histograms", groups: Array | None = None) -> None:
         """`groups` has our number for each of its groups, unless they are numbered alike."""
@@ -163,51 +171,36 @@ class Histograms:
             keys = groups[keys >> _BIN_BITS] << _BIN_BITS | keys % (1 << _BIN_BITS)
         self._parts.append((keys, table))
 
-    def _add(self, keys: Array, columns: Array) -> None:
-        self._parts.append(_summed(keys, columns))
-        if sum(len(keys) for keys, _ in self._parts[1:]) > max(_LOOSE_ROWS, len(self._parts[0][0])):
+    def _add(self, keys: Array, table: Array) -> None:
+        self._parts.append((keys, table))
+        self._loose += len(keys)
+        if self._loose > max(_LOOSE_ROWS, len(self._parts[0][0])):
             self._compact()
 
     def _compact(self) -> tuple[Array, Array]:
         if len(self._parts) > 1:
-            keys, tables = zip(*self._parts, strict=True)
-            self._parts = [_summed(np.concatenate(keys), np.concatenate(tables).T)]
+            keys, table = map(np.concatenate, zip(*self._parts, strict=True))
+            each = Groups.by(keys)
+            self._parts, self._loose = [(keys[each.starts], each.sum(table))], 0
         return self._parts[0]
 
     def distribution(self, group: int, delivered: int = 0) -> Distribution:
         keys, table = self._compact()
-        first, matched, end = np.searchsorted(
-            keys, np.array([0, 1, 1 << _BIN_BITS]) + (group << _BIN_BITS)
-        )
-        evidence = Evidence.of(
-            table[matched:end].sum(axis=0), float(table[first:matched, WEIGHT].sum()), delivered
-        )
-        return Distribution(
-            keys[matched:end] % (1 << _BIN_BITS), table[matched:end], evidence, self._bits
-        )
+        low = group << _BIN_BITS
+        first, matched, end = keys.searchsorted((low, low + 1, low + (1 << _BIN_BITS))).tolist()
+        unmatched, rows = table.item(first, WEIGHT) if first < matched else 0.0, table[matched:end]
+        evidence = Evidence.of(rows.sum(axis=0), unmatched, delivered)
+        return Distribution(keys[matched:end] - low, rows, evidence, self._bits)
 
     def counts(self, groups: int) -> Array:
         keys, table = self._compact()
         return np.bincount(keys >> _BIN_BITS, table[:, COUNT], groups)
 
-    def mean_delays(self, groups: int) -> Array:
+    def mean_delays(self, groups: Array) -> Array:
+        """Of these groups. 0 where there is no sample."""
         keys, table = self._compact()
-        delays = np.bincount(keys >> _BIN_BITS, table[:, DELAY], groups)
-        return np.asarray(delays / np.maximum(self.counts(groups), 1))
-
-
-def _summed(keys: Array, columns: Array) -> tuple[Array, Array]:
-    if not len(keys):
-        return keys, columns.T
-    # Sorting is the slow way to number the keys, and few histograms are sparse enough to need it.
-    groups, bins = keys >> _BIN_BITS, keys & (1 << _BIN_BITS) - 1
-    lowest_group, lowest_bin = int(groups.min()), int(bins.min())
-    width = int(bins.max()) - lowest_bin + 1
-    if (int(groups.max()) - lowest_group + 1) * width <= 2 * len(keys):
-        cells = (groups - lowest_group) * width + (bins - lowest_bin)
-        used = np.bincount(cells) > 0
-        places, found = (np.cumsum(used) - 1)[cells], np.flatnonzero(used)
-        unique = (found // width + lowest_group) << _BIN_BITS | (found % width + lowest_bin)
-    else:
-        unique, places = np.unique(keys, return_inverse=True)
-    return unique, np.stack([np.bincount(places, column) for column in columns], axis=1)
+        each = Groups(is_first(keys >> _BIN_BITS))
+        means = each.sum(table[:, DELAY]) / np.maximum(each.sum(table[:, COUNT]), 1)
+        held = np.append(keys[each.starts] >> _BIN_BITS, -1)
+        at = held[:-1].searchsorted(groups)
+        return np.where(held[at] == groups, np.append(means, 0)[at], 0)

@@ -13,7 +13,7 @@ import numpy as np
 
 from vpm.protocol.facts import LANES, PACKETS_PER_THRESHOLD_MARKER
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Columnar, among
+from vpm.verify.columnar import Columnar, among, split_by
 from vpm.verify.delay import copies, sharing
 from vpm.verify.delay.groups import (
     GROUP_SAMPLES,
@@ -73,7 +73,7 @@ def draws(up: Listed, down: Listed, going: Array) -> Drawn:
     partner = np.where(common, partner, UNKNOWN)
     time = np.where(common, np.append(up.time, 0)[partner], down.time[at])
     entrance = np.append(up.member, UNKNOWN)[partner]
-    return Drawn(at, down.path[at].astype("i8"), time, entrance, down.member[at], partner)
+    return Drawn(at, down.path[at], time, entrance, down.member[at], partner)
 
 
 class Weigher:
@@ -84,6 +84,10 @@ class Weigher:
         self._signs, self._split, self._entrances = signs, split, entrances
         self._hops = [run.hop for run in stretch.runs]
         self._rates = np.array([max(hop.sample_rate, _SMALLEST_RATE) for hop in self._hops])
+        self._members_by_rate = [
+            (rate, sum(1 << member for member in np.flatnonzero(self._rates == rate).tolist()))
+            for rate in sorted(set(self._rates.tolist()), reverse=True)
+        ]
         shifts = [run.shift for run in stretch.runs]
         self._shifts = np.array(shifts if len(shifts) > 2 else [0, stretch.clocks_ns])
 
@@ -92,23 +96,22 @@ class Weigher:
 
     def weigh(self, drawn: Drawn, untimed_upstream: Untimed) -> Iterator[Weighted]:
         # Those that the upstream side did not time are in its count already.
-        steps = untimed_upstream.path, step_of(untimed_upstream.start)
-        counted = among((drawn.path, step_of(drawn.time)), steps)
-        drawn = drawn[(drawn.partner >= 0) | ~counted]
+        steps, kept = (untimed_upstream.path, step_of(untimed_upstream.start)), drawn.partner >= 0
+        at = np.flatnonzero(~kept)
+        kept[at] = ~among((drawn.path[at], step_of(drawn.time[at])), steps)
+        drawn = drawn.where(kept)
         alone = self._for_itself(self._down, drawn.at)
         listed = drawn[alone & (drawn.partner >= 0)]
         both = self._for_itself(self._up, listed.partner)
         yield self._weighted(listed, np.where(both, 1, 1 / self._rates[listed.entrance]))
 
-        drawn = drawn[~alone]
+        drawn = drawn.where(~alone)
         odds, split = self._odds(drawn), self._split[drawn.path]
         late = self._down.flags[drawn.at] & LATE_MARKER != 0
         strata = drawn.exit * 4 + split * 2 + late
-        for stratum in np.unique(strata).tolist():
-            chosen = strata == stratum
-            yield from self._by_groups(
-                drawn[chosen], odds[chosen], bool(stratum & 2), bool(stratum & 1)
-            )
+        for at in split_by(strata):
+            own = (drawn, odds) if len(at) == len(drawn) else (drawn[at], odds[at])
+            yield from self._by_groups(*own, bool(split[at[0]]), bool(late[at[0]]))
 
     def _odds(self, drawn: Drawn) -> Array:
         """How many of the downstream samples each common one is, before groups are evened out."""
@@ -135,19 +138,20 @@ class Weigher:
         shared = np.minimum(1, self._upstream_rates(drawn.path) / rate)
         expected = max(float(common.mean() if split else shared.mean()), 1 / len(drawn))
         order, groups = in_groups(drawn.path, down.time[drawn.at], GROUP_SAMPLES / expected)
-        order = np.arange(len(drawn))[order]
-        drawn, odds, common, shared = drawn[order], odds[order], common[order], shared[order]
+        if not isinstance(order, slice):
+            drawn, odds, common, shared = drawn[order], odds[order], common[order], shared[order]
         unknown = (np.bincount(groups, common) == 0)[groups]
         if late and not split:
             # One marker serves a whole burst, so its loss leaves nothing like that burst.
             unknown |= ~common & (shared == 1)
-        yield self._weighted(drawn[unknown], 1 / rate)
+        if unknown.any():
+            yield self._weighted(drawn[unknown], 1 / rate)
         if not common.any():
             return
         sizes = np.bincount(groups, ~unknown)
         due = float(shared[~unknown].sum())
         lost_markers = max(0.0, 1 - common.sum() / due)
-        drawn, odds, groups = drawn[common], odds[common], groups[common]
+        drawn, odds, groups = drawn.where(common), odds[common], groups[common]
         found = self._weighted(drawn, 0)
         found.skew[:] = SKEW[hop.markers] * lost_markers
         found.cluster[:] = lost_markers * (
@@ -175,12 +179,10 @@ class Weigher:
 
     def _upstream_rates(self, owners: Array) -> Array:
         """The lowest among each path's entrances."""
-        sets, places = np.unique(self._entrances[owners], return_inverse=True)
-        lowest = [
-            min((rate for member, rate in enumerate(self._rates) if bits >> member & 1), default=1)
-            for bits in sets.tolist()
-        ]
-        return np.asarray(np.array(lowest, "f8")[places])
+        sets, lowest = self._entrances[owners], np.ones(len(owners))
+        for rate, members in self._members_by_rate:
+            lowest[sets & members != 0] = rate
+        return lowest
 
     def _weighted(self, drawn: Drawn, weight: Array | float) -> Weighted:
         up, common = self._up, drawn.partner >= 0

@@ -1,5 +1,6 @@
 """The keys of leaves as rows of bytes, and their numbering. agent/native/verify/keys.c does it."""
 
+import secrets
 from collections.abc import Iterable, Sequence
 from typing import overload
 
@@ -39,6 +40,8 @@ class Numbering(Sequence[bytes]):
     def __init__(self) -> None:
         self._held, self._size = np.zeros((0, KEY_BYTES), "u1"), 0
         self._slots = np.zeros(1, "u4")
+        # Secret, so that a peer cannot craft keys that collide.
+        self._seeds = np.frombuffer(secrets.token_bytes(48), "u8")
 
     def __len__(self) -> int:
         return self._size
@@ -52,7 +55,7 @@ class Numbering(Sequence[bytes]):
     def __getitem__(self, index: int | slice) -> bytes | list[bytes]:
         if isinstance(index, slice):
             return names_of(self.keys[index])
-        key = self.keys[index].tobytes()
+        key: bytes = self.keys[index].tobytes()
         return bytes([NAME_BYTES[key[0]]]) + key[1 : key[-1]]
 
     @property
@@ -61,14 +64,16 @@ class Numbering(Sequence[bytes]):
 
     def find(self, keys: Array, firsts: Array = _UNCHANGED) -> Array:
         """-1 for those that have no number."""
-        return loops.number_keys(keys, firsts, self._slots, self._held, self._size, 0)[0]
+        return loops.number_keys(keys, firsts, self._seeds, self._slots, self._held, self._size, 0)[
+            0
+        ]
 
     def number(self, keys: Array, firsts: Array = _UNCHANGED, limit: int = _NO_LIMIT) -> Array:
         """-1 for the new ones that come when `limit` have numbers."""
         if (most := min(limit, self._size + len(keys))) > len(self._held):
             old, room = self.keys, 1 << most.bit_length()
             self._held, self._slots = np.empty((room, KEY_BYTES), "u1"), np.zeros(2 * room, "u4")
-            loops.number_keys(old, _UNCHANGED, self._slots, self._held, 0, room)
-        table = self._slots, self._held, self._size
+            loops.number_keys(old, _UNCHANGED, self._seeds, self._slots, self._held, 0, room)
+        table = self._seeds, self._slots, self._held, self._size
         numbers, self._size = loops.number_keys(keys, firsts, *table, limit)
         return numbers

@@ -11,7 +11,7 @@ from vpm.verify.loss.ticks.judge import SURELY_ALTERED
 from vpm.verify.loss.ticks.lags import Lags
 from vpm.verify.paths import Paths
 from vpm.verify.reasons import Reason
-from vpm.verify.region.pairs import Pairs, by_hops
+from vpm.verify.region.pairs import Pairs
 from vpm.verify.spans import Spans
 from vpm.verify.tally import Count
 from vpm.verify.verdicts.accusations import Accusation
@@ -20,7 +20,7 @@ from vpm.verify.verdicts.evidence import ContentDiffers, CountsDiffer, Evidence,
 _MAX_UNCLEAN_SPANS = 64
 
 
-def accuse(pairs: Pairs, groups: Cells, lags: Lags) -> None:
+def accuse(pairs: Pairs, groups: Cells, selected: Array, lags: Lags) -> None:
     kind, reason = pairs.whole.pair.kind, groups.reason
     altered = reason == Reason.ALTERED.code
     if kind == Kind.LINK:
@@ -31,10 +31,10 @@ def accuse(pairs: Pairs, groups: Cells, lags: Lags) -> None:
     else:
         wrong = pairs.whole.paths.signs["crosses"][groups.path]
         wrong &= altered | ((reason == Reason.SURPLUS.code) & groups.surplus)
-    groups = groups[wrong & (groups.start <= groups.end)]
+    groups = groups[wrong & selected & (groups.start <= groups.end)]
     changed, surplus, clean = groups.altered, groups.surplus, groups.clean
     starts, ends = groups.start.tolist(), groups.end.tolist()
-    for ups, downs, places in by_hops(groups.entrances, groups.usual_exits):
+    for ups, downs, places in pairs.sets(groups.entrances, groups.usual_exits):
         context, way = pairs.of(*pairs.representatives(ups, downs))
         for at in places.tolist():
             sent, received = int(groups.entered[at]), int(groups.left[at])

@@ -3,23 +3,22 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 
 from vpm.protocol.records import Array
 from vpm.verify.audits.markers import MarkerAudit
 from vpm.verify.audits.suite import Audits
-from vpm.verify.columnar import Groups, is_first, order_by
 from vpm.verify.contracts.slices import Slicer
 from vpm.verify.delay.matching import Stretch
 from vpm.verify.findings import Kind
-from vpm.verify.loss.ticks.cells import members_of
+from vpm.verify.loss.ticks.cells import member_bits, members_of
 from vpm.verify.network.method import Ticks
 from vpm.verify.network.plan import Pair
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import FORWARD, Paths
 from vpm.verify.reading.feed import Feed
+from vpm.verify.region.sets import UNWANTED, HopSets
 from vpm.verify.region.task import Task
 from vpm.verify.spans import Spans
 from vpm.verify.tally import Tally
@@ -27,15 +26,6 @@ from vpm.verify.verdicts.accusations import Accusations
 
 # Past this many sets of HOPs, the rest of the shared loss is put down to all of them.
 MAX_SHARED_SETS = 1000
-
-
-def by_hops(entrances: Array, exits: Array) -> Iterator[tuple[list[int], list[int], Array]]:
-    """Each pair of sets of HOPs that occurs, with the places at which it does."""
-    numbers = [np.unique(sets, return_inverse=True)[1] for sets in (entrances, exits)]
-    order = order_by(*numbers)
-    starts = Groups(is_first(*(each[order] for each in numbers))).starts
-    for places in np.split(order, starts[1:]) if len(order) else ():
-        yield members_of(int(entrances[places[0]])), members_of(int(exits[places[0]])), places
 
 
 class Pairs:
@@ -48,7 +38,7 @@ class Pairs:
         self._period = min(line.start for line in lines), max(line.end for line in lines)
         # By HOP and side, then by path: when it gave up sampling.
         self.thinned: defaultdict[tuple[int, int], dict[int, Spans]] = defaultdict(dict)
-        self._fits = paths.fits
+        self._fits, self._bits = paths.fits, member_bits(len(feeds))
         # For SLA terms, by entrances and exits: what cannot be pinned on one pair.
         self.shared: dict[tuple[tuple[int, ...], tuple[int, ...]], Slicer] = {}
         # What belongs to no one pair.
@@ -67,8 +57,9 @@ class Pairs:
         )
         self.contexts: dict[tuple[int, int], Context] = {} if self.mesh else {(0, 1): self.whole}
         self._audits = {ends: Audits(context) for ends, context in self.contexts.items()}
-        # For split paths, by their first entrance and exit, with every pair that they may use.
-        self._split: dict[tuple[int, int], tuple[Context, MarkerAudit, set[tuple[int, int]]]] = {}
+        # For split paths, by their first entrance and exit, with the exits that they may use from
+        # each entrance.
+        self._split: dict[tuple[int, int], tuple[Context, MarkerAudit, Array]] = {}
 
     def new_tally(self) -> Tally:
         return Tally(*self._period, self._options, self._fits, self._ticks.tick_ns)
@@ -120,19 +111,38 @@ class Pairs:
         context, way = self.of(up, down)
         return context.tallies[way]
 
-    def audited(self, ups: list[int], downs: list[int]) -> tuple[Context, int] | None:
-        """The context whose audits read the paths of these HOPs, and their way there."""
-        if len(ups) == len(downs) == 1:
-            return self.of(ups[0], downs[0])
-        if not (ups and downs) or self._region.kind == Kind.LINK:
-            return None
-        ends = ups[0], downs[0]
-        if ends not in self._split:
-            context = replace(self.of(*ends)[0], judged=self.whole.judged[:0])
-            self._split[ends] = context, MarkerAudit(context, split=True), set()
-        context, _, sharing = self._split[ends]
-        sharing.update(product(ups, downs))
-        return context, FORWARD
+    def sets(self, entrances: Array, exits: Array) -> HopSets:
+        return HopSets(entrances, exits, self._bits)
+
+    def tallies(self, sets: HopSets) -> Iterator[tuple[Tally, Array]]:
+        """Each tally, and the rows that count in it."""
+        for [first, *_], at in sets.labelled(np.where(sets.pairs == 1, sets.first_pair + 1, 0)):
+            ends = divmod(int(sets.first_pair[first]), len(self._bits))
+            yield self.tally(*ends) if sets.pairs[first] == 1 else self.rest, at
+
+    def audited(self, sets: HopSets) -> Iterator[tuple[Context, int, Array]]:
+        """Each context whose audits read some of these rows, their way there, and the rows."""
+        for own, at in sets.labelled(self._audit_labels(sets)):
+            ends, split = self._enrol(sets, own)
+            yield *((self._split[ends][0], FORWARD) if split else self.of(*ends)), at
+
+    def _audit_labels(self, sets: HopSets) -> Array:
+        split = sets.pairs > 1
+        unread = (sets.pairs == 0) | (split & (self._region.kind == Kind.LINK))
+        return np.where(unread, UNWANTED, 2 * sets.first_pair + split)
+
+    def _enrol(self, sets: HopSets, own: Array) -> tuple[tuple[int, int], bool]:
+        """Makes the audits of the sets of one label. Gives their pair, and if they are split."""
+        ends = divmod(int(sets.first_pair[own[0]]), len(self._bits))
+        context, split = self.of(*ends)[0], bool(sets.pairs[own[0]] > 1)
+        if split:
+            if ends not in self._split:
+                context = replace(context, judged=self.whole.judged[:0])
+                audit = MarkerAudit(context, split=True)
+                self._split[ends] = context, audit, np.zeros_like(self._bits)
+            exits = np.where(sets.ups[own], sets.exits[own, None], 0)
+            self._split[ends][2][:] |= np.bitwise_or.reduce(exits, axis=0)
+        return ends, split
 
     def slicer(self, ups: list[int], downs: list[int]) -> Slicer:
         if len(ups) == len(downs) == 1:
@@ -146,15 +156,17 @@ class Pairs:
         """Most audits hold only for the paths that one entrance and one exit see alike."""
         plain = ~self.whole.paths.signs["coarse"][: len(entrances)]
         if not self.mesh:
-            part = stretch if plain.all() else stretch.between(0, 1, plain)
+            [part] = [stretch] if plain.all() else stretch.parted((~plain).astype("i8"), [(0, 1)])
             self._audits[0, 1].check(part)
             return
-        for ups, downs, owners in by_hops(entrances, exits):
-            if self.audited(ups, downs):
-                mine, ends = np.zeros(len(entrances), bool), (ups[0], downs[0])
-                mine[owners] = True
-                audit = self._audits[ends] if len(ups) == len(downs) == 1 else self._split[ends][1]
-                audit.check(stretch.between(*ends, mine & plain))
+        sets = self.sets(entrances, exits)
+        parts, numbers = sets.parts(self._audit_labels(sets))
+        enrolled = [self._enrol(sets, own) for own in parts]
+        stretches = stretch.parted(
+            np.where(plain, numbers, len(parts)), [each[0] for each in enrolled]
+        )
+        for (ends, split), part in zip(enrolled, stretches, strict=True):
+            (self._split[ends][1] if split else self._audits[ends]).check(part)
 
     def resolve(self, until: int, frontier: int) -> None:
         for ends, audits in self._audits.items():
@@ -165,5 +177,6 @@ class Pairs:
             known = len(doubts)
             audit.resolve(frontier)
             context.judged = context.judged[:0]
-            for ends in sorted(sharing) if len(doubts) > known else ():
-                self.tally(*ends).doubts |= doubts
+            for up, exits in enumerate(sharing.tolist() if len(doubts) > known else ()):
+                for down in members_of(exits):
+                    self.tally(up, down).doubts |= doubts

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vpm.protocol.records import Array
+from vpm.verify.columnar import joined
 from vpm.verify.findings import Kind
 from vpm.verify.loss.judged import JUDGED
 from vpm.verify.loss.rewriting import loss_looks_rewritten, paths_look_rewritten
@@ -17,7 +18,6 @@ from vpm.verify.loss.ticks.cells import (
     UP,
     Cells,
     member_bits,
-    members_of,
 )
 from vpm.verify.loss.ticks.judge import Judge
 from vpm.verify.loss.ticks.lags import Lags
@@ -26,8 +26,9 @@ from vpm.verify.paths import BACKWARD, FORWARD
 from vpm.verify.reasons import DOUBT_CODES, Reason
 from vpm.verify.region import accusing
 from vpm.verify.region.crossing import Crossing, mark_rewritten, mark_translated
-from vpm.verify.region.pairs import MAX_SHARED_SETS, Pairs, by_hops
-from vpm.verify.tally import COUNTED, Count, Tally
+from vpm.verify.region.pairs import MAX_SHARED_SETS, Pairs
+from vpm.verify.region.sets import NO_TERMS, HopSets, sliced
+from vpm.verify.tally import COUNTED, Count
 from vpm.verify.verdicts.accusations import Discards
 
 # Reasons that are read from the counts, and so say nothing of a path that does not cross.
@@ -78,7 +79,7 @@ class Recorder:
             )
         groups.reason = self.judge.reasons(groups, discarded)
         selected = self._selected(groups)
-        accusing.accuse(self._pairs, groups[selected], self._lags)
+        accusing.accuse(self._pairs, groups, selected, self._lags)
         self._tell_audits(groups)
         self._spare_straddlers(groups)
 
@@ -86,8 +87,8 @@ class Recorder:
         whole = (groups.reason == 0) & ((groups.lost > 0) | (groups.flags & SPANS_TICKS != 0))
         cells.reason = groups.reason[settled.each.of]
         cells.left = np.where(cells.reason == 0, cells.entered, cells.left)
-        cells = Cells.concat([cells[~whole[settled.each.of]], groups[whole]])
-        cells = cells[self._selected(cells)]
+        parted = ~whole[settled.each.of] & self._selected(cells)
+        cells = Cells.concat([cells.where(parted), groups[whole & selected]])
         if self._region.kind == Kind.LINK:
             self._count(cells, blind=~np.isin(cells.reason, _FROM_COUNTS))
         else:
@@ -113,7 +114,7 @@ class Recorder:
                 groups.reason[at] = (Reason.SLOW if slow else Reason.INCOMPLETE).code
 
     def _tell_audits(self, groups: Cells) -> None:
-        groups = groups[groups.start <= groups.end]
+        groups = groups.where(groups.start <= groups.end)
         judged = np.zeros(len(groups), JUDGED)
         judged["path"], judged["partial"] = groups.path, groups.flags & PARTIAL != 0
         # Their samples and markers are of other packets than their counts.
@@ -121,23 +122,24 @@ class Recorder:
         judged["packets"] = np.column_stack([groups.entered, groups.left]).clip(0)
         judged["first"], judged["last"] = groups.first, groups.last
         judged["sketch"] = groups.sketch.view("i2")
-        for ups, downs, at in by_hops(groups.entrances, groups.usual_exits):
-            if audited := self._pairs.audited(ups, downs):
-                context, judged["way"][at] = audited
-                context.judged = np.concatenate([context.judged, judged[at]])
+        sets = self._pairs.sets(groups.entrances, groups.usual_exits)
+        for context, way, at in self._pairs.audited(sets):
+            own = judged.take(at)
+            own["way"] = way
+            context.judged = joined([context.judged, own])
         if self._region.kind == Kind.LINK:
             accusing.note_unclean(self._paths, groups)
 
     def _count_if_crossing(self, cells: Cells, ways: Array, final: bool) -> None:
-        known, rest = self.judge.memory[cells.path], self._pairs.rest
+        known, rest = self.judge.memory.take(cells.path), self._pairs.rest
         strange = ~self._paths.signs["crosses"][cells.path]
         blind, closed = ~np.isin(cells.reason, _FROM_COUNTS), self.judge.closed(cells)
         appeared = strange & ~blind & (cells.entered == 0) & ~known["starts_here"]
         self._spare_rewritten(cells, ways[cells.path], strange & ~blind, closed)
-        for tally, at in self._tallies(cells[appeared]):
-            tally.counts[Count.ENTERED_ELSEWHERE] += int(cells.left[appeared][at].sum())
+        for tally, at in self._pairs.tallies(self._sets(came_out := cells[appeared])):
+            tally.counts[Count.ENTERED_ELSEWHERE] += int(came_out.left[at].sum())
         waits = strange & (cells.entered > 0) & ~closed & (~blind | self.judge.own(cells.path))
-        self._count(cells[~waits], (blind & ~strange)[~waits])
+        self._count(cells.where(~waits), (blind & ~strange)[~waits])
         self._crossing.hold(cells[waits])
 
         crossed, strangers = self._crossing.release(self._paths.signs["crosses"], final)
@@ -159,7 +161,7 @@ class Recorder:
 
     def _spare_rewritten(self, cells: Cells, ways: Array, strange: Array, closed: Array) -> None:
         """What may have come out on another path is no loss."""
-        known = self.judge.memory[cells.path]
+        known = self.judge.memory.take(cells.path)
         unmarked = self._pairs.whole.survey.forward is None
         for way in FORWARD, BACKWARD:
             mine = ways == way
@@ -174,53 +176,59 @@ class Recorder:
             mark_translated(cells, self._paths.names, lossy & ~strange, came_out)
             mark_rewritten(cells, lossy & strange & closed, came_out)
 
-    def _tallies(self, cells: Cells) -> list[tuple[Tally, Array]]:
-        return [
-            (
-                self._pairs.tally(*ups, *downs)
-                if len(ups) == len(downs) == 1
-                else self._pairs.rest,
-                at,
-            )
-            for ups, downs, at in by_hops(cells.entrances, cells.usual_exits)
-        ]
+    def _sets(self, cells: Cells) -> HopSets:
+        return self._pairs.sets(cells.entrances, cells.usual_exits)
 
     def _count(self, cells: Cells, blind: Array) -> None:
         """Where a cell is `blind` and nothing was seen to enter, what left is all that is known."""
+        if not len(cells):
+            return
         if self._pairs.whole.survey.forward is None:
             # Such packets went the other way.
             blind = blind & (cells.reason != Reason.NOT_WATCHED.code)
         # Doubted packets were seen to enter, in another form.
         blind = blind & ~np.isin(cells.reason, DOUBT_CODES)
-        rows = np.zeros((2, len(cells)), COUNTED)
-        rows["path"], rows["end"] = cells.path, self._entered_by(cells)
-        rows["start"] = rows["end"]
-        counted, aside = rows
-        counted["start"] = np.minimum(cells.period * self._tick_ns, counted["end"])
+        # A row for each cell, and then one for each that has packets set aside.
+        size, ends = len(cells), self._entered_by(cells)
+        of = np.append(np.arange(size), np.flatnonzero(cells.aside > 0))
+        rows = np.zeros(len(of), COUNTED)
+        counted, aside = rows[:size], rows[size:]
+        rows["path"], rows["end"] = cells.path[of], ends[of]
+        counted["start"], aside["start"] = (
+            np.minimum(cells.period * self._tick_ns, ends),
+            aside["end"],
+        )
         counted["packets"] = np.where(blind & (cells.entered == 0), cells.left, cells.entered)
         counted["lost"], counted["reason"], counted["cuts"] = cells.lost, cells.reason, cells.cuts
-        aside["packets"], aside["reason"] = cells.aside, Reason.EDGE.code
+        aside["packets"], aside["reason"] = cells.aside[of[size:]], Reason.EDGE.code
         rows["since"] = rows["start"]
         compared = cells.entered.clip(0) * (cells.reason == 0)
-        for tally, at in self._tallies(cells):
-            hops = (members_of(int(each[at[0]])) for each in (cells.entrances, cells.usual_exits))
-            tally.add(np.concatenate([counted[at], aside[at]]), self._pairs.slicer(*hops))
-            tally.counts[Count.DARK] += int(compared[at][cells.left[at] == 0].sum())
-            merged = cells.last_period[at] > cells.period[at]
-            tally.counts[Count.MERGED] += int(compared[at][merged].sum())
+        dark, merged = compared * (cells.left == 0), compared * (cells.last_period > cells.period)
+        sets = self._pairs.sets(cells.entrances[of], cells.usual_exits[of])
+        for tally, at in self._pairs.tallies(sets):
+            tally.add(rows.take(at), NO_TERMS)
+            tally.counts[Count.DARK] += int(dark[own := at[at < size]].sum())
+            tally.counts[Count.MERGED] += int(merged[own].sum())
+        if self._pairs.rest.slicer.slices:
+            taken = self._pairs.rest.takes(rows)
+            for slicer, at in sliced(sets, self._pairs.slicer):
+                if len(at := at[taken[at]]):
+                    slicer.add(rows.take(at))
         if self._pairs.mesh:
-            self._share(cells[compared > 0])
+            self._share(cells, np.flatnonzero(compared))
 
-    def _share(self, cells: Cells) -> None:
-        for ups, downs, at in by_hops(cells.entrances, cells.usual_exits):
-            if len(ups) == len(downs) == 1:
-                continue
+    def _share(self, cells: Cells, at: Array) -> None:
+        sets = self._pairs.sets(cells.entrances[at], cells.usual_exits[at])
+        packets, lost = (sets.each.sum(each[at]).tolist() for each in (cells.entered, cells.lost))
+        for index in np.flatnonzero(sets.pairs != 1).tolist():
+            ups, downs = sets.hops(index)
             hops = tuple(ups), tuple(downs)
             if hops not in self.shared and len(self.shared) >= MAX_SHARED_SETS:
                 hops = (everyone := tuple(range(len(self._bits)))), everyone
             loss = self.shared.setdefault(hops, SharedLoss())
-            loss.packets += int(cells.entered[at].sum())
-            loss.lost += int(cells.lost[at].sum())
-        for ups, downs, _ in by_hops(cells.entrances, cells.exits):
-            if min(len(ups), len(downs)) == 1:
-                self.carrying.update((up, down) for up in ups for down in downs)
+            loss.packets += packets[index]
+            loss.lost += lost[index]
+        sets = self._pairs.sets(cells.entrances[at], cells.exits[at])
+        sure = np.minimum(sets.ups.sum(axis=1), sets.downs.sum(axis=1)) == 1
+        ups, downs = (sets.ups[sure].T @ sets.downs[sure]).nonzero()
+        self.carrying.update(zip(ups.tolist(), downs.tolist(), strict=True))

@@ -1,7 +1,9 @@
 """Compares one region, by the balance if it can and else by the join."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 
 from msgspec.structs import replace as changed
 
@@ -15,6 +17,7 @@ from vpm.verify.pair.context import Context
 from vpm.verify.reasons import Reason
 from vpm.verify.region.balancing import Balancing
 from vpm.verify.region.join_timing import JoinTiming
+from vpm.verify.region.recording import Hops, SharedLoss
 from vpm.verify.region.summing import Summing
 from vpm.verify.region.swallowed import Swallowed
 from vpm.verify.region.task import Result, Task, what_was_read
@@ -115,15 +118,15 @@ def _by_ticks(task: Task, balancing: Balancing) -> Result:
         whole.absorb(tally)
     ids = [feed.timeline.hop.hop_id for feed in balancing.feeds]
     outcomes = []
+    by_pair: defaultdict[tuple[int, int], dict[Hops, SharedLoss]] = defaultdict(dict)
+    for hops, loss in recorder.shared.items():
+        for pair in product(*hops):
+            by_pair[pair][hops] = loss
     for (up, down), context in pairs.contexts.items():
         if not pairs.mesh:
             outcomes.append(conclude(context))
             continue
-        sharing = {
-            hops: loss
-            for hops, loss in recorder.shared.items()
-            if up in hops[0] and down in hops[1]
-        }
+        sharing = by_pair[up, down]
         found = conclude(context, ids, whole.total, sum(loss.packets for loss in sharing.values()))
         [segment, _] = found.segments
         assert segment is not None

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from vpm.protocol.records import Array
+from vpm.verify.columnar import distinct, split_by
 from vpm.verify.contracts.slices import Slicer
 from vpm.verify.delay import strata
 from vpm.verify.delay.groups import EXPOSED, MAX_EXPOSED_SHARE, unobserved
@@ -13,10 +14,10 @@ from vpm.verify.delay.matching import FOR_ITSELF, Stretch
 from vpm.verify.delay.strata import Drawn, Weigher, Weighted
 from vpm.verify.delay.untimed import Untimed, either_side
 from vpm.verify.findings import Kind
-from vpm.verify.loss.ticks.cells import member_bits, members_of
+from vpm.verify.loss.ticks.cells import member_bits
 from vpm.verify.pair.context import Context
 from vpm.verify.reading.feed import Feed
-from vpm.verify.region.pairs import by_hops
+from vpm.verify.region.sets import NO_TERMS, HopSets, sliced
 from vpm.verify.tally import Count, Tally
 from vpm.verify.verdicts.accusations import Discards
 
@@ -59,28 +60,38 @@ class Timing:
             hops = [run.hop for run in stretch.runs if run.hop.sample_rate < 1]
             if len({hop.markers for hop in hops}) > 1:
                 self._pairs.whole.notes[_OTHER_RULES] = None
-            for way in np.unique(signs["way"][usable]).tolist():
+            for way in distinct(signs["way"][usable]):
                 drawn = strata.draws(*stretch.along(way), usable & (signs["way"] == way))
                 weigher = Weigher(stretch, way, signs, split, entrances)
-                for weighted in weigher.weigh(self._eligible(stretch, way, drawn), upstream):
-                    self._add(weighted, stretch)
+                self._add(
+                    list(weigher.weigh(self._eligible(stretch, way, drawn), upstream)), stretch
+                )
         due = untimed.start < until
         self.untimed, untimed = [untimed[~due]], either_side(untimed[due])
         untimed = untimed[usable[untimed.path] & self._selected(untimed.start)]
-        exits = self._exits[untimed.path]
-        self._add_unmatched(untimed.path, exits, untimed.start, untimed.packets)
-        for tally, at, share in self._shares(untimed.path, exits):
-            tally.counts[Count.UNTIMED] += round(untimed.packets[at].sum() * share)
+        sets = self._sets(untimed.path, self._exits[untimed.path])
+        self._add_unmatched(sets, untimed.path, untimed.start, untimed.packets)
+        self._count(sets, Count.UNTIMED, untimed.packets)
 
-    def _add_unmatched(self, owners: Array, exits: Array, times: Array, weights: Array) -> None:
+    def _sets(self, owners: Array, exits: Array) -> HopSets:
+        return HopSets(self._entrances[owners], exits, self._bits)
+
+    def _add_unmatched(self, sets: HopSets, owners: Array, times: Array, weights: Array) -> None:
         """An SLA term must allow for all of them having used any one of their path's pairs."""
-        for tally, at, share in self._shares(owners, exits):
-            hops = (
-                members_of(int(each)) for each in (self._entrances[owners[at[0]]], exits[at[0]])
-            )
-            tally.add_unmatched(
-                owners[at], times[at], weights[at] * share, self._pairs.slicer(*hops)
-            )
+        for tally, at, shares in self._shares(sets):
+            tally.add_unmatched(owners[at], times[at], weights[at] * shares, NO_TERMS)
+        for slicer, at in (
+            sliced(sets, self._pairs.slicer) if self._pairs.rest.slicer.slices else ()
+        ):
+            slicer.add_untimed(owners[at], times[at], weights[at])
+
+    def _count(self, sets: HopSets, count: Count, packets: Array) -> None:
+        shares = np.round(sets.each.sum(packets) * (1 / np.maximum(1, sets.pairs)))
+        for pair, own, _ in sets.by_pair():
+            self._tally(pair).counts[count] += int(shares[own].sum())
+
+    def _tally(self, pair: tuple[int, int] | None) -> Tally:
+        return self._pairs.tally(*pair) if pair else self._pairs.rest
 
     def _selected(self, times: Array) -> Array:
         chosen = (times >= self._period[0]) & (times < self._period[1])
@@ -91,8 +102,9 @@ class Timing:
         return np.asarray(chosen)
 
     def _eligible(self, stretch: Stretch, way: int, drawn: Drawn) -> Drawn:
-        blind = (drawn.partner < 0) & unobserved(self._feeds, drawn.time, grace=1)
-        drawn = drawn[self._selected(drawn.time) & ~blind]
+        blind = drawn.partner < 0
+        blind[blind] = unobserved(self._feeds, drawn.time[blind], grace=1)
+        drawn = drawn.where(self._selected(drawn.time) & ~blind)
         for discards, shift in self._discards:
             hit = discards.hit_samples(self._paths, drawn.path, drawn.time + shift)
             drawn = self._without(stretch, way, drawn, hit, Count.DISCARDED_SAMPLES)
@@ -113,35 +125,43 @@ class Timing:
         rates = np.array([max(run.hop.sample_rate, 2**-32) for run in stretch.runs])
         alone = stretch.along(way)[1].flags[gone.at] & FOR_ITSELF != 0
         weights = np.where(alone, 1, 1 / rates[gone.exit])
-        for tally, at, share in self._shares(gone.path, self._bits[gone.exit]):
-            tally.counts[count] += round(len(at) * share)
-            tally.slicer.add_untimed(gone.path[at], gone.time[at], weights[at] * share)
-        return drawn[~hit]
+        sets = self._sets(gone.path, self._bits[gone.exit])
+        self._count(sets, count, np.ones(len(gone), "i8"))
+        for tally, at, shares in self._shares(sets):
+            tally.slicer.add_untimed(gone.path[at], gone.time[at], weights[at] * shares)
+        return drawn.where(~hit)
 
-    def _shares(self, owners: Array, exits: Array) -> Iterator[tuple[Tally, Array, float]]:
+    def _shares(self, sets: HopSets) -> Iterator[tuple[Tally, Array, Array]]:
         """Spreads packets whose pair is not known evenly over those that their path uses."""
-        for ups, downs, at in by_hops(self._entrances[owners], exits):
-            tallies = [self._pairs.tally(up, down) for up in ups for down in downs]
-            for tally in tallies or [self._pairs.rest]:
-                yield tally, at, 1 / max(1, len(tallies))
+        shares = (1 / np.maximum(1, sets.pairs))[sets.each.of]
+        for pair, _, at in sets.by_pair():
+            yield self._tally(pair), at, shares[at]
 
-    def _add(self, weighted: Weighted, stretch: Stretch) -> None:
+    def _add(self, parts: Sequence[Weighted], stretch: Stretch) -> None:
+        """Each of the parts is a stratum, or the packets of one that have no delay."""
+        weighted = Weighted.concat(parts)
+        strata_of = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         unknown = weighted[weighted.entrance == strata.UNKNOWN]
-        self._add_unmatched(unknown.path, self._bits[unknown.exit], unknown.time, unknown.weight)
-        known = weighted[weighted.entrance != strata.UNKNOWN]
-        for [up], [down], at in by_hops(self._bits[known.entrance], self._bits[known.exit]):
-            tally, own = self._pairs.tally(up, down), known[at]
-            weights, exposed = own.weight, int(own.exposed.sum())
-            columns = np.ones(len(at)), own.delay_us, weights, weights**2
-            doubts = weights * own.skew, weights * own.cluster
-            tally.add_samples(own.path, own.time, own.delay_us, np.stack([*columns, *doubts]))
+        sets = self._sets(unknown.path, self._bits[unknown.exit])
+        self._add_unmatched(sets, unknown.path, unknown.time, unknown.weight)
+        for at in split_by(weighted.entrance, weighted.exit):
+            up, down = int(weighted.entrance[at[0]]), int(weighted.exit[at[0]])
+            if up == strata.UNKNOWN:
+                continue
+            tally = self._pairs.tally(up, down)
+            own = weighted if len(at) == len(weighted) else weighted[at]
+            weights, columns = own.weight, np.empty((6, len(at)))
+            columns[0], columns[1], columns[2], columns[3] = 1, own.delay_us, weights, weights**2
+            columns[4], columns[5] = weights * own.skew, weights * own.cluster
+            tally.add_samples(own.path, own.time, own.delay_us, columns)
             tally.common_due += float(own.due.sum())
             tally.common_found += int(np.count_nonzero(own.due))
-            tally.counts[Count.EXPOSED_SAMPLES] += exposed
+            tally.counts[Count.EXPOSED_SAMPLES] += int(np.count_nonzero(own.exposed))
             hops = stretch.runs[up].hop, stretch.runs[down].hop
             if (
                 min(hops, key=lambda hop: hop.sample_rate).markers == "threshold"
                 and self._pairs.whole.pair.kind != Kind.LINK
-                and exposed > MAX_EXPOSED_SHARE * len(at)
             ):
-                tally.doubts[EXPOSED] = None
+                exposed, sizes = np.bincount(strata_of[at], own.exposed), np.bincount(strata_of[at])
+                if (exposed > MAX_EXPOSED_SHARE * sizes).any():
+                    tally.doubts[EXPOSED] = None

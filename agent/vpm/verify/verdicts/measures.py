@@ -8,6 +8,7 @@ import numpy as np
 
 from vpm.protocol.receipts import leaf_key
 from vpm.verify import findings
+from vpm.verify.columnar import highest
 from vpm.verify.delay.bounds import mean_of
 from vpm.verify.delay.quantiles import UNKNOWN, WEIGHT, Distribution, Histograms
 from vpm.verify.findings import IntervalFigures, Kind, Path, PathFigures, SampledPath, Verdict
@@ -112,17 +113,20 @@ def _worst_paths(context: Context, tally: Tally) -> list[PathFigures]:
     if not len(owners) or not wanted:
         return []
     packets, lost, unverifiable, _ = table.T
-    slowness = tally.path_delays.mean_delays(len(context.paths))[owners]
-    ranks = np.column_stack([lost, slowness, unverifiable, packets])
-    order = np.lexsort(ranks.T[::-1])[::-1]
+    ranks = lost, tally.path_delays.mean_delays(owners), unverifiable, packets
     # Names part those that tie with the last one wanted.
-    tied = (ranks[order[wanted:]] == ranks[order[:wanted][-1]]).all(axis=1)
-    order = order[: wanted + int(tied.sum())]
+    order = highest(wanted, *ranks)
     names = [context.paths.names[owner] for owner in owners[order].tolist()]
     found: list[PathFigures] = []
     untimed = _figures(Loss(), Histograms(0).distribution(0))
     for _, name, at in nlargest(
-        wanted, zip(ranks[order].tolist(), names, order.tolist(), strict=True)
+        wanted,
+        zip(
+            np.column_stack([each[order] for each in ranks]).tolist(),
+            names,
+            order.tolist(),
+            strict=True,
+        ),
     ):
         loss, path = Loss(*table[at].tolist()), Path(*leaf_key(name)[1][:2])
         if isinstance(context.options, Mergeable):
@@ -137,7 +141,7 @@ def _worst_paths(context: Context, tally: Tally) -> list[PathFigures]:
 
 
 def _intervals(tally: Tally) -> list[IntervalFigures]:
-    slowness = tally.bucket_delays.mean_delays(MAX_BUCKETS + 2).tolist()
+    slowness = tally.bucket_delays.mean_delays(np.arange(MAX_BUCKETS + 2)).tolist()
     sampled = np.flatnonzero(tally.bucket_delays.counts(MAX_BUCKETS + 2)).tolist()
     losses = {(bucket, bucket): Loss() for bucket in sampled} | tally.bucket_losses()
     return [

@@ -7,7 +7,7 @@ were surely being lost just then.
 import numpy as np
 
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Groups
+from vpm.verify.columnar import Groups, distinct
 from vpm.verify.loss.ticks.blindness import Blindness
 from vpm.verify.loss.ticks.cells import DOWN, UP, Cells
 from vpm.verify.loss.ticks.lags import Lags
@@ -32,7 +32,7 @@ class BesideGaps:
         if not self._lags.beyond:
             # Missing batches show only once their period has been read.
             sure = differs & ~groups.surplus & (after == 0) & (last + 1 < until // tick_ns)
-            for period in np.unique(last[sure]).tolist():
+            for period in distinct(last[sure]):
                 self._losing.add(period, period + 1)
             after *= ~self._losing.covers(last)
             before *= groups.surplus

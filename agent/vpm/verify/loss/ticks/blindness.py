@@ -10,7 +10,7 @@ from vpm.protocol.causes import MEANINGS, cause_of
 from vpm.protocol.facts import TICK_SLOT_NS
 from vpm.protocol.receipts import leaf_key
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Columnar, among, expand
+from vpm.verify.columnar import Columnar, among, distinct, expand
 from vpm.verify.loss.ticks.cells import DOWN, LACKS_COPY, UNDIGESTED, UP, Cells
 from vpm.verify.loss.ticks.lags import Lags
 from vpm.verify.paths import Paths
@@ -115,7 +115,7 @@ class Blindness:
 
     def _doubted(self, cells: Cells, doubts: Doubts) -> Iterator[tuple[int, Array]]:
         reach_ns = self._lags.reach_ns + self._shift_ns
-        for number in np.unique(doubts.cause).tolist() if len(cells) else ():
+        for number in distinct(doubts.cause) if len(cells) else ():
             own, meaning = doubts[doubts.cause == number], MEANINGS[cause_of(number)]
             first = np.maximum((own.start - reach_ns) // self._tick_ns, cells.period.min())
             last = np.minimum((own.end + reach_ns) // self._tick_ns, cells.period.max())

@@ -99,7 +99,7 @@ class Books:
         self._correct(ways, until)
         rows = self.held()
         known = rows.period < until // self._tick_ns
-        held, rows = rows, rows[known]
+        held, rows = rows, rows.where(known)
         cells, of_row = balance(rows, rows.side != ways[rows.path], self._bits)
         cells.usual_exits = self.exits.of_cells(cells)
         cells.usual_exits |= self.exits.dark(cells, self._paths.mirrors)
@@ -135,9 +135,9 @@ class Books:
         self.doubts = [doubts[doubts.end >= oldest - SIGN_REACH_NS]]
 
         released = np.flatnonzero(ready)
-        self.exits.remember(cells[released])
         released = released[order_by(leader[released])]
         cells, each = cells[released], Groups(is_first(leader[released]))
+        self.exits.remember(cells)
         return Settled(cells, each, cells.merged(each))
 
     def _correct(self, ways: Array, until: int) -> None:

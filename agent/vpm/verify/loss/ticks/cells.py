@@ -194,6 +194,16 @@ class Cells(Columnar):
         return np.where(self._telling, np.minimum(guess, self.left), 1)
 
     def merged(self, each: Groups) -> "Cells":
+        """`each` has runs of cells. Most are of one, and stay as they are."""
+        groups, several = self[each.starts], np.diff(each.starts, append=len(self)) > 1
+        if several.any():
+            rows, at = several[each.of], np.flatnonzero(several)
+            merged = self[rows]._merged(Groups(is_first(each.of[rows])))
+            for column, values in zip(groups._columns(), merged._columns(), strict=True):
+                column[at] = values
+        return groups
+
+    def _merged(self, each: Groups) -> "Cells":
         # A period in which nothing entered does not lengthen a group.
         used = self.entered > 0
         first = each.min(np.where(used, self.period, FOREVER))
@@ -237,7 +247,7 @@ def balance(rows: Rows, down: Array, bits: Array) -> tuple[Cells, Array]:
     """The cells of summed rows, of which `down` says which left, and the cell of each row."""
     each = Groups(is_first(rows.path, rows.period))
     sides = ~down, down
-    sketch = np.where(down[:, None], -rows.sketch, rows.sketch)
+    sketch = rows.sketch * (1 - 2 * down).astype("u2")[:, None]
     used = np.where(rows.packets > 0, bits[rows.member], 0)
     entrances, exits = (each.union(np.where(side, used, 0)) for side in sides)
     period = rows.period[each.starts]

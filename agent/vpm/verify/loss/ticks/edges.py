@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Groups, is_first, order_by
+from vpm.verify.columnar import Groups, distinct, is_first, order_by
 from vpm.verify.loss.ticks import trimming
 from vpm.verify.loss.ticks.cells import DOWN, MOVED, UP, Cells, Rows
 from vpm.verify.loss.ticks.lags import Lags
@@ -57,7 +57,7 @@ class Edge:
         if listed is None:
             return []
         begun, corrections = self._begun(rows), []
-        for way in np.unique(ways).tolist():
+        for way in distinct(ways):
             strays, settled = trimming.strays(
                 listed, begun, ways, self._safe_from(way, self._lags), self._lags
             )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vpm.protocol.records import Array
-from vpm.verify.columnar import is_first
+from vpm.verify import loops
 from vpm.verify.loss.ticks.cells import Cells, members_of
 from vpm.verify.spans import SECOND
 
@@ -13,14 +13,19 @@ from vpm.verify.spans import SECOND
 # So one that has gone dark is kept for as long as the loss lasts.
 EXIT_MEMORY_NS = 300 * SECOND
 _NEVER = np.iinfo("i4").min // 2
+_WORD_BITS = 63
 
 
 class Exits:
     def __init__(self, bits: Array, tick_ns: int, start_ns: int) -> None:
         self._bits, self._memory = bits, -(-EXIT_MEMORY_NS // tick_ns)
         self._origin = start_ns // tick_ns
-        # By path: the last period in which it left by each HOP, and the last without loss.
-        self._last = np.zeros((0, len(bits) + 1), "i4")
+        # For each word of a set, by path: the last period in which it left by each of those HOPs,
+        # and the last without loss.
+        self._last = [
+            np.zeros((0, len(bits[first : first + _WORD_BITS]) + 1), "i4")
+            for first in range(0, len(bits), _WORD_BITS)
+        ]
         # The HOPs by which each path has ever entered, and those by which any has left.
         self._entrances, self._sending = np.zeros(0, bits.dtype), 0
         # By HOP: the exits with which it shared a lossy path's replies while it sent nothing.
@@ -29,32 +34,37 @@ class Exits:
     def grow(self, paths: int) -> None:
         more = np.zeros(paths - len(self._entrances), self._bits.dtype)
         self._entrances = np.append(self._entrances, more)
-        added = np.full((paths - len(self._last), len(self._bits) + 1), _NEVER, "i4")
-        self._last = np.concatenate([self._last, added])
+        self._last = [
+            np.concatenate([last, np.full((len(more), last.shape[1]), _NEVER, "i4")])
+            for last in self._last
+        ]
 
-    def _latest(self, cells: Cells) -> Array:
-        """What `_last` would hold after each cell."""
+    def _follow(
+        self, paths: Array, periods: Array, exits: Array, clean: Array, keep: bool
+    ) -> Array:
+        """The exits that are remembered after each of these cells."""
+        usual = np.zeros(len(paths), self._bits.dtype)
+        periods = (periods - self._origin).clip(_NEVER + 1, -_NEVER)
+        for word, last in enumerate(self._last):
+            own = exits >> word * _WORD_BITS & 2**_WORD_BITS - 1
+            found = loops.follow_exits([paths, periods, own, clean], last, self._memory, keep)
+            usual |= found.astype(usual.dtype) << word * _WORD_BITS
+        return usual
+
+    def _after(self, cells: Cells, keep: bool) -> Array:
         clean = cells.clean & (cells.entered > 0)
-        marks = np.column_stack([cells.exits[:, None] & self._bits != 0, clean])
-        periods = (cells.period - self._origin).clip(_NEVER + 1, -_NEVER)
-        paths = np.cumsum(is_first(cells.path))[:, None] << 32
-        latest = np.maximum.accumulate(paths + np.where(marks, periods[:, None], _NEVER)) - paths
-        return np.asarray(np.maximum(latest, self._last[cells.path]))
-
-    def _sets(self, last: Array) -> Array:
-        used, clean = last[:, :-1], last[:, -1:]
-        kept = (used > _NEVER) & (used + self._memory > clean)
-        return np.asarray(np.where(kept, self._bits, 0).sum(axis=1))
+        return self._follow(cells.path, cells.period, cells.exits, clean, keep)
 
     def of_paths(self, paths: Array) -> Array:
-        return self._sets(self._last[paths])
+        nothing = np.zeros(len(paths), "i8")
+        return self._follow(paths, nothing, nothing, nothing, keep=False)
 
     def of_cells(self, cells: Cells) -> Array:
         """Each one's exits, with those that its path used lately or uses in the next period."""
         after = np.minimum(np.arange(len(cells)) + 1, len(cells) - 1)
         next_period = (cells.path[after] == cells.path) & (cells.period[after] == cells.period + 1)
         coming = np.where(next_period, cells.exits[after], 0)
-        return np.asarray(self._sets(self._latest(cells)) | coming)
+        return np.asarray(self._after(cells, keep=False) | coming)
 
     def dark(self, cells: Cells, mirrors: Callable[[int], list[int]]) -> Array:
         """For cells with loss: the HOPs that have never sent a packet, and that share some path's
@@ -74,5 +84,4 @@ class Exits:
         return found
 
     def remember(self, cells: Cells) -> None:
-        last = np.roll(is_first(cells.path), -1)
-        self._last[cells.path[last]] = self._latest(cells)[last]
+        self._after(cells, keep=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from vpm.protocol.records import Array
-from vpm.verify.columnar import is_first
+from vpm.verify.columnar import distinct, is_first, joined
 from vpm.verify.findings import Kind
 from vpm.verify.loss.ticks.blindness import first_reason
 from vpm.verify.loss.ticks.cells import Cells
@@ -53,7 +53,7 @@ class Judge:
     def own(self, owners: Array) -> Array:
         """Whether the domain's prefixes excuse each path from crossing. Without marks, what starts
         inside seems to enter where it leaves."""
-        known = self.memory[owners]
+        known = self.memory.take(owners)
         return np.asarray(known["ends_here"] | (known["starts_here"] & self._unmarked))
 
     def gains(self, path: int) -> bool:
@@ -83,7 +83,7 @@ class Judge:
         yield Reason.INCONSISTENT.code, lost < 0
 
     def _in_domain(self, cells: Cells) -> Iterator[tuple[int, Array]]:
-        signs, known = self._paths.signs[cells.path], self.memory[cells.path]
+        signs, known = self._paths.signs.take(cells.path), self.memory.take(cells.path)
         surplus = cells.surplus
         # A path that turns back at its entrance shows as a surplus on its other way.
         np.maximum.at(self.memory["surplus_ns"], signs["family"][surplus], cells.end[surplus])
@@ -119,13 +119,13 @@ class Judge:
         many = many[~self._paths.signs["duplicates"][many.path]]
         mirrors = [each for owner in set(many.path.tolist()) for each in self._paths.mirrors(owner)]
         sure = cells[np.isin(cells.path, mirrors) & (cells.lost >= SURELY_ALTERED)]
-        if len(np.unique(sure.path)) >= SURELY_UNNAMED:
+        if len(distinct(sure.path)) >= SURELY_UNNAMED:
             self._unnamed_ns = max(self._unnamed_ns, int(sure.end.max()))
         return np.asarray(answered | (since < self._unnamed_ns))
 
     def _maybe_two_way(self, owners: Array) -> Array:
         """A path from a prefix to itself, with no sample to show that it goes one way only."""
-        signs = self._paths.signs[owners]
+        signs = self._paths.signs.take(owners)
         unsampled = self._unmarked & (signs["lowest"] > signs["highest"])
         for place in np.flatnonzero(unsampled).tolist():
             key = self._paths.states[owners[place]].key
@@ -138,7 +138,7 @@ class Judge:
         if self._region.prefixes:
             names = self._paths.names[len(self.memory) :]
             new["starts_here"], new["ends_here"] = touches(names, self._region.prefixes)
-        self.memory = np.concatenate([self.memory, new])
+        self.memory = joined([self.memory, new])
 
 
 def _for_others(cells: Cells) -> Array:

@@ -6,12 +6,33 @@
 #include "prefix.h"
 #include "symbols.h"
 
-/* The lengths of the prefixes over each /24. Most /16s are alike and share one block, which keeps
- * a full table within reach of the processor's caches. */
-struct vpm_lengths {
-    __u16 block_of[1 << 16];
-    __u8 blocks[][1 << 8];
+#define VPM_ROOT_BITS4 20
+#define VPM_ROOT_BITS6 16
+
+/* The length of the prefix over each IPv4 /24 and each IPv6 /48, as a trie. The first bits choose
+ * a root, each further 4 an entry of a node, and the last 4 an entry of a leaf. Every walk takes the
+ * same steps, so none mispredicts. Like nodes and leaves are shared, which keeps a full table within
+ * reach of the processor's caches. */
+struct vpm_nodes {
+    __u32 roots4[1 << VPM_ROOT_BITS4], roots6[1 << VPM_ROOT_BITS6];
+    __u32 nodes[][16];
 };
+
+/* `address` is in the top of the word. */
+VPM_INLINE __u64 vpm_length(int is_ipv6, __u64 address, int bits)
+{
+    const struct vpm_nodes *trie = VPM_POINTER(NODES);
+    const __u8 (*leaves)[16] = VPM_POINTER(LEAVES);
+    int root_bits = is_ipv6 ? VPM_ROOT_BITS6 : VPM_ROOT_BITS4;
+    __u64 mask = VPM_NUMBER(NODE_MASK), index = address >> (64 - root_bits);
+
+    vpm_opaque(index);
+    __u64 next = (is_ipv6 ? trie->roots6 : trie->roots4)[index & ((1 << root_bits) - 1)];
+#pragma unroll
+    for (int taken = root_bits + 4; taken < bits; taken += 4)
+        next = trie->nodes[next & mask][address >> (64 - taken) & 15];
+    return leaves[next & VPM_NUMBER(LEAF_MASK)][address >> (64 - bits) & 15];
+}
 
 /* A tree is three arrays of 2^depth words: the high and the low halves of the addresses at which
  * ranges start, laid out level by level from index 1, and then each range's code in order. */
@@ -31,12 +52,8 @@ VPM_INLINE __u64 vpm_search(const __u64 *tree, __u64 depth, __u64 high, __u64 lo
 
 VPM_INLINE __u64 vpm_classify4(const struct vpm_packet *packet, enum vpm_end end)
 {
-    const struct vpm_lengths *lengths = VPM_POINTER(LENGTHS);
-    __u64 address = vpm_address4(packet, end), index = address >> 16;
+    __u64 address = vpm_address4(packet, end), length = vpm_length(0, address << 32, 24);
 
-    vpm_opaque(index);
-    __u64 block = lengths->block_of[index & 0xffff] & (VPM_NUMBER(LENGTH_BLOCKS) - 1);
-    __u64 length = lengths->blocks[block][address >> 8 & 0xff];
     if (vpm_unlikely(length == VPM_LONGER_INSIDE))
         return vpm_search(VPM_POINTER(TREE4), VPM_NUMBER(DEPTH4), address << 32, 0);
     return vpm_code4(address, length);
@@ -44,8 +61,12 @@ VPM_INLINE __u64 vpm_classify4(const struct vpm_packet *packet, enum vpm_end end
 
 VPM_INLINE __u64 vpm_classify6(const struct vpm_packet *packet, enum vpm_end end)
 {
-    return vpm_search(VPM_POINTER(TREE6), VPM_NUMBER(DEPTH6), vpm_address6_high(packet, end),
-                      vpm_address6_low(packet, end));
+    __u64 high = vpm_address6_high(packet, end), length = vpm_length(1, high, 48);
+
+    if (vpm_unlikely(length == VPM_LONGER_INSIDE))
+        return vpm_search(VPM_POINTER(TREE6), VPM_NUMBER(DEPTH6), high,
+                          vpm_address6_low(packet, end));
+    return vpm_code6(high, length);
 }
 
 VPM_INLINE struct vpm_path vpm_classify(const struct vpm_packet *packet)

@@ -30,7 +30,7 @@ VPM_INLINE void vpm_blank_mutable(struct vpm_packet *packet)
 
     if (vpm_unlikely(vpm_is_later_fragment(packet)))
         return;
-    if (protocol == VPM_TCP) {
+    if (vpm_likely(protocol == VPM_TCP)) {
         head[1] &= ~VPM_TCP_CWR;
         head[2] &= ~0xffffULL;
         if (vpm_has_loose_id(packet))
@@ -51,7 +51,7 @@ VPM_INLINE void vpm_blank_version2(struct vpm_packet *packet)
 {
     __u64 *head = packet->head;
 
-    if (packet->protocol != VPM_TCP || vpm_unlikely(vpm_is_later_fragment(packet)))
+    if (vpm_unlikely(packet->protocol != VPM_TCP || vpm_is_later_fragment(packet)))
         return;
     /* From Linux 6.18, GRO merges segments with equal IDs even if they may be fragmented. */
     if (packet->version == 4 && !(packet->fragment & VPM_IPV4_MORE_FRAGMENTS) &&

@@ -83,8 +83,18 @@ VPM_INLINE int vpm_load(const struct vpm_frame *frame, __u64 offset, __u64 *word
 
 VPM_INLINE int vpm_load_head(const struct vpm_frame *frame, __u64 offset, __u64 *head, __u64 size)
 {
-    if (frame->access == VPM_SKB_PEEKED)
-        return 0;
+    if (frame->access == VPM_SKB_PEEKED) {
+        vpm_load_peeked(frame, offset, head, VPM_HEAD_BYTES);
+#pragma unroll
+        for (__u64 word = 0; word < VPM_HEAD_WORDS; word++) {
+            /* Ones in the bytes before `size`, with no branch for the verifier to follow. */
+            __s64 left = size - 8 * word, beyond = -left, short_by = left - 8;
+            vpm_opaque(beyond);
+            vpm_opaque(short_by);
+            head[word] &= beyond >> 63 & ~(short_by >> 63 & ~0ULL << (8 * left & 63));
+        }
+        return 1;
+    }
     head[0] = head[1] = head[2] = head[3] = 0;
     if (vpm_unlikely(!size))
         return 1;

@@ -39,8 +39,10 @@ VPM_INLINE int vpm_observe_ipv4(const struct vpm_frame *frame, __u64 offset,
 {
     struct vpm_packet packet;
 
-    if (vpm_unlikely(vpm_parse_ipv4(frame, offset, &packet) != VPM_IP))
+    if (vpm_unlikely(vpm_parse_ipv4(frame, offset, &packet) != VPM_IP || vpm_is_fragment(&packet)))
         return 0;
+    /* No change, but the compiler then leaves out every later test for a fragment. */
+    packet.fragment &= ~VPM_IPV4_FRAGMENT_BITS;
     vpm_observe(frame, stage, VPM_IP, &packet);
     return 1;
 }

@@ -9,6 +9,7 @@
 #define VPM_TCP_BYTES 20
 #define VPM_UDP_BYTES 8
 #define VPM_MAX_EXTENSIONS 8
+#define VPM_IPV4_FRAGMENT_BITS 0xff3f0000ULL
 
 enum vpm_result {
     VPM_IP,        /* every field of the packet is set */
@@ -53,7 +54,7 @@ VPM_INLINE int vpm_is_later_fragment(const struct vpm_packet *packet)
 
 VPM_INLINE int vpm_is_fragment(const struct vpm_packet *packet)
 {
-    __u64 offset_and_more = packet->version == 4 ? 0xff3f0000 : 0xf9ff0000;
+    __u64 offset_and_more = packet->version == 4 ? VPM_IPV4_FRAGMENT_BITS : 0xf9ff0000;
     return (packet->fragment & offset_and_more) != 0;
 }
 

@@ -8,7 +8,7 @@
 #define VPM_DEFAULT_LENGTH6 48
 #define VPM_IPV6_LENGTH_BASE 64
 #define VPM_CODE_BITS 56
-/* In place of a /24's length: it holds longer prefixes, so search for them. */
+/* In place of a /24's or a /48's length: it holds longer prefixes, so search for them. */
 #define VPM_LONGER_INSIDE 0xff
 #define VPM_OVERFLOW_CODE (0xffULL << VPM_CODE_BITS)
 

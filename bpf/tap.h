@@ -6,17 +6,23 @@
 #include "site.h"
 #include "split.h"
 
-/* Copies the frame up to the end of the head in one call, where the general parser makes four. The
- * IP header lands at words[2]. */
-VPM_INLINE int vpm_peek(struct vpm_frame *frame, __u64 *words, __u32 header)
+/* Copies the frame up to the end of the head, or to its own end, in one call, where the general
+ * parser makes four. The IP header lands at words[2]. */
+VPM_INLINE int vpm_peek(struct vpm_frame *frame, __u64 *words, __u64 header)
 {
     struct __sk_buff *skb = frame->context;
-    __u32 size = header + VPM_HEAD_BYTES;
+    __u64 size = frame->length, most = VPM_ETHERNET_BYTES + header + VPM_HEAD_BYTES;
 
+    /* The verifier cannot tell how much of it a copy of unknown size fills. */
+    __builtin_memset(words, 0, (8 - VPM_PEEK_OFFSET + most + 7) / 8 * 8);
+    if (size > most)
+        size = most;
+    vpm_opaque(size);
+    if (vpm_unlikely(size < VPM_ETHERNET_BYTES + header))
+        return 0;
     if (!VPM_NUMBER(HAS_ETHERNET))
-        return !bpf_skb_load_bytes(skb, 0, words + 2, size);
-    words[0] = 0;
-    if (bpf_skb_load_bytes(skb, 0, (__u8 *)words + 8 - VPM_PEEK_OFFSET, VPM_ETHERNET_BYTES + size))
+        return !bpf_skb_load_bytes(skb, 0, words + 2, size - VPM_ETHERNET_BYTES);
+    if (bpf_skb_load_bytes(skb, 0, (__u8 *)words + 8 - VPM_PEEK_OFFSET, size))
         return 0;
     frame->to_mac = words[0] >> 8 * (8 - VPM_PEEK_OFFSET);
     return words[1] >> 48 == skb->protocol;
@@ -33,12 +39,9 @@ VPM_INLINE int vpm_observe_plain_skb(struct __sk_buff *skb, struct vpm_stage *st
     };
     __u32 ethertype = __builtin_bswap16(skb->protocol);
 
-    if (ethertype == VPM_ETHERTYPE_IPV4) {
-        /* The copy ends in the middle of this word. */
-        words[2 + (VPM_IPV4_BYTES + VPM_HEAD_BYTES) / 8] = 0;
+    if (ethertype == VPM_ETHERTYPE_IPV4)
         return vpm_peek(&frame, words, VPM_IPV4_BYTES) &&
                vpm_observe_ipv4(&frame, VPM_ETHERNET_BYTES, stage);
-    }
     return ethertype == VPM_ETHERTYPE_IPV6 && vpm_peek(&frame, words, VPM_IPV6_BYTES) &&
            vpm_observe_ipv6(&frame, VPM_ETHERNET_BYTES, stage);
 }

@@ -129,6 +129,16 @@ def test_exactly_the_documented_bytes_change_the_digest(rig, packet, covered):
 
 
 @kernel
+@pytest.mark.parametrize("build", [packets.ipv4, packets.ipv6], ids=["ipv4", "ipv6"])
+def test_the_tap_hashes_short_packets_without_their_padding(rig, build):
+    short = [build(packets.ESP, filler(size)) for size in range(34)]
+    for padding in b"", b"\xff" * 5, b"\xff" * 40:
+        for packet in short:
+            rig.tap.run(ethernet(packet) + padding)
+        assert rig.records()["digest"].tolist() == list(map(packets.digest, short))
+
+
+@kernel
 def test_the_key_is_used_and_duplicates_all_count():
     key, packet = bytes(range(240, 256)), packets.ipv4(packets.UDP, packets.udp())
     with Rig(digest_key=key) as rig:

@@ -56,6 +56,22 @@ def test_the_longest_prefix_wins_at_every_length(root):
     assert list(named(table, records["dst"][::2])) == longest[::-1]
 
 
+@pytest.mark.parametrize("whole", ["0.0.0.0/0", "::/0"])
+def test_prefixes_of_every_length_at_both_ends_of_the_address_space(whole):
+    whole = ip_network(whole)
+    lengths = range(1, whole.max_prefixlen + 1)
+    nested = [ip_network((whole[end], n), strict=False) for end in (0, -1) for n in lengths]
+    ends = [end for network in nested for end in (network[0], network[-1])]
+    for networks in nested, nested[::3], nested[-9:-8]:
+        table = PrefixTable.of(networks)
+        with Rig(table) as rig:
+            for end in ends:
+                rig.xdp.run(frame(end, end))
+            found = list(named(table, rig.records()["dst"]))
+        around = ([n for n in (whole, *networks) if end in n] for end in ends)
+        assert found == [max(each, key=lambda n: n.prefixlen) for each in around]
+
+
 def test_kernel_and_reader_agree_under_a_full_table(data, tmp_path):
     table = load_table(data / "prefixes" / "ipasn6_20151101.dat.gz")
     chance = random.Random(2)

@@ -60,21 +60,23 @@ class Symbol(IntEnum):
     SPILL1 = 6
     NEXT = 7
     HAS_TABLE = 8
-    LENGTHS = 9
-    LENGTH_BLOCKS = 10
-    TREE4 = 11
-    DEPTH4 = 12
-    TREE6 = 13
-    DEPTH6 = 14
-    HAS_ETHERNET = 15
-    HEARS = 16
-    TAGS = 17
-    SITE_MAC = 18
-    MIRROR = 19
-    BORDER = 20
-    ADDRESSES = 21
-    MACS = 22
-    DIGEST_VERSION = 23
+    NODES = 9
+    NODE_MASK = 10
+    LEAVES = 11
+    LEAF_MASK = 12
+    TREE4 = 13
+    DEPTH4 = 14
+    TREE6 = 15
+    DEPTH6 = 16
+    HAS_ETHERNET = 17
+    HEARS = 18
+    TAGS = 19
+    SITE_MAC = 20
+    MIRROR = 21
+    BORDER = 22
+    ADDRESSES = 23
+    MACS = 24
+    DIGEST_VERSION = 25
 
 
 class Hears(IntFlag):

@@ -9,14 +9,16 @@ from vpm.capture.kernel.layout import Symbol
 from vpm.capture.kernel.programs import Symbols
 from vpm.capture.kernel.rights import explained, require_rights
 from vpm.capture.kernel.syscall import Memory
+from vpm.capture.kernel.trie import Trie, ipv4_steps, ipv6_steps
 from vpm.capture.table import PrefixTable
 from vpm.protocol.records import Array, FixedLengths, PathTable
 
-_BLOCK_BYTES = 256
 _SYMBOLS = (
     Symbol.HAS_TABLE,
-    Symbol.LENGTHS,
-    Symbol.LENGTH_BLOCKS,
+    Symbol.NODES,
+    Symbol.NODE_MASK,
+    Symbol.LEAVES,
+    Symbol.LEAF_MASK,
     Symbol.TREE4,
     Symbol.DEPTH4,
     Symbol.TREE6,
@@ -42,27 +44,31 @@ def prepare_table(table: PathTable | PreparedTable) -> PreparedTable:
         raise TypeError(f"the kernel cannot classify by a {type(table).__name__}")
     require_rights()
     with explained("load the prefix table into the kernel"):
-        values = (
-            1,
-            *_lengths(table.ipv4_lengths()),
-            *_tree(table.long_ipv4_ranges()),
-            *_tree(table.ipv6_ranges()),
-        )
+        values = _maps(table)
     # glibc would keep the arrays' memory, some 25 MB for a full table.
     getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
     return PreparedTable(table, dict(zip(_SYMBOLS, values, strict=True)))
 
 
-def _lengths(flat: Array) -> tuple[Memory, int]:
-    """A struct vpm_lengths, and its number of blocks: a power of two, so that a mask bounds it."""
-    numbers: dict[bytes, int] = {}
-    blocks = flat.reshape(-1, _BLOCK_BYTES)
-    block_of = np.array([numbers.setdefault(b.tobytes(), len(numbers)) for b in blocks], "u2")
-    count = 1 << (len(numbers) - 1).bit_length()
-    memory = Memory("lengths", block_of.nbytes + count * _BLOCK_BYTES)
-    content = np.frombuffer(b"".join([block_of.tobytes(), *numbers]), "u1")
+def _maps(table: PrefixTable) -> tuple[int | Memory, ...]:
+    ipv6, long_ipv6_ranges = ipv6_steps(table.ipv6_ranges())
+    trie = Trie.of(ipv4_steps(table.ipv4_lengths()), ipv6)
+    return (
+        1,
+        *_rows("nodes", trie.nodes, before=trie.roots.tobytes()),
+        *_rows("leaves", trie.leaves),
+        *_tree(table.long_ipv4_ranges()),
+        *_tree(long_ipv6_ranges),
+    )
+
+
+def _rows(name: str, rows: Array, before: bytes = b"") -> tuple[Memory, int]:
+    """With room for a power of two of them, so that a mask bounds their index; and that mask."""
+    count = 1 << (len(rows) - 1).bit_length()
+    memory = Memory(name, len(before) + count * rows[0].nbytes)
+    content = np.frombuffer(before + rows.tobytes(), "u1")
     memory.view()[: len(content)] = content
-    return memory, count
+    return memory, count - 1
 
 
 def _tree(ranges: Array) -> tuple[Memory, int]:

@@ -35,12 +35,14 @@ struct reader {
     struct cpu cpus[];
 };
 
+/* vpm/capture/kernel/datapath.py mirrors it. */
 struct output {
     struct vpm_record *records; /* [direction][capacity] */
     __u8 *marks;                /* [direction][capacity] */
-    __u64 *filled;              /* [direction] */
     __u64 capacity;
-    __s64 offset_ns;
+    __s64 offset_ns; /* added to every time */
+    __u64 filled[VPM_DIRECTIONS];
+    __u64 any_marks[VPM_DIRECTIONS];
 };
 
 long ring_bpf(int command, void *attributes, unsigned size)
@@ -149,11 +151,13 @@ static int deliver(struct cpu *cpu, const struct vpm_batch *batch, __u64 end, st
     struct vpm_record *restrict to =
         out->records + direction * out->capacity + out->filled[direction];
     __u8 *restrict marks = out->marks + direction * out->capacity + out->filled[direction];
+    __u64 any_marks = 0, offset_ns = out->offset_ns;
     for (__u64 index = 0; index < end - start; index++) {
         to[index] = from[index];
-        to[index].time_ns = from[index].time_ns % (1ULL << VPM_MARKS_SHIFT) + out->offset_ns;
-        marks[index] = from[index].time_ns >> VPM_MARKS_SHIFT;
+        to[index].time_ns = from[index].time_ns % (1ULL << VPM_MARKS_SHIFT) + offset_ns;
+        any_marks |= marks[index] = from[index].time_ns >> VPM_MARKS_SHIFT;
     }
+    out->any_marks[direction] |= any_marks;
     out->filled[direction] += end - start;
     cpu->delivered[direction] = end;
     return 1;
@@ -182,24 +186,42 @@ static int read_ring(struct cpu *cpu, struct output *out)
     return 1;
 }
 
-/* Copies records out, adding `offset_ns` to their times. True once the round is complete. */
-int ring_read(struct reader *reader, struct vpm_record *records, __u8 *marks, __u64 capacity,
-              __u64 *filled, __s64 offset_ns)
+/* Copies records out. True once the round is complete. */
+int ring_read(struct reader *reader, struct output *out)
 {
-    struct output out = {records, marks, filled, capacity, offset_ns};
-
-    filled[VPM_IN] = filled[VPM_OUT] = 0;
+    for (int direction = 0; direction < VPM_DIRECTIONS; direction++)
+        out->filled[direction] = out->any_marks[direction] = 0;
     for (; reader->next_cpu < reader->cpu_count; reader->next_cpu++) {
         struct cpu *cpu = &reader->cpus[reader->next_cpu];
-        if (cpu->page && !read_ring(cpu, &out))
+        if (cpu->page && !read_ring(cpu, out))
             return 0;
         for (int direction = 0; direction < VPM_DIRECTIONS; direction++) {
             __u64 end = cpu->staged_end[direction];
-            if (end && !deliver(cpu, &cpu->staged[direction], end, &out))
+            if (end && !deliver(cpu, &cpu->staged[direction], end, out))
                 return 0;
         }
     }
     return 1;
+}
+
+/* The packets that have ever left no record. */
+__u64 ring_spilled(const struct reader *reader)
+{
+    __u64 total = 0;
+
+    for (int index = 0; index < reader->cpu_count * VPM_DIRECTIONS; index++)
+        total += LOAD(reader->shared->stages[index].spilled);
+    return total;
+}
+
+/* How often any CPU has found no ring that works. */
+__u64 ring_misses(const struct reader *reader)
+{
+    __u64 total = 0;
+
+    for (int index = 0; index < reader->cpu_count * VPM_DIRECTIONS; index++)
+        total += LOAD(reader->shared->stages[index].counters[VPM_COUNT_RING_MISSING]);
+    return total;
 }
 
 /* Waits for the packets that are already in hand, which takes microseconds. */

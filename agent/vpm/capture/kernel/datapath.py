@@ -1,5 +1,6 @@
 """One HOP's maps and rings, and the reading of them. Times here are the monotonic clock's."""
 
+import ctypes
 import struct
 import time
 from collections.abc import Iterator
@@ -54,8 +55,24 @@ _CHUNK_TALLIES = 1 << 13
 _RING_MISSING = COUNTERS.index("ring_missing")
 
 
+class _Output(ctypes.Structure):
+    """Where agent/native/ring/ring.c puts records."""
+
+    _fields_ = (
+        ("records", ctypes.c_void_p),
+        ("marks", ctypes.c_void_p),
+        ("capacity", ctypes.c_uint64),
+        ("offset_ns", ctypes.c_int64),
+        ("filled", ctypes.c_uint64 * len(DIRECTIONS)),
+        ("any_marks", ctypes.c_uint64 * len(DIRECTIONS)),
+    )
+
+
 class Datapath:
-    """Raises OSError. Counts nothing until `start`."""
+    """Raises OSError. Counts nothing until `start`.
+
+    A round finds the caches cold, so an ordinary one keeps out of NumPy as far as it can.
+    """
 
     def __init__(
         self,
@@ -69,8 +86,9 @@ class Datapath:
         self._cpus = possible_cpus()
         self._records = np.empty((len(DIRECTIONS), _CHUNK_RECORDS), RECORD)
         self._marks = np.empty((len(DIRECTIONS), _CHUNK_RECORDS), "u1")
+        self._output = _Output(self._records.ctypes.data, self._marks.ctypes.data, _CHUNK_RECORDS)
         self._tallied = 0
-        self._ring_misses = np.zeros(self._cpus, "u8")
+        self._ring_misses = [0] * self._cpus
         self._split: Program | None = None
         # Of the packets that have been read.
         self.apart = dict.fromkeys(ApartKind, 0)
@@ -149,25 +167,28 @@ class Datapath:
 
     def begin(self) -> int:
         """Starts a round. `read` will then give every packet before the time that this returns."""
-        self.rings.retire(set(np.flatnonzero(self._missed_rings() != self._ring_misses).tolist()))
+        failing = set()
+        if library().ring_misses(self._reader) != sum(self._ring_misses):
+            misses = enumerate(self._missed_rings())
+            failing = {cpu for cpu, count in misses if count != self._ring_misses[cpu]}
+        self.rings.retire(failing)
         return int(library().ring_begin(self._reader, kernel_ns() - _MARGIN_NS))
 
     def read(self, offset_ns: int) -> Iterator[Event]:
         """Adds `offset_ns` to every time. Each array is overwritten by the next."""
-        filled = np.zeros(len(DIRECTIONS), "u8")
-        arrays = (self._records.ctypes.data, self._marks.ctypes.data)
-        output = (*arrays, _CHUNK_RECORDS, filled.ctypes.data, offset_ns)
-        complete = False
+        output, complete = self._output, False
+        output.offset_ns = offset_ns
         while not complete:
-            complete = library().ring_read(self._reader, *output)
+            complete = library().ring_read(self._reader, ctypes.byref(output))
             for index, direction in enumerate(DIRECTIONS):
-                if count := filled[index]:
+                if count := output.filled[index]:
                     records = self._records[index, :count]
                     yield Packets(direction, records)
-                    yield from self._marked(direction, records, self._marks[index, :count])
+                    if output.any_marks[index]:
+                        yield from self._marked(direction, records, self._marks[index, :count])
         if self.rings.renew():
             self._ring_misses = self._missed_rings()
-        if self.spilled() != self._tallied:
+        if library().ring_spilled(self._reader) != self._tallied:
             epoch = library().ring_turn_epoch(self._reader)
             yield from self._read_spill(epoch, offset_ns)
             yield from self._read_overflow(epoch, offset_ns)
@@ -188,14 +209,12 @@ class Datapath:
         self._control = memory[: CONTROL.itemsize].view(CONTROL)
         self._stages = memory[CONTROL.itemsize :].view(STAGE).reshape(self._cpus, -1)
 
-    def _missed_rings(self) -> Array:
+    def _missed_rings(self) -> list[int]:
         """For each CPU, how often it has found no ring that works."""
-        return np.asarray(self._stages["counters"][:, :, _RING_MISSING].sum(axis=1))
+        return list(self._stages["counters"][:, :, _RING_MISSING].sum(axis=1).tolist())
 
     def _marked(self, direction: Direction, rows: Array, marks: Array) -> Iterator[Event]:
         """What else there is to say of these RECORDs or COUNTs."""
-        if not marks.any():
-            return
         marked = np.flatnonzero(marks)
         rows, kinds = rows[marked], marks[marked] & KIND_BITS
         doubts = marks[marked] - kinds

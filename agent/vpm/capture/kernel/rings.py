@@ -2,6 +2,7 @@
 
 import errno
 import mmap
+import os
 import select
 import struct
 from contextlib import ExitStack, suppress
@@ -11,19 +12,20 @@ from vpm.capture.kernel.syscall import Descriptor, Map, MapType, last_error, lib
 from vpm.protocol.records import Array
 
 _CPUS = Path("/sys/devices/system/cpu")
+_LONGEST_LISTING_BYTES = 1 << 15
 _ALL_RINGS_BYTES = 32 << 20
 _LARGEST_RING_BYTES = 8 << 20
 _SMALL_RING_BYTES = 1 << 20
 _SMALLEST_RING_BYTES = max(1 << 16, mmap.PAGESIZE)
 
 
-def _listed_cpus(name: str) -> set[int]:
-    ranges = [part.split("-") for part in (_CPUS / name).read_text().split(",")]
+def _listed_cpus(listing: bytes) -> set[int]:
+    ranges = [part.split(b"-") for part in listing.split(b",")]
     return {cpu for ends in ranges for cpu in range(int(ends[0]), int(ends[-1]) + 1)}
 
 
 def possible_cpus() -> int:
-    return max(_listed_cpus("possible")) + 1
+    return max(_listed_cpus((_CPUS / "possible").read_bytes())) + 1
 
 
 class Rings:
@@ -36,8 +38,9 @@ class Rings:
         self.of_cpu: dict[int, Descriptor] = {}
         self._retired: set[int] = set()
         self._lacking: set[int] = set()
-        self._online = _listed_cpus("online")
         with ExitStack() as undo:
+            self._listing = undo.enter_context(Descriptor(os.open(_CPUS / "online", os.O_RDONLY)))
+            self._online = self._read_online()
             self.map = undo.enter_context(Map("ring", MapType.PERF_EVENT_ARRAY, 4, 4, cpus))
             self.ready = undo.enter_context(select.epoll())
             self.reader = library().ring_new(shared.ctypes.data, cpus)
@@ -56,9 +59,10 @@ class Rings:
     def retire(self, failing: set[int]) -> None:
         """Before a round: takes stopped rings from the programs, so that the round empties them."""
         # Only as a hint, because a container may show fewer CPUs than packets arrive on.
-        online = _listed_cpus("online")
-        self._lacking |= failing | online ^ self._online
-        self._online = online
+        if (online := self._read_online()) != self._online:
+            self._lacking |= _listed_cpus(online) ^ _listed_cpus(self._online)
+            self._online = online
+        self._lacking |= failing
         stopped = self._lacking & self.of_cpu.keys()
         for cpu in stopped - self._retired:
             self.map.delete(struct.pack("I", cpu))
@@ -81,6 +85,9 @@ class Rings:
             return False
         library().ring_settle(self.reader)
         return True
+
+    def _read_online(self) -> bytes:
+        return os.pread(self._listing.fileno(), _LONGEST_LISTING_BYTES, 0)
 
     def _open_all(self, cpus: int) -> None:
         while True:

@@ -14,6 +14,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 COMMANDS = {
     "verify": "work out each domain's loss and delay, and check the links",
     "report": "write the findings as one HTML file",
+    "console": "show a ledger as web pages",
     "receipts": "print the receipts in a store",
     "export": "write a store's signed batches to one file",
     "status": "show a running agent's rates, busiest paths and health",

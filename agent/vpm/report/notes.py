@@ -1,7 +1,7 @@
 """What qualifies the figures. Each thing is said once, with the places where it holds."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
 from vpm.report import text
@@ -57,22 +57,31 @@ def _remarks(measured: Measured) -> list[str]:
 
 
 def _but_for_numbers(line: str) -> str:
-    return re.sub(r"\d[\d,.]*", "", line)
+    """Nor does it differ by how many HOPs it lists, or by the periods that a ledger adds."""
+    line = re.sub(r" \([^()]*\bperiod[^()]*\)(?=\.?$)", "", line)
+    return re.sub(r"s? ?\d[\d,.]*(?:(?: and)? \d[\d,.]*)*(?: more)?", "", line)
 
 
 def remarks(reading: Reading, only: Subject | None = None) -> dict[str, list[str]]:
-    """Each remark with its places. A total speaks for its pairs, whose own figures it sums."""
+    """Each remark with its places. A total speaks for its pairs, whose own figures it sums.
+    Where only the pairs' numbers differ, the worst pair speaks for the others."""
     found: defaultdict[str, list[str]] = defaultdict(list)
     for total, segments in _groups(reading, only):
         summed = _remarks(total) if total else []
         for line in summed:
             assert total is not None
             found[line].append(reading.name(total))
-        said = set(map(_but_for_numbers, summed))
+        said, firsts, alike = set(map(_but_for_numbers, summed)), dict[str, str](), Counter[str]()
         for segment in segments:
             for line in _remarks(segment):
-                if _but_for_numbers(line) not in said:
+                if (shape := _but_for_numbers(line)) in said:
+                    continue
+                if total and (first := firsts.setdefault(shape, line)) != line:
+                    alike[first] += 1
+                else:
                     found[line].append(f"{reading.name(segment)} {_pair(reading, segment)}")
+        for line, count in alike.items():
+            found[line].append(f"and with other numbers {text.counted(count, 'more pair')}")
     return found
 
 

@@ -192,11 +192,11 @@ def observers(findings: Findings) -> Element:
             ),
             tag("td.number", text.percent(hop.observed)),
             tag("td.number", clock(hop.clock_error_ms)),
-            tag("td.number", f"{hop.batches:,}"),
+            None if findings.from_ledger else tag("td.number", f"{hop.batches:,}"),
         )
         for hop in findings.hops
     )
-    numbers = "Observed", "Clock ms", "Signed batches"
+    numbers = ["Observed", "Clock ms", *["Signed batches"] * (not findings.from_ledger)]
     return table(("Observer", "Declared gaps (blank)"), numbers, rows)
 
 

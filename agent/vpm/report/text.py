@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 
 from vpm.text import printable
-from vpm.verify.findings import Figures, HopSummary, Path, Quantile, Shared
+from vpm.verify.findings import Figures, HopSummary, Path, PathFigures, Quantile, Shared
 
 QUANTILES = ("0.5", "0.9", "0.99")
 NOTHING = "-"
@@ -49,7 +49,7 @@ def loss(figures: Figures | Shared) -> str:
 
 def is_partial(figures: Figures | Shared) -> bool:
     """Whether its counts are lower bounds."""
-    return bool(getattr(figures, "partial", False))
+    return isinstance(figures, PathFigures) and figures.partial
 
 
 def milliseconds(value: float | None, rounding: str = ROUND_HALF_EVEN) -> str:

@@ -32,14 +32,14 @@ def cannot_listen(endpoint: Endpoint, error: OSError, flag: str) -> InputError:
     )
 
 
-def listen(endpoint: Endpoint) -> socket.socket:
+def listen(endpoint: Endpoint, flag: str = "--listen") -> socket.socket:
     try:
         family, *_, address = socket.getaddrinfo(*endpoint, type=socket.SOCK_STREAM)[0]
         return socket.create_server(
             address, family=family, backlog=256, dualstack_ipv6=endpoint[0] == "::"
         )
     except OSError as error:
-        raise cannot_listen(endpoint, error, "--listen") from error
+        raise cannot_listen(endpoint, error, flag) from error
 
 
 @contextmanager

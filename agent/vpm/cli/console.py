@@ -1,0 +1,73 @@
+"""vpm console: a ledger as web pages."""
+
+import argparse
+import signal
+from pathlib import Path
+
+from vpm import text
+from vpm.config.sla import load_sla
+from vpm.ledger import LedgerReader
+from vpm.services import logs
+from vpm.services.console import PORT, Source, serve
+from vpm.services.console.hosts import parse_host
+
+_STOPS = {signal.SIGINT, signal.SIGTERM}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("ledger", type=Path, metavar="LEDGER", help="a ledger, or its folder")
+    parser.add_argument(
+        "--console",
+        type=text.flag(lambda words: text.parse_endpoint(words, PORT)),
+        default=f"127.0.0.1:{PORT}",
+        metavar="HOST:PORT",
+        help="where to listen (%(default)s)",
+    )
+    parser.add_argument(
+        "--console-host",
+        action="append",
+        default=[],
+        type=text.flag(parse_host),
+        metavar="NAME",
+        help="another name to answer to, such as a proxy's; repeatable",
+    )
+    parser.add_argument("--sla", type=Path, metavar="FILE", help="terms to judge, in words")
+    parser.add_argument(
+        "--as",
+        dest="as_domain",
+        type=text.flag(text.parse_name),
+        metavar="DOMAIN",
+        help="trust this domain's own receipts",
+    )
+    parser.add_argument(
+        "--prefixes", type=Path, metavar="FILE", help="a prefix table that names origin ASes"
+    )
+    parser.epilog = (
+        "vpm-agent and vpm collect serve their own ledgers. This is for a copy, or for one whose\n"
+        "writer has stopped.\n\n"
+        "example:\n  vpm console /var/lib/vpm/ledger --sla terms.txt --console 127.0.0.1:8080"
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    logs.configure()
+    with LedgerReader(arguments.ledger):
+        pass
+    if arguments.prefixes:
+        arguments.prefixes.open("rb").close()
+    source = Source(
+        arguments.ledger,
+        sla=load_sla(arguments.sla) if arguments.sla else (),
+        as_domain=arguments.as_domain,
+        prefixes=arguments.prefixes,
+        hosts=tuple(arguments.console_host),
+    )
+    # Before the server's threads start, so that none of them takes the signal.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
+    try:
+        with serve(arguments.console, source) as address:
+            print(f"The console is at {address}", flush=True)
+            signal.sigwait(_STOPS)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+    return 0

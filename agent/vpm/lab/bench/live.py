@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 from vpm.lab.bench import paths
 from vpm.lab.bench.bench import Bench
-from vpm.lab.bench.race import MODES, Costs, Race
+from vpm.lab.bench.race import LAP_S, MODES, RUN_S, Costs, Race
 from vpm.lab.bench.results import Section, Target
 from vpm.lab.bench.rig import attach_empty
 from vpm.lab.bench.router import WATCHED
@@ -14,9 +14,6 @@ from vpm.store import open_source
 CPU_ON_THE_MIX = Target("at most", 0.4, 0.2)
 CPU_ON_ONE_PATH = Target("at most", 0.9, 0.5)
 FORWARDING = Target("at least", 0.88, 0.95)
-
-# One tick and two batches, whenever it starts.
-_RUN_S = 10
 
 
 def _measure(bench: Bench, section: Section, case: str, path_count: int, lab: Lab) -> Costs:
@@ -33,8 +30,8 @@ def _measure(bench: Bench, section: Section, case: str, path_count: int, lab: La
     costs = race.run(
         pids | {"softflowd": [peer.process.pid]},
         # On the mix, until softflowd has met every flow of the lap.
-        warm_s=bench.size(30 if path_count > 1 else 5, quick=0.2),
-        run_s=bench.size(_RUN_S, quick=0.5),
+        warm_s=bench.size(LAP_S if path_count > 1 else 5, quick=0.2),
+        run_s=bench.size(RUN_S, quick=0.5),
         runs=bench.size(3, quick=1),
     )
     race.check_softflowd(section, case, peer)

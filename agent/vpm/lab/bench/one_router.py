@@ -1,18 +1,21 @@
-"""The one-router command: two HOPs, their verifying and the ledger. Its cost, and a soak."""
+"""The one-router command: two HOPs, their verifying and the ledger. Its cost, growth and soak."""
 
+import math
 import time
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from vpm.lab.agents import Service
 from vpm.lab.bench import mix, usage
 from vpm.lab.bench.bench import Bench, pinned
-from vpm.lab.bench.generator import WireGenerator
-from vpm.lab.bench.race import MODES, Race
+from vpm.lab.bench.generator import BURST_FRAMES, WireGenerator
+from vpm.lab.bench.race import LAP_S, MODES, RUN_S, Race
 from vpm.lab.bench.results import Section, Target
 from vpm.lab.bench.router import SIDES, Router
 from vpm.lab.bench.usage import MB
+from vpm.lab.bench.userspace import TENFOLD
 from vpm.lab.netns import Lab, LabError, wait_until
 
 CPU = Target("at most", 0.7, 0.35)
@@ -60,8 +63,8 @@ def run(bench: Bench, section: Section) -> None:
             pids[f"{mode} verifying"] = _verifying(command)
         costs = race.run(
             pids,
-            warm_s=bench.size(30, quick=0.2),
-            run_s=bench.size(20, quick=0.5),
+            warm_s=bench.size(LAP_S, quick=0.2),
+            run_s=bench.size(RUN_S, quick=0.5),
             runs=bench.size(3, quick=1),
         )
         race.check_softflowd(section, "the mix", *peers)
@@ -80,6 +83,48 @@ def run(bench: Bench, section: Section) -> None:
     section.add("softflowd: added in the kernel", "ns", costs.inline["softflowd"])
     section.add("softflowd: added in user space", "ns", costs.user["softflowd"])
     section.notes.append(f"{costs.rate_pps / 1e3:.0f} kpps through two interfaces of each router")
+
+
+def hops(bench: Bench, section: Section) -> None:
+    """Each pair of interfaces has flows of its own, at one rate and on the same paths."""
+    lanes, rate_pps = bench.size((10, 10_000), quick=(2, 4000))
+    warm_s, run_s = bench.size((RUN_S, 2 * RUN_S), quick=(0.2, 0.5))
+    with Lab() as lab:
+        source = lab.node("source")
+        small, large = Router(source, "small"), Router(source, "large")
+        inlets = [small.inlets, large.inlets, *(large.add_lane() for _ in range(lanes - 1))]
+        commands = [router.start_command(bench, "tap") for router in (small, large)]
+        flows = partial(mix.records, warm_s + run_s, rate_pps, paths=bench.many_paths, westward=0.5)
+        generators = [WireGenerator(source, [pair], flows(seed=n)) for n, pair in enumerate(inlets)]
+        for command in commands:
+            command.wait_ready()
+            _verifying(command)
+        pids, spent = [command.process.pid for command in commands], []
+        with pinned(bench.packet_cpu):
+            for seconds in warm_s, run_s:
+                _pace_all(generators, rate_pps, seconds)
+                spent.append([time.monotonic_ns(), *map(usage.cpu_ns, pids)])
+        sent = generators[0].sent
+        for command, count in zip(commands, (1, lanes), strict=True):
+            _check_verified(section, f"{2 * count} HOPs", command, count * sent)
+        elapsed_ns, *cpu_ns = np.subtract(spent[1], spent[0])
+        cpu = 100 * np.array(cpu_ns) / elapsed_ns
+        resident = [sum(map(usage.peak_bytes, usage.family(pid))) / MB for pid in pids]
+    for name, unit, (few, many) in ("CPU", "% of a core", cpu), ("peak resident", "MB", resident):
+        section.add(f"{name}, {2 * lanes} HOPs against 2", "x", [many / few], TENFOLD)
+        section.add(f"{name}, 2 HOPs", unit, [few])
+        section.add(f"{name}, {2 * lanes} HOPs", unit, [many])
+    section.notes.append(f"the mix at {rate_pps:,} packets a second through each pair of HOPs")
+
+
+def _pace_all(generators: list[WireGenerator], rate_pps: float, seconds: float) -> None:
+    began = time.monotonic()
+    for rounds in range(1, 1 + math.ceil(seconds * rate_pps / BURST_FRAMES)):
+        for generator in generators:
+            generator.round()
+        time.sleep(
+            max(0, began + min(seconds, rounds * BURST_FRAMES / rate_pps) - time.monotonic())
+        )
 
 
 def soak(bench: Bench, section: Section) -> None:

@@ -24,7 +24,9 @@ from vpm.protocol.records import Array
 MODES = {"xdp": "XDP", "tap": "the tap"}
 
 # Longer than a path waits for a marker or is remembered, so that each lap finds it gone.
-_LAP_S = 30
+LAP_S = 20
+# One tick and two batches, whenever it starts.
+RUN_S = 10
 
 
 @dataclass(frozen=True)
@@ -47,11 +49,11 @@ class Costs:
 
 class Race:
     def __init__(self, bench: Bench, lab: Lab, arms: Sequence[str], paths: int) -> None:
-        self._bench, self._rate_pps = bench, bench.size(100_000, quick=20_000)
+        self._bench, self._rate_pps = bench, bench.size(40_000, quick=20_000)
         source = lab.node("source")
         self.routers = {arm: Router(source, arm) for arm in ("nothing", *arms)}
         schedule = mix.records(
-            bench.size(_LAP_S, quick=1), self._rate_pps, paths=paths, westward=0.5
+            bench.size(LAP_S, quick=1), self._rate_pps, paths=paths, westward=0.5
         )
         inlets = [router.inlets for router in self.routers.values()]
         self.generator = WireGenerator(source, inlets, schedule)

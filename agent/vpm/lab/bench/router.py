@@ -28,19 +28,33 @@ def _routes() -> Iterator[str]:
 class Router:
     def __init__(self, source: Node, name: str) -> None:
         self.node = node = source.lab.node(name, ipv6=True)
-        self._source = source
+        self._source, self._name, self._sides = source, name, list[str]()
         # So that it has said all that it will say before the frames are counted.
         node.sysctl("ipv6/conf/default/mldv2_unsolicited_report_interval", 1)
         # The generator's ends of the links.
-        self.inlets = f"{name}-west", f"{name}-east"
-        for side, inlet in zip(SIDES, self.inlets, strict=True):
-            source.lab.veth(source, inlet, node, side)
-            node.ip("link", "set", "dev", side, "address", ROUTER_MAC)
-            for gateway in _GATEWAYS.values():
-                node.neighbour(side, gateway, _NOBODY)
+        self.inlets = self._link("west"), self._link("east")
         node.run("ip", "-batch", "-", stdin="".join(_routes()))
         open_collector(node)
         self._spoken = self._received()
+
+    def add_lane(self) -> tuple[str, str]:
+        """Two more links, each of which leads only to the other. Returns the generator's ends."""
+        west, east = (f"{side}{len(self._sides)}" for side in SIDES)
+        inlets = self._link(west), self._link(east)
+        for table, (entrance, outlet) in enumerate([(west, east), (east, west)], len(self._sides)):
+            for version, gateway in _GATEWAYS.items():
+                self.node.ip(f"-{version}", "rule", "add", "iif", entrance, "table", table)
+                onward = "via", gateway, "dev", outlet, "onlink"
+                self.node.ip(f"-{version}", "route", "add", "default", *onward, "table", table)
+        return inlets
+
+    def _link(self, side: str) -> str:
+        self.node.lab.veth(self._source, inlet := f"{self._name}-{side}", self.node, side)
+        self.node.ip("link", "set", "dev", side, "address", ROUTER_MAC)
+        for gateway in _GATEWAYS.values():
+            self.node.neighbour(side, gateway, _NOBODY)
+        self._sides.append(side)
+        return inlet
 
     def delivered(self) -> int:
         """Frames that came out of the router, by the receiving interfaces' own counters."""
@@ -56,11 +70,9 @@ class Router:
             return Agent(self.node, WATCHED, 1, bench.folder(), *flags)
 
     def start_command(self, bench: Bench, ingress: str) -> Service:
-        """The one-router command on both interfaces, with the defaults and the full table."""
+        """The one-router command on every interface, with the defaults and the full table."""
         folder = bench.folder()
-        flags: list[object] = [
-            word for n, side in enumerate(SIDES, 1) for word in ("--iface", side, "--hop-id", n)
-        ]
+        flags: list[object] = [word for side in self._sides for word in ("--iface", side)]
         flags += ["--store", folder / "store", "--prefixes", bench.table.file, "--ingress", ingress]
         flags += bench.size([], quick=["--tick", "1s"])
         with pinned(bench.monitor_cpu):

@@ -39,6 +39,7 @@ BENCHMARKS = {
     "memory": Benchmark(running.memory, "the live agent's memory", True),
     "verify": Benchmark(verifying.run, "the verifier's speed and memory"),
     "scaling": Benchmark(userspace.scaling, "the agent with ten times the packets, paths or time"),
+    "hops": Benchmark(one_router.hops, "the one-router command with ten times the HOPs", True),
     "overload": Benchmark(running.overload, "the live agent stopped, and above its capacity", True),
     "floods": Benchmark(floods.run, "new paths, crafted cuts and crafted markers"),
     "soak": Benchmark(

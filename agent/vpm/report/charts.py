@@ -121,6 +121,7 @@ def _backdrop(timeline: Timeline, x: _Scale) -> Iterator[Element]:
         yield _stretch("absent", gap, x, tag("title", f"{text.period(*gap)}: no figures"))
     if timeline.chosen:
         yield _stretch("chosen", timeline.chosen, x)
+        yield tag("path.pointer", d=f"M{x(sum(timeline.chosen) / 2):.1f} {TOP - 2}l-6 -9h12z")
 
 
 def _targets(

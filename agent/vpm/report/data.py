@@ -33,8 +33,10 @@ SLA: Columns = dict.fromkeys(("domain", "term", "period", "state"), str) | {
     "coverage": float,
     "message": str,
     "definition": str,
-    **dict.fromkeys(("estimate", "low", "high"), float),
+    **dict.fromkeys(("estimate", "low", "high", "budget_left"), float),
 }
+# 1 where a path's figures are only of the periods in which a ledger kept it, and otherwise 0.
+OF_PATH: Columns = {"partial": int}
 # A list of HOPs is their numbers, with spaces between.
 WHOLE: Columns = dict.fromkeys(("hops", "kind", "domain", "standing"), str)
 OF_SEGMENT: Columns = dict.fromkeys(("shared_packets", "shared_lost"), int)
@@ -73,7 +75,8 @@ def _whole(measured: Measured, columns: Columns) -> tuple[Any, ...]:
 
 
 def _paths(where: tuple[Any, ...], measured: Measured) -> Iterator[tuple[Any, ...]]:
-    return ((*where, each.path.src, each.path.dst, *_figures(each)) for each in measured.paths)
+    for each in measured.paths:
+        yield *where, each.path.src, each.path.dst, *_figures(each), int(each.partial)
 
 
 def _intervals(where: tuple[Any, ...], measured: Measured) -> Iterator[tuple[Any, ...]]:
@@ -102,7 +105,7 @@ def _of_totals(reading: Reading) -> list[FlatTable]:
         ]
     return [
         FlatTable("totals", WHOLE | PERIOD | FIGURES | OF_TOTAL | TIMING, totals),
-        FlatTable("total_paths", WHOLE | PATH | FIGURES, paths),
+        FlatTable("total_paths", WHOLE | PATH | FIGURES | OF_PATH, paths),
         FlatTable("total_intervals", WHOLE | PERIOD | FIGURES, intervals),
         FlatTable("shared", WHOLE | {"from": str, "to": str, "packets": int, "lost": int}, shared),
     ]
@@ -139,7 +142,7 @@ def flat_tables(findings: Findings) -> list[FlatTable]:
     words: Columns = dict.fromkeys(("message", "likely_cause", "evidence", "batches", "hops"), str)
     return [
         FlatTable("segments", PLACE | PERIOD | FIGURES | OF_SEGMENT | TIMING, segments),
-        FlatTable("paths", PLACE | PATH | FIGURES, paths),
+        FlatTable("paths", PLACE | PATH | FIGURES | OF_PATH, paths),
         FlatTable("intervals", PLACE | PERIOD | FIGURES, intervals),
         FlatTable(
             "inconsistencies",

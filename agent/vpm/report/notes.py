@@ -64,24 +64,25 @@ def _but_for_numbers(line: str) -> str:
 
 def remarks(reading: Reading, only: Subject | None = None) -> dict[str, list[str]]:
     """Each remark with its places. A total speaks for its pairs, whose own figures it sums.
-    Where only the pairs' numbers differ, the worst pair speaks for the others."""
+    Where only the numbers differ, one pair speaks for its domain's others, or a link for links."""
     found: defaultdict[str, list[str]] = defaultdict(list)
+    firsts, alike = dict[tuple[str | None, str], str](), Counter[str]()
     for total, segments in _groups(reading, only):
         summed = _remarks(total) if total else []
         for line in summed:
             assert total is not None
             found[line].append(reading.name(total))
-        said, firsts, alike = set(map(_but_for_numbers, summed)), dict[str, str](), Counter[str]()
+        said = set(map(_but_for_numbers, summed))
         for segment in segments:
             for line in _remarks(segment):
                 if (shape := _but_for_numbers(line)) in said:
                     continue
-                if total and (first := firsts.setdefault(shape, line)) != line:
+                if (first := firsts.setdefault((segment.domain, shape), line)) != line:
                     alike[first] += 1
                 else:
                     found[line].append(f"{reading.name(segment)} {_pair(reading, segment)}")
-        for line, count in alike.items():
-            found[line].append(f"and with other numbers {text.counted(count, 'more pair')}")
+    for line, count in alike.items():
+        found[line].append(f"and with other numbers {text.counted(count, 'more pair')}")
     return found
 
 

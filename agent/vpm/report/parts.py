@@ -23,9 +23,9 @@ def badge(word: str) -> Element:
     return tag(f"span.badge.{word}", f"{SIGNS[word]} {word}")
 
 
-def verdict(tone: Tone, words: Child, more: Child) -> Element:
+def verdict(tone: Tone, words: str, more: str, link: Child = None) -> Element:
     sign = tag("span", SIGNS[tone], aria_hidden="true")
-    return tag(f"div.verdict.{tone}", sign, tag("p", words, tag("small", more)))
+    return tag(f"div.verdict.{tone}", sign, tag("p", words, tag("small", more)), link)
 
 
 def table(words: Iterable[str], numbers: Iterable[str], rows: Iterable[Element]) -> Element:
@@ -156,10 +156,11 @@ def sla_results(findings: Findings) -> Iterator[Element]:
                 text.NOTHING if result.state == "undecided" else text.percent(result.confidence),
             ),
             tag("td.number", text.percent(result.coverage)),
+            tag("td.number", text.budget(result.budget_left)),
         )
         for result in findings.sla
     )
-    yield table(("State", "Term", "Period"), ("Confidence", "Of traffic"), rows)
+    yield table(("State", "Term", "Period"), ("Confidence", "Of traffic", "Error budget"), rows)
     for definition, terms in notes.definitions(findings).items():
         yield tag("p.aside", tag("strong", f"{text.few(terms, '; ')}: "), definition)
 

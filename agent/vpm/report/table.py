@@ -230,7 +230,8 @@ class _Printer:
             count = len(subject.intervals)
             if by == "path":
                 rows = [(text.path(each.path), each) for each in subject.paths[:top]]
-                extent = f"worst {len(rows)} of {text.counted(subject.path_count, by)}"
+                least = "at least " * self.findings.from_ledger
+                extent = f"worst {len(rows)} of {least}{text.counted(subject.path_count, by)}"
             elif by == "interval":
                 rows = [row for each in subject.intervals[:top] for row in _in_time_order([each])]
                 extent = f"worst {len(rows)} of {text.counted(count, by)}"
@@ -276,6 +277,8 @@ class _Printer:
             basis = f"on {text.percent(result.coverage)} of the traffic"
             if result.state != "undecided":
                 basis = f"{text.percent(result.confidence)} confidence, {basis}"
+            if result.budget_left is not None:
+                basis += f"; budget {text.budget(result.budget_left)}"
             self.line((f"{printable(result.message)} [{basis}]", "dim"), indent=13)
         for definition, terms in notes.definitions(self.findings).items():
             self.line((f"{text.few(terms, '; ')}: {definition}", "dim"), indent=2)

@@ -47,6 +47,12 @@ def loss(figures: Figures | Shared) -> str:
     return percent(figures.lost / figures.packets) if figures.packets else NOTHING
 
 
+def budget(left: float | None) -> str:
+    if left is None:
+        return NOTHING
+    return f"{percent(left)} left" if left >= 0 else f"overspent by {percent(-left)}"
+
+
 def is_partial(figures: Figures | Shared) -> bool:
     """Whether its counts are lower bounds."""
     return isinstance(figures, PathFigures) and figures.partial

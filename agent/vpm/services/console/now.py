@@ -8,7 +8,7 @@ from vpm.ledger import Budget
 from vpm.report import answer, parts, text
 from vpm.report.diagram import SIGNS
 from vpm.report.markup import tag
-from vpm.report.reading import Reading, Standing, Subject, Tone, badness, is_mesh
+from vpm.report.reading import RELIABLE, Reading, Standing, Subject, Tone, badness, is_mesh
 from vpm.services.console.frame import section
 from vpm.services.console.view import View, stamp
 from vpm.services.console.visit import Visit
@@ -54,7 +54,8 @@ def _pair_loss(reading: Reading, pair: Segment) -> str:
     own = f"lost {pair.lost:,} of {text.counted(pair.packets, 'packet')} ({text.loss(pair)})"
     shared = f"shares {pair.shared_lost:,} lost packets with other pairs"
     words = " and ".join([own] * (pair.lost > 0) + [shared] * (pair.shared_lost > 0))
-    return f"{reading.title(pair)}, {words}."
+    standing = reading.standing(pair)
+    return f"{reading.title(pair)}, {words}{f', {standing}' * (standing not in RELIABLE)}."
 
 
 def _is_usable(reading: Reading, subject: Subject) -> bool:
@@ -116,7 +117,7 @@ def now(visit: Visit, budgets: list[Budget]) -> tuple[str, Element]:
     return SIGNS[first.tone], section(
         "now",
         tag("h1", "Now ", tag("small", text.period(findings.start_ns, findings.end_ns))),
-        parts.verdict(first.tone, (first.words, " ", _see(first)), first.more),
+        parts.verdict(first.tone, first.words, first.more, _see(first)),
         tag("ul.points", items) if items else None,
         parts.more(len(rest), MAX_POINTS, "findings, which the pages hold"),
         (tag("p.hint", each) for each in visit.source.hints),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
-from vpm.report import parts, text
+from vpm.report import answer, parts, text
 from vpm.report.markup import tag
 from vpm.report.reading import Reading, Standing, Subject
 from vpm.report.series import Span
@@ -15,11 +15,19 @@ from vpm.verify.findings import Figures
 _DELAYS = {"0.5": "Median delay", "0.9": "90% within", "0.99": "99% within"}
 
 
+def _instead(subject: Subject | None) -> str:
+    words = "No reliable figures: the notes below say why."
+    if subject and subject.confirmed and subject.confirmed.packets:
+        around = answer.performance(subject.confirmed)
+        words += f" By its neighbours' receipts alone, it and its links {around}."
+    return words
+
+
 def tiles(reading: Reading, subject: Subject, figures: Figures | None = None) -> Element:
     """The subject's figures, or those of one of its paths."""
     standing, figures = reading.standing(subject), figures or subject
     if standing == Standing.UNVERIFIABLE:
-        return tag("p.hint", "No reliable figures: the notes below say why.")
+        return tag("p.hint", _instead(subject if figures is subject else None))
     least = "≥ " * text.is_partial(figures)
     every = figures.packets + figures.unverifiable_packets
     entries = [

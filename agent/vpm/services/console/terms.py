@@ -16,11 +16,7 @@ _EXAMPLE = "X: loss under 0.1%, and 99% within 20 ms, each month"
 def _meter(budget: Budget) -> Element:
     if budget.left is None:
         return tag("td", tag("small", "no budget can be given"))
-    words = (
-        f"{text.percent(budget.left)} left"
-        if budget.left >= 0
-        else f"overspent by {text.percent(-budget.left)}"
-    )
+    words = text.budget(budget.left)
     track = tag("rect.track", width=METER, height=10, rx=5)
     left = tag("rect.left", width=METER * min(1, max(0, budget.left)), height=10, rx=5)
     return tag(

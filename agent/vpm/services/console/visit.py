@@ -48,8 +48,7 @@ class Visit:
         """In the calendar periods that hold the last figures."""
         if not self.source.sla:
             return []
-        last_ns = min(self.now_ns, self.recorded[1] - 1)
-        return self.ledger.budgets(self.source.sla, self.source.as_domain, last_ns)
+        return self.ledger.budgets(self.source.sla, self.source.as_domain, self.recorded[1] - 1)
 
     def timeline(self, reading: Reading, subject: Subject, chosen: Span | None = None) -> Timeline:
         """All the time that was asked for, so that what the ledger lacks of it shows as a gap."""

@@ -7,7 +7,9 @@ from html.parser import HTMLParser
 import pytest
 from msgspec.structs import replace
 from support.sample_findings import END, START, figures, honest, lying, segment
+from vpm.report.data import flat_tables
 from vpm.report.page import to_html
+from vpm.report.table import print_table
 from vpm.verify.findings import IntervalFigures, Measured, Quantile, Total
 
 HOSTILE = "\"'></title></svg></style><script>document.title=1</script><img src=x>&amp;"
@@ -133,6 +135,69 @@ def test_a_long_period_makes_a_small_page():
     ]
     html = to_html(replace(honest(), segments=[segment(4, 5, "domain", "X", intervals=intervals)]))
     assert Page(html).classes["bar"] == 120
+
+
+def test_no_bar_lies_across_a_gap_however_many_intervals_share_it():
+    step = (END - START) // 600
+    intervals = [
+        IntervalFigures(start_ns=START + n * step, end_ns=START + (n + 1) * step, **figures(100, 1))
+        for n in range(600)
+        if not 302 <= n < 309
+    ]
+    html = to_html(replace(honest(), segments=[segment(4, 5, "domain", "X", intervals=intervals)]))
+    shapes = re.findall(r'class="(bar|absent)"[^>]* x="([\d.]+)" width="([\d.]+)"', html)
+    [(left, right)] = {(float(x), float(x) + float(w)) for kind, x, w in shapes if kind == "absent"}
+    assert right - left == pytest.approx(492 * 7 / 600, abs=0.1)
+    bars = [(float(x), float(x) + float(w)) for kind, x, w in shapes if kind == "bar"]
+    assert bars
+    assert all(end <= left + 0.1 or start >= right - 0.1 for start, end in bars)
+
+
+def mesh_of(hops, domain="X"):
+    """Each pair loses as many packets as its entrance has places before it."""
+    pairs = [
+        segment(a, b, "domain", domain, lost=600 * n, verified=False, notes=[f"{a} is not {b}."])
+        for n, a in enumerate(hops)
+        for b in hops
+        if a != b
+    ]
+    whole = {name: getattr(pairs[-1], name) for name in Measured.__struct_fields__} | {"notes": []}
+    total = Total(**whole, hops=hops, confirmed=None, shared=[], verified_packets=0, own_packets=0)
+    named = [
+        replace(honest().hops[0], hop=hop, domain=domain, name=f"eth{n}")
+        for n, hop in enumerate(hops)
+    ]
+    return replace(honest(), hops=named, segments=pairs, domains=[total])
+
+
+def test_twenty_hops_are_one_matrix_in_the_order_of_their_names_with_each_note_once():
+    html = to_html(mesh_of(list(range(20, 0, -1))))
+    rows = re.findall(r'scope="row"[^>]*><span>(\w+)</span></th>(.*?)</tr>', html)
+    assert [name for name, _ in rows] == [f"eth{n}" for n in range(20)]
+    for n, (_, cells) in enumerate(rows):
+        assert re.findall(r">([\d.]+)</td>", cells) == [f"{n / 10:g}"] * 19
+    assert Page(html).words.count(" is not ") - Page(html).words.count("This is not verified") == 1
+
+
+def test_numbers_that_an_agent_chose_give_way_to_names(capsys):
+    findings = mesh_of([300_000_001, 200_000_002, 100_000_003], "unnamed")
+    findings = replace(findings, segments=[replace(each, notes=[]) for each in findings.segments])
+    print_table(findings)
+    for words in capsys.readouterr().out, Page(to_html(findings)).words.split("Observer")[0]:
+        assert "This network reports that it lost 1,200 of" in words
+        assert "eth2 > eth0" in words
+        assert not re.search("unnamed|00000\\d", re.sub(r"eth\d HOP \d+", "", words))
+
+
+def test_a_path_that_a_ledger_kept_only_in_part_is_a_lower_bound(capsys):
+    only = segment(4, 5, "domain", "X", lost=40)
+    only = replace(only, paths=[replace(only.paths[0], partial=True)])
+    findings = replace(honest(), segments=[only], from_ledger=True)
+    assert re.search("≥ 600,000≥ 40.*≥ marks a lower bound", Page(to_html(findings)).words)
+    print_table(findings, by=["path"])
+    assert re.search("(?s)at least 1 path.*>= 40 .*>= marks a lower", capsys.readouterr().out)
+    [paths] = [each for each in flat_tables(findings) if each.name == "paths"]
+    assert dict(zip(paths.columns, paths.rows[0], strict=True))["partial"] == 1
 
 
 def test_a_long_route_wraps_and_loses_no_domain():

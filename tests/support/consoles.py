@@ -9,17 +9,15 @@ from urllib.parse import urlsplit
 
 import msgspec
 import numpy as np
+from support.ledgers import TICK, fill, terms
 from support.meshes import chance, network
-from vpm.config.sla import parse_terms
-from vpm.lab.sim import MS, SECOND
+from vpm.lab.sim import MS
 from vpm.lab.sim.meshes import Mesh
 from vpm.lab.trials.meshes import topology
-from vpm.ledger import Ledger, period_options
+from vpm.ledger import Ledger
 from vpm.services.console import Source
 from vpm.verify.options import Options
-from vpm.verify.verifier import Verification, run_here
 
-TICK = 10 * SECOND
 CUST, UP_A, UP_B = 1, 5, 6
 NAMES = {CUST: "cust", UP_A: "upA", UP_B: "upB"}
 HOSTILE = "\"'><img src=x onerror=alert(1)>&amp;/../\\"
@@ -45,11 +43,8 @@ def _traffic(ticks, rate_pps, **options):
     ), start_ns
 
 
-def record(path, sources, options, starts_ns):
-    with Ledger(path) as ledger:
-        for start_ns in starts_ns:
-            asked = period_options(options, start_ns, start_ns + TICK)
-            assert ledger.record(Verification(sources, asked, run_here))
+def _record(folder, sources, options, starts_ns):
+    fill(folder / "ledger.db", sources, options, [(each, each + TICK) for each in starts_ns])
 
 
 def router(folder: Path, ticks=12, spike=(0.05, 0.3, 0.1), at=7, missing=(3,), rate_pps=400):
@@ -67,11 +62,10 @@ def router(folder: Path, ticks=12, spike=(0.05, 0.3, 0.1), at=7, missing=(3,), r
         for number, hop in mesh.hops(sample_rate=0.2).items()
         if number in NAMES
     ]
-    lines = "X: loss under 0.1%", "X: loss under 5%", "X: 90% within 100 ms"
-    sla = tuple(term for line in lines for term in parse_terms(line))
+    sla = terms("X: loss under 0.1%\nX: loss under 5%\nX: 90% within 100 ms")
     starts_ns = [start_ns + tick * TICK for tick in range(ticks) if tick not in missing]
     options = Options(sla=sla, as_domain="X")
-    record(folder / "ledger.db", list(map(mesh.observe, hops)), options, starts_ns)
+    _record(folder, list(map(mesh.observe, hops)), options, starts_ns)
     (folder / "origins").write_text("198.18.0.0/16\t64500\n198.19.0.0/16\t64501\n")
     source = Source(folder / "ledger.db", sla, "X", prefixes=folder / "origins")
     return Site(source, mesh, start_ns)
@@ -91,8 +85,8 @@ def disputed(folder: Path, name=HOSTILE):
     ]
     plan = topology(mesh)
     plan.domains[name] = plan.domains.pop(f"N{UP_B}")
-    record(
-        folder / "ledger.db",
+    _record(
+        folder,
         sources,
         Options(topology=plan),
         range(start_ns, start_ns + 3 * TICK, TICK),

@@ -109,9 +109,9 @@ def history(subject: Subject, timeline: charts.Timeline) -> list[Element]:
     """Loss over time, and delay over time."""
     # Joined at cuts, the time between two intervals is no gap: its packets count in a later one.
     if subject.tick_ns:
-        gaps = series.gaps(subject.intervals, timeline.start_ns, timeline.end_ns)
+        gaps = series.gaps(subject.intervals, timeline.start_ns, timeline.end_ns, charts.MAX_BARS)
         timeline = replace(timeline, gaps=gaps)
-    columns = series.columns(subject.intervals, charts.MAX_BARS)
+    columns = series.columns(subject.intervals, charts.MAX_BARS, timeline.gaps)
     key = ["by time of entry, UTC" if subject.tick_ns else "where each aggregate ends, UTC"]
     key += ["pale: dated no closer"] * any(each.wider for each in columns)
     key += ["hatched: not compared"] * any(each.unverifiable for each in columns)

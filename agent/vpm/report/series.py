@@ -38,10 +38,14 @@ class Column:
         return (self.dated_lost + self.spread_lost) / self.packets if self.packets else 0
 
 
-def columns(intervals: Sequence[IntervalFigures], most: int) -> list[Column]:
+def columns(
+    intervals: Sequence[IntervalFigures], most: int, gaps: Sequence[Span] = ()
+) -> list[Column]:
+    """About `most`, at most. None is joined to the next across one of `gaps`."""
     edges = sorted({time for each in intervals for time in (each.start_ns, each.end_ns)})
     if len(edges) > most + 1:
-        edges = [*edges[: -1 : -(-(len(edges) - 1) // most)], edges[-1]]
+        kept = {time for gap in gaps for time in gap}.intersection(edges)
+        edges = sorted({*edges[: -1 : -(-(len(edges) - 1) // most)], edges[-1], *kept})
     found = [Column(*span) for span in pairwise(edges)]
     for each in intervals:
         covered = found[bisect_right(edges, each.start_ns) - 1 : bisect_left(edges, each.end_ns)]
@@ -58,10 +62,11 @@ def columns(intervals: Sequence[IntervalFigures], most: int) -> list[Column]:
     return found
 
 
-def gaps(intervals: Sequence[IntervalFigures], start_ns: int, end_ns: int) -> list[Span]:
-    """The stretches of the period that no interval covers."""
+def gaps(intervals: Sequence[IntervalFigures], start_ns: int, end_ns: int, most: int) -> list[Span]:
+    """The longest stretches of the period that no interval covers."""
     found, reached_ns = [], start_ns
     for first_ns, last_ns in sorted((each.start_ns, each.end_ns) for each in intervals):
         found.append((reached_ns, min(first_ns, end_ns)))
         reached_ns = max(reached_ns, last_ns)
-    return [(first, last) for first, last in (*found, (reached_ns, end_ns)) if first < last]
+    found = [(first, last) for first, last in (*found, (reached_ns, end_ns)) if first < last]
+    return sorted(sorted(found, key=lambda gap: gap[0] - gap[1])[:most])

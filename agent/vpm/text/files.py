@@ -20,7 +20,9 @@ _COMMENT_LINE = re.compile(rb"^[\t !$-&(-~]*(?:\"[ -!#-~]*\"[ \t]*)?#[^\r\n]*", 
 
 def printable(text: object) -> str:
     """The text with its control characters escaped, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+    if (words := str(text)).isprintable():
+        return words
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in words)
 
 
 def quoted(text: str) -> str:

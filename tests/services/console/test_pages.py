@@ -7,8 +7,8 @@ from dataclasses import replace
 from urllib.parse import parse_qs, quote, urlsplit
 
 import pytest
-from support import consoles
 from support.consoles import HOSTILE, UP_B, get
+from vpm.ledger import Ledger
 from vpm.services.console import Source, serve
 from vpm.services.console.view import stamp
 
@@ -190,7 +190,7 @@ def test_a_ledger_may_come_late_and_go_bad(router, tmp_path):
     source = Source(tmp_path / "ledger.db", hints=("A second HOP would add loss.",))
     with serve(LOOPBACK, source) as address:
         assert re.search("Nothing is recorded yet.*A second HOP", get(address).words)
-        consoles.record(source.ledger, [], None, ())
+        Ledger(source.ledger).close()
         assert "Nothing is recorded yet" in get(address).words
         shutil.copy(router.source.ledger, source.ledger)
         assert re.search("X reports that it lost.*A second HOP", get(address).words)

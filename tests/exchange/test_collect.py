@@ -18,7 +18,7 @@ from support.domains import PRIVATE, SHARED, SOURCE, Service, later, receipts, t
 from vpm.cli import main
 from vpm.exchange.evidence import Evidence, decode_evidence, encode_evidence, paths_shown
 from vpm.exchange.notices import Inbox, Outbox
-from vpm.services.collector.judge import Schedule, judge
+from vpm.ledger import LedgerReader
 from vpm.services.collector.pull import MAX_BACKOFF_S, backoff_s
 from vpm.services.counting.stores import Stores
 from vpm.store import open_source
@@ -71,7 +71,7 @@ def test_abutting_windows_over_a_partial_view_count_every_packet_once(network):
     packets = lost = 0
     for start_ns in range(EPOCH, EPOCH + 1200 * SECOND, 200 * SECOND):
         window = Options(start_ns=start_ns, end_ns=start_ns + 200 * SECOND)
-        findings = judge(stores, stores.newest(), window).findings
+        findings = stores.verify(stores.newest(), window).verification.findings()
         assert findings.inconsistencies == []
         packets += sum(each.packets for each in findings.segments if each.kind == "domain")
         lost += sum(each.lost for each in findings.segments)
@@ -167,28 +167,32 @@ def test_a_fork_is_noticed_and_proved(network, vpm):
     assert "fork at HOP 5" in vpm("evidence", "check", file, "--cards", x.home.card_file("X")).out
 
 
-def test_continuous_collecting_waits_for_late_receipts_then_exports_and_notifies(network):
+def test_continuous_collecting_revises_for_late_receipts_then_exports_and_notifies(network):
     x, n = network.x, network.n
     (network.root / "terms").write_text("X: loss under 1%\n")
-    start_ns = (time.time_ns() // SECOND - 60) * SECOND
+    start_ns = (time.time_ns() // (10 * SECOND) - 9) * 10 * SECOND
     batches = network.batches(start_ns=start_ns)
     for hop_id, each in batches.items():
         write_store(network.stores[hop_id], each[:1] if hop_id == 5 else each)
-    flags = ["--interval=50ms", "--window=30s", "--wait=1h", "--sla", network.root / "terms"]
+    flags = ["--interval=50ms", "--window=40s", "--wait=1h", "--sla", network.root / "terms"]
     with Service(x, "serve") as serve, Service(n, "collect", *flags) as collect:
-        judged = "vpm_collect_judged_timestamp_seconds"
-        assert wait_for(lambda: collect.metric(judged)) == batches[5][0].header.settled_ns / 1e9 - 3
+        wait_for(lambda: collect.metric("vpm_domain_packets_total", {"domain": "N"}) == 9_800)
+        assert collect.metric("vpm_domain_unverifiable_packets_total", {"domain": "X"}) == 0
+        assert collect.metric("vpm_segment_packets", X_SEGMENT) is None
+        assert collect.metric("vpm_collect_partial_coverage") == 1
         write_store(network.stores[5], batches[5][1:])
         wait_for(lambda: collect.metric("vpm_segment_packets", X_SEGMENT) == 10_000)
         assert collect.metric("vpm_segment_lost_packets", X_SEGMENT) == 200
         median = {**X_SEGMENT, "percentile": "50", "bound": "estimate"}
         assert collect.metric("vpm_segment_delay_seconds", median) == pytest.approx(0.002, 0.01)
         assert collect.metric("vpm_sla_state", {"domain": "X", "state": "violated"}) == 1
-        assert collect.metric("vpm_collect_partial_coverage") == 0
+        assert collect.metric("vpm_sla_period_state", {"domain": "X", "state": "violated"}) == 1
+        assert collect.metric("vpm_sla_budget_left_ratio") == pytest.approx(-1)
+        wait_for(lambda: collect.metric("vpm_collect_partial_coverage") == 0)
         assert collect.metric("vpm_inconsistencies") is None
         assert serve.metric("vpm_notices_received_total") == 0
 
-        network.run(start_ns=start_ns + 30 * SECOND, lie=True)
+        network.run(start_ns=start_ns + 40 * SECOND, lie=True)
         wait_for(lambda: collect.metric("vpm_inconsistencies", {"from": "5", "kind": "count"}))
         wait_for(lambda: serve.metric("vpm_notices_received_total", {"peer": "N"}))
         wait_for(lambda: "notice from N: count between HOPs 5 and 6" in serve.log)
@@ -212,28 +216,27 @@ def test_a_lie_told_while_the_collector_was_down_is_still_found(network):
             wait_for(lambda: notices_of(x))
 
 
+def test_a_filled_ledger_keeps_the_evidence_after_the_receipts_are_gone(network, vpm):
+    network.run(lie=True)
+    folder, file = network.root / "ledger", network.root / "dispute"
+    for _ in range(2):
+        vpm("collect", *network.stores.values(), "--once", "--ledger", folder, status=1)
+    for store in network.stores.values():
+        shutil.rmtree(store)
+    with LedgerReader(folder / "ledger.db") as ledger:
+        [own] = [each for each in ledger.findings(*ledger.span()).domains if each.domain == "N"]
+        [dispute] = [each for each in ledger.disputes(*ledger.span()) if each.kind == "count"]
+        file.write_bytes(ledger.evidence(dispute.id))
+    assert own.packets + own.unverifiable_packets == 9_800
+    output = vpm("evidence", "check", file, *cards_of(network.x, network.n))
+    assert "Confirmed: count between HOPs 5 and 6" in output.out
+
+
 def test_one_collector_at_a_time_and_one_server_to_a_port(network, vpm):
     with Service(network.n, "collect"), network.x.serving():
         assert "another vpm collect" in vpm("collect", "--once", *network.n.flags, status=2).err
         assert "cannot listen" in vpm("serve", *network.x.flags, status=2).err
     assert "no card has HOP 9" in vpm("collect", "--path", "5,9", *network.n.flags, status=2).err
-
-
-def test_the_schedule_goes_on_without_a_late_hop_and_comes_back_for_it():
-    schedule = Schedule(window_ns=10, wait_ns=20)
-    assert schedule.periods([100, None], 100) == []
-    assert schedule.periods([100, 98], 101) == [(88, 98)]
-    assert schedule.periods([115, 98], 116) == [(88, 98)]
-    assert schedule.periods([140, 98], 141) == [(111, 121)]
-    assert schedule.periods([140, 139], 141) == [(98, 108), (129, 139)]
-    assert [schedule.periods([140, 139], 141)[0][0] for _ in range(4)] == [108, 118, 128, 129]
-    assert schedule.periods([10**15, 10**15], 150)[-1] == (140, 150)
-
-
-def test_with_ticks_the_window_holds_whole_periods():
-    schedule = Schedule(window_ns=25, wait_ns=20)
-    assert schedule.periods([100, 97], 104, 10) == [(60, 90)]
-    assert schedule.periods([140, 97], 147, 10) == [(90, 120)]
 
 
 def test_back_off_doubles_up_to_a_limit():

@@ -68,9 +68,11 @@ def test_every_metric_is_documented_and_exists(network):
     flags = "--interval=50ms", "--sla", network.root / "terms"
     with Service(network.x, "serve") as serve, Service(network.n, "collect", *flags) as collect:
         wait_for(lambda: collect.metric("vpm_inconsistencies"))
-        wait_for(lambda: collect.metric("vpm_domain_counted_timestamp_seconds"))
+        wait_for(lambda: collect.metric("vpm_sla_budget_left_ratio") is not None)
         names = {sample.name for sample in serve.samples() + collect.samples()}
-    assert {n for n in names if n.startswith("vpm")} == set(re.findall(r"`(vpm_\w+)`", PEERING))
+    shared = (DOCS / "reference/metrics.md").read_text().partition("\n## Loss and delay")[2]
+    documented = re.findall(r"`(vpm_\w+)[`{]", PEERING + shared.partition("\n## ")[0])
+    assert {name for name in names if name.startswith("vpm")} == set(documented)
 
 
 def test_every_header_field_is_specified():

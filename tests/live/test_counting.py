@@ -6,7 +6,7 @@ import signal
 from pathlib import Path
 
 import pytest
-from support.live import wait_for_metric
+from support.live import vpm, wait_for_metric
 from vpm.lab import traffic
 from vpm.lab.agents import VPM_AGENT, Service
 from vpm.lab.netns import wait_until
@@ -36,9 +36,8 @@ class Router:
             " 0; oifname upA numgen inc mod 50 == 0 counter name dropped drop; }; }"
         )
 
-    def start(self, *flags):
-        names = enumerate(("cust", "upA", "upB"), 1)
-        hops = [word for hop, name in names for word in ("--iface", name, "--hop-id", hop)]
+    def start(self, *flags, names=("cust", "upA", "upB")):
+        hops = [f"--iface={name}" for name in names]
         command = *VPM_AGENT, *hops, "--store", self.folder, *flags
         agent = Service(self.node, self.folder / "agent.log", *command, metrics_flag="--listen")
         agent.wait_ready()
@@ -62,7 +61,9 @@ def test_the_counters_equal_the_drops_whatever_befalls_the_verifying_process(lab
     assert "\nNoNewPrivs:\t1" in status
     # Only CAP_DAC_READ_SEARCH, since the test's folder is closed to all but root.
     assert int(re.search(r"CapPrm:\t(\w+)", status)[1], 16) == 1 << 2
-    assert "anon_inode" not in router.node.run("ls", "-l", f"/proc/{first}/fd")
+    # No map, program or ring of the agent's; the console has an event loop.
+    held = router.node.run("ls", "-l", f"/proc/{first}/fd")
+    assert set(re.findall(r"anon_inode:(\S+)", held)) <= {"[eventpoll]"}
 
     sender = traffic.Sender(router.customer, TARGETS, traffic.steady(840 * 18, 840))
     wait_for_metric(agent, "vpm_domain_lost_packets_total")
@@ -88,9 +89,10 @@ def test_the_counters_equal_the_drops_whatever_befalls_the_verifying_process(lab
     agent.process.kill()
     wait_until(lambda: has_ended(second), "the verifying process to follow its agent")
 
-    agent = router.start("--tick=1s")
+    agent = router.start("--tick=1s", names=("upB", "cust", "upA"))
     wait_until(lambda: router.verifier(agent).domains, "the saved counts")
     assert_exact()
+    assert len(list(tmp_path.glob("hop-*"))) == 3
     third = router.verifier(agent).pid
     agent.stop()
     wait_until(lambda: has_ended(third), "the verifying process to end")
@@ -109,3 +111,11 @@ def test_verifying_can_be_switched_off(lab, tmp_path):
     agent = router.start("--verify=off")
     assert router.verifier(agent) is None
     assert "vpm_domain" not in agent.scrape()
+
+
+def test_one_interface_says_what_a_second_would_add(lab, tmp_path):
+    router = Router(lab, tmp_path)
+    agent = router.start(names=["cust"])
+    shown = vpm("status", "--listen", f"127.0.0.1:{agent.port}", node=router.node).stdout
+    assert "healthy; loss is not measured" in shown
+    assert all("add --iface for each other" in text for text in (shown, agent.log.read_text()))

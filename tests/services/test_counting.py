@@ -1,23 +1,28 @@
 """The domains' counters, on stores that grow, against the generator's log."""
 
+import asyncio
 import json
 from contextlib import ExitStack
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 import pytest
 from support.domains import Domain, Service, wait_for
 from support.meshes import chance, network, observed, seconds, store, write_topology
 from vpm.cli import main
 from vpm.exchange.home import Home
+from vpm.lab.liars import LIARS
 from vpm.lab.sim import MS, SECOND, START_NS
 from vpm.lab.trials import meshes
-from vpm.protocol.errors import InputError
+from vpm.lab.trials.detection import conduct_for, scene_for
 from vpm.services.counting import stores as reading
-from vpm.services.counting.counter import DomainCounter
+from vpm.services.counting.keeper import Keeper
+from vpm.services.counting.orders import Keeping
 from vpm.services.counting.stores import Stores
 from vpm.store import StoreWriter
 from vpm.verify.options import Options
+from vpm.verify.verifier import Verification
 
 WAIT_NS = 60 * SECOND
 
@@ -26,7 +31,8 @@ class Growing:
     """Stores that get each batch when a live agent would have written it."""
 
     def __init__(self, folder, sources, options, stack):
-        self.file, self.options = folder / "counts.json", options
+        self.keeping, self.options = Keeping(folder=folder / "ledger"), options
+        self.running = stack.enter_context(ExitStack())
         self.waiting = {source.held[0].header.hop.hop_id: list(source.held) for source in sources}
         self.writers = {
             hop: stack.enter_context(StoreWriter(folder / f"hop{hop}", hop)) for hop in self.waiting
@@ -35,16 +41,18 @@ class Growing:
         self.restart()
 
     def restart(self):
-        self.counter = DomainCounter(self.file, wait_ns=WAIT_NS, history_ns=300 * SECOND)
+        self.running.close()
+        keeper = Keeper(self.keeping, wait_ns=WAIT_NS, window_ns=300 * SECOND)
+        self.keeper = self.running.enter_context(keeper)
 
     def at(self, second, silent=()):
         now_ns = START_NS + second * SECOND
         for hop, batches in self.waiting.items():
             while batches and batches[0].header.end_ns + 1200 * MS <= now_ns and hop not in silent:
                 self.writers[hop].extend([batches.pop(0)])
-        while self.counter.advance(self.stores, self.options, now_ns):
+        while self.keeper.advance(self.stores, self.options, now_ns):
             pass
-        return next(iter(self.counter.counts), None)
+        return next(iter(self.keeper.figures.domains), None)
 
 
 @pytest.fixture
@@ -110,6 +118,7 @@ def test_a_late_hop_is_waited_for_and_a_silent_one_only_so_long(growing):
     assert without.until_ns == START_NS + 130 * SECOND
     assert without.lost <= logged(mesh, START_NS + 80 * SECOND)[1]
     assert without.packets + figures(without)[2] == logged(mesh, without.until_ns)[0]
+    assert figures(live.at(300))[:2] == logged(mesh, 2 * START_NS)[:2]
 
 
 def test_an_agents_restart_costs_only_the_period_that_it_touches(growing):
@@ -146,18 +155,75 @@ def test_receipts_that_a_neighbour_contradicts_are_not_counted_as_delivered(grow
     assert counts.packets + figures(counts)[2] == len(mesh.lost)
 
 
-def test_nothing_is_shown_that_could_not_be_saved(growing):
-    mesh = steady(7, 20)
-    live = growing(own(mesh), topology=meshes.topology(mesh))
-    live.file.mkdir()
-    with pytest.raises(InputError, match="not a regular file"):
-        live.at(200)
-    assert live.counter.counts[0].packets == 0
-    live.file.rmdir()
-    assert figures(live.at(200)) == logged(mesh, 2 * START_NS)
-    live.file.write_text("{")
+def two_domains(seed, **tuning):
+    """X's HOPs, and two of N's that see what X's exit 5 hands over."""
+    mesh = network(seed, 100, 420, (1,), (5,), loss=0.02, mix={"paths": 20})
+    other = network(seed + 1, 100, 420, (2,), (6,), loss=0.05, mix={"paths": 20})
+    hops = [msgspec.structs.replace(other.hops()[hop], domain="N", **tuning) for hop in (2, 6)]
+    return mesh, other, own(mesh) + [other.observe(hop) for hop in hops]
+
+
+def counts_of(live):
+    return {each.domain: each for each in live.keeper.figures.domains}
+
+
+def test_a_late_domain_holds_up_no_other_and_loses_nothing(growing):
+    mesh, other, sources = two_domains(9)
+    live = growing(sources)
+    live.at(27)
+    for second in range(30, 80, 5):
+        if second == 50:
+            live.restart()
+        live.at(second, silent=[6])
+        x, n = map(counts_of(live).get, "XN")
+        assert START_NS + second * SECOND - x.until_ns <= 28 * SECOND
+        assert (figures(x), figures(n)) == (logged(mesh, x.until_ns), logged(other, n.until_ns))
+        assert n.until_ns == START_NS + 10 * SECOND
+    live.at(87)
+    x, n = map(counts_of(live).get, "XN")
+    assert x.until_ns == n.until_ns == START_NS + 70 * SECOND
+    assert (figures(x), figures(n)) == (logged(mesh, x.until_ns), logged(other, n.until_ns))
+
+
+def test_a_domain_with_a_long_tick_holds_up_no_other(growing):
+    mesh, other, sources = two_domains(11, tick_ns=60 * SECOND)
+    live = growing(sources)
+    for second in range(30, 100, 10):
+        live.at(second)
+        x = counts_of(live)["X"]
+        assert START_NS + second * SECOND - x.until_ns <= 28 * SECOND
+        assert figures(x) == logged(mesh, x.until_ns)
+    live.at(300)
+    assert figures(counts_of(live)["X"]) == logged(mesh, 2 * START_NS)
+    assert figures(counts_of(live)["N"]) == logged(other, 2 * START_NS)
+
+
+def test_a_domain_whose_receipts_break_the_verifier_holds_up_no_other(growing, monkeypatch):
+    def breaking(sources, *rest):
+        if any(source.name.endswith("hop6") for source in sources):
+            raise ZeroDivisionError
+        return Verification(sources, *rest)
+
+    mesh, _, sources = two_domains(13)
+    monkeypatch.setattr(reading, "Verification", breaking)
+    live = growing(sources)
+    live.at(200)
+    assert figures(counts_of(live)["X"]) == logged(mesh, 2 * START_NS)
+    assert (counts_of(live)["N"].packets, live.keeper.failures > 0) == (0, True)
+
+
+def test_a_bias_too_small_for_one_tick_is_found_and_its_evidence_kept(growing):
+    [liar] = (each for each in LIARS if each.name == "lists slow samples twice")
+    world = scene_for(1, liar.setting, 0)
+    live = growing(world.receipts(conduct_for(1, liar, liar.sizes[-1], 0, world)))
+    for second in 27, 37, 47, 57, 67:
+        live.at(second)
+    [case] = live.keeper.cases(live.stores)
+    assert (case.dispute.kind, case.needs_evidence) == ("samples", True)
+    live.keeper.keep_evidence(case, asyncio.run(case.evidence(None)))
     live.restart()
-    assert figures(live.at(200)) == logged(mesh, 2 * START_NS)
+    live.at(100)
+    assert [each.dispute.has_evidence for each in live.keeper.cases(live.stores)] == [True]
 
 
 class Keyless(Domain):

@@ -2,12 +2,15 @@
 
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from vpm.capture.prefixes import load_table
 from vpm.capture.table import PrefixTable
 from vpm.cli.common import Parser, guarded, progress
+from vpm.protocol.errors import InputError
 from vpm.services.agent.options import add_flags
 from vpm.services.agent.settings import Settings, format_settings, load_settings
+from vpm.text import quoted
 
 EXAMPLES = """\
 examples:
@@ -37,6 +40,19 @@ def make_parser() -> Parser:
     return parser
 
 
+def _check_terms(settings: Settings, file: Path) -> None:
+    from vpm.config.sla import load_sla
+
+    own = {each.hop.domain or "unnamed" for each in settings.hops}
+    for term in load_sla(file):
+        if term.domain in own:
+            return
+    raise InputError(
+        f"no term of {file} is for {quoted(min(own))}, this agent's domain; "
+        f"give --domain {term.domain}, or change the terms"
+    )
+
+
 def _check(settings: Settings) -> int:
     table = load_table(settings.prefixes, accept_partial=settings.accept_partial_prefixes)
     if isinstance(table, PrefixTable):
@@ -49,6 +65,8 @@ def _check(settings: Settings) -> int:
 def _run(argv: Sequence[str]) -> int:
     arguments = make_parser().parse_args(argv)
     settings = load_settings(arguments)
+    if settings.sla:
+        _check_terms(settings, settings.sla)
     if arguments.check:
         return _check(settings)
     # Neither kind of agent pays for the other's dependencies.

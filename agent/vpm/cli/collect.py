@@ -14,16 +14,25 @@ from vpm.config.times import parse_time
 from vpm.protocol.errors import InputError
 from vpm.report.data import to_json
 from vpm.services import logs, supervision
+from vpm.services.agent.options import parse_host, parse_ledger_size
 from vpm.services.collector.local import LocalCollector
 from vpm.services.collector.rounds import Pace
-from vpm.services.collector.service import METRICS_PORT, Collector, Settings, collector
+from vpm.services.collector.service import (
+    CONSOLE_PORT,
+    METRICS_PORT,
+    Collector,
+    Settings,
+    collector,
+)
+from vpm.services.counting.orders import Keeping
 from vpm.store import load_keyring
-from vpm.text import flag, parse_duration, parse_size, quoted
+from vpm.text import flag, parse_duration, parse_endpoint, parse_size, quoted
 from vpm.verify.options import Options
 
 EXAMPLES = f"""examples:
   vpm collect --once
   vpm collect /var/lib/vpm/hop-*
+  vpm collect hop4 hop5 --once --ledger ledger
   vpm collect --path 3,4,5,6 --sla terms.txt
 
 With --once, a HOP that could not be collected also counts as bad input.
@@ -78,26 +87,50 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for name, parse, default, metavar, summary in (
         ("--interval", _pause, "2s", "TIME", "between two pulls from a HOP"),
         ("--window", _pause, "5min", "TIME", "the period that the metrics describe"),
-        ("--wait", _pause, "5min", "TIME", "how long to wait for a late HOP"),
+        ("--wait", _pause, "5min", "TIME", "how long a late HOP holds its domain back"),
         ("--retain-age", parse_duration, "30d", "TIME", "drop older batches; 0 keeps all"),
         ("--retain-size", parse_size, "10GiB", "SIZE", "the most to keep of each HOP; 0 keeps all"),
     ):
         add(name, type=flag(parse), default=default, metavar=metavar, help=f"{summary} ({default})")
+    add = parser.add_argument_group("the ledger and the console").add_argument
+    add(
+        "--ledger",
+        type=Path,
+        metavar="DIR",
+        help="where each period's findings are kept (in --dir; with --once, nowhere)",
+    )
+    add("--ledger-size", type=flag(parse_ledger_size), metavar="SIZE", help="its limit (4GiB)")
+    add(
+        "--console",
+        type=flag(lambda text: None if text == "off" else parse_endpoint(text, CONSOLE_PORT)),
+        default=("127.0.0.1", CONSOLE_PORT),
+        metavar="HOST:PORT",
+        help=f"where the web console answers, or off (127.0.0.1:{CONSOLE_PORT})",
+    )
+    add(
+        "--console-host",
+        type=flag(parse_host),
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a name by which browsers may ask for it, as behind a proxy; repeatable",
+    )
+    add("--prefixes", type=Path, metavar="FILE", help="a routing table, for each path's origin AS")
     add_directory(parser)
     add_service(parser, METRICS_PORT)
     verify_flags.add_judging_flags(parser)
     parser.epilog = EXAMPLES
 
 
-def _once(running: Collector | LocalCollector, as_json: bool) -> int:
-    judgement = asyncio.run(running.once())
-    if judgement and as_json:
-        print(to_json(judgement.findings))
-    elif judgement:
+def _once(running: Collector | LocalCollector, keeping: Keeping | None, as_json: bool) -> int:
+    findings = asyncio.run(running.once(keeping))
+    if findings and as_json:
+        print(to_json(findings))
+    elif findings:
         from vpm.report.table import print_table
 
-        print_table(judgement.findings)
-    status = judgement.findings.exit_status if judgement else 0
+        print_table(findings)
+    status = findings.exit_status if findings else 0
     return status or (0 if running.all_answered else BAD_INPUT)
 
 
@@ -137,8 +170,15 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("--json and --since describe one run; add --once")
     logs.configure(arguments.log_format)
     with _open(arguments) as running:
+        keeping = Keeping(
+            folder=arguments.ledger or running.ledger_folder,
+            max_bytes=arguments.ledger_size,
+            console=None if arguments.once else arguments.console,
+            console_hosts=tuple(arguments.console_host),
+            prefixes=arguments.prefixes,
+        )
         if arguments.once:
-            return _once(running, arguments.json)
+            return _once(running, keeping if arguments.ledger else None, arguments.json)
         with supervision.metrics_server(arguments.metrics, running.metrics):
-            asyncio.run(running.forever())
+            asyncio.run(running.forever(keeping))
     return 0

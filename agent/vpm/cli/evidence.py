@@ -16,7 +16,7 @@ from vpm.exchange.home import Home
 from vpm.protocol.errors import InputError
 from vpm.report.text import counted, period
 from vpm.services.collector.choosing import choose_finding, choose_fork
-from vpm.services.collector.evidence import confirm, signers
+from vpm.services.counting.evidence import confirm, signers
 from vpm.store import Keyring, load_keyring, open_source
 from vpm.store.errors import InvalidError
 from vpm.text import flag, parse_count, printable

@@ -1,4 +1,4 @@
-"""`vpm status`: a running agent's rates, busiest paths and health."""
+"""`vpm status`: a running agent's health, loss and delay, rates and busiest paths."""
 
 import argparse
 import time
@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from vpm.cli import status_figures
 from vpm.report.text import counted, duration
 from vpm.services.agent.settings import DEFAULT_PORT, load_settings
 from vpm.services.agent.status import HopStatus, Status
@@ -23,7 +24,7 @@ examples:
   vpm status --listen 127.0.0.1:9500 --json
   vpm status --config /etc/vpm/agent.toml
 
-exit status: 0 healthy, 1 something is wrong, 2 no agent answers
+exit status: 0 the agent is healthy, even if packets are lost; 1 it is not; 2 no agent answers
 """
 
 
@@ -62,9 +63,16 @@ def _print(status: Status, rates: list[dict[str, float]], wrong: list[str]) -> N
         f"vpm-agent {status.version}, pid {status.pid}, up {duration(int(status.uptime_s * 1e9))},"
         f" prefix table {status.table_id}: "
     )
-    console.print(Text.assemble(printable(about), (verdict, "bold red" if wrong else "green")))
+    health = verdict, "bold red" if wrong else "green"
+    traffic = status_figures.headline(status.verifier)
+    console.print(Text.assemble(printable(about), health, "; ", traffic))
     for problem in wrong:
         console.print(f"  {printable(problem)}", style="red")
+    verifier = status.verifier
+    for note in filter(None, [status.unmeasured, verifier and verifier.console_failure]):
+        console.print(f"  {printable(note)}", style="yellow")
+    for part in status_figures.describe(verifier) if verifier else ():
+        console.print(part)
     for hop, rate in zip(status.hops, rates, strict=True):
         domain = f" of {hop.domain}" if hop.domain else ""
         console.print()

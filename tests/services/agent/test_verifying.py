@@ -7,6 +7,7 @@ from support.domains import wait_for
 from vpm.protocol.batch import DEFAULT_TICK_NS, Hop
 from vpm.services.agent import verifying
 from vpm.services.agent.verifying import Verifying, comparable
+from vpm.services.counting.orders import Keeping, Orders
 
 
 @pytest.mark.parametrize(
@@ -14,7 +15,7 @@ from vpm.services.agent.verifying import Verifying, comparable
     [
         ("exit 3", "exited with status 3"),
         ("exec sleep 60", "said nothing for 1 s"),
-        ("echo '[1]'; exec sleep 60", "wrote something other than counts"),
+        ("echo '[1]'; exec sleep 60", "wrote something other than figures"),
         ("exec cat /dev/zero", "wrote too long a line"),
     ],
 )
@@ -23,7 +24,7 @@ def test_a_process_that_misbehaves_is_replaced(tmp_path, monkeypatch, script, fa
     program.chmod(0o755)
     monkeypatch.setattr(sys, "executable", str(program))
     monkeypatch.setattr(verifying, "SILENCE_S", 1)
-    with Verifying([tmp_path], "text") as running:
+    with Verifying(Orders(stores=(tmp_path,), keeping=Keeping(folder=tmp_path))) as running:
         wait_for(lambda: running.status().restarts)
         assert running.status().failure == f"the verifying process {failure}"
 

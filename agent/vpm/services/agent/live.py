@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
+from pathlib import Path
 
 import msgspec
 
@@ -28,6 +29,7 @@ from vpm.services.agent.settings import Settings
 from vpm.services.agent.spool import Spool
 from vpm.services.agent.status import Status
 from vpm.services.agent.verifying import Verifying, comparable
+from vpm.services.counting.orders import Keeping, Orders
 from vpm.store import StoreWriter
 
 # A ring that fills faster than this wakes the loop itself.
@@ -78,12 +80,14 @@ class _Signals:
 
 class _Agent:
     def __init__(
-        self, observers: list[Observer], reloader: Reloader, verifying: Verifying | None
+        self, observers: list[Observer], reloader: Reloader, verifying: Verifying | str
     ) -> None:
+        """In place of the verifying process, it may be told why there is none."""
         self._observers, self._reloader, self._verifying = observers, reloader, verifying
         self._version, self._started = version("vpm"), time.monotonic()
 
     def status(self, busiest: int = 0) -> Status:
+        verifying = self._verifying
         return Status(
             version=self._version,
             pid=os.getpid(),
@@ -92,7 +96,8 @@ class _Agent:
             table_reloads=dict(self._reloader.results),
             reload_failure=self._reloader.failure,
             hops=[observer.status(busiest) for observer in self._observers],
-            verifier=self._verifying.status() if self._verifying else None,
+            verifier=None if isinstance(verifying, str) else verifying.status(),
+            unmeasured=verifying if isinstance(verifying, str) else None,
         )
 
     def observe(self, signals: _Signals) -> None:
@@ -155,14 +160,41 @@ def _attach(
     return observers
 
 
+def _why_unmeasured(settings: Settings) -> str:
+    if len(settings.hops) == 1:
+        return (
+            f"one interface gives counts and receipts, but loss and delay lie between two; add "
+            f"--iface for each other one that the traffic of {settings.hops[0].iface} crosses, "
+            "or compare with another machine's HOP by vpm collect"
+        )
+    if not settings.verify:
+        return "--verify is off; vpm collect gives loss and delay from the stores"
+    return "no two of these HOPs are of one domain; give them the same --domain, or run vpm collect"
+
+
 def _start_verifying(
     settings: Settings, observers: list[Observer], stack: ExitStack
-) -> Verifying | None:
+) -> Verifying | str:
     stores = {own.hop.hop_id: own.store for own in settings.hops}
     hops = comparable([observer.hop for observer in observers])
     if not (hops and settings.verify):
-        return None
-    return stack.enter_context(Verifying([stores[hop] for hop in hops], settings.log_format))
+        log.info("%s", why := _why_unmeasured(settings))
+        return why
+    keeping = Keeping(
+        folder=settings.ledger_folder(),
+        max_bytes=settings.ledger_size,
+        console=None if settings.console == "off" else settings.console,
+        console_hosts=settings.console_hosts,
+        prefixes=settings.prefixes if isinstance(settings.prefixes, Path) else None,
+    )
+    orders = Orders(
+        stores=tuple(stores[hop] for hop in hops),
+        keeping=keeping,
+        sla=settings.sla,
+        log_format=settings.log_format,
+    )
+    log.info("loss and delay go to the ledger %s; see them with vpm status", keeping.file)
+    return stack.enter_context(Verifying(orders))
 
 
 def _farewell(status: Status) -> None:

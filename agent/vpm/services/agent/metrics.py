@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from vpm.services.agent.status import HopStatus, Status
-from vpm.services.counting.counts import count_metrics
+from vpm.services.counting.figures import figure_metrics
 
 
 class _Series(NamedTuple):
@@ -91,6 +91,10 @@ class _Snapshot(Collector):
                 else:
                     family.add_metric(labels, figures)
             yield family
+        info = _family("hop_info", "Always 1.", ["hop", "name", "iface"])
+        for hop in status.hops:
+            info.add_metric([str(hop.hop), hop.name or hop.iface, hop.iface], 1)
+        yield info
         reloads = _family("table_reloads_total", "Reloads asked for by SIGHUP.", ["result"])
         for result, count in status.table_reloads.items():
             reloads.add_metric([result], count)
@@ -99,7 +103,7 @@ class _Snapshot(Collector):
         build.add_metric([status.version], 1)
         yield build
         if verifier := status.verifier:
-            yield from count_metrics(verifier.domains)
+            yield from figure_metrics(verifier)
             yield GaugeMetricFamily(
                 "vpm_verifier_failing",
                 "1 from the end of the verifying process until another answers.",

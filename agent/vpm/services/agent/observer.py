@@ -75,6 +75,7 @@ class Observer:
             hop=self.hop.hop_id,
             domain=self.hop.domain,
             iface=self.source.interface,
+            name=self.hop.name,
             attached=counters.attached,
             link_up=counters.link_up,
             mode=counters.mode,

@@ -136,8 +136,8 @@ def parse_host(value: str) -> str:
 
 
 def parse_ledger_size(value: str) -> int:
-    if (size := text.parse_size(value)) < 10**7:
-        raise InputError(f"{quoted(value)} is too little for a ledger; use 10MB or more")
+    if (size := text.parse_size(value)) < 16 << 20:
+        raise InputError(f"{quoted(value)} is too little for a ledger; use 16MiB or more")
     return size
 
 
@@ -239,7 +239,7 @@ AGENT_OPTIONS = (
     Option("ledger", "ledger", "DIR",
            "where that process keeps each period's findings (ledger/, beside the stores)",
            show=_show_path),
-    Option("ledger_size", "ledger_size", "SIZE", "the most that the ledger takes (1GiB)",
+    Option("ledger_size", "ledger_size", "SIZE", "the most that the ledger takes (4GiB)",
            parse_ledger_size, text.format_size),
     Option("sla", "sla", "FILE", "terms to judge, in words", show=_show_path),
     Option("console", "console", "HOST:PORT|off", "where the web console answers (127.0.0.1:9482)",

@@ -8,11 +8,12 @@ from msgspec import Struct, field
 
 from vpm.protocol.errors import InputError
 from vpm.services.agent import mirror
-from vpm.services.counting.counts import DomainCounts
+from vpm.services.counting.figures import Figures
 from vpm.text import format_endpoint
 
 MAX_LAG_S = 5
-_MAX_REPLY_BYTES = 4 << 20
+MAX_SILENCE_S = 60
+_MAX_REPLY_BYTES = 8 << 20
 _TIMEOUT_S = 10
 
 
@@ -66,16 +67,17 @@ class HopStatus(Struct, frozen=True, kw_only=True):
     egress: list[str] = field(default_factory=list)
     egress_before_queue: bool = False
     mirror_suspected: bool = False
+    name: str | None = None
 
 
-class VerifierStatus(Struct, frozen=True, kw_only=True):
+class VerifierStatus(Figures, frozen=True, kw_only=True):
     """Of the process that verifies the agent's own stores."""
 
     pid: int | None
     restarts: int
     # How it last ended, until another answers.
     failure: str | None
-    domains: list[DomainCounts]
+    silent_s: float = 0
 
 
 class Status(Struct, frozen=True, kw_only=True):
@@ -89,6 +91,8 @@ class Status(Struct, frozen=True, kw_only=True):
     hops: list[HopStatus]
     # None where there is nothing to verify.
     verifier: VerifierStatus | None = None
+    # Why loss is not measured, and what would measure it.
+    unmeasured: str | None = None
 
 
 def problems(now: Status, before: Status) -> Iterator[str]:
@@ -97,6 +101,11 @@ def problems(now: Status, before: Status) -> Iterator[str]:
         yield f"the last reload failed: {now.reload_failure}"
     if now.verifier and now.verifier.failure:
         yield f"loss is not being counted: {now.verifier.failure}; see the agent's log"
+    elif now.verifier and now.verifier.silent_s > MAX_SILENCE_S:
+        yield (
+            f"loss figures are stale: the verifying process has been silent for "
+            f"{now.verifier.silent_s:.0f} s; give it more CPU, or check that it is not stopped"
+        )
     for hop, earlier in zip(now.hops, before.hops, strict=True):
         name = f"HOP {hop.hop}"
         if not hop.attached:

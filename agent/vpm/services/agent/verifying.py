@@ -1,4 +1,4 @@
-"""Keeps the process that verifies the agent's own stores running, and hears its counts.
+"""Keeps the process that verifies the agent's own stores running, and hears its figures.
 
 Only a thread of its own ever waits for that process.
 """
@@ -13,23 +13,21 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 from typing import IO, Self
 
 import msgspec
 
 from vpm.protocol.batch import Hop
 from vpm.services.agent.status import VerifierStatus
-from vpm.services.counting.counts import DomainCounts
+from vpm.services.counting.figures import Figures
+from vpm.services.counting.orders import Orders
 
 log = logging.getLogger(__name__)
 
-# Inside the store of the HOP with the lowest number.
-FOLDER = "findings"
 # A process that says nothing for this long is replaced.
 SILENCE_S = 600
 _LONGEST_PAUSE_S = 300
-_MAX_LINE_BYTES = 1 << 20
+_MAX_LINE_BYTES = 2 << 20
 
 
 def comparable(hops: Sequence[Hop]) -> list[int]:
@@ -39,14 +37,13 @@ def comparable(hops: Sequence[Hop]) -> list[int]:
 
 
 class Verifying:
-    def __init__(self, stores: Sequence[Path], log_format: str) -> None:
-        self._command = [sys.executable, "-P", "-m", "vpm.services.counting", log_format]
-        self._command += [str(each.absolute()) for each in (stores[0] / FOLDER, *stores)]
+    def __init__(self, orders: Orders) -> None:
+        self._command = [sys.executable, "-P", "-m", "vpm.services.counting", orders.encode()]
         self._process: subprocess.Popen[bytes] | None = None
         self._stopping = threading.Event()
         self._restarts = 0
         self._failure: str | None = None
-        self._domains: list[DomainCounts] = []
+        self._figures, self._heard_at = Figures(), time.monotonic()
 
     def __enter__(self) -> Self:
         threading.Thread(target=self._keep_running, name="verifying", daemon=True).start()
@@ -65,7 +62,8 @@ class Verifying:
             pid=process.pid if process else None,
             restarts=self._restarts,
             failure=self._failure,
-            domains=self._domains,
+            silent_s=time.monotonic() - self._heard_at,
+            **msgspec.structs.asdict(self._figures),
         )
 
     def _keep_running(self) -> None:
@@ -125,9 +123,10 @@ class Verifying:
             if len(pending) > _MAX_LINE_BYTES:
                 return "wrote too long a line"
             try:
-                for line in lines[-1:]:
-                    self._domains = msgspec.json.decode(line, type=list[DomainCounts])
+                for line in list(filter(None, lines))[-1:]:
+                    self._figures = msgspec.json.decode(line, type=Figures)
                     self._failure = None
             except (msgspec.DecodeError, ValueError, RecursionError):
-                return "wrote something other than counts"
+                return "wrote something other than figures"
+            self._heard_at = time.monotonic()
         return f"said nothing for {SILENCE_S} s"

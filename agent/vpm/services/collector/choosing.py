@@ -8,7 +8,7 @@ from vpm.exchange.evidence import Evidence
 from vpm.exchange.home import Home
 from vpm.exchange.limits import MAX_EVIDENCE_BYTES
 from vpm.protocol.errors import InputError
-from vpm.services.collector.evidence import fork_evidence, gather
+from vpm.services.counting.evidence import fork_evidence, gather
 from vpm.store.envelope import first_contradiction
 from vpm.store.source import SignedSource
 from vpm.verify import verify

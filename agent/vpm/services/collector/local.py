@@ -11,12 +11,12 @@ from prometheus_client.core import Metric
 
 from vpm.protocol.errors import InputError
 from vpm.services import supervision
-from vpm.services.collector.judge import Judgement
 from vpm.services.collector.rounds import Pace, Rounds
+from vpm.services.counting.orders import Keeping
 from vpm.services.counting.stores import Stores
 from vpm.store.cards import Keyring
 from vpm.store.database import StoreReader
-from vpm.store.files import make_directory
+from vpm.verify.findings import Findings
 from vpm.verify.options import Options
 
 log = logging.getLogger(__name__)
@@ -47,16 +47,16 @@ class LocalCollector:
         self._directories, self._read_settings = dict.fromkeys(directories), read_settings
         keyring, options = read_settings()
         self._rounds = Rounds(Stores(self._directories, keyring), options, pace)
-        # Other stores are other counters.
+        # Other stores are another ledger.
         names = sorted(os.fsencode(directory.resolve()) for directory in directories)
-        self._file = home / f"counts-{hashlib.sha256(bytes(1).join(names)).hexdigest()[:16]}.json"
+        self.ledger_folder = home / f"ledger-{hashlib.sha256(b'/'.join(names)).hexdigest()[:16]}"
 
     @property
     def all_answered(self) -> bool:
         return True
 
-    async def once(self) -> Judgement | None:
-        return await self._rounds.once()
+    async def once(self, keeping: Keeping | None) -> Findings | None:
+        return await self._rounds.once(keeping)
 
     async def _tick(self, reloading: bool) -> None:
         if reloading:
@@ -67,18 +67,10 @@ class LocalCollector:
             except InputError as error:
                 log.error("kept the old settings: %s", error)
 
-    async def forever(self) -> None:
-        folder = self._file.parent
-        try:
-            make_directory(folder, 0o700)
-            if not os.access(folder, os.W_OK):
-                raise PermissionError(0, "Permission denied")
-        except OSError as error:
-            raise InputError(
-                f"cannot keep the counters in {folder}: {error.strerror}; give another --dir"
-            ) from error
-        status = f"collecting {len(self._directories)} stores of this machine"
-        await supervision.supervise(status, self._tick, self._rounds.forever(self._file))
+    async def forever(self, keeping: Keeping) -> None:
+        async with self._rounds.keeping(keeping) as keeper:
+            status = f"collecting {len(self._directories)} stores of this machine"
+            await supervision.supervise(status, self._tick, self._rounds.forever(keeper))
 
     def metrics(self) -> Iterator[Metric]:
         return self._rounds.metrics()

@@ -8,35 +8,12 @@ from typing import get_args
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from vpm.protocol.batch import Header
-from vpm.services.collector.judge import Judgement
 from vpm.services.collector.notify import Notifier
 from vpm.services.collector.pull import REASONS, Puller
-from vpm.verify.findings import Findings, Measured, Verdict
+from vpm.services.counting.figures import TERM_STATES, add_delays
+from vpm.verify.findings import Findings, Verdict
 
 _SEGMENT = ["from", "to", "kind", "domain"]
-_PERCENTILES = {"0.5": "50", "0.9": "90", "0.99": "99"}
-
-
-def _add_delays(family: GaugeMetricFamily, labels: list[str], measured: Measured) -> None:
-    for share, quantile in measured.delay_ms.items():
-        for bound in "estimate", "low", "high":
-            if (delay_ms := getattr(quantile, bound)) is not None and share in _PERCENTILES:
-                family.add_metric([*labels, _PERCENTILES[share], bound], delay_ms / 1000)
-
-
-def _domain_metrics(findings: Findings) -> Iterator[Metric]:
-    verified = GaugeMetricFamily(
-        "vpm_domain_verified", "1 if neighbours bear all of the window out.", labels=["domain"]
-    )
-    delay = GaugeMetricFamily(
-        "vpm_domain_delay_seconds",
-        "Delay over all of a domain's HOPs, with its 95% bounds.",
-        labels=["domain", "percentile", "bound"],
-    )
-    for total in findings.domains:
-        verified.add_metric([total.domain or ""], bool(total.verified))
-        _add_delays(delay, [total.domain or ""], total)
-    yield from (verified, delay)
 
 
 def _findings_metrics(findings: Findings) -> Iterator[Metric]:
@@ -63,7 +40,7 @@ def _findings_metrics(findings: Findings) -> Iterator[Metric]:
             ratio.add_metric(labels, segment.lost / segment.packets)
         shared.add_metric(labels, segment.shared_packets)
         shared_lost.add_metric(labels, segment.shared_lost)
-        _add_delays(delay, labels, segment)
+        add_delays(delay, labels, segment.delay_ms)
         for each in get_args(Verdict):
             verdict.add_metric([*labels, each], segment.verdict == each)
         if segment.verified is not None:
@@ -82,12 +59,14 @@ def _findings_metrics(findings: Findings) -> Iterator[Metric]:
         labels=["domain", "term", "state"],
     )
     for (domain, term), state in {(r.domain, r.term): r.state for r in findings.sla}.items():
-        for each in "met", "violated", "undecided":
+        for each in TERM_STATES:
             sla.add_metric([domain, term, each], state == each)
     yield from (found, sla)
 
 
-def round_metrics(latest: Judgement | None, judged_ns: int, failures: int) -> Iterator[Metric]:
+def round_metrics(
+    window: Findings | None, *, partial_coverage: bool, judged_ns: int, failures: int
+) -> Iterator[Metric]:
     yield CounterMetricFamily("vpm_collect_verify_errors", "Verifications that failed.", failures)
     yield GaugeMetricFamily(
         "vpm_collect_judged_timestamp_seconds", "The end of the last window.", judged_ns / 1e9
@@ -95,11 +74,10 @@ def round_metrics(latest: Judgement | None, judged_ns: int, failures: int) -> It
     yield GaugeMetricFamily(
         "vpm_collect_partial_coverage",
         "1 if only part of the path was heard.",
-        not latest or bool(latest.blind_spots),
+        partial_coverage,
     )
-    if latest:
-        yield from _findings_metrics(latest.findings)
-        yield from _domain_metrics(latest.findings)
+    if window:
+        yield from _findings_metrics(window)
 
 
 def pull_metrics(pullers: Iterable[Puller]) -> Iterator[Metric]:

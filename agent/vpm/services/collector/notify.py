@@ -3,6 +3,7 @@
 import logging
 import time
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 
 import msgspec
@@ -11,9 +12,10 @@ from vpm.exchange.client import Client, PeerError
 from vpm.exchange.evidence import Claim, Evidence, hops_with_receipts
 from vpm.exchange.limits import MAX_NOTICE_BYTES
 from vpm.exchange.notices import Inbox, Notice, Outbox, sign_notice
-from vpm.services.collector.evidence import claim_of, gather
-from vpm.services.collector.judge import Judgement
+from vpm.protocol.batch import Header
+from vpm.services.counting.evidence import claim_of, gather
 from vpm.store.files import replacing
+from vpm.store.source import SignedSource
 from vpm.verify.findings import Inconsistency
 from vpm.verify.options import Options
 
@@ -28,7 +30,6 @@ _WITHHELD = "the details are withheld, since the other HOP does not name yours a
 class Memory(msgspec.Struct):
     """What the collector keeps across restarts, beside its stores."""
 
-    complete_ns: int | None = None
     # For each segment and kind, the periods that a notice has covered.
     episodes: dict[str, list[tuple[int, int]]] = {}
 
@@ -55,7 +56,7 @@ class Memory(msgspec.Struct):
 
 class Notifier:
     def __init__(self, client: Client) -> None:
-        self._client, home = client, client.identity.home
+        self.client, home = client, client.identity.home
         self.outbox, self._inbox = Outbox(home), Inbox(home)
         self._file = home.directory / "collected" / "state.json"
         self.memory = Memory()
@@ -71,26 +72,34 @@ class Notifier:
         with replacing(self._file, inherit_owner=True) as file:
             file.write(msgspec.json.encode(self.memory))
 
-    def complete(self, time_ns: int | None) -> None:
-        self.memory.complete_ns = time_ns
-        self.save()
-
-    async def post(self, judgement: Judgement) -> None:
-        """Puts a notice of each new inconsistency in the outbox."""
-        options = judgement.options
-        for finding in sorted(judgement.findings.inconsistencies, key=lambda f: f.start_ns):
-            claim = claim_of(finding)
-            if self.memory.is_new(claim):
-                log.warning("inconsistent: %s %s: %s", claim.kind, claim.where, claim.message)
-                evidence = await self._evidence(finding, judgement, options)
-                self._post(evidence, self._outsiders(claim, judgement, options))
-            self.memory.note(claim)
+    async def post(
+        self,
+        finding: Inconsistency,
+        sources: Mapping[int, SignedSource],
+        headers: Mapping[int, Header],
+        options: Options,
+        *,
+        until_ns: int | None = None,
+    ) -> None:
+        """Puts a notice in the outbox if this is new. `until_ns` is how long it has gone on."""
+        claim = claim_of(finding)
+        if self.memory.is_new(claim):
+            log.warning("inconsistent: %s %s: %s", claim.kind, claim.where, claim.message)
+            evidence = await self._evidence(finding, sources, headers, options)
+            self._post(evidence, self._outsiders(claim, headers, options))
+        self.memory.note(msgspec.structs.replace(claim, end_ns=max(claim.end_ns, until_ns or 0)))
+        if until_ns is not None:
+            self.save()
 
     async def _evidence(
-        self, finding: Inconsistency, judgement: Judgement, options: Options
+        self,
+        finding: Inconsistency,
+        sources: Mapping[int, SignedSource],
+        headers: Mapping[int, Header],
+        options: Options,
     ) -> Evidence:
-        keyring = self._client.identity.keyring
-        peers = {h: judgement.headers[h].hop.peer_hop for h in claim_of(finding).concerned}
+        keyring = self.client.identity.keyring
+        peers = {h: headers[h].hop.peer_hop for h in claim_of(finding).concerned}
         # Anyone can claim to be a HOP's neighbour. Only one that it names may see all its paths.
         mutual = all(
             keyring.owner(reader) == keyring.owner(hop_id)
@@ -100,9 +109,9 @@ class Notifier:
         )
         evidence = await gather(
             finding,
-            judgement.sources,
+            sources,
             options,
-            client=self._client,
+            client=self.client,
             max_bytes=MAX_NOTICE_BYTES - (1 << 16),
             other_paths=mutual,
         )
@@ -110,21 +119,21 @@ class Notifier:
             log.warning("its notice goes without receipts; vpm evidence write can save them")
         return evidence or Evidence(claim_of(finding))
 
-    def _outsiders(self, claim: Claim, judgement: Judgement, options: Options) -> set[str]:
+    def _outsiders(self, claim: Claim, headers: Mapping[int, Header], options: Options) -> set[str]:
         """Recipients that are a neighbour of the other HOP by their own word alone."""
-        identity, ends = self._client.identity, (claim.from_hop, claim.to_hop)
+        identity, ends = self.client.identity, (claim.from_hop, claim.to_hop)
         if options.topology and any(set(ends) <= set(link) for link in options.topology.links):
             return set()
         outsiders = set()
         for own, other in ends, ends[::-1]:
             card = identity.locate(own)[0]
-            named = judgement.headers[other].hop.peer_hop == own
+            named = headers[other].hop.peer_hop == own
             if not named and card not in (identity.card, identity.locate(other)[0]):
                 outsiders.add(card.domain)
         return outsiders
 
     def _post(self, evidence: Evidence, outsiders: set[str]) -> None:
-        identity, claim = self._client.identity, evidence.claim
+        identity, claim = self.client.identity, evidence.claim
         # Of a LAN's members, only those that carried the path may learn of it.
         carriers = {claim.from_hop, claim.to_hop, *hops_with_receipts(evidence)}
         owners = {identity.locate(hop_id)[0].domain for hop_id in carriers}
@@ -140,7 +149,7 @@ class Notifier:
 
     async def deliver(self, domain: str) -> None:
         """Empties one domain's part of the outbox, or raises PeerError."""
-        identity = self._client.identity
+        identity = self.client.identity
         for file, notice in self.outbox.read(domain):
             claim = notice.claim
             owners = {h: identity.keyring.owner(h) for h in claim.concerned}
@@ -151,7 +160,7 @@ class Notifier:
                 if hops[0] in identity.stores:
                     self._inbox.put(notice, file.read_bytes())
                 else:
-                    await self._client.notify(hops[0], file.read_bytes())
+                    await self.client.notify(hops[0], file.read_bytes())
                 self.sent[domain] += 1
                 log.info("told %s of the %s inconsistency %s", domain, claim.kind, claim.where)
             except PeerError as error:

@@ -1,31 +1,38 @@
-"""Verifies stores as they grow: the latest window for the gauges, and each period once for the
-counters."""
+"""Runs the loop that keeps the ledger beside the collector's other work, or verifies just once."""
 
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any, TypeVar
 
 from prometheus_client.core import Metric
 
 from vpm.protocol.batch import Header
 from vpm.protocol.errors import InputError
-from vpm.services.collector.judge import Judgement, Schedule, judge
+from vpm.services.collector.coverage import blind_spots
 from vpm.services.collector.metrics import lag_metric, round_metrics
-from vpm.services.counting.counter import DomainCounter
-from vpm.services.counting.counts import count_metrics
-from vpm.services.counting.stores import Stores, common_tick_ns, judgeable_ns, round_down
+from vpm.services.collector.notify import Notifier
+from vpm.services.counting.disputes import Case
+from vpm.services.counting.figures import Figures, figure_metrics
+from vpm.services.counting.keeper import Keeper
+from vpm.services.counting.orders import Keeping
+from vpm.services.counting.showing import open_console
+from vpm.services.counting.stores import Stores
+from vpm.verify.findings import Findings
 from vpm.verify.options import Options
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
 _POLL_NS = 500_000_000
 _PAUSE_AFTER_FAILURE_S = 5
-# However costly, the window is verified this many times as it slides past an instant.
-_JUDGEMENTS_PER_WINDOW = 10
-# Beyond that, it rests for this many times as long as it took.
+# With very many stores, even a look that finds nothing takes time. A rest is this many times that.
 _REST = 2
 
 
@@ -36,93 +43,81 @@ class Pace:
     wait_ns: int
 
 
-async def _nothing(judgement: Judgement) -> None:
-    pass
-
-
 class Rounds:
     """Its owner may replace `stores` and `options` at any time."""
 
     def __init__(
-        self,
-        stores: Stores,
-        options: Options,
-        pace: Pace,
-        *,
-        complete_ns: int | None = None,
-        judged: Callable[[Judgement], Awaitable[None]] = _nothing,
-        completed: Callable[[int | None], None] = lambda time_ns: None,
+        self, stores: Stores, options: Options, pace: Pace, notifier: Notifier | None = None
     ) -> None:
-        """`completed` hears each new `Schedule.complete_ns`, in a thread."""
-        self.stores, self.options, self._pace = stores, options, pace
-        self._judged, self._completed = judged, completed
-        self._schedule = Schedule(pace.window_ns, pace.wait_ns, complete_ns)
-        self._counter: DomainCounter | None = None
-        self._headers: dict[Path, Header] = {}
-        self._latest: Judgement | None = None
-        self._judged_ns = self._failures = 0
-        self._last_asked: object = None
-        self._due = 0.0
+        self.stores, self.options, self._pace, self._notifier = stores, options, pace, notifier
+        # The keeper and its ledger belong to this one thread.
+        self._thread = ThreadPoolExecutor(1, "ledger")
+        self._keeper: Keeper | None = None
+        self._failures, self._failing = 0, False
+        self._spots: Sequence[str] = ()
         self._warned: set[str] = set()
 
-    async def _judge(self, stores: Stores, options: Options) -> Judgement | None:
-        judgement = await asyncio.to_thread(judge, stores, self._headers, options)
-        if judgement:
-            await self._judged(judgement)
-        return judgement
+    async def _call(self, job: Callable[..., T], *arguments: Any) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, job, *arguments)
 
-    def _warn_once(self, messages: Sequence[str]) -> None:
+    @asynccontextmanager
+    async def keeping(self, keeping: Keeping) -> AsyncIterator[Keeper]:
+        pace = self._pace
+        make = partial(Keeper, keeping, wait_ns=pace.wait_ns, window_ns=pace.window_ns)
+        keeper = self._keeper = await self._call(make)
+        try:
+            with open_console(keeping, lambda: keeper.options):
+                yield keeper
+        finally:
+            await self._call(keeper.__exit__)
+
+    def _warn(
+        self, headers: dict[Path, Header], findings: Findings | None, end_ns: int | None
+    ) -> None:
+        """Of each thing once, for as long as it lasts. `end_ns` is None for a single run."""
+        messages = []
+        if len(headers) < 2 or (findings is None and end_ns is None):
+            messages.append("fewer than two HOPs have given receipts, so nothing is verified")
+        self._spots = blind_spots(self.stores, headers, findings, end_ns) if findings else ()
+        if self._spots:
+            messages.append(
+                "only part of the path is covered, and collusion can hide in the rest: "
+                + "; ".join(self._spots)
+            )
+        messages += findings.warnings if findings and end_ns is not None else ()
         for message in messages:
             if message not in self._warned:
                 log.warning("%s", message)
         self._warned = set(messages)
 
-    async def once(self) -> Judgement | None:
-        self._headers = await asyncio.to_thread(self.stores.newest)
-        judgement = await self._judge(self.stores, self.options)
-        self._warn_once(_coverage_warnings(judgement))
-        return judgement
+    async def once(self, keeping: Keeping | None) -> Findings | None:
+        """Verifies all that the stores hold as one period. Fills a ledger too, if one is given."""
+        stores, options = self.stores, self.options
+        headers = await self._call(stores.newest)
+        verified = await self._call(stores.verify, headers, options)
+        findings = await self._call(verified.verification.findings) if verified else None
+        if verified and findings and self._notifier:
+            for finding in sorted(findings.inconsistencies, key=lambda each: each.start_ns):
+                await self._notifier.post(finding, verified.sources, verified.headers, options)
+        self._warn(headers, findings, None)
+        if keeping:
+            async with self.keeping(keeping) as keeper:
+                await self._call(keeper.fill, stores, options, time.time_ns())
+                for case in await self._call(keeper.cases, stores):
+                    await self._pursue(keeper, case)
+        return findings
 
-    async def _round(self) -> float:
-        """Returns how many seconds to rest."""
-        stores, options, began, now_ns = self.stores, self.options, time.monotonic(), time.time_ns()
-        headers = self._headers = await asyncio.to_thread(stores.newest)
-        tick_ns = common_tick_ns(headers.values())
-        settled = [
-            _reach_ns(headers[each], tick_ns, now_ns) if each in headers else None
-            for each in stores.directories
-        ]
-        schedule = replace(self._schedule)
-        periods = schedule.periods(settled, now_ns, tick_ns)
-        asked, longest_s = (periods, stores, options), self._pace.window_ns / 1e9
-        longest_s /= _JUDGEMENTS_PER_WINDOW
-        if asked == self._last_asked and began < self._due:
-            return self._idle_s(began)
-        # A month's term cannot be judged on minutes, so each is held to the window alone.
-        terms = tuple(dict.fromkeys(replace(term, period="all") for term in options.sla))
-        for start_ns, end_ns in periods:
-            window = replace(options, start_ns=start_ns, end_ns=end_ns, sla=terms)
-            judgement = await self._judge(stores, window)
-        if periods:
-            self._latest, self._judged_ns = judgement, end_ns
-        self._schedule = schedule
-        await asyncio.to_thread(self._completed, schedule.complete_ns)
-        warnings = self._latest.findings.warnings if self._latest else []
-        self._warn_once([*_coverage_warnings(self._latest), *warnings])
-        self._last_asked, self._due = asked, time.monotonic() + max(longest_s, self._poll_s)
-        if len(periods) > 1:
-            return 0
-        # Without ticks, or behind a late HOP, the window has a new end at every look.
-        rest_s = _REST * (time.monotonic() - began) if tick_ns else longest_s
-        return max(self._poll_s, min(rest_s, longest_s) if self._latest else 0)
-
-    @property
-    def _poll_s(self) -> float:
-        return min(self._pace.interval_ns, _POLL_NS) / 1e9
-
-    def _idle_s(self, began: float) -> float:
-        """With very many stores, even a look that finds nothing new takes time."""
-        return max(self._poll_s, _REST * (time.monotonic() - began))
+    async def _pursue(self, keeper: Keeper, case: Case) -> None:
+        notifier, dispute = self._notifier, case.dispute
+        if notifier:
+            await notifier.post(
+                dispute.first, case.sources, case.headers, case.options, until_ns=dispute.end_ns
+            )
+        elif case.needs_evidence:
+            log.warning("inconsistent: %s", dispute.first.message)
+        if case.needs_evidence:
+            evidence = await case.evidence(notifier.client if notifier else None)
+            await self._call(keeper.keep_evidence, case, evidence)
 
     def _failed(self, error: Exception) -> float:
         """Peers' receipts go in here, and none may be able to stop the collecting."""
@@ -130,50 +125,50 @@ class Rounds:
         log.error("cannot verify: %s", error, exc_info=not isinstance(error, InputError))
         return _PAUSE_AFTER_FAILURE_S
 
-    async def _keep_judging(self) -> None:
+    @property
+    def _poll_s(self) -> float:
+        return min(self._pace.interval_ns, _POLL_NS) / 1e9
+
+    async def _keep_recording(self, keeper: Keeper) -> None:
         while True:
+            began = time.monotonic()
             try:
-                rest_s = await self._round()
+                advanced = await self._call(
+                    keeper.advance, self.stores, self.options, time.time_ns()
+                )
+                self._warn(keeper.headers, keeper.window, keeper.window_end_ns)
+                rest_s = 0 if advanced else max(self._poll_s, _REST * (time.monotonic() - began))
+                self._failing = False
             except Exception as error:
-                self._latest, rest_s = None, self._failed(error)
+                self._failing, rest_s = True, self._failed(error)
             await asyncio.sleep(rest_s)
 
-    async def _keep_counting(self, counter: DomainCounter) -> None:
+    async def _keep_pursuing(self, keeper: Keeper) -> None:
+        """Apart from the recording, since a peer may be slow to cut its evidence down."""
         while True:
+            await asyncio.sleep(self._poll_s)
+            cases = []
             try:
-                began, step = time.monotonic(), (self.stores, self.options, time.time_ns())
-                advanced = await asyncio.to_thread(counter.advance, *step)
-                rest_s = 0 if advanced else self._idle_s(began)
+                cases = await self._call(keeper.cases, self.stores)
             except Exception as error:
-                rest_s = self._failed(error)
-            await asyncio.sleep(rest_s)
+                await asyncio.sleep(self._failed(error))
+            for case in cases:
+                try:
+                    await self._pursue(keeper, case)
+                except Exception as error:
+                    self._failed(error)
 
-    async def forever(self, counts_file: Path) -> None:
-        if any(term.period != "all" for term in self.options.sla):
-            log.warning(
-                "vpm_sla_state holds each term to the window, not to its calendar period; "
-                "for that verdict, run vpm verify --sla on the collected stores"
-            )
-        pace = self._pace
-        self._counter = DomainCounter(counts_file, wait_ns=pace.wait_ns, history_ns=pace.window_ns)
-        await asyncio.gather(self._keep_judging(), self._keep_counting(self._counter))
+    async def forever(self, keeper: Keeper) -> None:
+        await asyncio.gather(self._keep_recording(keeper), self._keep_pursuing(keeper))
 
     def metrics(self) -> Iterator[Metric]:
-        yield lag_metric(self._headers.values())
-        yield from round_metrics(self._latest, self._judged_ns, self._failures)
-        yield from count_metrics(self._counter.counts if self._counter else [])
-
-
-def _reach_ns(header: Header, tick_ns: int, now_ns: int) -> int:
-    """An agent that has stopped has said all of the period in which it did."""
-    reach_ns = judgeable_ns(header)
-    return min(-round_down(-reach_ns, tick_ns), now_ns) if header.final else reach_ns
-
-
-def _coverage_warnings(judgement: Judgement | None) -> list[str]:
-    if judgement is None:
-        return ["fewer than two HOPs have given receipts, so nothing is verified"]
-    if not judgement.blind_spots:
-        return []
-    spots = "; ".join(judgement.blind_spots)
-    return [f"only part of the path is covered, and collusion can hide in the rest: {spots}"]
+        keeper = self._keeper
+        window = keeper.window if keeper and not self._failing else None
+        yield lag_metric(keeper.headers.values() if keeper else ())
+        yield from round_metrics(
+            window,
+            partial_coverage=window is None or bool(self._spots),
+            judged_ns=keeper.window_end_ns if keeper else 0,
+            failures=self._failures + (keeper.failures if keeper else 0),
+        )
+        yield from figure_metrics(keeper.figures if keeper else Figures())

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 from prometheus_client.core import Metric
 
@@ -16,18 +17,21 @@ from vpm.exchange.home import Home
 from vpm.exchange.replica import Replica
 from vpm.protocol.errors import InputError
 from vpm.services import supervision
-from vpm.services.collector.judge import Judgement
 from vpm.services.collector.metrics import notice_metrics, pull_metrics
 from vpm.services.collector.notify import Notifier
 from vpm.services.collector.pull import Puller, backoff_s
 from vpm.services.collector.rounds import Pace, Rounds
+from vpm.services.counting.keeper import Keeper
+from vpm.services.counting.orders import Keeping
 from vpm.services.counting.stores import Stores
 from vpm.store.files import make_directory
+from vpm.verify.findings import Findings
 from vpm.verify.options import Options
 
 log = logging.getLogger(__name__)
 
 METRICS_PORT = 9480
+CONSOLE_PORT = 9481
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,19 +80,16 @@ class Collector:
                 "HOPs with vpm keygen --hop"
             )
         supervision.warn_of_expiry(self._client.identity)
-        self._rounds = Rounds(
-            self._stores(),
-            options,
-            settings.pace,
-            complete_ns=self._notifier.memory.complete_ns,
-            judged=self._notifier.post,
-            completed=self._notifier.complete,
-        )
+        self._rounds = Rounds(self._stores(), options, settings.pace, self._notifier)
         self._open_replicas()
 
     @property
     def all_answered(self) -> bool:
         return all(puller.up for puller in self.pullers.values())
+
+    @property
+    def ledger_folder(self) -> Path:
+        return self._settings.home.directory / "collected" / "ledger"
 
     def close(self) -> None:
         for puller in self.pullers.values():
@@ -102,7 +103,8 @@ class Collector:
         identity = self._client.identity
         known = filter(identity.keyring.owner, self._hops())
         directories = {identity.store(hop_id): hop_id for hop_id in known}
-        return Stores(directories, identity.keyring, by_cards=not self._settings.path)
+        by_cards, own = not self._settings.path, identity.card.domain
+        return Stores(directories, identity.keyring, by_cards=by_cards, own=own)
 
     def _remote_hops(self) -> list[int]:
         identity = self._client.identity
@@ -127,7 +129,7 @@ class Collector:
             return False
         return True
 
-    async def once(self) -> Judgement | None:
+    async def once(self, keeping: Keeping | None) -> Findings | None:
         async def pull(puller: Puller) -> None:
             try:
                 await asyncio.wait_for(puller.catch_up(), self._settings.pace.wait_ns / 1e9)
@@ -135,18 +137,18 @@ class Collector:
                 log.warning("HOP %d took over --wait; run again to resume", puller.hop_id)
 
         await asyncio.gather(*map(pull, self.pullers.values()))
-        judgement = await self._rounds.once()
+        findings = await self._rounds.once(keeping)
         self._notifier.save()
         await asyncio.gather(*map(self._deliver, self._notifier.waiting()))
-        return judgement
+        return findings
 
-    async def _keep_judging(self) -> None:
+    async def _keep_judging(self, keeper: Keeper) -> None:
         settings = self._settings
         # A HOP whose first answer is still on its way is not yet late.
         deadline = time.monotonic() + min(settings.pace.wait_ns / 1e9, 60)
         while any(p.up is None for p in self.pullers.values()) and time.monotonic() < deadline:
             await asyncio.sleep(0.05)
-        await self._rounds.forever(settings.home.directory / "collected" / "counts.json")
+        await self._rounds.forever(keeper)
 
     async def _keep_delivering(self, domain: str) -> None:
         failures = 0
@@ -188,10 +190,11 @@ class Collector:
         for domain in self._notifier.waiting().keys() - self._tasks.keys():
             self._tasks[domain] = asyncio.create_task(self._keep_delivering(domain))
 
-    async def forever(self) -> None:
-        await self._tick(False)
-        status = f"collecting HOPs {', '.join(map(str, self._hops()))}"
-        await supervision.supervise(status, self._tick, self._keep_judging())
+    async def forever(self, keeping: Keeping) -> None:
+        async with self._rounds.keeping(keeping) as keeper:
+            await self._tick(False)
+            status = f"collecting HOPs {', '.join(map(str, self._hops()))}"
+            await supervision.supervise(status, self._tick, self._keep_judging(keeper))
         for task in self._tasks.values():
             task.cancel()
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)

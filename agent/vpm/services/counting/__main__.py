@@ -1,7 +1,7 @@
-"""The process in which an agent's stores are verified: `... LOG_FORMAT FOLDER STORE...`.
+"""The process in which an agent's stores are verified. Its one argument is its `Orders`.
 
-It writes the domains' counts to standard output, as a line of JSON twice a second, and ends
-when standard input does. It can write to FOLDER alone.
+Twice a second it writes a line to standard output: its figures as JSON, or nothing if they are the
+same. It ends when standard input does. It can write to the ledger's folder alone.
 """
 
 import os
@@ -10,22 +10,25 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from vpm.services.counting import confinement
+from vpm.services.counting.orders import Orders
 
 
-def main(log_format: str, folder: Path, stores: list[Path]) -> int:
-    library = find_spec("numpy")
+def main(orders: Orders) -> int:
+    library, keeping = find_spec("numpy"), orders.keeping
     code = [__file__, os.__file__, *([library.origin] if library and library.origin else [])]
-    databases = [file for store in stores for file in store.glob("receipts.db*")]
+    databases = [file for store in orders.stores for file in store.glob("receipts.db*")]
+    settings = filter(None, [orders.sla, keeping.prefixes])
     confinement.give_way()
     try:
-        confinement.drop_rights(folder, [*map(Path, code), *databases])
+        confinement.drop_rights(keeping.file, [*map(Path, code), *databases, *settings])
     except OSError as error:
-        print(f"cannot prepare {folder}: {error.strerror}; check its rights", file=sys.stderr)
+        remedy = "check its rights, or give another --ledger"
+        print(f"cannot prepare {keeping.folder}: {error.strerror}; {remedy}", file=sys.stderr)
         return 2
     from vpm.services.counting import child
 
-    return child.run(log_format, folder, stores)
+    return child.run(orders)
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1], Path(sys.argv[2]), list(map(Path, sys.argv[3:]))))
+    sys.exit(main(Orders.decode(sys.argv[1])))

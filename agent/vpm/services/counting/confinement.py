@@ -57,16 +57,26 @@ def give_way() -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (_memory_bytes() // 2,) * 2)
 
 
-def _leave_root(folder: Path) -> bool:
-    """Becomes the owner of what holds `folder`, or else nobody. A container may not allow it."""
+def _handed_over(file: Path) -> list[Path]:
+    """The folder and all in it, unless it is in use for something else."""
+    folder = file.parent
+    held = list(folder.iterdir())
+    own = [each for each in held if each.name.startswith(file.stem)]
+    if folder.is_symlink() or len(own) < len(held):
+        return []
+    return [folder, *(each for each in own if each.lstat().st_nlink == 1)]
+
+
+def _leave_root(file: Path) -> bool:
+    """Becomes the owner of what holds its folder, or else nobody. A container may not allow it."""
+    folder, handed = file.parent, _handed_over(file)
     above = folder.parent.stat()
     user, group = (above.st_uid, above.st_gid) if above.st_uid else (_NOBODY, _NOBODY)
     try:
         os.setgroups([])
         os.setresgid(group, group, group)
-        for each in folder, *(() if folder.is_symlink() else folder.iterdir()):
-            if each.is_dir() or each.lstat().st_nlink == 1:
-                os.chown(each, user, group, follow_symlinks=False)
+        for each in handed:
+            os.chown(each, user, group, follow_symlinks=False)
         _prctl(_PR_SET_SECUREBITS, _SECBIT_NO_SETUID_FIXUP)
         os.setresuid(user, user, user)
     except OSError:
@@ -74,12 +84,13 @@ def _leave_root(folder: Path) -> bool:
     return True
 
 
-def drop_rights(folder: Path, needed: Sequence[Path]) -> None:
-    """Makes `folder`, for the process to write in. If root's files hide any that are `needed`,
-    the process keeps the right to read, and no other."""
-    folder.mkdir(exist_ok=True)
+def drop_rights(file: Path, needed: Sequence[Path]) -> None:
+    """Makes the folder of `file`, for the process to write in. If root's files hide any that are
+    `needed`, the process keeps the right to read, and no other."""
+    folder = file.parent
+    folder.mkdir(parents=True, exist_ok=True)
     kept = 0
-    if os.geteuid() == 0 and _leave_root(folder):
+    if os.geteuid() == 0 and _leave_root(file):
         with suppress(PermissionError):
             _keep_capabilities(0, _CAP_DAC_READ_SEARCH)
             if not all(os.access(each, os.R_OK) for each in (folder, *needed)):

@@ -14,9 +14,9 @@ from vpm.store.cards import Keyring
 from vpm.store.database import DATABASE_FILE, StoreReader
 from vpm.store.envelope import MAX_SEQUENCE
 from vpm.store.source import SignedSource, StoreSource
-from vpm.verify import verify
-from vpm.verify.findings import Findings
+from vpm.verify.network.structure import find_structure
 from vpm.verify.options import Options, Topology
+from vpm.verify.verifier import Verification, run_here
 
 log = logging.getLogger(__name__)
 
@@ -49,13 +49,16 @@ def round_down(time_ns: int, tick_ns: int) -> int:
     return time_ns - time_ns % (tick_ns or 1)
 
 
+def round_up(time_ns: int, tick_ns: int) -> int:
+    return -round_down(-time_ns, tick_ns)
+
+
 @dataclass(frozen=True)
 class Verified:
-    findings: Findings
+    verification: Verification
     # By HOP, of those whose receipts could be used.
     sources: Mapping[int, SignedSource]
     headers: Mapping[int, Header]
-    options: Options
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,8 @@ class Stores:
     keyring: Keyring = field(default_factory=Keyring)
     # Whether the cards stand in for a topology that is not given.
     by_cards: bool = False
+    # The domain that runs this, if its key says so.
+    own: str | None = None
     _unreadable: set[Path] = field(default_factory=set, init=False, compare=False)
 
     def newest(self) -> dict[Path, Header]:
@@ -93,15 +98,36 @@ class Stores:
         cards = self.keyring.cards.values()
         return Topology({c.domain: tuple(hop.hop for hop in c.hops) for c in cards if c.hops})
 
+    def domains(self, headers: Mapping[Path, Header], options: Options) -> list[str | None]:
+        """That of each of these stores."""
+        hops = [header.hop for header in headers.values()]
+        return find_structure(hops, self.topology(options), self.keyring.owners()).domains
+
+    def trusting(self, headers: Mapping[Path, Header], options: Options) -> Options:
+        """Unless told otherwise, an operator believes their own HOPs."""
+        names = set(self.domains(headers, options))
+        own = self.own or (names.pop() if len(names) == 1 else None)
+        return replace(options, as_domain=options.as_domain or own)
+
+    def heard_of(self, headers: Mapping[Path, Header], options: Options) -> Options:
+        """Without the terms and the trust of domains that have none of these stores."""
+        names = set(self.domains(headers, options))
+        return replace(
+            options,
+            sla=tuple(term for term in options.sla if term.domain in names),
+            as_domain=options.as_domain if options.as_domain in names else None,
+        )
+
     def verify(self, headers: Mapping[Path, Header], options: Options) -> Verified | None:
         """Verifies the stores whose `newest` these are. None unless two of them can be used."""
         ticked = all(header.hop.tick_ns for header in headers.values())
         tick_ns = common_tick_ns(headers.values()) if ticked else 0
-        sources = {each: self._source(each, options, tick_ns) for each in headers}
+        sources = {each: self.source(each, options, tick_ns) for each in headers}
         while len(sources) >= 2:
             heard = {headers[each].hop.hop_id: each for each in sources}
             try:
-                findings = verify(list(sources.values()), self._fitted(heard, options))
+                fitted = self._fitted(heard, options)
+                verification = Verification(list(sources.values()), fitted, run_here)
             except InputError as error:
                 # One HOP's unusable receipts must not hide the other segments.
                 unusable = [each for each in sources if str(error).startswith(f"{each} ")]
@@ -112,10 +138,9 @@ class Stores:
                 log.warning("%s is left out: %s", self.name(unusable[0]), cause)
             else:
                 return Verified(
-                    findings,
+                    verification,
                     {hop_id: sources[each] for hop_id, each in heard.items()},
                     {hop_id: headers[each] for hop_id, each in heard.items()},
-                    options,
                 )
         return None
 
@@ -131,7 +156,7 @@ class Stores:
             as_domain=None if options.as_domain in silent else options.as_domain,
         )
 
-    def _source(self, directory: Path, options: Options, tick_ns: int) -> SignedSource:
+    def source(self, directory: Path, options: Options, tick_ns: int) -> SignedSource:
         first, last = 0, MAX_SEQUENCE
         least_ns = _LEAD_TICKS * tick_ns + _SLACK_NS if tick_ns else _LONGEST_LEAD_NS
         with StoreReader(directory) as reader:
@@ -144,6 +169,20 @@ class Stores:
                 last = max(first, reader.sequence_at(options.end_ns + least_ns))
                 last = max(last, next((number for number, _ in reader.rows(content=False)), 0))
         return StoreSource(directory, self.keyring, first, last)
+
+
+def held_from_ns(directories: Iterable[Path], lead_ns: int = 0) -> int:
+    """The time from which these stores have deleted no receipt. If they never have, that is
+    `lead_ns` before their first, since a period may begin before its receipts do."""
+    begun: list[int] = []
+    trimmed: list[int] = []
+    for directory in directories:
+        with suppress(InputError), StoreReader(directory) as reader:
+            for sequence, _ in reader.rows(content=False):
+                if envelope := reader.envelope(sequence):
+                    (trimmed if sequence else begun).append(envelope.header.start_ns)
+                break
+    return max(trimmed, default=min(begun, default=0) - lead_ns)
 
 
 def next_observed_ns(directories: Iterable[Path], time_ns: int) -> int:

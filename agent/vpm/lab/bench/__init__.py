@@ -1,1 +1,1 @@
-"""What VPM costs, measured beside softflowd and pmacctd. See docs/internals/performance.md."""
+"""What VPM costs, measured beside softflowd. See docs/internals/performance.md."""

@@ -24,7 +24,7 @@ from vpm.protocol.records import Array
 
 BURST_FRAMES = 2048
 
-_PACING_S = 0.2
+_PACING_S = 0.02
 _SPARE_ROWS = 1514 // mix.SNAP_BYTES
 _SOL_PACKET, _PACKET_QDISC_BYPASS = 263, 20
 _PROG_GET_FD_BY_ID = 13

@@ -33,23 +33,21 @@ class Site:
         return self.start_ns + first * TICK, self.start_ns + last * TICK
 
 
-def _traffic(ticks, rate_pps, **options):
+def _traffic(ticks, split, paths=16):
     start_ns = time.time_ns() // TICK * TICK - (ticks + 1) * TICK
-    mix = {"reverse": 0.3, "paths": 16, "start_ns": start_ns}
+    mix = {"reverse": 0.3, "paths": paths, "start_ns": start_ns}
     routes_ns = {(CUST, UP_A): 2 * MS, (CUST, UP_B): 5 * MS}
     ends = (CUST,), (UP_A, UP_B)
-    return network(
-        4, 10 * ticks, rate_pps, *ends, mix=mix, routes_ns=routes_ns, **options
-    ), start_ns
+    return network(4, 10 * ticks, 400, *ends, mix=mix, routes_ns=routes_ns, split=split), start_ns
 
 
 def _record(folder, sources, options, starts_ns):
     fill(folder / "ledger.db", sources, options, [(each, each + TICK) for each in starts_ns])
 
 
-def router(folder: Path, ticks=12, spike=(0.05, 0.3, 0.1), at=7, missing=(3,), rate_pps=400):
+def router(folder: Path, ticks=12, spike=(0.05, 0.3, 0.1), at=7, missing=(3,), split=0, paths=16):
     """The queue to upB fills from tick `at`, and drops these shares. `missing` go unrecorded."""
-    mesh, start_ns = _traffic(ticks, rate_pps, split=0)
+    mesh, start_ns = _traffic(ticks, split, paths)
     shares = np.zeros(ticks)
     shares[at : at + len(spike)] = spike
     share = shares[(mesh.entered_ns - start_ns) // TICK] * (mesh.exit == UP_B)
@@ -73,7 +71,7 @@ def router(folder: Path, ticks=12, spike=(0.05, 0.3, 0.1), at=7, missing=(3,), r
 
 def disputed(folder: Path, name=HOSTILE):
     """The neighbour beyond upB, which has this name, gets fewer packets than X says it sent."""
-    mesh, start_ns = _traffic(3, 400, split=0.5)
+    mesh, start_ns = _traffic(3, split=0.5)
     short = mesh.losing((mesh.exit == UP_B) & chance(mesh, 0.1))
     sources = [
         short.observe(msgspec.structs.replace(hop, domain=name, name=name))

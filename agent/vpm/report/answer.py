@@ -35,7 +35,9 @@ def _worst_loss(reading: Reading, subjects: list[Subject]) -> str:
     if not lossy:
         return ""
     worst = max(lossy, key=lambda each: each.lost / each.packets)
-    when, standing = _when(reading.findings, worst), reading.standing(worst)
+    # A ledger may give times only for the total, whose lossy times hold the pair's.
+    total = reading.total_of(worst) if isinstance(worst, Segment) and not worst.intervals else None
+    when, standing = _when(reading.findings, total or worst), reading.standing(worst)
     if standing == Standing.DISPUTED:
         missing = f"{worst.lost:,} of {text.counted(worst.packets, 'packet')} ({text.loss(worst)})"
         return f"Missing at {reading.label(worst)}: {missing}{when}."

@@ -9,9 +9,9 @@ from vpm.report.markup import Child, linked, svg, tag
 from vpm.report.reading import Address, Reading, Subject, badness, hops_of, is_mesh
 from vpm.verify.findings import Kind, Total
 
-WIDTH, ROW, LEAST_HEIGHT, MARGIN = 640, 42, 150, 6
+WIDTH, ROW, LEAST_HEIGHT, MARGIN = 680, 42, 150, 6
 # From the middle, to a HOP's middle, and to the near side of a neighbour.
-TO_PORT, TO_NEIGHBOUR = 98, 236
+TO_PORT, TO_NEIGHBOUR = 114, 254
 PORT_WIDTH, NEIGHBOUR_WIDTH = 80, 82
 MAX_HOPS = 48
 

@@ -156,7 +156,8 @@ def _loss_hint(column: series.Column) -> str:
     return f"{text.period(column.start_ns, column.end_ns)}: {words}"
 
 
-def loss_chart(columns: list[series.Column], timeline: Timeline) -> Element:
+def loss_chart(columns: list[series.Column], timeline: Timeline, whole: bool) -> Element:
+    """`whole` is whether the columns hold all the loss that there may be."""
     start_ns, end_ns = timeline.start_ns, timeline.end_ns
     worst, frame = max((each.loss for each in columns), default=0), _WIDE
     ticks = _ticks(0, worst if worst > 0 else 0.01)
@@ -180,7 +181,7 @@ def loss_chart(columns: list[series.Column], timeline: Timeline) -> Element:
                 hint = tag("title", _loss_hint(column))
                 shapes.append(tag(f"rect.{name}", hint, y=top, height=height, **across))
     if worst <= 0 and any(each.packets for each in columns):
-        whole = not timeline.gaps and not any(each.unverifiable for each in columns)
+        whole = whole and not timeline.gaps and not any(each.unverifiable for each in columns)
         note = "these receipts show no loss" if whole else "no loss in the part compared"
         middle = {"x": (LEFT + frame.right) / 2, "y": (TOP + frame.bottom) / 2 + 4}
         shapes.append(tag("text.note", note, **middle))

@@ -6,9 +6,18 @@ from xml.etree.ElementTree import Element
 
 from vpm.report import answer, charts, page, parts, text
 from vpm.report.markup import tag
-from vpm.report.reading import RELIABLE, Place, Reading, Standing, Subject, Tone, hops_of
+from vpm.report.reading import (
+    RELIABLE,
+    Place,
+    Reading,
+    Standing,
+    Subject,
+    Tone,
+    hops_of,
+    shared_lost,
+)
 from vpm.report.sheets import sheet_of
-from vpm.verify.findings import Path, PathFigures, Segment
+from vpm.verify.findings import Path, PathFigures
 
 MAX_PATHS = 20
 
@@ -31,7 +40,7 @@ class Extract:
         subject, standing = self.subject, self.reading.standing(self.subject)
         if standing == Standing.DISPUTED:
             tone = Tone.BAD
-        elif subject.lost > 0 or (isinstance(subject, Segment) and subject.shared_lost > 0):
+        elif subject.lost > 0 or shared_lost(subject) > 0:
             tone = Tone.LOSSY
         else:
             tone = Tone.GOOD if standing in RELIABLE and subject.packets else Tone.UNSURE

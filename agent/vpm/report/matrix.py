@@ -64,7 +64,8 @@ class _Cells:
     def _lines(self, pair: Segment) -> Child:
         median = text.delay(pair, "0.5").estimate
         loss = [f"{text.loss(pair)} lost"] * bool(pair.packets)
-        loss += [f"{pair.shared_lost:,} lost shared"] * bool(pair.shared_lost)
+        if pair.shared_lost or (pair.shared_packets and not pair.packets):
+            loss.append(f"{pair.shared_lost:,} lost shared")
         delay = [f"{text.milliseconds(median)} ms"] * (median is not None)
         first, *rest = (loss + delay if self.longest_ms is None else delay + loss) or [text.NOTHING]
         return tag("strong", first), [tag("small", each) for each in rest]

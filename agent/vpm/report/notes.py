@@ -38,7 +38,7 @@ def reasons(reading: Reading, only: Subject | None = None) -> dict[tuple[str, st
         for where, measured in [(f"in {reading.name(total)}", total), *places] if total else places:
             for each in measured.reasons:
                 if measured is total or each.reason not in summed:
-                    key = printable(each.reason), printable(each.message)
+                    key = printable(each.reason), reading.with_names(printable(each.message))
                     found[key].append(f"{each.packets:,} {where}")
     return found
 
@@ -83,7 +83,10 @@ def remarks(reading: Reading, only: Subject | None = None) -> dict[str, list[str
                     found[line].append(f"{reading.name(segment)} {_pair(reading, segment)}")
     for line, count in alike.items():
         found[line].append(f"and with other numbers {text.counted(count, 'more pair')}")
-    return found
+    named: defaultdict[str, list[str]] = defaultdict(list)
+    for line, places in found.items():
+        named[reading.with_names(line)] += places
+    return named
 
 
 def definitions(findings: Findings) -> dict[str, list[str]]:

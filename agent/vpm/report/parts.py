@@ -8,9 +8,16 @@ from xml.etree.ElementTree import Element
 from vpm.report import charts, notes, series, text
 from vpm.report.diagram import SIGNS
 from vpm.report.markup import Child, linked, tag
-from vpm.report.reading import STANDINGS, Address, Reading, Subject, Tone
+from vpm.report.reading import STANDINGS, Address, Reading, Subject, Tone, shared_lost
 from vpm.report.sheets import BY_NEIGHBOURS, TERMS, Row, Sheet
-from vpm.verify.findings import Figures, Findings, Inconsistency, PathFigures, Shared
+from vpm.verify.findings import (
+    Figures,
+    Findings,
+    Inconsistency,
+    IntervalFigures,
+    PathFigures,
+    Shared,
+)
 
 COUNT_HEADS, DELAY_HEADS = ("Packets", "Lost", "Loss"), ("Median ms", "90% ms", "99% ms")
 
@@ -105,24 +112,36 @@ def _figure(name: str, caption: str, key: str, chart: Element | None) -> Element
     return tag(f"figure.{name}", tag("figcaption", caption, " ", tag("small", key)), drawn)
 
 
-def history(subject: Subject, timeline: charts.Timeline) -> list[Element]:
-    """Loss over time, and delay over time."""
+def _with_gaps(
+    timeline: charts.Timeline, subject: Subject, known: list[IntervalFigures]
+) -> charts.Timeline:
     # Joined at cuts, the time between two intervals is no gap: its packets count in a later one.
-    if subject.tick_ns:
-        gaps = series.gaps(subject.intervals, timeline.start_ns, timeline.end_ns, charts.MAX_BARS)
-        timeline = replace(timeline, gaps=gaps)
+    if not subject.tick_ns:
+        return timeline
+    gaps = series.gaps(known, timeline.start_ns, timeline.end_ns, charts.MAX_BARS)
+    return replace(timeline, gaps=gaps)
+
+
+def loss_history(subject: Subject, timeline: charts.Timeline, caption: str = "Loss") -> Element:
+    counted = [each for each in subject.intervals if each.packets or each.unverifiable_packets]
+    timeline, shares = _with_gaps(timeline, subject, counted), shared_lost(subject) > 0
     columns = series.columns(subject.intervals, charts.MAX_BARS, timeline.gaps)
-    key = ["by time of entry, UTC" if subject.tick_ns else "where each aggregate ends, UTC"]
+    key = ["without what it shares"] * shares
+    key += ["by time of entry, UTC" if subject.tick_ns else "where each aggregate ends, UTC"]
     key += ["pale: dated no closer"] * any(each.wider for each in columns)
     key += ["hatched: not compared"] * any(each.unverifiable for each in columns)
     key += ["grey: no figures"] * bool(timeline.gaps)
+    return _figure(
+        "loss", caption, "; ".join(key), charts.loss_chart(columns, timeline, not shares)
+    )
+
+
+def delay_history(subject: Subject, timeline: charts.Timeline) -> Element:
     lines = "median with its 95% bounds; dashed: 90%; dotted: 99%"
-    if subject.clock_error_ms is not None:
+    if subject.clock_error_ms:
         lines += f"; clocks {clock(subject.clock_error_ms)} ms"
-    return [
-        _figure("loss", "Loss", "; ".join(key), charts.loss_chart(columns, timeline)),
-        _figure("delay", "Delay", lines, charts.delay_history(subject.intervals, timeline)),
-    ]
+    timeline = _with_gaps(timeline, subject, subject.intervals)
+    return _figure("delay", "Delay", lines, charts.delay_history(subject.intervals, timeline))
 
 
 def card(reading: Reading, subject: Subject, timeline: charts.Timeline) -> Element:
@@ -130,7 +149,7 @@ def card(reading: Reading, subject: Subject, timeline: charts.Timeline) -> Eleme
     return tag(
         "article.card",
         tag("h3", label(reading, subject), badge(reading.standing(subject))),
-        tag("div", history(subject, timeline)),
+        tag("div", loss_history(subject, timeline), delay_history(subject, timeline)),
         _figure("distribution", "Share within each delay", samples, charts.delay_chart(curve)),
     )
 

@@ -68,6 +68,11 @@ def hops_of(subject: Subject) -> Sequence[int]:
     return subject.hops if isinstance(subject, Total) else (subject.from_hop, subject.to_hop)
 
 
+def shared_lost(subject: Subject) -> int:
+    """What was lost on a pair's paths that used other pairs too."""
+    return subject.shared_lost if isinstance(subject, Segment) else 0
+
+
 def badness(subject: Subject) -> tuple[bool, float, float]:
     """A pair answers for the loss that it shares, as the verifier ranks it."""
     packets, lost = subject.packets, subject.lost
@@ -163,6 +168,14 @@ class Reading:
     def called(self, hop: int) -> str:
         return (self.go_by_name([hop]) and self.hop_name(hop)) or f"HOP {hop}"
 
+    def with_names(self, words: str) -> str:
+        """The verifier's words, which know HOPs only by number."""
+
+        def name(number: re.Match[str]) -> str:
+            return self.called(int(number[0])) if self.go_by_name([int(number[0])]) else number[0]
+
+        return re.sub(r"\b[0-9]{9,10}\b", name, words)
+
     def in_order(self, hops: Iterable[int]) -> list[int]:
         """By name, with eth2 before eth10, and then by number."""
 
@@ -217,7 +230,8 @@ class Reading:
         if subject.kind != Kind.DOMAIN:
             return self.place((subject.from_hop, subject.to_hop))
         start, end = (self.hop_name(hop) or f"HOP {hop}" for hop in hops_of(subject))
-        return f"{start} → {end}, through {self.name(subject)}"
+        name = self.name(subject)
+        return f"{start} → {end}" + f", through {name}" * (name != NO_NAME)
 
     def _kind(self, place: Place) -> Kind:
         if len(place) == 2:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from vpm.report import text
-from vpm.report.reading import Reading, Standing, Subject, badness, hops_of, is_mesh
+from vpm.report.reading import Reading, Standing, Subject, badness, hops_of, is_mesh, shared_lost
 from vpm.verify.findings import Confirmed, Figures, Kind, Measured, Segment, Shared, Total
 
 MAX_SHARED_ROWS = 8
@@ -136,7 +136,7 @@ def _rows(reading: Reading, subject: Subject, under_total: bool = False) -> Iter
         standing=standing,
         figures=subject,
         qualifiers=list(_qualifiers(reading, subject)),
-        shared_lost=subject.shared_lost if isinstance(subject, Segment) else 0,
+        shared_lost=shared_lost(subject),
         clock_error_ms=subject.clock_error_ms,
         with_bounds=subject.kind != Kind.LINK,
     )

@@ -6,11 +6,16 @@ import time
 from dataclasses import replace
 from urllib.parse import parse_qs, quote, urlsplit
 
+import numpy as np
 import pytest
-from support.consoles import HOSTILE, UP_B, get
+from support import consoles
+from support.consoles import CUST, HOSTILE, UP_B, get
+from support.ledgers import TICK, fill
+from vpm.lab import sim
 from vpm.ledger import Ledger
 from vpm.services.console import Source, serve
 from vpm.services.console.view import stamp
+from vpm.verify.options import Options
 
 LOOPBACK = "127.0.0.1", 0
 
@@ -32,7 +37,7 @@ def test_the_first_words_are_what_is_wrong_now(router, console):
     points = [
         "X violates its SLA term so far: loss under 0.1%.",
         f"X reports that it {lost_of(router, recorded(router))}",
-        f"cust → upB, through X, {lost_of(router, recorded(router) & (router.mesh.exit == UP_B))}",
+        f"cust → upB, through X: {lost_of(router, recorded(router) & (router.mesh.exit == UP_B))}",
     ]
     assert [now.index(each) for each in points] == sorted(now.index(each) for each in points)
     assert "loss under 5%" not in now
@@ -43,6 +48,19 @@ def test_a_ledger_that_is_no_longer_written_says_so_first(router, console, monke
     words = get(console).words
     assert words.index("Nothing has been recorded for 3 h.") < words.index("X violates")
     assert lost_of(router, recorded(router)) in words
+
+
+def test_loss_that_two_upstreams_share_leads_to_its_spike_and_its_paths(tmp_path):
+    site = consoles.router(tmp_path, ticks=3, spike=(0.3,), at=1, missing=(), split=1, paths=1)
+    onward = site.mesh.entrance == CUST
+    with serve(LOOPBACK, site.source) as address:
+        assert f"cust → upA or upB: {lost_of(site, onward)}" in get(address).words
+        pair = get(address, "traffic?of=1-6")
+        assert (len(pair.having("bar")), "no loss" in pair.words) == (1, False)
+        spike = get(address, pair.having("first")[0]["href"])
+        assert lost_of(site, site.mesh.during(site.ticks(1, 2))) in spike.words
+        path = get(address, next(each for each in spike.links if "src=" in each))
+        assert f"/24 {lost_of(site, onward & site.mesh.during(site.ticks(1, 2)))}" in path.words
 
 
 def test_each_note_is_said_once(console):
@@ -129,6 +147,22 @@ def test_a_dispute_leads_the_page_and_its_evidence_downloads(disputed):
         name = r'attachment; filename="dispute-6-16-[a-z]+-\d+\.evidence"'
         assert re.fullmatch(name, evidence.headers["Content-Disposition"])
         assert get(address, "evidence?id=1-2-count-3").status == 404
+
+
+def test_a_line_of_domains_is_one_picture_that_leads_to_each(tmp_path):
+    entering = sim.mix(np.random.default_rng(1), 20, 200, paths=4).stream
+    leaving = entering.keep(entering.serial % 50 > 0).shift(5 * sim.MS)
+    streams = [(entering if hop < 4 else leaving).shift(hop * 1000) for hop in range(8)]
+    period = sim.START_NS - 2 * TICK, sim.START_NS + 4 * TICK
+    sources = sim.observe_chain(streams, sim.chain(tick_ns=TICK, sample_rate=0.2), period=period)
+    periods = [(sim.START_NS + n * TICK, sim.START_NS + (n + 1) * TICK) for n in range(3)]
+    with serve(LOOPBACK, Source(fill(tmp_path / "ledger.db", sources, Options(), periods))) as at:
+        page = get(at)
+        drawn = re.search('<figure class="route">.*?</figure>', page.body.decode())[0]
+        assert sorted(re.findall(r"of=(\d)-(\d)", drawn)) == [
+            (f"{n}", f"{n + 1}") for n in range(1, 8)
+        ]
+        assert "X (HOP 4 to 5) lost 80 of 4,000 packets (2%)" in get(at, "traffic?of=4-5").words
 
 
 def crawl(address):

@@ -13,7 +13,7 @@ from vpm.services.console.frame import section
 from vpm.services.console.view import View, stamp
 from vpm.services.console.visit import Visit
 from vpm.verify.contracts.calendar import WHOLE
-from vpm.verify.findings import Segment, Total
+from vpm.verify.findings import Segment, Shared, Total
 
 NOW_NS = 300 * 10**9
 # Receipts take a while to be signed, fetched and verified. Past this, something has stopped.
@@ -45,17 +45,26 @@ def _of_terms(view: View, budgets: list[Budget]) -> Iterator[_Point]:
 
 
 def _of_pairs(view: View, reading: Reading, total: Total) -> Iterator[_Point]:
-    lossy = [each for each in reading.parts(total) if each.lost > 0 or each.shared_lost > 0]
-    for pair in [each for each in lossy if _is_usable(reading, each)][:MAX_PAIRS]:
-        yield _Point(Tone.LOSSY, _pair_loss(reading, pair), view.to(pair))
+    def said(subject: Subject, words: str) -> _Point:
+        standing = reading.standing(subject)
+        words += f", {standing}" * (standing not in RELIABLE)
+        return _Point(Tone.LOSSY, f"{words}.", view.to(subject))
+
+    lossy = [each for each in reading.parts(total) if each.lost > 0 and _is_usable(reading, each)]
+    for pair in lossy[:MAX_PAIRS]:
+        yield said(pair, f"{reading.title(pair)}: {_loss(pair)}")
+    for shared in [each for each in total.shared if each.lost > 0][:MAX_PAIRS]:
+        start, end = (
+            text.few([reading.hop_name(hop) or f"HOP {hop}" for hop in hops], " or ")
+            for hops in (shared.from_hops, shared.to_hops)
+        )
+        which = "used several of these" if end else "never came out"
+        yield said(total, f"{start} → {end or '?'}: {_loss(shared)} on paths that {which}")
 
 
-def _pair_loss(reading: Reading, pair: Segment) -> str:
-    own = f"lost {pair.lost:,} of {text.counted(pair.packets, 'packet')} ({text.loss(pair)})"
-    shared = f"shares {pair.shared_lost:,} lost packets with other pairs"
-    words = " and ".join([own] * (pair.lost > 0) + [shared] * (pair.shared_lost > 0))
-    standing = reading.standing(pair)
-    return f"{reading.title(pair)}, {words}{f', {standing}' * (standing not in RELIABLE)}."
+def _loss(figures: Segment | Shared) -> str:
+    packets = text.counted(figures.packets, "packet")
+    return f"lost {figures.lost:,} of {packets} ({text.loss(figures)})"
 
 
 def _is_usable(reading: Reading, subject: Subject) -> bool:

@@ -10,7 +10,7 @@ from vpm.report.series import Span
 from vpm.services.console import frame
 from vpm.services.console.view import stamp
 from vpm.services.console.visit import Visit
-from vpm.verify.findings import Figures
+from vpm.verify.findings import Figures, Segment, Total
 
 _DELAYS = {"0.5": "Median delay", "0.9": "90% within", "0.99": "99% within"}
 
@@ -44,6 +44,14 @@ def tiles(reading: Reading, subject: Subject, figures: Figures | None = None) ->
             else "of the packets seen",
         ),
     ]
+    if isinstance(figures, Segment) and figures.shared_packets:
+        lost, packets = figures.shared_lost, figures.shared_packets
+        shared = (
+            "Loss on shared paths",
+            text.percent(lost / packets),
+            f"{lost:,} of {packets:,}, by any pair",
+        )
+        entries = [entries[0], shared, entries[1]] if every else [shared]
     for share, name in _DELAYS.items():
         estimate = text.delay(figures, share).estimate
         value = text.milliseconds(estimate) + " ms" * (estimate is not None)
@@ -61,10 +69,23 @@ def tiles(reading: Reading, subject: Subject, figures: Figures | None = None) ->
 def history(
     visit: Visit, reading: Reading, subject: Subject, chosen: Span | None = None
 ) -> Element:
-    figures = parts.history(subject, visit.timeline(reading, subject, chosen))
+    """Loss that a pair shares is dated only with its domain's, so that is drawn too."""
+    timeline = visit.timeline(reading, subject, chosen)
+    figures = [parts.loss_history(subject, timeline), parts.delay_history(subject, timeline)]
+    if total := sharer(reading, subject):
+        caption = f"Loss in all of {reading.name(total)}"
+        whole = parts.loss_history(total, visit.timeline(reading, total, chosen), caption)
+        figures = [*figures, whole] if subject.packets else [whole, figures[1]]
     for figure in figures:
         figure.append(tag("output", aria_hidden="true"))
     return tag("div.halves", figures)
+
+
+def sharer(reading: Reading, subject: Subject) -> Total | None:
+    """The total that has the times and the paths of what a pair shares, if that matters."""
+    if not isinstance(subject, Segment) or not subject.shared_packets:
+        return None
+    return reading.total_of(subject) if subject.shared_lost or not subject.packets else None
 
 
 def nothing(visit: Visit, what: str = "nothing") -> Element:

@@ -11,7 +11,7 @@ from vpm.report.reading import is_mesh
 from vpm.report.series import Span
 from vpm.report.sheets import sheet_of
 from vpm.services.console import frame, origins, pieces
-from vpm.services.console.view import stamp
+from vpm.services.console.view import name_of, stamp
 from vpm.services.console.visit import Visit
 from vpm.verify.findings import Path, Segment
 
@@ -89,8 +89,7 @@ def _related(visit: Visit, chosen: Chosen) -> Iterator[Element]:
     if not isinstance(pair, Segment):
         return
     if total := reading.total_of(pair):
-        why = ", where shared loss has its times and paths" * (pair.shared_lost > 0)
-        yield tag("a", f"All of {reading.name(total)}{why}", href=view.to(total))
+        yield tag("a", f"All of {reading.name(total)}", href=view.to(total))
     for other in reading.findings.segments:
         if (other.to_hop, other.from_hop) == (pair.from_hop, pair.to_hop):
             yield tag("a", "The other direction", href=view.to(other))
@@ -121,14 +120,21 @@ def _paths(visit: Visit, chosen: Chosen) -> Element:
         return f"{view.address(src=path.src, dst=path.dst)}#path"
 
     listed = closest.subject.paths
+    total = pieces.sharer(closest.reading, closest.subject)
     if not listed:
-        body = [tag("p.empty", "The ledger keeps no path of this period.")]
+        body = [] if total else [tag("p.empty", "The ledger keeps no path of this period.")]
     elif view.group:
         body = list(
             origins.grouped(visit.origins, visit.source.prefixes, closest, view.group, address)
         )
     else:
         body = list(closest.paths(address))
+    if total:
+        name = closest.reading.name(total)
+        words = f"Paths that used other pairs too are listed with all of {name} →"
+        body.append(
+            tag("p.links", tag("a", words, href=f"{view.address(of=name_of(total))}#paths"))
+        )
     return frame.panel(
         "paths",
         heading,

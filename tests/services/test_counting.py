@@ -4,6 +4,7 @@ import asyncio
 import json
 from contextlib import ExitStack
 from dataclasses import replace
+from types import SimpleNamespace
 
 import msgspec
 import numpy as np
@@ -16,6 +17,7 @@ from vpm.lab.liars import LIARS
 from vpm.lab.sim import MS, SECOND, START_NS
 from vpm.lab.trials import meshes
 from vpm.lab.trials.detection import conduct_for, scene_for
+from vpm.ledger import LedgerReader
 from vpm.services.counting import stores as reading
 from vpm.services.counting.keeper import Keeper
 from vpm.services.counting.orders import Keeping
@@ -210,6 +212,42 @@ def test_a_domain_whose_receipts_break_the_verifier_holds_up_no_other(growing, m
     live.at(200)
     assert figures(counts_of(live)["X"]) == logged(mesh, 2 * START_NS)
     assert (counts_of(live)["N"].packets, live.keeper.failures > 0) == (0, True)
+
+
+def test_the_ledger_goes_on_when_the_hops_get_a_domain_and_another_tick(growing):
+    mesh, sources = network(15, 90, 420, (1,), (5,), loss=0.02, mix={"paths": 20}), []
+    for hop, sibling in (1, 5), (5, 1):
+        named, [middle_ns, _] = mesh.hops()[hop], seconds(40, 40)
+        unnamed = msgspec.structs.replace(named, domain=None, siblings=(sibling,), tick_ns=SECOND)
+        old, new = (mesh.observe(h, restarts=[seconds(23, 64)]).held for h in (unnamed, named))
+        held = [each for each in old if each.header.end_ns < middle_ns]
+        held += [each for each in new if each.header.end_ns > middle_ns]
+        sources.append(SimpleNamespace(held=held))
+    live = growing(sources)
+    live.at(15)
+    live.restart()
+    for second in 70, 87, 97, 300:
+        live.at(second)
+    with LedgerReader(live.keeping.file) as ledger:
+        [old], [new] = (ledger.findings(*seconds(*each)).domains for each in ((0, 20), (70, 100)))
+    # The first runs end in the middle of the traffic, which leaves a few packets in doubt.
+    before, after = mesh.during(seconds(-10, 23)), mesh.during(seconds(70, 100))
+    assert (old.domain, old.packets + old.unverifiable_packets) == ("unnamed", before.sum())
+    assert 0 <= (before & mesh.lost).sum() - old.lost <= old.unverifiable_packets < 20
+    assert (new.domain, new.packets, new.lost) == ("X", after.sum(), (after & mesh.lost).sum())
+
+
+def test_one_bad_tick_breaks_no_links_tolerance(growing):
+    mesh = network(17, 90, 420, (1,), (5,), mix={"paths": 20})
+    far = mesh.losing(chance(mesh, 0.05) & mesh.during(seconds(20, 30)))
+    assert 0 < far.lost.mean() < 0.01
+    live = growing(own(mesh) + observed(far, [15]), link_loss_tolerance=0.01, as_domain="X")
+    for second in 37, 47, 57, 300:
+        counts = live.at(second)
+        assert figures(counts) == logged(mesh, counts.until_ns)
+        assert counts.until_ns >= START_NS + min(second - 28, 90) * SECOND
+    [link] = (each for each in live.keeper.window.segments if each.kind == "link")
+    assert (link.lost, live.keeper.cases(live.stores)) == (far.lost.sum(), [])
 
 
 def test_a_bias_too_small_for_one_tick_is_found_and_its_evidence_kept(growing):

@@ -180,7 +180,7 @@ class Keeper:
             if len(headers) < 2:
                 continue
             try:
-                verified = stores.verify(headers, stores.heard_of(headers, options))
+                verified = stores.verify(headers, options, partly=True)
             except MemoryError:
                 raise
             except Exception as error:

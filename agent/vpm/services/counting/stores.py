@@ -109,24 +109,31 @@ class Stores:
         own = self.own or (names.pop() if len(names) == 1 else None)
         return replace(options, as_domain=options.as_domain or own)
 
-    def heard_of(self, headers: Mapping[Path, Header], options: Options) -> Options:
-        """Without the terms and the trust of domains that have none of these stores."""
-        names = set(self.domains(headers, options))
+    def _heard_of(self, sources: Mapping[Path, SignedSource], options: Options) -> Options:
+        """Without the terms and the trust of domains that these receipts are not of. The store's
+        newest batch would not tell, since a HOP may have been given its domain's name since."""
+        last = {store: header for store, each in sources.items() for header in each.headers()}
+        names = set(self.domains(last, options))
         return replace(
             options,
             sla=tuple(term for term in options.sla if term.domain in names),
             as_domain=options.as_domain if options.as_domain in names else None,
         )
 
-    def verify(self, headers: Mapping[Path, Header], options: Options) -> Verified | None:
-        """Verifies the stores whose `newest` these are. None unless two of them can be used."""
+    def verify(
+        self, headers: Mapping[Path, Header], options: Options, *, partly: bool = False
+    ) -> Verified | None:
+        """Verifies the stores whose `newest` these are. None unless two of them can be used.
+        With `partly`, the options may name domains that are not among them."""
         ticked = all(header.hop.tick_ns for header in headers.values())
         tick_ns = common_tick_ns(headers.values()) if ticked else 0
         sources = {each: self.source(each, options, tick_ns) for each in headers}
         while len(sources) >= 2:
             heard = {headers[each].hop.hop_id: each for each in sources}
             try:
-                fitted = self._fitted(heard, options)
+                fitted = self._fitted(
+                    heard, self._heard_of(sources, options) if partly else options
+                )
                 verification = Verification(list(sources.values()), fitted, run_here)
             except InputError as error:
                 # One HOP's unusable receipts must not hide the other segments.

@@ -1,11 +1,13 @@
 """Verifies with a progress bar for each of the verifier's stages."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
 from vpm.cli.common import progress
 from vpm.protocol.batch import Batch, Header, Problem, Source
+from vpm.store.checked import Checked
+from vpm.store.source import SignedSource
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options
 from vpm.verify.verifier import Verification
@@ -48,6 +50,10 @@ class _Watched:
     def name(self) -> str:
         return self.source.name
 
+    @property
+    def owners(self) -> Mapping[int, str]:
+        return getattr(self.source, "owners", {})
+
     def headers(self) -> Iterator[Header]:
         for header in self.source.headers():
             self.meter.headers += 1
@@ -62,6 +68,10 @@ class _Watched:
         return self.source.problems()
 
 
-def verify_with_progress(sources: Sequence[Source], options: Options) -> Findings:
+def verify_with_progress(sources: Sequence[SignedSource], options: Options) -> Findings:
+    if len(sources) > 2:
+        # A HOP may then be read for its link, for its domain and for its neighbour.
+        checked = Checked()
+        sources = [source.using(checked) for source in sources]
     meter = _Meter(len(sources))
     return Verification([_Watched(each, meter) for each in sources], options, meter).findings()

@@ -81,8 +81,10 @@ def disclose(
     return msgspec.msgpack.encode(Part(*proof, shown, encoded, signer.public, signature))
 
 
-def open_content(envelope: Envelope, raw: bytes) -> Whole | Part:
+def open_content(envelope: Envelope, raw: bytes, *, already_checked: bool = False) -> Whole | Part:
     content = decode(_CONTENT, raw)
+    if already_checked:
+        return content
     if isinstance(content, Whole):
         if content.seed and not content.leaves:
             raise InvalidError("it has a seed but no leaves")

@@ -13,6 +13,7 @@ from typing import BinaryIO, Self
 from vpm.protocol.batch import Batch, Header, Problem
 from vpm.protocol.errors import InputError
 from vpm.store.cards import Keyring
+from vpm.store.checked import Checked
 from vpm.store.database import DATABASE_FILE, StoreReader
 from vpm.store.envelope import MAX_SEQUENCE, Envelope, contradict, describe_fork, open_envelope
 from vpm.store.errors import InvalidError
@@ -21,7 +22,8 @@ from vpm.store.record import Part, Record, open_content, to_batch
 from vpm.store.stream import check_stream, decode_stream
 
 MAX_PROBLEMS = 1000
-_MAX_REMEMBERED = 1 << 17
+# They keep the marks of envelopes apart from those of contents.
+_ENVELOPE_LABEL, _CONTENT_LABEL = b"e", b"c"
 
 # The sequence number that a record is filed under, if any, and the record or why it is unreadable.
 _Row = tuple[int | None, Record | InvalidError]
@@ -30,19 +32,23 @@ _Row = tuple[int | None, Record | InvalidError]
 class SignedSource(ABC):
     """A `vpm.protocol.batch.Source`. It holds no open file between passes."""
 
-    def __init__(self, name: str, keyring: Keyring | None) -> None:
+    def __init__(self, name: str, keyring: Keyring | None, checked: Checked | None) -> None:
         self.name = name
         self._keyring = keyring or Keyring()
         self._problems: dict[Problem, None] = {}
         self._forks: dict[int, tuple[Envelope, Envelope]] = {}
-        # Spares later passes the signatures, which are most of the cost of a small batch.
-        self._checked: set[bytes] = set()
+        self._checked = checked or Checked(0)
         self._range = 0, MAX_SEQUENCE
 
     @property
     def owners(self) -> dict[int, str]:
         """The domain of each HOP that one of the cards lists."""
         return self._keyring.owners()
+
+    @property
+    def last_sequence(self) -> int:
+        """No batch comes after this one."""
+        return self._range[1]
 
     @abstractmethod
     def _rows(self, content: bool) -> Iterator[_Row]: ...
@@ -63,12 +69,29 @@ class SignedSource(ABC):
     def records(self) -> Iterator[tuple[Record, Batch]]:
         for envelope, record in self._chain(content=True):
             try:
-                content = open_content(envelope, record.content)
-                if isinstance(content, Part):
-                    self._keyring.check_scope_key(envelope, content.key)
-                yield record, to_batch(envelope, content)
+                yield record, self._batch(envelope, record.content)
             except InvalidError as error:
                 self._damaged(envelope.sequence, error)
+
+    def _batch(self, envelope: Envelope, raw: bytes) -> Batch:
+        hashing = hashlib.sha256(_CONTENT_LABEL + envelope.hash)
+        hashing.update(raw)
+        mark, checked = hashing.digest(), self._checked
+        if kept := checked.find(self.name, envelope.sequence, mark):
+            if kept.scope_key is not None:
+                self._keyring.check_scope_key(envelope, kept.scope_key)
+            return kept.batch
+        content = open_content(envelope, raw, already_checked=mark in checked)
+        checked.add(mark)
+        if (key := content.key if isinstance(content, Part) else None) is not None:
+            self._keyring.check_scope_key(envelope, key)
+        return checked.keep(self.name, mark, to_batch(envelope, content), key)
+
+    def using(self, checked: Checked) -> Self:
+        """The same source, with the same problems, but with another memory of what was checked."""
+        twin = copy.copy(self)
+        twin._checked = checked
+        return twin
 
     def between(self, first: int, last: int) -> Self:
         """The batches with these sequence numbers, and only their problems."""
@@ -93,10 +116,9 @@ class SignedSource(ABC):
             )
 
     def _open(self, raw: bytes) -> Envelope:
-        mark = hashlib.sha256(raw).digest()
+        mark = hashlib.sha256(_ENVELOPE_LABEL + raw).digest()
         envelope = open_envelope(raw, already_checked=mark in self._checked)
-        if len(self._checked) < _MAX_REMEMBERED:
-            self._checked.add(mark)
+        self._checked.add(mark)
         return envelope
 
     def _admit(self, envelope: Envelope) -> bool:
@@ -177,8 +199,11 @@ class StoreSource(SignedSource):
         keyring: Keyring | None = None,
         first: int = 0,
         last: int = MAX_SEQUENCE,
+        checked: Checked | None = None,
     ) -> None:
-        super().__init__(str(directory), keyring)
+        """A reader of successive periods gives each source the same `checked`."""
+        super().__init__(str(directory), keyring, checked)
+        self._checked.forget_before(self.name, first)
         self._directory = directory.absolute()
         with StoreReader(directory) as reader:
             newest = reader.last()
@@ -201,7 +226,7 @@ class ExportSource(SignedSource):
     """An export, as a file or in memory. Exports hold no damaged batch, so one refuses it all."""
 
     def __init__(self, name: str, data: Path | bytes, keyring: Keyring | None = None) -> None:
-        super().__init__(name, keyring)
+        super().__init__(name, keyring, None)
         self._data = data
         try:
             with self._file() as file:

@@ -11,6 +11,7 @@ from vpm.protocol.batch import Header
 from vpm.protocol.errors import InputError
 from vpm.protocol.facts import SECOND_NS, TICK_SLOT_NS
 from vpm.store.cards import Keyring
+from vpm.store.checked import Checked
 from vpm.store.database import DATABASE_FILE, StoreReader
 from vpm.store.envelope import MAX_SEQUENCE
 from vpm.store.source import SignedSource, StoreSource
@@ -71,6 +72,8 @@ class Stores:
     # The domain that runs this, if its key says so.
     own: str | None = None
     _unreadable: set[Path] = field(default_factory=set, init=False, compare=False)
+    # Successive periods read mostly the same batches.
+    checked: Checked = field(default_factory=Checked, compare=False)
 
     def newest(self) -> dict[Path, Header]:
         """For each store that has any batch."""
@@ -175,7 +178,7 @@ class Stores:
             if options.end_ns is not None:
                 last = max(first, reader.sequence_at(options.end_ns + least_ns))
                 last = max(last, next((number for number, _ in reader.rows(content=False)), 0))
-        return StoreSource(directory, self.keyring, first, last)
+        return StoreSource(directory, self.keyring, first, last, self.checked)
 
 
 def held_from_ns(directories: Iterable[Path], lead_ns: int = 0) -> int:

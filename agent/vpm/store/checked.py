@@ -1,0 +1,87 @@
+"""What readers of stores have already checked, so that no pass and no period pays for it again.
+
+Everything goes by the hash of the bytes that were read, so a store that changes is checked anew.
+"""
+
+from dataclasses import dataclass, replace
+
+from vpm.protocol.batch import Batch, KeptBatch
+
+DEFAULT_KEPT_BYTES = 128 << 20
+# A week of one HOP's envelopes, and as many contents.
+_MAX_MARKS = 1 << 18
+# About what a batch takes once it is decoded: in all, for each leaf, and for each of their bytes.
+_BATCH_BYTES, _LEAF_BYTES, _EXPANSION = 4096, 130, 5
+
+
+@dataclass(frozen=True)
+class Kept:
+    mark: bytes
+    batch: KeptBatch
+    # The key that signed its scope, if it is a partial disclosure.
+    scope_key: bytes | None
+    size: int
+
+
+class Checked:
+    """Sources may share one, on one thread. Once it holds about `max_bytes` of batches it takes no
+    more, so a period that does not fit still finds its first batches here."""
+
+    def __init__(self, max_bytes: int = DEFAULT_KEPT_BYTES) -> None:
+        self._marks: set[bytes] = set()
+        self._room = max_bytes
+        # By the name of a source, then by sequence number.
+        self._kept: dict[str, dict[int, Kept]] = {}
+
+    def __contains__(self, mark: bytes) -> bool:
+        return mark in self._marks
+
+    def add(self, mark: bytes) -> None:
+        if len(self._marks) >= _MAX_MARKS and mark not in self._marks:
+            self._marks.pop()
+        self._marks.add(mark)
+
+    def find(self, name: str, sequence: int, mark: bytes) -> Kept | None:
+        kept = self._kept.get(name, {}).get(sequence)
+        return kept if kept and kept.mark == mark else None
+
+    def keep(self, name: str, mark: bytes, batch: Batch, scope_key: bytes | None) -> Batch:
+        """The same batch, as a KeptBatch if there is room."""
+        size = _BATCH_BYTES + _LEAF_BYTES * (len(batch.leaves) + len(batch.scope or ()))
+        if (
+            size > self._room
+            or (size := size + _EXPANSION * sum(map(len, batch.leaves))) > self._room
+        ):
+            return batch
+        batch = KeptBatch(batch.header, batch.leaves, batch.sequence, batch.scope)
+        self._hold(name, Kept(mark, batch, scope_key, size))
+        return batch
+
+    def _hold(self, name: str, kept: Kept) -> None:
+        own = self._kept.setdefault(name, {})
+        if old := own.get(kept.batch.sequence):
+            self._room += old.size
+        own[kept.batch.sequence] = kept
+        self._room -= kept.size
+
+    def forget_before(self, name: str, first: int) -> None:
+        own = self._kept.get(name, {})
+        for sequence in [each for each in own if each < first]:
+            self._room += own.pop(sequence).size
+
+    def drop_leaves(self) -> None:
+        """Keeps only what was made of each batch, for a reader that needs nothing else."""
+        for own in self._kept.values():
+            for sequence, kept in list(own.items()):
+                own[sequence] = replace(kept, batch=replace(kept.batch, leaves=()))
+                own[sequence].batch.made.extend(kept.batch.made)
+                if not kept.batch.made:
+                    self._room += own.pop(sequence).size
+
+    def absorb(self, other: "Checked") -> None:
+        """Takes all that another has checked, however large."""
+        for mark in other._marks:
+            self.add(mark)
+        for name, own in other._kept.items():
+            for kept in own.values():
+                self._hold(name, kept)

@@ -12,7 +12,17 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
-from vpm.lab.bench import floods, kernel, live, one_router, replay, running, userspace, verifying
+from vpm.lab.bench import (
+    cluster,
+    floods,
+    kernel,
+    live,
+    one_router,
+    replay,
+    running,
+    userspace,
+    verifying,
+)
 from vpm.lab.bench.bench import Bench
 from vpm.lab.bench.results import Results, Section
 from vpm.protocol.errors import InputError
@@ -38,6 +48,7 @@ BENCHMARKS = {
     "wire": Benchmark(userspace.wire, "the size of signed receipts"),
     "memory": Benchmark(running.memory, "the live agent's memory", True),
     "verify": Benchmark(verifying.run, "the verifier's speed and memory"),
+    "cluster": Benchmark(cluster.run, "the verifier on one Dask worker, and on two"),
     "scaling": Benchmark(userspace.scaling, "the agent with ten times the packets, paths or time"),
     "hops": Benchmark(one_router.hops, "the one-router command with ten times the HOPs", True),
     "overload": Benchmark(running.overload, "the live agent stopped, and above its capacity", True),

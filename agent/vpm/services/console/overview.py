@@ -9,7 +9,7 @@ from vpm.report import answer, parts
 from vpm.report.border import border_diagram
 from vpm.report.diagram import route_diagram
 from vpm.report.markup import tag
-from vpm.report.matrix import ROOMY_HOPS, matrix
+from vpm.report.matrix import matrix
 from vpm.report.reading import Reading, badness
 from vpm.report.sheets import Role, Sheet, sheets
 from vpm.services.console import frame, pieces
@@ -19,6 +19,7 @@ from vpm.services.console.visit import Visit
 from vpm.verify.findings import Kind, Total
 
 MAX_DRAWN, MAX_ROWS, MAX_SHEETS = 6, 12, 40
+SIDE_BY_SIDE_HOPS = 4
 
 
 def overview(visit: Visit, budgets: list[Budget]) -> tuple[str, list[Element]]:
@@ -36,17 +37,21 @@ def _period(visit: Visit, reading: Reading) -> Iterator[Element]:
         words = answer.headline(reading)[1]
         link = tag("a", "See the evidence →", href=view.on("disputes").address())
         yield frame.section("disputed", tag("p.hint.bad", f"In this period: {words} ", link))
-    for number, sheet in enumerate(
-        [each for each in every if each.route and each.route[1:]][:MAX_DRAWN]
-    ):
-        assert sheet.route
-        drawn = tag("figure.route", route_diagram(reading, sheet.route, view.to))
-        yield frame.panel(f"route-{number}", sheet.title, drawn)
+    # A lone link or pair is in its domain's picture, where there is one.
+    routes = [
+        each
+        for each in reading.routes()
+        if each[1:] or each[0].kind == Kind.SPAN or not reading.totals
+    ][:MAX_DRAWN]
+    for number, route in enumerate(routes):
+        drawn = tag("figure.route", route_diagram(reading, route, view.to))
+        yield frame.panel(f"route-{number}", reading.route_name(route), drawn)
+    routed = {id(reading.total_of(each)) for route in routes for each in route}
     totals = sorted(
         reading.totals, key=lambda each: (each.kind == Kind.DOMAIN, badness(each)), reverse=True
     )
     for total in totals[:MAX_DRAWN]:
-        yield _total(visit, reading, total)
+        yield _total(visit, reading, total, id(total) in routed)
     yield frame.panel(
         "figures",
         "The figures",
@@ -55,7 +60,7 @@ def _period(visit: Visit, reading: Reading) -> Iterator[Element]:
     )
 
 
-def _total(visit: Visit, reading: Reading, total: Total) -> Element:
+def _total(visit: Visit, reading: Reading, total: Total, routed: bool) -> Element:
     view = visit.view
     grid = matrix(reading, total, view.to, by_delay=view.cells == "delay")
     options = (
@@ -74,7 +79,11 @@ def _total(visit: Visit, reading: Reading, total: Total) -> Element:
     )
     halves = [pairs] * (grid is not None) + [picture] * (total.kind == Kind.DOMAIN)
     history = pieces.history(visit, reading, total)
-    small = len(total.hops) <= ROOMY_HOPS - 2
+    body = [tag("div.halves", halves), history]
+    if routed:
+        body = [history]
+    elif len(total.hops) > SIDE_BY_SIDE_HOPS:
+        body = [history, tag("div.stacked", halves)]
     return frame.panel(
         name_of(total),
         (
@@ -83,7 +92,7 @@ def _total(visit: Visit, reading: Reading, total: Total) -> Element:
             parts.badge(reading.standing(total)),
         ),
         pieces.tiles(reading, total),
-        (tag("div.halves", halves), history) if small else (history, tag("div.stacked", halves)),
+        body,
     )
 
 

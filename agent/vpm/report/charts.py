@@ -58,6 +58,8 @@ class Timeline:
     chosen: series.Span | None = None
 
 
+# A stretch of a chart, the time that it leads to, its words, and how bad it is.
+_Target = tuple[series.Span, series.Span, str, float]
 _WIDE, _TALL = _Frame(580, 150), _Frame(320, 300)
 
 
@@ -124,10 +126,7 @@ def _backdrop(timeline: Timeline, x: _Scale) -> Iterator[Element]:
         yield tag("path.pointer", d=f"M{x(sum(timeline.chosen) / 2):.1f} {TOP - 2}l-6 -9h12z")
 
 
-def _targets(
-    timeline: Timeline, x: _Scale, stretches: list[tuple[series.Span, series.Span, str, float]]
-) -> Element | None:
-    """A link over each stretch, given with the time that it leads to, its words and its badness."""
+def _targets(timeline: Timeline, x: _Scale, stretches: list[_Target]) -> Element | None:
     if timeline.address is None or not stretches:
         return None
     first = max(stretches, key=lambda each: (each[1] == timeline.chosen, each[3]))
@@ -141,6 +140,14 @@ def _targets(
         for each in stretches
     )
     return tag("g.arrows", links)
+
+
+def _over_time(
+    description: str, timeline: Timeline, x: _Scale, shapes: Child, stretches: list[_Target]
+) -> Element:
+    axis = _time_axis(timeline.start_ns, timeline.end_ns, x)
+    targets = _targets(timeline, x, stretches)
+    return _WIDE.drawn(description, _backdrop(timeline, x), shapes, axis, targets)
 
 
 def _loss_hint(column: series.Column) -> str:
@@ -191,13 +198,7 @@ def loss_chart(columns: list[series.Column], timeline: Timeline, whole: bool) ->
         for each in columns
         if timeline.address and (each.packets or each.unverifiable)
     ]
-    return frame.drawn(
-        description,
-        _backdrop(timeline, x),
-        shapes,
-        _time_axis(start_ns, end_ns, x),
-        _targets(timeline, x, stretches),
-    )
+    return _over_time(description, timeline, x, shapes, stretches)
 
 
 def _delay_hint(interval: IntervalFigures) -> str:
@@ -246,13 +247,7 @@ def delay_history(intervals: list[IntervalFigures], timeline: Timeline) -> Eleme
         for each in timed
         if timeline.address and (span := (each.start_ns, each.end_ns))
     ]
-    return frame.drawn(
-        description,
-        _backdrop(timeline, x),
-        shapes,
-        _time_axis(start_ns, end_ns, x),
-        _targets(timeline, x, stretches),
-    )
+    return _over_time(description, timeline, x, shapes, stretches)
 
 
 def delay_chart(distribution: list[tuple[float, Quantile]]) -> Element | None:

@@ -6,12 +6,14 @@ Each test leaves screenshots in its temporary folder. The README's picture is ma
     cp build/shots/test_the_picture0/console.png docs/guide/
 """
 
+import io
 import re
 import shutil
 from ipaddress import IPv4Address
 
 import numpy as np
 import pytest
+from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 from support import consoles
 from support.consoles import HOSTILE, UP_B
@@ -199,9 +201,10 @@ def test_a_period_can_be_typed_and_a_bad_one_mended(page, console, tmp_path):
 def test_the_picture(page, tmp_path):
     spike = 0.002, 0.01, 0.03, 0.05, 0.04, 0.015, 0.004
     site = consoles.router(tmp_path, ticks=30, spike=spike, at=19, missing=())
-    page.set_viewport_size({"width": 1180, "height": 900})
     with serve(LOOPBACK, Source(site.source.ledger)) as address:
         page.goto(address)
-        for part in ".verdict", ".matrix", ".border", ".loss svg", ".delay svg":
-            expect(page.locator(part)).to_be_in_viewport(ratio=1)
-        page.screenshot(path=tmp_path / "console.png")
+        expect(page.locator(".verdict")).to_contain_text(f"lost {site.mesh.lost.sum():,} of")
+        panel = page.locator("#domain-1").bounding_box()
+        top = {"x": 0, "y": 0, "width": 1280, "height": panel["y"] + panel["height"] + 10}
+        picture = Image.open(io.BytesIO(page.screenshot(clip=top, full_page=True)))
+    picture.convert("RGB").quantize(dither=Image.Dither.NONE).save(tmp_path / "console.png")

@@ -2,8 +2,8 @@
 
 Each test leaves screenshots in its temporary folder. The README's picture is made with:
 
-    ./dev test tests/services/console/test_browser.py -k picture --basetemp build/shots
-    cp build/shots/test_the_picture0/console.png docs/guide/
+    ./dev test tests/services/console/test_browser.py -k picture --basetemp /tmp/shots
+    cp /tmp/shots/test_the_picture0/console.png docs/guide/
 """
 
 import io

@@ -1,4 +1,4 @@
-/* A peer's leaves, read twice as vpm/protocol/columns.py does. The input is the format less one, the
+/* A peer's leaves, counted and then read into exact room. The input is the format less one, the
  * batch's start in nanoseconds, and then each leaf after two bytes of its size. */
 #include "engine/leaf_read.c"
 #include "fuzz.h"
@@ -6,49 +6,53 @@
 #define MAX_LEAVES 16
 /* What a header lets through. */
 #define MAX_START_NS (1LL << 62)
-
-enum { AGGREGATES, SAMPLES, SPANS, IDS, LISTED, DOUBTS, KINDS };
+/* The most bytes of columns that a byte of leaves gives. */
+#define MAX_EXPANSION 14
 
 /* Python takes each place and size for granted. */
-static void check_ids(const i64 totals[KINDS], u64 start, u64 size)
+static void check_ids(const struct columns *all, u64 start, u64 size)
 {
-    assert(start + size <= (u64)totals[IDS]);
+    assert(start + size <= (u64)all->ids.size);
 }
 
-static void decode(const u8 *data, const i64 *sizes, i64 count, i64 base_us, i64 format)
+#define EACH_COLUMN(apply) \
+    apply(aggregates) apply(samples) apply(spans) apply(ids) apply(listed) apply(doubts)
+#define MAKE_ROOM(name) \
+    all.name.at = malloc((all.name.room = counted.name.size) * sizeof *all.name.at); \
+    expanded += all.name.room * sizeof *all.name.at;
+#define CHECK_AND_FREE(name) \
+    assert(all.name.size == all.name.room); \
+    free(all.name.at);
+#define EACH_ROW(each, name) \
+    for (typeof(all.name.at) each = all.name.at; each < all.name.at + all.name.size; each++)
+
+static void decode(const u8 *data, i64 size, const i64 *sizes, i64 count, i64 base_us, i64 format)
 {
-    i64 totals[KINDS], again[KINDS];
+    struct leaf leaves[MAX_LEAVES];
+    struct columns counted = {0}, all = {0};
+    i64 expanded = 0;
 
-    if (leaves_decode(data, sizes, count, base_us, format, totals, 0, 0, 0, 0, 0, 0, 0))
+    if (leaves_decode(data, size, sizes, count, base_us, format, leaves, &counted))
         return;
-    struct leaf *leaves = malloc(count * sizeof *leaves);
-    struct aggregate *aggregates = malloc(totals[AGGREGATES] * sizeof *aggregates);
-    struct sample *samples = malloc(totals[SAMPLES] * sizeof *samples);
-    struct span *spans = malloc(totals[SPANS] * sizeof *spans);
-    u32 *ids = malloc(totals[IDS] * sizeof *ids);
-    struct listed *listed = malloc(totals[LISTED] * sizeof *listed);
-    struct doubt *doubts = malloc(totals[DOUBTS] * sizeof *doubts);
-
-    assert(!leaves_decode(data, sizes, count, base_us, format, again, leaves, aggregates, samples,
-                          spans, ids, listed, doubts));
-    assert(!memcmp(totals, again, sizeof totals));
-    assert(format == 2 || totals[LISTED] + totals[DOUBTS] == 0);
+    EACH_COLUMN(MAKE_ROOM)
+    assert(expanded <= MAX_EXPANSION * size);
+    assert(!leaves_decode(data, size, sizes, count, base_us, format, leaves, &all));
+    assert(format == 2 || all.listed.size + all.doubts.size == 0);
     for (struct leaf *leaf = leaves; leaf < leaves + count; leaf++) {
         assert(leaf->key_size <= sizes[leaf - leaves]);
-        check_ids(totals, leaf->head.start, 2ULL * leaf->head.size);
-        check_ids(totals, leaf->tail.start, 2ULL * leaf->tail.size);
+        check_ids(&all, leaf->head.start, 2ULL * leaf->head.size);
+        check_ids(&all, leaf->tail.start, 2ULL * leaf->tail.size);
     }
-    for (struct aggregate *each = aggregates; each < aggregates + totals[AGGREGATES]; each++) {
+    EACH_ROW(each, aggregates) {
         assert(each->owner < count && each->first_time <= each->last_time);
         if ((each->flags & END_MASK) == END_CUT)
-            check_ids(totals, each->window, 1ULL + each->before + each->after);
+            check_ids(&all, each->window, 1ULL + each->before + each->after);
     }
-    for (struct listed *each = listed; each < listed + totals[LISTED]; each++)
-        check_ids(totals, each->start, each->size);
-
-    void *buffers[] = {leaves, aggregates, samples, spans, ids, listed, doubts};
-    for (size_t i = 0; i < sizeof buffers / sizeof *buffers; i++)
-        free(buffers[i]);
+    EACH_ROW(each, samples)
+        assert(each == all.samples.at || each[-1].owner < each->owner || each[-1].time <= each->time);
+    EACH_ROW(each, listed)
+        check_ids(&all, each->start, each->size);
+    EACH_COLUMN(CHECK_AND_FREE)
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
@@ -69,7 +73,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     }
     u8 *leaves = exact_copy(joined, total);
 
-    decode(leaves, sizes, count, start_ns / 1000, format);
+    decode(leaves, total, sizes, count, start_ns / 1000, format);
     free(leaves);
     free(joined);
     return 0;

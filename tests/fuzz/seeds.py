@@ -4,6 +4,7 @@ import random
 import struct
 
 import numpy as np
+import zstandard
 from support import packets, twins, vantages
 from support.capture_files import START, Pcapng, pcap
 from vpm.lab import sim
@@ -11,7 +12,7 @@ from vpm.protocol.batch import Hop
 from vpm.protocol.causes import Cause
 from vpm.protocol.facts import SECOND_NS
 from vpm.protocol.records import DOUBTED, Apart, ApartKind, Direction, Doubts, Packets
-from vpm.store import merkle
+from vpm.store import merkle, packing
 
 
 def proofs():
@@ -19,7 +20,7 @@ def proofs():
     for count in (1, 2, 3, 8, 21, 100, 255):
         for share in (0, 0.1, 0.5, 1):
             chosen = [chance.random() < share for _ in range(count)]
-            proof = merkle.prove(bytes(merkle.SALT_BYTES), [b"leaf"] * count, chosen)
+            proof, _ = merkle.prove(bytes(merkle.SALT_BYTES), [b"leaf"] * count, chosen)
             yield bytes([sum(chosen), len(proof.hashes) // merkle.HASH_BYTES]) + proof.steps
     # As deep as a proof may be.
     yield bytes([32, 0] + [0] * 32 + [2] * 31)
@@ -50,6 +51,14 @@ def leaves():
             sized = [struct.pack("<H", len(leaf)) + leaf for leaf in batch.leaves]
             yield from (head + leaf for leaf in sized)
             yield head + b"".join(sized)
+
+
+def packed():
+    stream = sim.mix(np.random.default_rng(1), 6, 300, paths=30, ipv6=0.3).stream
+    for batch in sim.observe(stream, Hop(hop_id=1, tick_ns=SECOND_NS, sample_rate=0.2)).held:
+        if columns := packing.pack(batch.leaves[:12]):
+            plain = [*map(zstandard.decompress, columns[:6]), *columns[6:]]
+            yield struct.pack("<B2H", *map(len, plain[4:7])) + b"".join(plain)
 
 
 _WRAPPERS = (None, "erspan", "tzsp", "gre", "vxlan", "geneve")

@@ -26,6 +26,7 @@ class Target(NamedTuple):
 TARGETS = {
     "merkle": Target(seeds.proofs, 1024),
     "leaves": Target(seeds.leaves, 4096),
+    "packing": Target(seeds.packed, 2048),
     "captures": Target(seeds.captures, 4096, "reader/*.c", ("-Wl,--wrap=add_frame",)),
 }
 

@@ -6,11 +6,12 @@ import shutil
 import pytest
 from fuzz.targets import NATIVE, TARGETS, build, fuzz
 
-RUNS = {"merkle": 15_000, "leaves": 100_000, "captures": 15_000}
+RUNS = {"merkle": 15_000, "leaves": 100_000, "packing": 15_000, "captures": 15_000}
 # A check to take out: its file, its text, and what replaces it.
 FAULTS = {
     "merkle": ("merkle/merkle.c", " && depth < MAX_STACK", ""),
-    "leaves": ("engine/leaf_read.c", "if (r->end - r->at < size)", "if (0)"),
+    "leaves": ("engine/bits.h", "byte + 8 <= b->size", "byte < b->size"),
+    "packing": ("packing/packing.c", " || size > MAX_HEAD", ""),
     "captures": ("reader/links.c", "offset + 2 <= frame->captured", "1"),
 }
 

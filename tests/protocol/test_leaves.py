@@ -1,5 +1,6 @@
 """The leaf format, and its reader against anything at all."""
 
+from collections import defaultdict
 from contextlib import suppress
 from functools import cache
 
@@ -21,18 +22,22 @@ from vpm.protocol.receipts import (
     Sample,
     decode,
     leaf_key,
+    prefix_text,
 )
-from vpm.protocol.records import Direction
+from vpm.protocol.records import Direction, FixedLengths
 
 HEADER = Header(
     hop=Hop(hop_id=1), table_id="", run_ns=0, part=0, start_ns=10**9, end_ns=0, settled_ns=0
 )
+TICKS = 0, 2 * 10**9
 
 
 @cache
-def real_leaves():
+def real_leaves(tick_ns):
     stream = sim.generate(np.random.default_rng(1), 8, rate_pps=600, paths=3, duplicates=0.1)
-    hop = Hop(hop_id=1, aggregate_size=20, sample_rate=0.1, reorder_window_ns=10**8)
+    hop = Hop(
+        hop_id=1, aggregate_size=20, sample_rate=0.1, reorder_window_ns=10**8, tick_ns=tick_ns
+    )
     period = int(stream.time_ns[0]), int(stream.time_ns[-1]) + 1
     source = sim.observe(
         stream, hop, period=period, unrecorded=[(period[0] + 4 * 10**9, period[0] + 41 * 10**8)]
@@ -71,13 +76,39 @@ def test_the_example_in_the_docs():
     assert encode(expected, HEADER) == leaf
 
 
-def test_what_the_agent_writes_survives_the_plain_writer():
-    for leaf, header in real_leaves():
+@pytest.mark.parametrize("tick_ns", TICKS)
+def test_what_the_agent_writes_survives_the_plain_writer(tick_ns):
+    leaves = real_leaves(tick_ns)
+    for leaf, header in leaves:
         receipts = decode(leaf, header)
         assert decode(encode(receipts, header), header) == receipts
-    found = [decode(*each) for each in real_leaves()]
+    found = [decode(*each) for each in leaves]
     assert all(any(getattr(each, part) for each in found) for part in ("head", "tail", "thinned"))
-    assert sum(len(encode(decode(*each), each[1])) - len(each[0]) for each in real_leaves()) > 0
+    assert sum(len(encode(decode(*each), each[1])) - len(each[0]) for each in leaves) > 0
+
+
+def test_format_2_holds_the_packets_of_a_mix_in_the_bits_of_the_plain_writer():
+    stream = sim.mix(np.random.default_rng(1), 12, 4000, paths=900, ipv6=0.3, copies=0.01).stream
+    source = sim.observe(stream, Hop(hop_id=1, tick_ns=2 * 10**9))
+    by_path, counted = defaultdict(list), 0
+    for digest, time_ns, src, dst in stream.records.tolist():
+        by_path[src, dst].append((time_ns // 1000 * 1000, digest >> 16))
+    codes = np.array(list(by_path), "u8").ravel()
+    names = map(prefix_text, FixedLengths().describe(codes))
+    truth = {(next(names), next(names)): packets for packets in by_path.values()}
+    for batch in source.held:
+        for leaf in batch.leaves:
+            receipts = decode(leaf, batch.header)
+            assert encode(receipts, batch.header) == leaf
+            packets = truth[receipts.path[:2]]
+            assert {(each.time_ns, each.id) for each in receipts.samples} <= set(packets)
+            for each in receipts.aggregates:
+                ids = [q % 2**32 for t, q in packets if each.first_ns <= t <= each.last_ns]
+                sketch = np.bincount(np.array(ids) >> 6 & 15, minlength=16).tolist()
+                assert (each.packets, each.first, each.last) == (len(ids), ids[0], ids[-1])
+                assert (each.id_sum, list(each.sketch)) == (sum(ids) % 2**32, sketch)
+                counted += each.packets
+    assert counted == len(stream)
 
 
 @pytest.mark.parametrize(
@@ -90,8 +121,9 @@ def test_any_prefix_can_name_a_path(path):
     assert decode(leaf, HEADER).path == path
 
 
-def test_no_part_of_a_leaf_is_a_leaf():
-    leaf, header = real_leaves()[0]
+@pytest.mark.parametrize("tick_ns", TICKS)
+def test_no_part_of_a_leaf_is_a_leaf(tick_ns):
+    leaf, header = real_leaves(tick_ns)[0]
     for broken in [*(leaf[:size] for size in range(0, len(leaf), 7)), leaf + b"\0"]:
         with pytest.raises(MalformedLeaf):
             decode(broken, header)
@@ -99,10 +131,12 @@ def test_no_part_of_a_leaf_is_a_leaf():
 
 @settings(max_examples=400)
 @given(
-    st.integers(0, 100), st.lists(st.tuples(st.integers(0, 300), st.binary(max_size=9)), max_size=4)
+    st.sampled_from(TICKS),
+    st.integers(0, 100),
+    st.lists(st.tuples(st.integers(0, 300), st.binary(max_size=9)), max_size=4),
 )
-def test_a_changed_leaf_is_refused_or_means_something(index, changes):
-    leaf, header = real_leaves()[index % len(real_leaves())]
+def test_a_changed_leaf_is_refused_or_means_something(tick_ns, index, changes):
+    leaf, header = real_leaves(tick_ns)[index % len(real_leaves(tick_ns))]
     changed = bytearray(leaf)
     for at, new in changes:
         changed[at : at + len(new)] = new

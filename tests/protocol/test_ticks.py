@@ -22,6 +22,7 @@ from vpm.protocol.records import (
     Counts,
     Direction,
     Doubts,
+    Gap,
     Packets,
 )
 
@@ -115,3 +116,10 @@ def test_a_doubt_is_on_its_path_in_format_2_and_a_gap_in_format_1():
     leaf = next(leaf for batch in batches for leaf in batch.leaves)
     with pytest.raises(MalformedLeaf):
         decode(leaf, old[0].header)
+
+
+def test_a_gap_of_the_link_alone_is_a_whole_gap_in_format_1():
+    gap = START_US * 1000, START_US * 1000 + 5, "a filter"
+    [new], [old] = (twins.run(hop, [Gap(*gap, link_only=True)]) for hop in (HOP, Hop(hop_id=1)))
+    assert (new.header.gaps, new.header.link_gaps) == ((), (gap,))
+    assert (old.header.gaps, old.header.link_gaps) == ((gap,), ())

@@ -26,13 +26,20 @@ def tree_hash(entries):
     return sha256(b"\1" + tree_hash(entries[:left]) + tree_hash(entries[left:]))
 
 
-def plain_root(seed, leaves):
-    return tree_hash([sha256(seed + i.to_bytes(4))[:16] + leaf for i, leaf in enumerate(leaves)])
+def plain_root(seed, leaves, shuffled=False):
+    entries = []
+    for i, leaf in enumerate(leaves):
+        drawn = sha256(seed + i.to_bytes(4))
+        entries.append(drawn[:16] + leaf)
+        place = int.from_bytes(drawn[16:20]) % (i + 1) if shuffled else i
+        entries[i], entries[place] = entries[place], entries[i]
+    return tree_hash(entries)
 
 
 @given(st.binary(min_size=16, max_size=16), st.lists(st.binary(max_size=200), max_size=70))
 def test_root_equals_the_plain_twin(seed, leaves):
-    assert merkle.root(seed, leaves) == plain_root(seed, leaves)
+    for shuffled in False, True:
+        assert merkle.root(seed, leaves, shuffled) == plain_root(seed, leaves, shuffled)
 
 
 def test_every_leaf_length_hashes_right():
@@ -49,11 +56,12 @@ def test_the_portable_hash_agrees():
     subprocess.run([sys.executable, "-c", script, str(Path(__file__))], check=True)
 
 
-@given(marked_leaves)
-def test_a_proof_leads_to_the_root_and_holds_no_other_salt(marked):
+@given(marked_leaves, st.booleans())
+def test_a_proof_leads_to_the_root_and_holds_no_other_salt(marked, shuffled):
     leaves, chosen = zip(*marked, strict=True)
-    proof = merkle.prove(SEED, leaves, chosen)
-    assert merkle.proven_root(proof, list(compress(leaves, chosen))) == plain_root(SEED, leaves)
+    proof, given = merkle.prove(SEED, leaves, chosen, shuffled)
+    assert sorted(given) == sorted(compress(leaves, chosen))
+    assert merkle.proven_root(proof, given) == plain_root(SEED, leaves, shuffled)
     for index, shown in enumerate(chosen):
         assert (sha256(SEED + index.to_bytes(4))[:16] in b"".join(proof)) == shown
 

@@ -100,7 +100,7 @@ def headers(store):
 
 
 def gaps(store):
-    return [gap for header in headers(store) for gap in header.gaps]
+    return [gap for header in headers(store) for gap in header.gaps + header.link_gaps]
 
 
 def wait_for_metric(service, name, at_least=1, **labels):

@@ -31,7 +31,8 @@ void engine_free(struct engine *e) {
                      e->edges.at, e->ids.at, e->reporting.at, e->view_ids.at, e->rest.at,
                      e->filter.at, e->view_times.at, e->choices.at, e->tall.at, e->tall_by_lane.at,
                      e->tallies.at, e->merging.at, e->output.at, e->shortlist_ids.at,
-                     e->shortlist_times.at, e->keys.at, e->listed.at, e->doubts.at, e->of_path.at, e};
+                     e->shortlist_times.at, e->keys.at, e->listed.at, e->doubts.at, e->of_path.at,
+                     e->held.at, e->sorting.at, e};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
         free(owned[i]);
 }
@@ -147,8 +148,8 @@ void engine_step(struct engine *e, int closing) {
             will_report(e, slot);
         end_waiting(e, &v);
     }
-    e->totals.pending_bytes = 8 * e->samples.size + 4 * e->ids.size + 60 * e->aggregates.size +
-                              8 * e->doubts.size;
+    e->totals.pending_bytes = 8 * e->samples.size + 4 * e->ids.size + 8 * e->doubts.size +
+                              60 * (e->aggregates.size - e->held.size);
 }
 
 void engine_close_all(struct engine *e, int end) {
@@ -158,9 +159,11 @@ void engine_close_all(struct engine *e, int end) {
     }
 }
 
-// The time of the first packet that is in an open aggregate, or NEVER.
+// The time of the first packet that is in an aggregate that is open or held back, or NEVER.
 i64 engine_oldest_open(const struct engine *e) {
     i64 oldest = NEVER;
+    for (size_t i = 0; i < e->held.size; i++)
+        oldest = MIN(oldest, e->aggregates.at[i].first_time);
     for (size_t i = 0; i < e->live.size; i++) {
         const struct path *path = &e->paths.at[e->live.at[i]];
         if (path->packets)

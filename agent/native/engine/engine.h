@@ -84,6 +84,8 @@ struct path {
     // Packets that chose a sample and are not listed yet.
     u32 marked;
     bool begun, reported;
+    // When the path last began after a silence that closes an aggregate.
+    i64 awake_since;
     // Until this time, not every packet has a record.
     i64 incomplete_until;
     // The packets that wait for a late marker, and what has passed since any were listed instead.
@@ -147,6 +149,8 @@ struct engine {
     VECTOR(struct listed) listed;
     VECTOR(struct doubt) doubts;
     VECTOR(u32) ids, reporting;
+    // The aggregates that the last batch held back, which are the first of `aggregates`.
+    VECTOR(u32) held;
     size_t cuts, waiting;
 
     // Scratch space.
@@ -154,7 +158,7 @@ struct engine {
     VECTOR(struct highest) rest;
     VECTOR(i32) view_times, shortlist_times;
     VECTOR(struct choice) choices;
-    VECTOR(u32) tall, tall_by_lane;
+    VECTOR(u32) tall, tall_by_lane, sorting;
     VECTOR(struct tally) tallies;
     VECTOR(struct packet) merging;
     VECTOR(struct sample) of_path;
@@ -254,6 +258,9 @@ u32 first_at_least(const u64 *ids, u32 from, u32 to, u64 floor);
 void paths_start(struct engine *e);
 u32 path_add(struct engine *e, u64 src, u64 dst);
 void paths_expire(struct engine *e);
+// sort.c
+void sort_numbers(u32 *numbers, size_t size, u32 *scratch);
+void sort_paths(u32 *slots, size_t size, const struct key *keys);
 // stage.c
 void sort_next_second(struct engine *e, struct block *block);
 // sample.c

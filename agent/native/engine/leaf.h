@@ -46,10 +46,11 @@ struct listed {
     i32 slot;
 };
 
-// A group's first number holds its slot, counted from the lowest, below its size.
-enum { SLOT_BITS = 5 };
-
-static inline int sample_flag_bits(int format) { return format == 1 ? 3 : 5; }
+// About 50 days. With it no sum of times can overflow.
+#define MAX_OFFSET_US (1LL << 42)
+// With it an id in a tick's list takes at least a byte, which limits what a leaf can expand to.
+#define MAX_SLOT_IDS (1 << 24)
+enum { FORMAT_1_FLAG_BITS = 3 };
 
 static inline unsigned address_bytes(unsigned length_code) {
     if (length_code == OVERFLOW_LENGTH)

@@ -2,6 +2,13 @@
 #include "engine.h"
 
 #define SLOW_PATH_CUT_SECONDS 60
+// In format 2 a path that has been awake for less than this has no cuts but --aggregate-size's.
+// Most paths are that brief, and their silences are boundaries enough.
+#define BRIEF_PATH_US (10 * SECOND_US)
+// In format 2, unless it is asked for smaller aggregates than this, a HOP spaces the cuts of a fast
+// path so that their windows list one packet in so many.
+#define USUAL_AGGREGATE 100000
+#define PACKETS_PER_LISTED 100
 #define MAX_WINDOW_SIDE 65536
 // A path that begins or ends this near the edge of a run lists its packets there.
 #define EDGE_ZONE 1200000
@@ -27,6 +34,8 @@ static void open_for(struct engine *e, const struct view *v, u64 id, i64 time) {
     if (p->packets && time - p->last_time > IDLE_US)
         close_aggregate(e, v->slot, END_IDLE);
     if (!p->packets) {
+        if (time - p->last_time > IDLE_US)
+            p->awake_since = time;
         p->first = p->last = id;
         p->first_time = p->last_time = time;
     }
@@ -101,7 +110,14 @@ static bool cut_at(struct engine *e, const struct view *v, u32 index, u32 *liste
 static double cut_share(const struct engine *e, const struct view *v) {
     // A path's first step may hold only an instant of it, so the packets ahead count too.
     double rate = MAX(v->path->recent_packets / v->path->recent_seconds, (v->size - v->from) / 2.2);
-    return MAX(1.0 / e->settings.aggregate_size, 1 / (rate * SLOW_PATH_CUT_SECONDS + 1));
+    double asked = 1.0 / e->settings.aggregate_size, slow = 1 / (rate * SLOW_PATH_CUT_SECONDS + 1);
+    if (!e->settings.tick)
+        return MAX(asked, slow);
+    double window = rate * 2 * e->settings.reorder_window / SECOND_US;
+    if (e->settings.aggregate_size >= USUAL_AGGREGATE)
+        asked = MIN(asked, 1 / (window * PACKETS_PER_LISTED + 1));
+    bool brief = v->origin - v->path->last_time > IDLE_US || v->origin - v->path->awake_since < BRIEF_PATH_US;
+    return brief ? asked : MAX(asked, slow);
 }
 
 static void partition_range(struct engine *e, const struct view *v, u32 from, u32 to) {

@@ -5,6 +5,8 @@
 static void add_group(struct engine *e, const struct view *v, i32 slot, u32 start) {
     if (e->ids.size == start)
         return;
+    RESERVE(e->sorting, e->ids.size - start);
+    sort_numbers(e->ids.at + start, e->ids.size - start, e->sorting.at);
     PUSH(e->listed, (struct listed){v->origin, v->slot, start, e->ids.size - start, slot});
     will_report(e, v->slot);
 }
@@ -16,11 +18,14 @@ static void list_earlier_copies(struct engine *e, const struct view *v, u32 from
     u64 mask = start_tallies(e, to - from);
     for (u32 i = from; i < to; i++)
         want_id(e, v->ids[i], mask);
-    u32 start = e->ids.size;
     for (u32 i = 0; i < from; i++)
         if (maybe_wanted(e, v->ids[i], mask) && tally_of(e, v->ids[i], mask)->id)
             PUSH(e->ids, v->ids[i]);
-    add_group(e, v, SLOT_EARLIER_COPY, start);
+}
+
+static void list_as_incomplete(struct engine *e, const struct view *v) {
+    PUSH(e->ids, 0);
+    add_group(e, v, SLOT_INCOMPLETE, e->ids.size - 1);
 }
 
 void list_tick(struct engine *e, const struct view *v) {
@@ -28,14 +33,17 @@ void list_tick(struct engine *e, const struct view *v) {
     i32 slots = e->settings.tick_window / TICK_SLOT_US + 1;
     u32 from = first_after(v->times, 0, v->size, -TICK_SLOT_US - 1);
     u32 to = first_after(v->times, from, v->size, slots * TICK_SLOT_US - 1);
+    size_t listed = e->ids.size;
     if (p->incomplete_until >= v->origin - SECOND_US ||
         (p->spill_packets && p->spill_from < v->origin + slots * TICK_SLOT_US) ||
-        (from < to && e->ids.size + to > MAX_BATCH_IDS)) {
-        PUSH(e->ids, 0);
-        add_group(e, v, SLOT_INCOMPLETE, e->ids.size - 1);
-        return;
-    }
+        (from < to && listed + (to - from) > MAX_BATCH_IDS))
+        return list_as_incomplete(e, v);
     list_earlier_copies(e, v, from, to);
+    if (from < to && e->ids.size + (to - from) > MAX_BATCH_IDS) {
+        e->ids.size = listed;
+        return list_as_incomplete(e, v);
+    }
+    add_group(e, v, SLOT_EARLIER_COPY, listed);
     while (from < to) {
         i32 slot = floor_div(v->times[from], TICK_SLOT_US);
         u32 start = e->ids.size, end = first_after(v->times, from, to, (slot + 1) * TICK_SLOT_US - 1);

@@ -14,13 +14,20 @@ void merkle_use_portable_hash(void)
     compress = compress_portable;
 }
 
-void merkle_salts(const uint8_t *seed, size_t count, uint8_t *salts)
+/* `order` gets the leaves in the order of the tree: as they are, or shuffled by the seed. */
+void merkle_salts(const uint8_t *seed, size_t count, int shuffled, uint8_t *salts, uint32_t *order)
 {
     for (size_t i = 0; i < count; i++) {
         uint8_t index[4] = {i >> 24, i >> 16, i >> 8, i}, hash[HASH_BYTES];
+        uint32_t draw;
 
         sha256(seed, SALT_BYTES, index, sizeof(index), hash);
         memcpy(salts + i * SALT_BYTES, hash, SALT_BYTES);
+        memcpy(&draw, hash + SALT_BYTES, sizeof(draw));
+        size_t place = shuffled ? __builtin_bswap32(draw) % (uint32_t)(i + 1) : i;
+
+        order[i] = place < i ? order[place] : i;
+        order[place] = i;
     }
 }
 

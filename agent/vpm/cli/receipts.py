@@ -49,7 +49,7 @@ def _objects(batch: Batch) -> Iterator[dict[str, Any]]:
         "sequence": batch.sequence,
         "start_ns": header.start_ns,
         "end_ns": header.end_ns,
-        "gaps": header.gaps,
+        "gaps": header.gaps + header.link_gaps,
     }
     for leaf in batch.leaves:
         receipts = decode(leaf, header)
@@ -97,7 +97,7 @@ def _readable_lines(batch: Batch) -> Iterator[str]:
     owner = f" of {printable(header.hop.domain)}" if header.hop.domain else ""
     when = period(header.start_ns, header.end_ns)
     yield f"batch {batch.sequence}, HOP {header.hop.hop_id}{owner}, {when}"
-    for start_ns, end_ns, reason in header.gaps:
+    for start_ns, end_ns, reason in header.gaps + header.link_gaps:
         yield f"  gap, {period(start_ns, end_ns)}: {printable(reason)}"
     for leaf in batch.leaves:
         receipts = decode(leaf, header)

@@ -16,13 +16,12 @@ MAX_SIBLINGS = 1024
 # Every tick divides the longest, so any HOPs' periods nest in one of at most that length.
 LONGEST_TICK_NS = 300 * SECOND_NS
 DEFAULT_TICK_NS = 10 * SECOND_NS
-# The reason of a gap in which the HOP missed only packets that never entered its domain.
-PREEMPTED = "another XDP program ran before the tap, and may have taken packets; remove it"
 
 HopId = Annotated[int, Meta(ge=0, lt=1 << 32)]
 Time = Annotated[int, Meta(ge=-(1 << 62), le=1 << 62)]
 Duration = Annotated[int, Meta(ge=0, le=3600 * 10**9)]
 Name = Annotated[str, Meta(max_length=128)]
+Gaps = Annotated[tuple[tuple[Time, Time, Name], ...], Meta(max_length=MAX_GAPS)]
 MarkerRule = Literal["window", "threshold"]
 
 
@@ -104,13 +103,15 @@ class Header(msgspec.Struct, frozen=True, kw_only=True):
     replayed: bool = False
     # How far the clock jumped just before this run.
     clock_step_ns: Time = 0
-    gaps: Annotated[tuple[tuple[Time, Time, Name], ...], Meta(max_length=MAX_GAPS)] = ()
+    gaps: Gaps = ()
     # Periods in which some paths found no room and were counted together.
     overflows: Annotated[tuple[tuple[Time, Time], ...], Meta(max_length=MAX_GAPS)] = ()
     # In format 2: packets from this long before the end on may still be waiting for a marker.
     waiting_ns: Annotated[int, Meta(ge=0, le=2 * LATE_MARKER_WAIT_NS)] = 0
     # In format 2.
     clock: ClockState = ClockState()
+    # In format 2: gaps in which the HOP missed only packets that never entered its domain.
+    link_gaps: Gaps = ()
 
 
 # Pairs of source and destination prefixes. A path is inside if one pair contains both of its own.

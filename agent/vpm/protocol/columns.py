@@ -4,6 +4,7 @@ import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from operator import le
 from typing import Literal
 
 import numpy as np
@@ -20,6 +21,7 @@ _EDGE = np.dtype([("time_ns", "i8"), ("start", "u4"), ("size", "u4")])
 LEAF = np.dtype(
     [("key_size", "u2"), ("apart", "u2"), ("direction", "u4"), ("head", _EDGE), ("tail", _EDGE)]
 )
+# In format 2, `first` and `last` are short ids.
 # A cut's window is `before` ids, the cut's own, and `after` ids, from place `window` of `ids`.
 AGGREGATE = np.dtype(
     [
@@ -47,6 +49,7 @@ LISTED = np.dtype(
     [("tick_ns", "i8"), ("leaf", "u4"), ("start", "u4"), ("size", "u4"), ("slot", "i4")]
 )
 DOUBT = np.dtype([("start_ns", "i8"), ("end_ns", "i8"), ("leaf", "u4"), ("cause", "u4")])
+_COLUMNS = AGGREGATE, SAMPLE, SPAN, np.dtype("u4"), LISTED, DOUBT
 
 
 class MalformedLeaf(InputError):
@@ -75,33 +78,34 @@ class Columns:
 def _library() -> ctypes.CDLL:
     library = native.load("engine")
     pointer, number = ctypes.c_void_p, ctypes.c_int64
-    library.leaves_decode.argtypes = (ctypes.c_char_p, pointer, *[number] * 3, *[pointer] * 8)
+    library.leaves_decode.argtypes = (
+        ctypes.c_char_p,
+        number,
+        pointer,
+        *[number] * 3,
+        *[pointer] * 2,
+    )
     return library
 
 
 def decode_columns(leaves: Sequence[bytes], header: Header) -> Columns:
-    data = b"".join(leaves)
-    sizes = np.fromiter(map(len, leaves), "i8", len(leaves))
-    totals = np.zeros(6, "i8")
-    arguments = (
-        data,
-        sizes.ctypes.data,
-        len(leaves),
-        header.start_ns // 1000,
-        header.hop.format,
-        totals.ctypes.data,
-    )
-    if _library().leaves_decode(*arguments, *[None] * 7):
-        raise MalformedLeaf
-    aggregates, samples, spans, ids, listed, doubts = totals.tolist()
-    arrays = (
-        np.zeros(len(leaves), LEAF),
-        np.zeros(aggregates, AGGREGATE),
-        np.empty(samples, SAMPLE),
-        np.empty(spans, SPAN),
-        np.empty(ids, "u4"),
-        np.empty(listed, LISTED),
-        np.empty(doubts, DOUBT),
-    )
-    _library().leaves_decode(*arguments, *[array.ctypes.data for array in arrays])
-    return Columns(*arrays)
+    data, count = b"".join(leaves), len(leaves)
+    sizes, described = np.fromiter(map(len, leaves), "i8", count), np.empty(count, LEAF)
+    # A guess at the rows of each column. One that is too low costs a second pass.
+    rooms = [2 * count + 16, len(data) // 6, 16, len(data) // 2, 2 * count + 16, 16]
+    while True:
+        arrays = list(map(np.empty, rooms, _COLUMNS))
+        columns = (ctypes.c_int64 * (3 * len(arrays)))()
+        columns[0::3], columns[1::3] = [array.ctypes.data for array in arrays], rooms
+        if _library().leaves_decode(
+            *(data, len(data), sizes.ctypes.data, count),
+            *(header.start_ns // 1000, header.hop.format, described.ctypes.data, columns),
+        ):
+            raise MalformedLeaf
+        filled = columns[2::3]
+        if all(map(le, filled, rooms)):
+            break
+        rooms = filled
+    for array, rows in zip(arrays, filled, strict=True):
+        array.resize(rows, refcheck=False)
+    return Columns(described, *arrays)

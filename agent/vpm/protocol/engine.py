@@ -162,4 +162,4 @@ class Engine:
             self._handle, prefixes.ctypes.data, start_ns // 1000, ends[1:].ctypes.data
         )
         data = ctypes.string_at(address, int(ends[-1])) if len(codes) else b""
-        return [data[start:end] for start, end in pairwise(ends.tolist())]
+        return [data[start:end] for start, end in pairwise(ends.tolist()) if start < end]

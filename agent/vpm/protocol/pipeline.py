@@ -83,6 +83,7 @@ class Pipeline:
         self._apart: dict[tuple[Direction, ApartKind], Engine] = {}
         self._earlier_runs: Counter[str | Direction] = Counter()
         self._gaps: list[tuple[int, int, str]] = []
+        self._link_gaps: list[tuple[int, int, str]] = []
         self._swaps: list[TableSwap] = []
         self._running = False
         self._run_ns = self._start_ns = self._settled_ns = self._closed_ns = 0
@@ -105,14 +106,9 @@ class Pipeline:
                 self._begin(time_ns)
                 self._watermark_ns = max(self._watermark_ns, time_ns)
                 return list(self._advance(time_ns))
-            case Gap(start_ns, end_ns, reason):
-                gap = start_ns, max(start_ns, end_ns), reason[:128]
-                last = self._gaps[-1] if self._gaps else None
-                if last and last[2] == gap[2] and last[0] <= start_ns <= last[1]:
-                    gap = last[0], max(self._gaps.pop()[1], end_ns), gap[2]
-                self._gaps.append(gap)
-                if len(self._gaps) > MAX_GAPS:
-                    self._gaps = _fewer(self._gaps)
+            case Gap(start_ns, end_ns, reason, link_only):
+                gaps = self._link_gaps if link_only and self._hop.format > 1 else self._gaps
+                _add_gap(gaps, start_ns, end_ns, reason[:128])
             case TableSwap():
                 self._swaps.append(event)
             case ClockStep(time_ns, step_ns):
@@ -258,11 +254,21 @@ class Pipeline:
                 overflows=overflows if last else (),
                 waiting_ns=end_ns - timed_ns,
                 clock=earlier.worse(self._clock),
+                link_gaps=tuple(self._link_gaps) if last else (),
             )
             batches.append(Batch(header, share))
             self._part += 1
-        self._start_ns, self._settled_ns, self._gaps = end_ns, settled_ns, []
+        self._start_ns, self._settled_ns = end_ns, settled_ns
+        self._gaps, self._link_gaps = [], []
         return batches
+
+
+def _add_gap(gaps: list[tuple[int, int, str]], start_ns: int, end_ns: int, reason: str) -> None:
+    if gaps and gaps[-1][2] == reason and gaps[-1][0] <= start_ns <= gaps[-1][1]:
+        start_ns, end_ns = gaps[-1][0], max(gaps.pop()[1], end_ns)
+    gaps.append((start_ns, max(start_ns, end_ns), reason))
+    if len(gaps) > MAX_GAPS:
+        gaps[:] = _fewer(gaps)
 
 
 def _fewer(gaps: list[tuple[int, int, str]]) -> list[tuple[int, int, str]]:

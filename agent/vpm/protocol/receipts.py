@@ -84,6 +84,7 @@ class Cut:
 
 @dataclass(frozen=True, kw_only=True)
 class Aggregate:
+    # The ids of its first and last packets. Format 2 has their short ids.
     first: int
     last: int
     first_ns: int

@@ -139,6 +139,8 @@ class Gap:
     start_ns: int
     end_ns: int
     reason: str
+    # Those packets crossed the link, and never entered the domain.
+    link_only: bool = False
 
 
 @dataclass(frozen=True)

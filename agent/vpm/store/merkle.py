@@ -1,13 +1,15 @@
 """RFC 9162 Merkle trees over salted leaves, whole or pruned."""
 
 import hashlib
-from array import array
 from collections.abc import Sequence
-from ctypes import CDLL, Array, c_char, c_char_p, c_int, c_size_t, create_string_buffer
+from ctypes import CDLL, c_int, c_size_t, c_void_p, create_string_buffer
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
 from vpm.protocol import native
+from vpm.protocol.records import Array
 from vpm.store.errors import InvalidError
 
 HASH_BYTES = 32
@@ -26,9 +28,9 @@ class Proof(NamedTuple):
 @cache
 def _library() -> CDLL:
     library = native.load("merkle")
-    data, size = c_char_p, c_size_t
+    data, size = c_void_p, c_size_t
     for name, result, arguments in (
-        ("salts", None, [data, size, data]),
+        ("salts", None, [data, size, c_int, data, data]),
         ("hash_leaves", None, [data, data, data, size, data]),
         ("root", None, [data, size]),
         ("prune", size, [data, data, size, data, data]),
@@ -39,43 +41,51 @@ def _library() -> CDLL:
     return library
 
 
-def _salts(seed: bytes, count: int) -> bytes:
-    if len(seed) != SALT_BYTES:
-        raise InvalidError("its seed has the wrong length")
-    salts = create_string_buffer(count * SALT_BYTES)
-    _library().merkle_salts(seed, count, salts)
-    return salts.raw
-
-
-def _hash_leaves(salts: bytes, leaves: Sequence[bytes]) -> Array[c_char]:
-    hashes = create_string_buffer(len(leaves) * HASH_BYTES)
-    lengths = array("I", map(len, leaves)).tobytes()
-    _library().merkle_hash_leaves(salts, b"".join(leaves), lengths, len(leaves), hashes)
+def _hash_leaves(salts: bytes, leaves: Sequence[bytes]) -> Array:
+    hashes = np.empty(len(leaves), f"V{HASH_BYTES}")
+    lengths = np.fromiter(map(len, leaves), "u4", len(leaves))
+    _library().merkle_hash_leaves(
+        salts, b"".join(leaves), lengths.ctypes.data, len(leaves), hashes.ctypes.data
+    )
     return hashes
 
 
-def root(seed: bytes, leaves: Sequence[bytes]) -> bytes:
+def _entries(seed: bytes, leaves: Sequence[bytes], shuffled: bool) -> tuple[bytes, Array, Array]:
+    """The salts, the leaves' numbers in the order of the tree, and their hashes in that order."""
+    if len(seed) != SALT_BYTES:
+        raise InvalidError("its seed has the wrong length")
+    room, order = create_string_buffer(len(leaves) * SALT_BYTES), np.empty(len(leaves), "u4")
+    _library().merkle_salts(seed, len(leaves), shuffled, room, order.ctypes.data)
+    salts = room.raw
+    return salts, order, _hash_leaves(salts, leaves).take(order)
+
+
+def root(seed: bytes, leaves: Sequence[bytes], shuffled: bool = False) -> bytes:
     if not leaves:
         return hashlib.sha256().digest()
-    hashes = _hash_leaves(_salts(seed, len(leaves)), leaves)
-    _library().merkle_root(hashes, len(leaves))
-    return bytes(memoryview(hashes)[:HASH_BYTES])
+    hashes = _entries(seed, leaves, shuffled)[2]
+    _library().merkle_root(hashes.ctypes.data, len(leaves))
+    return hashes[:1].tobytes()
 
 
-def prove(seed: bytes, leaves: Sequence[bytes], chosen: Sequence[bool]) -> Proof:
-    """Proves the chosen ones of one or more leaves."""
+def prove(
+    seed: bytes, leaves: Sequence[bytes], chosen: Sequence[bool], shuffled: bool = False
+) -> tuple[Proof, list[bytes]]:
+    """Proves the chosen ones of one or more leaves, and gives those in the order of the tree."""
     count = len(leaves)
     if not count or len(chosen) != count:
         raise ValueError("a proof needs one choice for each of one or more leaves")
-    salts = _salts(seed, count)
+    salts, order, hashes = _entries(seed, leaves, shuffled)
+    wanted = np.array(chosen, bool)[order]
     steps, hidden = create_string_buffer(2 * count), create_string_buffer(count * HASH_BYTES)
-    used = _library().merkle_prune(_hash_leaves(salts, leaves), bytes(chosen), count, steps, hidden)
-    shape = steps.raw[:used]
-    return Proof(
+    used = _library().merkle_prune(hashes.ctypes.data, wanted.tobytes(), count, steps, hidden)
+    shape, shown = steps.raw[:used], order[wanted].tolist()
+    proof = Proof(
         shape,
         hidden.raw[: shape.count(_STEP_HASH) * HASH_BYTES],
-        b"".join(salts[i * SALT_BYTES : (i + 1) * SALT_BYTES] for i in range(count) if chosen[i]),
+        b"".join(salts[i * SALT_BYTES : (i + 1) * SALT_BYTES] for i in shown),
     )
+    return proof, [leaves[i] for i in shown]
 
 
 def proven_root(proof: Proof, leaves: Sequence[bytes]) -> bytes:
@@ -84,7 +94,7 @@ def proven_root(proof: Proof, leaves: Sequence[bytes]) -> bytes:
         raise InvalidError("its proof has the wrong length")
     shown, result = _hash_leaves(proof.salts, leaves), create_string_buffer(HASH_BYTES)
     if not _library().merkle_fold(
-        proof.steps, len(proof.steps), shown, len(leaves), proof.hashes, hidden, result
+        proof.steps, len(proof.steps), shown.ctypes.data, len(leaves), proof.hashes, hidden, result
     ):
         raise InvalidError("its proof is not a tree")
     return result.raw

@@ -5,14 +5,13 @@ import ipaddress
 import secrets
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import compress
 from typing import Annotated, NamedTuple
 
 import msgspec
 from msgspec import Meta
 
-from vpm.protocol.batch import MAX_BATCH_BYTES, MAX_LEAVES, Batch, Scope
-from vpm.store import merkle
+from vpm.protocol.batch import MAX_BATCH_BYTES, MAX_LEAVES, Batch, Header, Scope
+from vpm.store import merkle, packing
 from vpm.store.codec import decode
 from vpm.store.envelope import Envelope, sign_envelope
 from vpm.store.errors import InvalidError
@@ -48,20 +47,35 @@ class Part(msgspec.Struct, array_like=True, forbid_unknown_fields=True, tag=1):
     signature: bytes
 
 
-_CONTENT: msgspec.msgpack.Decoder[Whole | Part] = msgspec.msgpack.Decoder(Whole | Part)
+class _Packed(msgspec.Struct, array_like=True, forbid_unknown_fields=True, tag=2):
+    """A Whole of format 2, in fewer bytes."""
+
+    seed: bytes
+    columns: packing.Columns
+
+
+_CONTENT: msgspec.msgpack.Decoder[Whole | Part | _Packed] = msgspec.msgpack.Decoder(
+    Whole | Part | _Packed
+)
 _SCOPE: msgspec.msgpack.Decoder[Scope] = msgspec.msgpack.Decoder(
     Annotated[tuple[tuple[_Prefix, _Prefix], ...], Meta(max_length=MAX_SCOPE)]
 )
+
+
+def _is_shuffled(header: Header) -> bool:
+    """Format 2's leaves are sorted, so in their order a proof would count the paths between two."""
+    return header.hop.format > 1
 
 
 def seal(signer: Signer, sequence: int, previous: bytes, batch: Batch) -> tuple[Envelope, bytes]:
     """A batch's envelope and content."""
     leaves = list(batch.leaves)
     seed = secrets.token_bytes(merkle.SALT_BYTES) if leaves else b""
-    content = msgspec.msgpack.encode(Whole(seed, leaves))
+    columns = packing.pack(leaves) if batch.header.hop.format > 1 else None
+    content = msgspec.msgpack.encode(_Packed(seed, columns) if columns else Whole(seed, leaves))
     if len(leaves) > MAX_LEAVES or len(content) > MAX_CONTENT_BYTES or batch.scope is not None:
         raise ValueError("only a whole batch within the format's limits can be signed")
-    root = merkle.root(seed, leaves)
+    root = merkle.root(seed, leaves, _is_shuffled(batch.header))
     return sign_envelope(signer, sequence, previous, root, batch.header), content
 
 
@@ -74,21 +88,24 @@ def disclose(
     signer: Signer, envelope: Envelope, whole: Whole, chosen: Sequence[bool], scope: Scope
 ) -> bytes:
     """Content that shows only the chosen leaves."""
-    proof = merkle.prove(whole.seed, whole.leaves, chosen)
+    proof, shown = merkle.prove(whole.seed, whole.leaves, chosen, _is_shuffled(envelope.header))
     encoded = msgspec.msgpack.encode(scope)
     signature = signer.sign(_SCOPE_LABEL, _statement(envelope, proof.steps, encoded))
-    shown = list(compress(whole.leaves, chosen))
     return msgspec.msgpack.encode(Part(*proof, shown, encoded, signer.public, signature))
 
 
 def open_content(envelope: Envelope, raw: bytes, *, already_checked: bool = False) -> Whole | Part:
     content = decode(_CONTENT, raw)
+    if isinstance(content, _Packed):
+        if envelope.header.hop.format == 1:
+            raise InvalidError("its receipts are packed, which format 1 does not allow")
+        content = Whole(content.seed, packing.unpack(content.columns))
     if already_checked:
         return content
     if isinstance(content, Whole):
         if content.seed and not content.leaves:
             raise InvalidError("it has a seed but no leaves")
-        root = merkle.root(content.seed, content.leaves)
+        root = merkle.root(content.seed, content.leaves, _is_shuffled(envelope.header))
     else:
         statement = _statement(envelope, content.steps, content.scope)
         check_signature(content.key, content.signature, _SCOPE_LABEL, statement)

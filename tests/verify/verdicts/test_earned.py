@@ -14,7 +14,7 @@ from vpm.lab import sim
 from vpm.lab.liars.gambits import Story
 from vpm.lab.sim import MS, SECOND
 from vpm.lab.trials import meshes, search
-from vpm.protocol.batch import PREEMPTED, ClockState
+from vpm.protocol.batch import ClockState
 from vpm.protocol.records import ApartKind, Direction
 from vpm.verify import verify
 from vpm.verify.contracts.term import End
@@ -340,7 +340,7 @@ def test_a_filter_before_the_tap_spoils_the_link_and_not_the_domain():
     told, filtered = stories(mesh), chance(mesh, 0.1)
     for story in told[1], told[5], told[15]:
         story.streams = {way: s.keep(~filtered[s.serial]) for way, s in story.streams.items()}
-    told[1].header["gaps"] = ((*mesh.period, PREEMPTED),)
+    told[1].header["link_gaps"] = ((*mesh.period, "a filter"),)
     findings, x, result = judged(told, LOSS, topology=meshes.topology(mesh))
     assert (x.packets, x.lost) == ((~filtered).sum(), (mesh.lost & ~filtered).sum())
     assert (findings.inconsistencies, x.verified, result.state) == ([], False, "violated")

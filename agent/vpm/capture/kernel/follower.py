@@ -14,7 +14,6 @@ from vpm.capture.kernel.other_xdp import OtherXdp
 from vpm.capture.kernel.queues import HiddenQueues
 from vpm.capture.kernel.stack import Site, Stack
 from vpm.capture.kernel.watch import Network, News, Watch
-from vpm.protocol.batch import PREEMPTED
 from vpm.protocol.errors import InputError
 
 _RETRY_NS = 1_000_000_000
@@ -24,6 +23,15 @@ _DOWN = "the interface was down"
 _GONE = "the interface was gone"
 _REARRANGED = "the interface's members or MAC addresses changed"
 _QUEUED = "a queue after the tap dropped or held packets; observe the device that has it"
+
+
+class LinkOnly(str):
+    """Why packets were missed that never entered the domain."""
+
+
+_PREEMPTED = LinkOnly(
+    "another XDP program ran before the tap, and may have taken packets; remove it"
+)
 
 _log = logging.getLogger(__name__)
 
@@ -103,7 +111,7 @@ class Follower:
                     if self._queues.acted():
                         missed = missed or _QUEUED
             if self._preempted | self._look_for_xdp():
-                missed = missed or PREEMPTED
+                missed = missed or _PREEMPTED
         except (OSError, InputError) as error:
             _log.warning("cannot observe %s (%s); trying again", self._name, error)
             self._retry_ns, self._queues = kernel_ns() + _RETRY_NS, None

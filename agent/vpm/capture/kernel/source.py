@@ -11,7 +11,7 @@ from vpm.capture.kernel.attachment import Ingress
 from vpm.capture.kernel.clock import Clock, kernel_ns
 from vpm.capture.kernel.datapath import SPILL_PATHS, Datapath
 from vpm.capture.kernel.doubts import Renumbering
-from vpm.capture.kernel.follower import Follower, Router
+from vpm.capture.kernel.follower import Follower, LinkOnly, Router
 from vpm.capture.kernel.links import require_link
 from vpm.capture.kernel.other_xdp import OtherXdp
 from vpm.capture.kernel.rights import explained, require_rights
@@ -204,7 +204,8 @@ class KernelSource:
             yield self._pending.pop(0)
         # After the watermark was taken, so a change not yet heard of lies beyond it.
         if reason := self._follower.follow(last=last):
-            yield Gap(self._wall(self._watermark_ns), self._wall(kernel_ns()), reason)
+            period = self._wall(self._watermark_ns), self._wall(kernel_ns())
+            yield Gap(*period, reason, isinstance(reason, LinkOnly))
         self._renumbering.note(self._follower.take_renumbered(), self._wall(kernel_ns()))
         for event in self._datapath.read(self._clock.offset_ns):
             yield event

@@ -126,7 +126,7 @@ class Spool:
                 log.warning("the store %s takes receipts again", status.path, extra=self._about)
             status.failure = None
             status.batches += 1
-            status.gaps += len(header.gaps)
+            status.gaps += len(header.gaps) + len(header.link_gaps)
             status.written_bytes += written
             status.size_bytes = size_bytes
             status.last_write_ns = time.time_ns()

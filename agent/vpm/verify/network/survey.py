@@ -73,7 +73,12 @@ class Glimpse:
         return Counter({divmod(key, 4): packets for key, packets in zip(keys, table, strict=True)})
 
 
-def glimpse(feed: Feed, start: int, paths: Numbering) -> Glimpse:
+def _has_short_ends(lines: Sequence[Timeline]) -> bool:
+    return any(run.hop.format > 1 for line in lines for run in line.runs)
+
+
+def glimpse(feed: Feed, start: int, paths: Numbering, short_ends: bool) -> Glimpse:
+    """Format 2 has the short ids of an aggregate's ends, which need their path to be unique."""
     parts, size = [np.empty(0, SAMPLE)], 0
     counts = Sums(1)
     first, last = FOREVER, -FOREVER
@@ -87,7 +92,11 @@ def glimpse(feed: Feed, start: int, paths: Numbering) -> Glimpse:
             ends = np.zeros(len(aggregates), SAMPLE)
             ends["id"], ends["time_ns"] = aggregates[name], aggregates[f"{name}_ns"]
             ends["leaf"] = aggregates["leaf"]
-            listed.append(ends.compress(ends["id"] != 0))
+            ends = ends.compress(ends["id"] != 0)
+            if short_ends:
+                path = owners[ends["leaf"]].astype("u8") & 0xFFFF
+                ends["id"] = path << 32 | ends["id"] & 0xFFFFFFFF
+            listed.append(ends)
         for part in listed:
             part["flags"], part["leaf"] = directions[part["leaf"]], owners[part["leaf"]]
         parts += listed
@@ -108,8 +117,9 @@ def glimpses(sources: Sequence[Source], lines: Sequence[Timeline]) -> list[Glimp
     prefix table a path has another name."""
     start = max(line.start for line in lines) - LONGEST_DELAY_NS
     start = start if start < min(line.end for line in lines) else -FOREVER
+    paths = Numbering()
     seen = [
-        glimpse(Feed(source, line.copy()), start, Numbering())
+        glimpse(Feed(source, line.copy()), start, paths, _has_short_ends(lines))
         for source, line in zip(sources, lines, strict=True)
     ]
     for each in seen:
@@ -134,7 +144,7 @@ def survey(pair: Pair, sources: tuple[Source, Source], lines: tuple[Timeline, Ti
     for start in [common_start] * (overlap and apart) + [-FOREVER]:
         paths = Numbering()
         a, b = (
-            glimpse(Feed(source, line.copy()), start, paths)
+            glimpse(Feed(source, line.copy()), start, paths, _has_short_ends(lines))
             for source, line in zip(sources, lines, strict=True)
         )
         partner, _ = loops.match_samples(a.packets, b.packets, FOREVER)

@@ -14,7 +14,7 @@ from typing import Self
 
 from msgspec.structs import replace
 
-from vpm.protocol.batch import PREEMPTED, ClockState, Header, Hop, Source
+from vpm.protocol.batch import ClockState, Header, Hop, Source
 from vpm.protocol.errors import InputError
 from vpm.protocol.pipeline import BATCH_NS
 from vpm.protocol.records import Direction
@@ -101,12 +101,11 @@ class Timeline:
         key = run.end // _CLOCK_SPAN_NS, header.clock.name
         self._clocks[key] = header.clock.worse(self._clocks.get(key, header.clock))
         for start, end, reason in header.gaps:
+            self.add_gap(start - run.shift, max(start, end) - run.shift, Reason.GAP, reason)
+        for start, end, reason in header.link_gaps:
             span = start - run.shift, max(start, end) - run.shift
-            if reason == PREEMPTED:
-                self._preempted.add(*span)
-                self._list_gap(*span, reason)
-            else:
-                self.add_gap(*span, Reason.GAP, reason)
+            self._preempted.add(*span)
+            self._list_gap(*span, reason)
         for start, end in header.overflows:
             self.overflows.add(start - run.shift, max(start, end) - run.shift)
         if self._table_ids[-1:] != [header.table_id]:

@@ -142,7 +142,9 @@ def combine(sides: Sequence[Sequence[Piece]], opens: Boundary, closes: Boundary)
     interval = Interval(opens, closes, packets, first_ns, last_ns, id_sum % 2**32, flags, None)
     a, b = sides
     interval.shares_an_end = bool(a and b) and (
-        a[0].first == b[0].first != 0 or a[-1].last == b[-1].last != 0
+        # By short ids, which are all that format 2 has.
+        a[0].first % 2**32 == b[0].first % 2**32 != 0
+        or a[-1].last % 2**32 == b[-1].last % 2**32 != 0
     )
     if not interval.clean:
         sums = [np.sum([piece.sketch for piece in pieces], axis=0, dtype="i8") for pieces in sides]

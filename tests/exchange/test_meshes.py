@@ -15,6 +15,7 @@ from vpm.lab.sim import MS
 from vpm.protocol.receipts import decode, prefix_text
 from vpm.protocol.records import FixedLengths
 from vpm.store import open_source
+from vpm.store.database import StoreReader
 from vpm.verify.options import Topology
 
 FORMATS = pytest.mark.parametrize("old", [(), (15,)], ids=["format 2", "mixed"])
@@ -94,11 +95,19 @@ def test_nothing_of_another_path_reaches_a_neighbour(tmp_path):
         assert not {pair for batch in shown for pair in batch.scope or ()} & others
         kept = [decode(leaf, batch.header) for batch in whole for leaf in batch.leaves]
         kept = [each for each in kept if each.path[:2] in others]
-        # An incomplete list has a 0 in place of its ids.
-        listed = {short for each in kept for slot in each.ticks for short in slot.ids} - {0}
-        stored = b"".join(leaf for batch in whole for leaf in batch.leaves)
-        assert all(short.to_bytes(4, "little") in stored for short in listed)
-        assert not any(short.to_bytes(4, "little") in page for short in listed)
+        # Lists come last in a leaf. An incomplete one has a 0 in place of its ids.
+        lists = [
+            leaf[-6:]
+            for batch in whole
+            for leaf in batch.leaves
+            if (each := decode(leaf, batch.header)).path[:2] in others
+            and each.ticks
+            and each.ticks[-1].ids != (0,)
+        ]
+        with StoreReader(net.x.stores[hop_id]) as reader:
+            stored = b"".join(record.content for _, record in reader.rows())
+        assert all(ids in stored for ids in lists)
+        assert not any(ids in page for ids in lists)
         withheld += kept
     assert any(each.ticks for each in withheld)
     assert any(each.untimed for each in withheld)

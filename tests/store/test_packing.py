@@ -1,4 +1,4 @@
-"""Packed contents: the same leaves, disclosed by path, and a limit on what a peer's bytes become."""
+"""Packed contents keep their leaves and disclosure by path, and cannot expand without limit."""
 
 import tracemalloc
 from functools import cache

@@ -95,8 +95,9 @@ def decode_columns(leaves: Sequence[bytes], header: Header) -> Columns:
     rooms = [2 * count + 16, len(data) // 6, 16, len(data) // 2, 2 * count + 16, 16]
     while True:
         arrays = list(map(np.empty, rooms, _COLUMNS))
-        columns = (ctypes.c_int64 * (3 * len(arrays)))()
-        columns[0::3], columns[1::3] = [array.ctypes.data for array in arrays], rooms
+        columns = (ctypes.c_int64 * (3 * len(arrays)))(
+            *(each for array in arrays for each in (array.ctypes.data, len(array), 0))
+        )
         if _library().leaves_decode(
             *(data, len(data), sizes.ctypes.data, count),
             *(header.start_ns // 1000, header.hop.format, described.ctypes.data, columns),

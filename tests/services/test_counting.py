@@ -91,11 +91,24 @@ def test_each_period_counts_once_and_within_30_s_whatever_restarts(
         if second % 7 == 0:
             live.restart()
         counts = live.at(second)
-        assert figures(counts) == logged(mesh, counts.until_ns)
-        assert START_NS + second * SECOND - counts.until_ns <= 27 * SECOND
+        until_ns = counts.until_ns or START_NS
+        assert figures(counts) == logged(mesh, until_ns)
+        assert START_NS + second * SECOND - until_ns <= 27 * SECOND
     assert figures(live.at(200)) == (len(mesh.lost), mesh.lost.sum(), 0)
     live.restart()
     assert figures(live.at(300)) == (len(mesh.lost), mesh.lost.sum(), 0)
+
+
+def test_a_new_ledger_begins_with_the_receipts_whichever_store_is_first(growing):
+    mesh = steady(18, 30)
+    live = growing(own(mesh))
+    live.stores = replace(live.stores, first_hand=True)
+    for second, silent in (3, [5, 6]), (4, [6]), (8, []), (27, []):
+        counts = live.at(second, silent)
+    assert figures(counts) == logged(mesh, START_NS + 10 * SECOND)
+    with LedgerReader(live.keeping.file) as ledger:
+        assert ledger.span()[0] >= START_NS - 20 * SECOND
+        assert ledger.findings().warnings == []
 
 
 def test_a_packet_slower_than_the_lists_is_never_counted_as_lost(growing):

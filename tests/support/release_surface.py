@@ -21,7 +21,7 @@ from support.release_network import LYING, SETTINGS, findings, set_up, vpm
 from vpm import api, cli
 from vpm.cli import agent
 from vpm.exchange.home import Home
-from vpm.lab import agents
+from vpm.lab import agents, traffic
 from vpm.lab.netns import Lab
 
 _AGENT_ROUTES = ("/metrics", "/status")
@@ -218,7 +218,9 @@ def of_agents(root):
             connection = HTTPConnection("127.0.0.1", one.port, timeout=60)
             return line.west.call(_ask, connection, "GET", route)
 
-        wait_for(lambda: line.send(100) and json.loads(ask("/status")[2])["hops"][0]["busiest"])
+        # A path is forgotten at the first tick after its last packet.
+        traffic.Sender(line.west, live.EAST, traffic.steady(60_000, 200))
+        wait_for(lambda: json.loads(ask("/status")[2])["hops"][0]["busiest"])
         listen = "--json", "--listen", f"127.0.0.1:{one.port}"
         outputs = {
             "/status": ask("/status")[2].decode(),

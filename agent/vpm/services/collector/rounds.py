@@ -78,6 +78,8 @@ class Rounds:
         messages = []
         if len(headers) < 2 or (findings is None and end_ns is None):
             messages.append("fewer than two HOPs have given receipts, so nothing is verified")
+        elif end_ns is not None and (strangers := self.stores.strangers(headers, self.options)):
+            messages.append(f"no HOP is of domain {min(strangers)!r}; check --sla and --as")
         self._spots = blind_spots(self.stores, headers, findings, end_ns) if findings else ()
         if self._spots:
             messages.append(

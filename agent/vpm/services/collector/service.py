@@ -24,6 +24,7 @@ from vpm.services.collector.rounds import Pace, Rounds
 from vpm.services.counting.keeper import Keeper
 from vpm.services.counting.orders import Keeping
 from vpm.services.counting.stores import Stores
+from vpm.store.checked import Checked
 from vpm.store.files import make_directory
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options
@@ -66,7 +67,7 @@ def _only_collector(home: Home) -> Iterator[None]:
 class Collector:
     def __init__(self, settings: Settings) -> None:
         self._settings, options = settings, settings.options()
-        self._stamp = settings.home.stamp()
+        self._stamp, self._checked = settings.home.stamp(), Checked()
         self._client = Client(settings.home.load())
         _ = self._client.identity.signer
         self._notifier = Notifier(self._client)
@@ -104,7 +105,9 @@ class Collector:
         known = filter(identity.keyring.owner, self._hops())
         directories = {identity.store(hop_id): hop_id for hop_id in known}
         by_cards, own = not self._settings.path, identity.card.domain
-        return Stores(directories, identity.keyring, by_cards=by_cards, own=own)
+        return Stores(
+            directories, identity.keyring, by_cards=by_cards, own=own, checked=self._checked
+        )
 
     def _remote_hops(self) -> list[int]:
         identity = self._client.identity

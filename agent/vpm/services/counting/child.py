@@ -53,7 +53,7 @@ class _Terms:
 
 
 def _follow(orders: Orders, stack: ExitStack) -> None:
-    stores, terms = Stores(dict.fromkeys(orders.stores)), _Terms(orders.sla)
+    stores, terms = Stores(dict.fromkeys(orders.stores), first_hand=True), _Terms(orders.sla)
     for directory in orders.stores:
         StoreReader(directory).close()
     keeper = stack.enter_context(Keeper(orders.keeping, wait_ns=_WAIT_NS, window_ns=_WINDOW_NS))

@@ -20,9 +20,11 @@ from vpm.services.counting.orders import Keeping
 from vpm.services.counting.schedule import BLOCK_NS, MAX_BACKLOG_NS, Outlook, Period, Schedule
 from vpm.services.counting.stores import Stores, Verified, held_from_ns, round_down, round_up
 from vpm.services.counting.summary import summarise
+from vpm.store.checked import Checked
 from vpm.store.files import make_directory
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options, SlaTerm
+from vpm.verify.reasons import Reason
 from vpm.verify.spans import FOREVER
 
 log = logging.getLogger(__name__)
@@ -100,6 +102,8 @@ class Keeper:
         """The disputes that began or grew since the last call."""
         changed, self._changed, cases = self._changed, None, []
         stores_of = {header.hop.hop_id: store for store, header in self.headers.items()}
+        # Evidence is gathered on other threads, which must not share the loop's cache.
+        stores = replace(stores, checked=Checked())
         sought, self._sought = self._sought, set() if changed else self._sought
         for dispute in self._ledger.disputes(*changed) if changed else ():
             first = dispute.first
@@ -122,13 +126,6 @@ class Keeper:
         options = stores.trusting(self.headers, options)
         if options != self.options:
             self.options, self._tried_ns, self._budgets_due = options, {}, 0
-            topology = stores.topology(options)
-            known = {*stores.domains(self.headers, options), *stores.keyring.cards}
-            named = {options.as_domain, *(term.domain for term in options.sla)} - {None}
-            if self.headers and (
-                strangers := named - known - {*(topology.domains if topology else ())}
-            ):
-                log.warning("no HOP is of domain %r; check --sla and --as", strangers.pop())
         return self._schedule.look(stores, self.headers, options, now_ns)
 
     def _start_ns(self, outlook: Outlook) -> int:
@@ -157,7 +154,7 @@ class Keeper:
         awaited = sorted(period.awaited | spoilt)
         if not (verified and self._ledger.record(verified.verification, awaited=awaited)):
             spoilt = {header.hop.hop_id for header in period.headers.values()}
-        elif period.closes_a_review:
+        elif period.closes_a_block and self._deserves_review(period):
             start_ns = round_down(start_ns, BLOCK_NS)
             if longer := self._verify(stores, period, start_ns)[0]:
                 self._ledger.review(longer.verification)
@@ -168,6 +165,16 @@ class Keeper:
         self._cut_short = {each for each in self._cut_short | period.cut_short if each[1] in starts}
         before = self._changed or (start_ns, end_ns)
         self._changed = min(before[0], start_ns), max(before[1], end_ns)
+
+    def _deserves_review(self, period: Period) -> bool:
+        """One tick has too few samples to show a small bias on a link, and cannot date the loss
+        of packets that are slower than its lists."""
+        if len(period.domains) > 1:
+            return True
+        start_ns = round_down(period.start_ns, BLOCK_NS)
+        block = self._ledger.findings(start_ns, period.end_ns, max_paths=0, detail=None)
+        reasons = {each.reason for total in block.domains for each in total.reasons}
+        return bool(reasons & {Reason.SLOW, Reason.INCOMPLETE})
 
     def _verify(
         self, stores: Stores, period: Period, start_ns: int

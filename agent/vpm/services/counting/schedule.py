@@ -81,10 +81,9 @@ class Period:
         }
 
     @property
-    def closes_a_review(self) -> bool:
-        """One tick has too few samples to show a small bias. So where there are links, each block
-        is verified once more, when it is complete or the receipts end."""
-        if len(self.domains) < 2 or self.start_ns % BLOCK_NS == 0:
+    def closes_a_block(self) -> bool:
+        """Whether it is the last of several in its block, or before the receipts end."""
+        if self.start_ns % BLOCK_NS == 0:
             return False
         last = all(each.final and each.end_ns <= self.end_ns for each in self.headers.values())
         return last or self.end_ns % BLOCK_NS == 0
@@ -137,7 +136,9 @@ class Outlook:
             return None
         stores = [store for domain in self.domains for store in domain.headers]
         # A packet may count in the period before the one in which its exit saw it.
-        observed_ns = min(next_observed_ns(stores, start_ns), reach_ns) - step_ns
+        observed_ns = next_observed_ns(stores, start_ns) - step_ns
+        if observed_ns + step_ns >= reach_ns:
+            return None
         start_ns = max(start_ns, round_down(observed_ns, self.common_step_ns))
         longest_ns = lcm(longest_ns, step_ns)
         last_ns = min(reach_ns, round_down(start_ns, longest_ns) + longest_ns)

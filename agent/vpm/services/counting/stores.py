@@ -1,13 +1,13 @@
 """Verifies a period of stores that are still growing, and reads little else of them."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from math import lcm
 from pathlib import Path
 
-from vpm.protocol.batch import Header
+from vpm.protocol.batch import Header, Problem
 from vpm.protocol.errors import InputError
 from vpm.protocol.facts import SECOND_NS, TICK_SLOT_NS
 from vpm.store.cards import Keyring
@@ -62,6 +62,11 @@ class Verified:
     headers: Mapping[int, Header]
 
 
+class _FirstHand(StoreSource):
+    def problems(self) -> Sequence[Problem]:
+        return [each for each in super().problems() if each.kind != "unpinned-key"]
+
+
 @dataclass(frozen=True)
 class Stores:
     # Each with its HOP, where that is known before its first batch.
@@ -71,6 +76,8 @@ class Stores:
     by_cards: bool = False
     # The domain that runs this, if its key says so.
     own: str | None = None
+    # Whether this machine's agent wrote them all, so that no card need vouch for their keys.
+    first_hand: bool = False
     _unreadable: set[Path] = field(default_factory=set, init=False, compare=False)
     # Successive periods read mostly the same batches.
     checked: Checked = field(default_factory=Checked, compare=False)
@@ -111,6 +118,13 @@ class Stores:
         names = set(self.domains(headers, options))
         own = self.own or (names.pop() if len(names) == 1 else None)
         return replace(options, as_domain=options.as_domain or own)
+
+    def strangers(self, headers: Mapping[Path, Header], options: Options) -> set[str]:
+        """The domains that the terms or the trust name, and nothing else does."""
+        topology = self.topology(options)
+        known = {*self.domains(headers, options), *(topology.domains if topology else ())}
+        named = filter(None, [options.as_domain, *(term.domain for term in options.sla)])
+        return set(named) - known - self.keyring.cards.keys()
 
     def _heard_of(self, sources: Mapping[Path, SignedSource], options: Options) -> Options:
         """Without the terms and the trust of domains that these receipts are not of. The store's
@@ -178,7 +192,8 @@ class Stores:
             if options.end_ns is not None:
                 last = max(first, reader.sequence_at(options.end_ns + least_ns))
                 last = max(last, next((number for number, _ in reader.rows(content=False)), 0))
-        return StoreSource(directory, self.keyring, first, last, self.checked)
+        kind = _FirstHand if self.first_hand else StoreSource
+        return kind(directory, self.keyring, first, last, self.checked)
 
 
 def held_from_ns(directories: Iterable[Path], lead_ns: int = 0) -> int:

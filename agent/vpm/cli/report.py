@@ -12,6 +12,7 @@ from vpm.text import printable
 
 EXAMPLES = f"""examples:
   vpm report hop3 hop4 hop5 hop6
+  vpm report --ledger /var/lib/vpm/ledger --sla terms.txt --since 'last month'
   vpm report stores/* --topology net.toml --sla terms.txt \\
       --since 2030-01 --until 2030-02 --title "Transit, January" --out january.html
 

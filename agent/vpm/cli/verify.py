@@ -9,6 +9,7 @@ from vpm.report import data
 EXAMPLES = f"""examples:
   vpm verify hop3 hop4 hop5 hop6
   vpm verify hop4 hop5 --since 1h --by path --by interval
+  vpm verify --ledger /var/lib/vpm/ledger --since yesterday
   vpm verify stores/* --topology net.toml --sla terms.txt --cards cards --csv out
 
 {verify_flags.EXIT_STATUSES}"""

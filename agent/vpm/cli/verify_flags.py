@@ -58,13 +58,19 @@ def judging_options(arguments: argparse.Namespace) -> Options:
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "stores",
-        nargs="+",
+        nargs="*",
         type=Path,
         metavar="STORE",
         help="stores or exported files; in path order where no domain or link joins them",
     )
     add_judging_flags(parser)
     group = parser.add_argument_group("what to read")
+    group.add_argument(
+        "--ledger",
+        type=Path,
+        metavar="PATH",
+        help="in place of stores, the ledger of vpm-agent or vpm collect, which outlives them",
+    )
     group.add_argument(
         "--cards",
         action="append",
@@ -115,8 +121,32 @@ def options_from(arguments: argparse.Namespace) -> Options:
     )
 
 
+def _from_ledger(arguments: argparse.Namespace, options: Options) -> Findings:
+    from vpm.ledger import LedgerReader
+
+    if arguments.stores:
+        raise InputError("--ledger is read in place of stores; give one or the other")
+    for name in "topology", "cards", "link_loss_tolerance", "prefix", "scheduler":
+        if getattr(arguments, name):
+            raise InputError(
+                f"--{name.replace('_', '-')} is for verifying receipts, and a ledger's are already "
+                "verified; leave it out, or give stores"
+            )
+    with LedgerReader(arguments.ledger) as ledger:
+        return ledger.findings(
+            *(options.start_ns, options.end_ns),
+            sla=options.sla,
+            as_domain=options.as_domain,
+            max_paths=options.max_paths,
+        )
+
+
 def findings_from(arguments: argparse.Namespace) -> Findings:
     options = options_from(arguments)
+    if arguments.ledger:
+        return _from_ledger(arguments, options)
+    if not arguments.stores:
+        raise InputError("there is nothing to read; give two or more stores, or --ledger")
     keyring = load_keyring(arguments.cards)
     sources = [open_source(path, keyring) for path in arguments.stores]
     if arguments.scheduler:

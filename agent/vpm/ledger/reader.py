@@ -43,7 +43,7 @@ class LedgerReader:
     def __init__(self, path: Path) -> None:
         try:
             (file := file_of(path)).stat()
-            self._database = Database(file, connect_read_only(file))
+            self.database = Database(file, connect_read_only(file))
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(
                 f"there is no ledger at {path}; name the {FILE_NAME} that vpm-agent or vpm collect "
@@ -60,26 +60,26 @@ class LedgerReader:
         self.close()
 
     def close(self) -> None:
-        self._database.close()
+        self.database.close()
 
     def span(self) -> tuple[int, int] | None:
-        with self._database.transaction():
-            return self._database.span()
+        with self.database.transaction():
+            return self.database.span()
 
     def _select(self, start_ns: int | None, end_ns: int | None) -> tuple[Selection, int, int]:
         """The times come back cut to the ledger's, and widened to its rows."""
-        span = self._database.span() or (0, 0)
+        span = self.database.span() or (0, 0)
         start = max(span[0], -FOREVER if start_ns is None else start_ns)
         end = max(start, min(span[1], FOREVER if end_ns is None else end_ns))
-        rows = self._database.cover(start, end) if start < end else []
+        rows = self.database.cover(start, end) if start < end else []
         if rows:
             start, end = min(start, rows[0].start_ns), max(end, rows[-1].end_ns)
-        return Selection(Pages(self._database), rows), start, end
+        return Selection(Pages(self.database), rows), start, end
 
     def _column_s(self, start_ns: int, end_ns: int) -> int:
         seconds = (end_ns - start_ns) // SECOND
         width_s = next((w for w in WIDTHS_S[1:] if seconds <= w * MAX_COLUMNS), WIDTHS_S[-1])
-        periods = self._database.rows(0, start_ns, end_ns, MAX_COLUMNS + 1)
+        periods = self.database.rows(0, start_ns, end_ns, MAX_COLUMNS + 1)
         return 0 if width_s == WIDTHS_S[1] and len(periods) <= MAX_COLUMNS else width_s
 
     def findings(
@@ -95,17 +95,17 @@ class LedgerReader:
         def detailed(place: Place) -> bool:
             return detail == "all" or place.pair in (None, detail)
 
-        with self._database.transaction():
+        with self.database.transaction():
             whole, start, end = self._select(start_ns, end_ns)
             width_s, head = self._column_s(start, end), whole.head
-            timeline = self._database.cover(start, end, width_s) if whole.rows else []
+            timeline = self.database.cover(start, end, width_s) if whole.rows else []
             segments, totals = Figuring(whole, timeline, width_s, detailed, max_paths).measured()
             results = [
                 result
                 for term in sla
                 for _, result in Judging(whole.pages, term, (start, end), as_domain).results()
             ]
-            receipts_ns = self._database.fact("receipts_from_ns", int)
+            receipts_ns = self.database.fact("receipts_from_ns", int)
         gone = receipts_ns is not None and start < min(receipts_ns, end)
         receipts_ns = receipts_ns if gone else None
         kinds = grouped(((e.from_hop, e.to_hop, e.kind), e.first) for e in head.disputes.values())
@@ -130,8 +130,8 @@ class LedgerReader:
     def budgets(self, sla: Sequence[SlaTerm], as_domain: str | None, now_ns: int) -> list[Budget]:
         """A term with no calendar period is held to all that the ledger has."""
         found = []
-        with self._database.transaction():
-            pages, span = Pages(self._database), self._database.span() or (now_ns, now_ns)
+        with self.database.transaction():
+            pages, span = Pages(self.database), self.database.span() or (now_ns, now_ns)
             for term in sla:
                 period = term.calendar.bounds(now_ns)
                 start = max(period[0], span[0])
@@ -142,21 +142,21 @@ class LedgerReader:
         return found
 
     def totals(self) -> list[Running]:
-        with self._database.transaction():
-            found = self._database.fact("running", list[tuple[Place, Running]]) or ()
+        with self.database.transaction():
+            found = self.database.fact("running", list[tuple[Place, Running]]) or ()
         return [running for _, running in found]
 
     def disputes(self, start_ns: int | None = None, end_ns: int | None = None) -> list[Dispute]:
-        with self._database.transaction():
+        with self.database.transaction():
             found = self._select(start_ns, end_ns)[0].head.disputes.values()
             return [replace(each, has_evidence=self._has_evidence(each.id)) for each in found]
 
     def _has_evidence(self, dispute: str) -> bool:
-        return bool(self._database.value("SELECT 1 FROM evidence WHERE dispute = ?", dispute))
+        return bool(self.database.value("SELECT 1 FROM evidence WHERE dispute = ?", dispute))
 
     def evidence(self, dispute: str) -> bytes | None:
-        with self._database.transaction():
-            found: bytes | None = self._database.value(
+        with self.database.transaction():
+            found: bytes | None = self.database.value(
                 "SELECT content FROM evidence WHERE dispute = ?", dispute
             )
         return found

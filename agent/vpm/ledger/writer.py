@@ -52,7 +52,7 @@ class Ledger(LedgerReader):
                 f"cannot keep a ledger in {file.parent}: {error.strerror}; give another --ledger"
             ) from error
         try:
-            self._database = _open(file, self._lock)
+            self.database = _open(file, self._lock)
         except BaseException:
             os.close(self._lock)
             raise
@@ -65,7 +65,7 @@ class Ledger(LedgerReader):
         """Adds a period, in place of any recorded within it. `awaited` are the HOPs whose receipts
         were late. False if it cuts across what is there, which then stays."""
         options = verification.ruled.options
-        with self._database.transaction(writing=True):
+        with self.database.transaction(writing=True):
             recording = Recording(verification.ruled, self._is_opening(options.period[0]))
             calendars = list({term.calendar for term in options.sla})
             return self.write(recording.totals, recording.pairs, calendars, awaited)
@@ -74,9 +74,9 @@ class Ledger(LedgerReader):
         """Audits have more power over a longer period. Records one in place of the short ones
         within it, if it finds a dispute or a doubt that none of them did."""
         findings, period = verification.ruled.findings, verification.ruled.options.period
-        with self._database.transaction(writing=True):
-            rows = self._database.cover(*period)
-            known = merge_heads([self._database.page(row) for row in rows])
+        with self.database.transaction(writing=True):
+            rows = self.database.cover(*period)
+            known = merge_heads([self.database.page(row) for row in rows])
             kinds = {(each.from_hop, each.to_hop, each.kind) for each in known.disputes.values()}
             unfound = {(e.from_hop, e.to_hop, e.kind) for e in findings.inconsistencies} - kinds
             doubted = {
@@ -96,7 +96,7 @@ class Ledger(LedgerReader):
         awaited: Sequence[int] = (),
     ) -> bool:
         """`record`, for a period that is already pages."""
-        database, [(start_ns, end_ns)] = self._database, totals.covered
+        database, [(start_ns, end_ns)] = self.database, totals.covered
         longest_ns = LONGEST_PERIOD_S * SECOND
         if (
             start_ns % SECOND
@@ -127,18 +127,18 @@ class Ledger(LedgerReader):
 
     def _previous_ns(self, time_ns: int) -> int:
         sql = "SELECT MAX(start_ns) FROM rows WHERE width_s = 0 AND start_ns < ?"
-        return self._database.value(sql, time_ns) or 0
+        return self.database.value(sql, time_ns) or 0
 
     def _is_opening(self, start_ns: int) -> bool:
-        opened_ns = self._database.fact("opened_ns", int)
+        opened_ns = self.database.fact("opened_ns", int)
         return opened_ns is None or start_ns < opened_ns + _OPENING_NS
 
     def _note(self, name: str, value: object) -> None:
-        self._database.query("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, pack(value))
+        self.database.query("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, pack(value))
 
     def _count(self, before: Sequence[Row], totals: Page, pairs: Page) -> None:
         """Moves the running totals on by what a period has more than what it replaces."""
-        database, end_ns = self._database, totals.covered[0][1]
+        database, end_ns = self.database, totals.covered[0][1]
         running = dict(database.fact("running", list[tuple[Place, Running]]) or ())
         changes: dict[Place, dict[str, int]] = {}
         old = [database.page(row, pairs) for row in before for pairs in (False, True)]
@@ -166,9 +166,9 @@ class Ledger(LedgerReader):
 
     def awaiting(self) -> list[tuple[int, int, list[int]]]:
         """The periods of the last day that lack some HOPs' receipts, with those HOPs."""
-        with self._database.transaction():
-            newest_ns = (self._database.span() or (0, 0))[1]
-            found = self._database.query(
+        with self.database.transaction():
+            newest_ns = (self.database.span() or (0, 0))[1]
+            found = self.database.query(
                 "SELECT start_ns, end_ns, awaited FROM rows WHERE awaited IS NOT NULL "
                 "AND start_ns >= ? ORDER BY start_ns",
                 newest_ns - DAY_S * SECOND,
@@ -176,13 +176,13 @@ class Ledger(LedgerReader):
         return [(start_ns, end_ns, json.loads(hops)) for start_ns, end_ns, hops in found]
 
     def receipts_from(self, time_ns: int) -> None:
-        with self._database.transaction(writing=True):
-            if self._database.fact("receipts_from_ns", int) != time_ns:
+        with self.database.transaction(writing=True):
+            if self.database.fact("receipts_from_ns", int) != time_ns:
                 self._note("receipts_from_ns", time_ns)
 
     def keep_evidence(self, dispute: str, content: bytes) -> bool:
         """Where there is no room for all, each day's first of a link and kind stays longest."""
-        database, room = self._database, int(self._max_bytes * _EVIDENCE_SHARE)
+        database, room = self.database, int(self._max_bytes * _EVIDENCE_SHARE)
         if len(content) > min(MAX_EVIDENCE_BYTES, room):
             return False
         what, _, hour = dispute.rpartition("-")

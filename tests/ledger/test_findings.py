@@ -35,7 +35,7 @@ def run(tmp_path_factory):
     mesh = mesh.losing(mesh.during(seconds(20, 30)) & (mesh.exit == 5) & chance(mesh, 0.2))
     sources = observed(mesh, sample_rate=0.1)
     options = Options(topology=meshes.topology(mesh), sla=TERMS)
-    path = fill(tmp_path_factory.mktemp("ledger") / "ledger.db", sources, options, ticks(mesh))
+    path = fill(tmp_path_factory.mktemp("ledger"), sources, options, ticks(mesh))
     return mesh, sources, options, path
 
 
@@ -134,7 +134,7 @@ def test_a_term_by_prefixes_is_exact_once_it_is_known(run, tmp_path):
     worst = logged.total_of(verify(sources, options)).paths[0].path
     sla = terms(f"X: loss under 0.1% from {worst.src}")
     options = Options(topology=options.topology, sla=sla)
-    path = fill(tmp_path / "ledger.db", sources, options, ticks(mesh)[1:4])
+    path = fill(tmp_path, sources, options, ticks(mesh)[1:4])
     [result] = read(path, sla=sla).sla
     on = at(mesh, "src", worst.src) & mesh.during(seconds(10, 40))
     assert (result.state, result.estimate) == ("violated", (on & mesh.lost).sum() / on.sum())
@@ -143,7 +143,7 @@ def test_a_term_by_prefixes_is_exact_once_it_is_known(run, tmp_path):
 def test_time_that_was_not_recorded_is_a_gap_and_clears_nobody(run, tmp_path):
     mesh, sources, options, _ = run
     periods = [each for each in ticks(mesh)[:5] if each != seconds(20, 30)]
-    findings = read(fill(tmp_path / "ledger.db", sources, options, periods), sla=TERMS[1:2])
+    findings = read(fill(tmp_path, sources, options, periods), sla=TERMS[1:2])
     total = logged.total_of(findings)
     assert sorted((each.start_ns, each.end_ns) for each in total.intervals) == periods
     assert (total.lost, findings.sla[0].state) == (0, "undecided")

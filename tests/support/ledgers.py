@@ -19,6 +19,7 @@ def ticks(mesh, step=TICK):
 
 
 def fill(path, sources, options, periods):
+    path.mkdir(exist_ok=True)
     with Ledger(path) as ledger:
         for period in periods:
             assert ledger.record(verification(sources, options, *period))

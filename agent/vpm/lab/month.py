@@ -46,7 +46,7 @@ Pages = tuple[Page, Page]
 
 class Weather(IntEnum):
     CALM = 0
-    # Most of what leaves by the last HOP is lost, or held for 200 ms.
+    # Most of what leaves by the last HOP is lost, or held for 100 ms.
     LOSSY = 1
     SLOW = 2
 
@@ -87,7 +87,7 @@ class Month:
         return float(delay_ns[order[np.searchsorted(reached, share * reached[-1])]] / MS)
 
 
-def _verified_ticks(
+def verified_ticks(
     folder: Path, hops: int, rate_pps: int, terms: Sequence[SlaTerm]
 ) -> tuple[dict[Weather, Log], dict[Weather, Pages]]:
     rng = np.random.default_rng(hops)
@@ -102,7 +102,7 @@ def _verified_ticks(
     )
     delay_ns = rng.integers(2 * MS, 30 * MS, (hops + 1, hops + 1))[entrance, exit]
     delay_ns += rng.exponential(4 * MS, len(stream)).astype("i8")
-    delay_ns += 200 * MS * ((weather == Weather.SLOW) & (exit == hops))
+    delay_ns += 100 * MS * ((weather == Weather.SLOW) & (exit == hops))
     ids, stores = range(1, hops + 1), []
     for hop in ids:
         leaving = stream.keep((exit == hop) & ~lost)
@@ -209,8 +209,8 @@ def generate(
     terms: Sequence[SlaTerm],
     spells: Sequence[tuple[int, int, Weather]],
 ) -> Month:
-    """Writes the ledger into `folder`. It is calm but for the `spells`, which start and end on ticks."""
-    logs, ticks = _verified_ticks(folder, hops, rate_pps, terms)
+    """Writes the ledger into `folder`. It is calm but for the `spells`, which are whole ticks."""
+    logs, ticks = verified_ticks(folder, hops, rate_pps, terms)
     month = Month(logs, np.zeros((END_NS - START_NS) // TICK_NS, "u1"))
     for start_ns, end_ns, kind in spells:
         month.weather[(start_ns - START_NS) // TICK_NS : (end_ns - START_NS) // TICK_NS] = kind

@@ -9,7 +9,7 @@ from msgspec import Raw
 
 from vpm.ledger import columns
 from vpm.ledger.merging import widest
-from vpm.ledger.pages import Account, Footing, Key, Role, raw
+from vpm.ledger.pages import Account, Footing, Key, Role, compress, raw
 from vpm.ledger.scopes import EVERYTHING, needs_pairs, scope_of
 from vpm.protocol.records import Array
 from vpm.verify.contracts.record import Part
@@ -55,15 +55,16 @@ class _Draft:
         # Only as the ledger begins is a HOP excused for not yet observing.
         dated[:, 2 + AT_EDGES] *= opening
         early = dated[:, 0] < start_s
-        bins = [np.concatenate(each) for each in zip(*self.bins, strict=True)]
+        samples = b""
+        if self.bins:
+            least, most, table = map(np.concatenate, zip(*self.bins, strict=True))
+            samples = compress(columns.pack_samples(columns.binned(least, most, table)))
         return Account(
             counts=dated[~early, 2:].sum(axis=0).tolist(),
             early=dated[early, 2:].sum(axis=0).tolist(),
             since_s=int(dated[:, 0].min(initial=start_s)),
             dated=columns.pack_dated([dated] if narrowed and len(dated) else []),
-            samples=columns.pack_samples(columns.binned(bins[0], bins[1], bins[2]))
-            if bins
-            else b"",
+            samples=samples,
             untimed=float(self.untimed),
             markerless=float(self.markerless),
             unproven=float(self.unproven),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vpm.ledger.pages import compress, expand
 from vpm.protocol.records import Array
 from vpm.verify.columnar import is_first
 from vpm.verify.contracts.slices import stretches
@@ -30,7 +31,7 @@ def _from_planes(blobs: Iterable[bytes], kind: np.dtype[np.void]) -> Array:
     planes = [np.frombuffer(each, "u1").reshape(kind.itemsize, -1) for each in blobs if each]
     if not planes:
         return np.empty(0, kind)
-    return np.ascontiguousarray(np.concatenate(planes, axis=1).T).view(kind)[:, 0]
+    return np.concatenate(planes, axis=1).T.copy().view(kind).ravel()
 
 
 def binned(least: Array, most: Array, table: Array, bits: int = BITS) -> Bins:
@@ -57,9 +58,14 @@ def samples_of(blobs: Iterable[bytes], bits: int = BITS) -> Bins:
     return binned(rows["least"], rows["least"] + rows["width"], rows["table"], bits)
 
 
-def merge_samples(blobs: Sequence[bytes], bits: int = BITS) -> bytes:
+def compressed_samples(blobs: Iterable[bytes]) -> Bins:
+    return samples_of(map(expand, blobs))
+
+
+def merge_samples(blobs: Sequence[bytes]) -> bytes:
+    """Takes and gives them compressed."""
     blobs = [each for each in blobs if each]
-    return b"".join(blobs) if len(blobs) < 2 else pack_samples(samples_of(blobs, bits))
+    return b"".join(blobs) if len(blobs) < 2 else compress(pack_samples(compressed_samples(blobs)))
 
 
 @dataclass(frozen=True)
@@ -85,10 +91,11 @@ def pack_dated(parts: Sequence[Array]) -> bytes:
     rows = np.empty(len(table), _STRETCH)
     rows["step"], rows["length"] = np.diff(table[:, 1], prepend=0), table[:, 1] - table[:, 0]
     rows["counts"] = table[:, 2:]
-    return _to_planes(rows)
+    return compress(_to_planes(rows))
 
 
 def dated_of(blob: bytes) -> Array:
-    rows = _from_planes([blob], _STRETCH)
-    until = np.cumsum(rows["step"])
-    return np.column_stack([until - rows["length"], until, rows["counts"]])
+    table = _from_planes([expand(blob)], _STRETCH).view("<i8").reshape(-1, 8)
+    until = np.cumsum(table[:, 0])
+    table[:, 0], table[:, 1] = until - table[:, 1], until
+    return table

@@ -8,7 +8,18 @@ from msgspec import Raw
 from vpm.ledger import columns
 from vpm.ledger.database import Row
 from vpm.ledger.merging import grouped, merge_entries, sums
-from vpm.ledger.pages import COUNTS, Account, Entry, KeptPath, Key, Page, Place, Role, decoded
+from vpm.ledger.pages import (
+    COUNTS,
+    Account,
+    Entry,
+    KeptPath,
+    Key,
+    Page,
+    Place,
+    Role,
+    decoded,
+    unpack,
+)
 from vpm.ledger.scopes import EVERYTHING
 from vpm.ledger.selection import Selection, sentences
 from vpm.verify import findings
@@ -38,7 +49,7 @@ def _samples_by_place(pages: Iterable[Page]) -> dict[tuple[str, Any, bool], list
 
 def _delays(accounts: Iterable[Raw], counts: Sequence[int], ticked: bool) -> Distribution:
     found = [decoded(each, Account) for each in accounts]
-    bins = columns.samples_of(each.samples for each in found)
+    bins = columns.compressed_samples(each.samples for each in found)
     untimed = sum(each.untimed for each in found)
     return columns.distribution(bins, untimed, (counts[0] - counts[1]) * ticked)
 
@@ -177,7 +188,7 @@ class Figuring:
             "distribution": list(zip(shares, spread, strict=True)),
             "mean_delay_ms": mean_of(delays) if detailed else UNKNOWN,
             "path_count": entry.path_count,
-            "paths": [_path(each, ticked) for each in decoded(entry.paths, list[KeptPath])],
+            "paths": [_path(each, ticked) for each in unpack(entry.paths, list[KeptPath])],
             "intervals": sorted(self._intervals.get(place, ()), key=_worst_first),
             "tick_ns": entry.tick_ns,
             "clock_error_ms": None if entry.unclocked else entry.clock_error_ms,

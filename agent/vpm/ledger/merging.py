@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import lru_cache
 from heapq import nlargest
 from itertools import chain
 from typing import TypeVar
@@ -23,7 +24,9 @@ from vpm.ledger.pages import (
     Page,
     Periods,
     decoded,
+    pack,
     raw,
+    unpack,
 )
 from vpm.verify.delay.quantiles import COUNT, DELAY
 from vpm.verify.findings import Verdict
@@ -37,8 +40,9 @@ MAX_SHARED = 1024
 MAX_PERIODS = 4096
 # A total keeps this many of its worst paths. The pairs share the second number among them.
 MAX_PATHS, _PAIRS_PATHS, _FEWEST_PATHS = 20, 2000, 3
-NO_PATHS = raw([])
-_NUMBER = re.compile(r"(?<![\w.,-])(?<!HOP )(?<!HOPs )\d[\d,.]*")
+_NO_PATHS = pack([])
+# A figure, or as a group what only looks like one: HOPs' numbers, keys' names and settings' values.
+_NUMBER = re.compile(r"(HOPs? \d+(?:(?:, | and )\d+)*|[Ff]ormat \d|\w*[^\W\d]\w*)|\d[\d,.]*")
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
@@ -59,13 +63,18 @@ def sums(rows: Iterable[Sequence[int]]) -> list[int]:
     return list(map(sum, zip(*rows, strict=True)))
 
 
+@lru_cache(1024)
+def _shape(text: str) -> str:
+    return _NUMBER.sub(r"\1", text)
+
+
 def notes_of(sentences: Iterable[str], at_ns: int, most: int = MAX_NOTES) -> Notes:
-    found = {_NUMBER.sub("", text): Note(text, 1, at_ns) for text in sentences}
+    found = {_shape(text): Note(text, 1, at_ns) for text in sentences}
     return dict(list(found.items())[:most])
 
 
 def has_figures(note: Note) -> bool:
-    return bool(_NUMBER.search(note.text))
+    return _shape(note.text) != note.text
 
 
 def _notes(tables: Iterable[Notes], most: int = MAX_NOTES) -> Notes:
@@ -93,7 +102,7 @@ def paths_for_each(pairs: int) -> int:
 
 def _paths(entries: Sequence[Entry], most: int) -> tuple[list[KeptPath], int]:
     """The worst, and how many were listed in all."""
-    listed = [decoded(each.paths, list[KeptPath]) for each in entries]
+    listed = [unpack(each.paths, list[KeptPath]) for each in entries]
     unlisted = sum(not each.has_every_path for each in entries)
     groups = grouped(
         ((path.src, path.dst), (path, entry.has_every_path))
@@ -169,7 +178,7 @@ def merge_entries(entries: Sequence[Entry], max_paths: int) -> Entry:
         confirmed=sums(each.confirmed for each in entries if each.confirmed) or None,
         confirmed_by=confirmed[-1].confirmed_by if confirmed else None,
         links_ms=max(each.links_ms for each in entries),
-        paths=raw(paths) if paths else NO_PATHS,
+        paths=pack(paths) if paths else _NO_PATHS,
         path_count=max(listed, *(each.path_count for each in entries)),
         has_every_path=0 < max_paths >= listed and all(each.has_every_path for each in entries),
     )

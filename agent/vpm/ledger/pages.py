@@ -1,6 +1,7 @@
 """What a ledger holds of a stretch of time. These structures are its stored format, so a field may
 only be added, last and with a default: see docs/reference/ledger.md."""
 
+import threading
 from collections.abc import Callable
 from enum import IntEnum
 from functools import cache
@@ -77,8 +78,8 @@ class Entry(Struct, array_like=True, kw_only=True):
     confirmed: list[int] | None
     confirmed_by: tuple[int, int] | None
     links_ms: float
-    # A list of KeptPath, worst first. There were at least `path_count`.
-    paths: Raw
+    # A packed list of KeptPath, worst first. There were at least `path_count`.
+    paths: bytes
     path_count: int
     has_every_path: bool
 
@@ -124,7 +125,8 @@ class Account(Struct, array_like=True, kw_only=True):
     # Those that may have entered before the page's time, from this second on.
     early: list[int]
     since_s: int
-    # If it is narrowed, all of them by their seconds.
+    # If it is narrowed, all of them by their seconds. Both arrays are compressed apart from their
+    # page, so that a reader expands only those that it wants.
     dated: bytes
     samples: bytes
     untimed: float
@@ -227,11 +229,28 @@ def decoded(data: Raw | bytes, kind: type[T]) -> T:
     return value
 
 
+class _Codecs(threading.local):
+    def __init__(self) -> None:
+        self.compressor = zstandard.ZstdCompressor(write_checksum=True)
+        self.decompressor = zstandard.ZstdDecompressor()
+
+
+_codecs = _Codecs()
+
+
+def compress(data: bytes) -> bytes:
+    return data and _codecs.compressor.compress(data)
+
+
+def expand(data: bytes) -> bytes:
+    if data and not 0 <= zstandard.frame_content_size(data) <= MAX_PAGE_BYTES:
+        raise zstandard.ZstdError("a page is too large")
+    return data and _codecs.decompressor.decompress(data)
+
+
 def pack(value: object) -> bytes:
-    return zstandard.ZstdCompressor(write_checksum=True).compress(msgspec.msgpack.encode(value))
+    return compress(msgspec.msgpack.encode(value))
 
 
 def unpack(data: bytes, kind: type[T]) -> T:
-    if not 0 <= zstandard.frame_content_size(data) <= MAX_PAGE_BYTES:
-        raise zstandard.ZstdError("a page is too large")
-    return decoded(zstandard.decompress(data), kind)
+    return decoded(expand(data), kind)

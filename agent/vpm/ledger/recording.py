@@ -26,6 +26,7 @@ from vpm.ledger.pages import (
     Periods,
     Place,
     Role,
+    pack,
     raw,
 )
 from vpm.verify.contracts.record import Part, Record
@@ -182,7 +183,7 @@ class Recording:
             confirmed=_counts(theirs, 4) if theirs else None,
             confirmed_by=by,
             links_ms=links_ms,
-            paths=raw([_path(e) for e in measured.paths[:most] if isinstance(e, SampledPath)]),
+            paths=pack([_path(e) for e in measured.paths[:most] if isinstance(e, SampledPath)]),
             path_count=measured.path_count,
             has_every_path=measured.path_count <= most,
         )

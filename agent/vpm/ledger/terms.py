@@ -133,17 +133,17 @@ class Judging:
 
     def _slices(self, gathered: _Gathered, view: View) -> Slices:
         slices: defaultdict[tuple[int, int], Slice] = defaultdict(view.new_slice)
-        rows = np.concatenate(
-            [
-                np.array(gathered.loose, "i8").reshape(-1, 9),
-                *(np.column_stack([e, np.full(len(e), Fit.YES)]) for e in gathered.dated),
-            ]
-        )
-        starts, ends = rows[:, 0] * SECOND, rows[:, 1] * SECOND - 1
-        fit = np.where(starts < self._period[0], Fit.MAYBE, rows[:, 8])
-        add_counts(slices, view, starts, ends, rows[:, 2:8], fit, ticked=True)
+        loose = np.array(gathered.loose, "i8").reshape(-1, 9)
+        for rows in loose, *gathered.dated:
+            starts, ends = rows[:, 0] * SECOND, rows[:, 1] * SECOND - 1
+            fit = loose[:, 8] if rows is loose else Fit.YES
+            fits = np.where(starts < self._period[0], Fit.MAYBE, fit)
+            add_counts(slices, view, starts, ends, rows[:, 2:8], fits, ticked=True)
         for (period, sure), accounts in gathered.timed.items():
-            piece, bins = slices[period], columns.samples_of(each.samples for each in accounts)
+            piece, bins = (
+                slices[period],
+                columns.compressed_samples(each.samples for each in accounts),
+            )
             if sure and len(bins[0]):
                 piece.delays.add(*bins)
             piece.untimed += sum(each.untimed for each in accounts)

@@ -25,6 +25,7 @@ from vpm.ledger.recording import Recording
 from vpm.protocol.errors import InputError
 from vpm.store.files import make_directory, replacing
 from vpm.verify.contracts.calendar import Calendar
+from vpm.verify.findings import Kind
 from vpm.verify.spans import SECOND
 from vpm.verify.verifier import Verification
 
@@ -72,7 +73,8 @@ class Ledger(LedgerReader):
 
     def review(self, verification: Verification) -> bool:
         """Audits have more power over a longer period. Records one in place of the short ones
-        within it, if it finds a dispute or a doubt that none of them did."""
+        within it, if it finds a dispute or a doubt that none of them did, or can compare
+        packets that were too slow to date to any one of them."""
         findings, period = verification.ruled.findings, verification.ruled.options.period
         with self.database.transaction(writing=True):
             rows = self.database.cover(*period)
@@ -86,7 +88,13 @@ class Ledger(LedgerReader):
             late = {
                 h for a, b, hops in self.awaiting() if period[0] < b and a < period[1] for h in hops
             }
-            return bool(unfound or doubted & cleared) and self.record(verification, sorted(late))
+            entries = [
+                decoded(e, Entry) for row in rows for _, e in self.database.page(row).entries
+            ]
+            compared = sum(each.counts[0] for each in entries if each.kind == Kind.DOMAIN)
+            more = sum(each.packets for each in findings.domains) > compared
+            better = unfound or doubted & cleared or more
+            return bool(better) and self.record(verification, sorted(late))
 
     def write(
         self,

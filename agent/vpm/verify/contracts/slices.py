@@ -230,8 +230,13 @@ def add_counts(
 def _count(
     piece: Slice, interval_ns: int, starts: Array, ends: Array, counts: Array, sure: Array
 ) -> None:
-    piece.counts += np.where(sure[:, None], counts, as_maybe(counts)).sum(axis=0)
+    piece.counts += _maybe_unless(sure, counts).sum(axis=0)
     if interval_ns:
         first, last = starts // interval_ns, ends // interval_ns
-        counts = np.where((sure & (first == last))[:, None], counts, as_maybe(counts))
-        piece.steps.add(np.concatenate([first, last + 1]), np.concatenate([counts, -counts]))
+        counts, changes = _maybe_unless(sure & (first == last), counts), Sums(6)
+        changes.add(np.concatenate([first, last + 1]), np.concatenate([counts, -counts]))
+        piece.steps.add(*changes.table())
+
+
+def _maybe_unless(sure: Array, counts: Array) -> Array:
+    return counts if sure.all() else np.where(sure[:, None], counts, as_maybe(counts))

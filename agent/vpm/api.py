@@ -5,10 +5,12 @@ The names in `__all__` are kept stable. Every other module of `vpm` may change.
 
 import os
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 from vpm import verify as verifier
 from vpm.config.sla import load_sla
 from vpm.config.topology import load_topology
+from vpm.ledger import LedgerReader
 from vpm.protocol.errors import InputError
 from vpm.protocol.receipts import PathReceipts, decode
 from vpm.report.data import to_json
@@ -31,6 +33,7 @@ __all__ = [
     "Total",
     "load_sla",
     "load_topology",
+    "read_ledger",
     "read_receipts",
     "to_html",
     "to_json",
@@ -74,3 +77,16 @@ def verify(
     keyring = load_keyring(_several(cards))
     sources = [open_source(store, keyring) for store in _several(stores)]
     return verifier.verify(sources, options or Options())
+
+
+def read_ledger(
+    ledger: FilePath,
+    start_ns: int | None = None,
+    end_ns: int | None = None,
+    *,
+    sla: Iterable[SlaTerm] = (),
+    as_domain: str | None = None,
+) -> Findings:
+    """What `vpm verify --ledger` prints."""
+    with LedgerReader(Path(ledger)) as reader:
+        return reader.findings(start_ns, end_ns, sla=tuple(sla), as_domain=as_domain)

@@ -4,10 +4,10 @@ import json
 
 import pytest
 from support.ledgers import terms
+from vpm import api
 from vpm.cli import main
 from vpm.lab import month
 from vpm.lab.month import JANUARY, TICK_NS, Weather
-from vpm.ledger import LedgerReader
 
 HOUR = 3600 * 10**9
 # Sunday the 6th at 02:30, and the last half hour of January, which in Berlin is February's.
@@ -30,8 +30,7 @@ def january(tmp_path_factory):
 
 
 def judged(folder, text):
-    with LedgerReader(folder) as ledger:
-        results = ledger.findings(sla=terms(text), detail=None).sla
+    results = api.read_ledger(str(folder), sla=terms(text)).sla
     return [each for each in results if each.period.startswith("2030-01")]
 
 

@@ -16,6 +16,7 @@ from vpm.report.text import instant
 from vpm.services.cluster import verify_on
 from vpm.store import load_keyring, open_source
 from vpm.verify.findings import Findings
+from vpm.verify.network.plan import MAX_SUGGESTED_DOMAINS
 from vpm.verify.options import Options
 
 MAX_TOP = 1_000_000
@@ -133,6 +134,11 @@ def _from_ledger(arguments: argparse.Namespace, options: Options) -> Findings:
                 "verified; leave it out, or give stores"
             )
     with LedgerReader(arguments.ledger) as ledger:
+        known = ledger.domains()
+        for domain in filter(None, [options.as_domain, *(term.domain for term in options.sla)]):
+            if known and domain not in known:
+                listed = text.printable(", ".join(known[:MAX_SUGGESTED_DOMAINS]))
+                raise InputError(f"the ledger has no domain {domain!r}; name one of: {listed}")
         return ledger.findings(
             *(options.start_ns, options.end_ns),
             sla=options.sla,

@@ -110,7 +110,8 @@ def verified_ticks(
             Direction.IN: stream.keep(entrance == hop),
             Direction.OUT: leaving.at(leaving.time_ns + delay_ns[leaving.serial]),
         }
-        settings = Hop(hop_id=hop, domain="X", name=f"port{hop}", tick_ns=TICK_NS, sample_rate=0.2)
+        # Every packet is a sample, since a month would repeat the chance of one draw as a bias.
+        settings = Hop(hop_id=hop, domain="X", name=f"port{hop}", tick_ns=TICK_NS, sample_rate=1)
         period = sim.START_NS - 2 * SECOND, sim.START_NS + 53 * SECOND
         clock = ClockState(error_ns=0, synchronised=True)
         with StoreWriter(store := folder / f"hop{hop}", hop) as writer:

@@ -76,6 +76,11 @@ class LedgerReader:
             start, end = min(start, rows[0].start_ns), max(end, rows[-1].end_ns)
         return Selection(Pages(self.database), rows), start, end
 
+    def domains(self) -> list[str]:
+        with self.database.transaction():
+            hops = self._select(None, None)[0].head.hops.values()
+        return sorted({hop.domain for hop in hops if hop.domain})
+
     def _column_s(self, start_ns: int, end_ns: int) -> int:
         seconds = (end_ns - start_ns) // SECOND
         width_s = next((w for w in WIDTHS_S[1:] if seconds <= w * MAX_COLUMNS), WIDTHS_S[-1])

@@ -31,7 +31,7 @@ def january(tmp_path_factory):
 
 def judged(folder, text):
     results = api.read_ledger(str(folder), sla=terms(text)).sla
-    return [each for each in results if each.period.startswith("2030-01")]
+    return [each for each in results if each.period.startswith("2019-01")]
 
 
 @pytest.mark.parametrize(("zone", "period"), [("UTC", JANUARY), ("Europe/Berlin", BERLIN)])
@@ -82,17 +82,17 @@ def test_delay_is_judged_to_a_few_percent(january):
 def test_each_day_is_judged_alone(january):
     results = judged(january[0], "X: loss under 0.1% each day")
     assert len(results) == 31
-    assert [each.period for each in results if each.state != "met"] == ["2030-01-06"]
+    assert [each.period for each in results if each.state != "met"] == ["2019-01-06"]
 
 
 def test_the_commands_report_it_and_say_that_the_receipts_are_gone(january, tmp_path, capsys):
     folder, truth = january
     (sla := tmp_path / "terms.txt").write_text("X: loss under 0.01% each month")
-    flags = "--ledger", str(folder), "--since", "2030-01", "--until", "2030-02", "--sla", str(sla)
+    flags = "--ledger", str(folder), "--since", "2019-01", "--until", "2019-02", "--sla", str(sla)
     assert main(["verify", *flags, "--json", "--csv", str(tmp_path)]) == 3
     found = json.loads(capsys.readouterr().out)
     assert (found["domains"][0]["packets"], found["domains"][0]["lost"]) == truth.loss(*JANUARY)
     assert sum(each["lost"] for each in found["domains"][0]["intervals"]) == truth.loss(*JANUARY)[1]
     assert main(["verify", *flags]) == main(["report", *flags, "--out", f"{sla}.html"]) == 3
     for text in capsys.readouterr().out, (tmp_path / "terms.txt.html").read_text():
-        assert "receipts from before 2030-02-02 00:00:00 UTC are gone" in " ".join(text.split())
+        assert "receipts from before 2019-02-02 00:00:00 UTC are gone" in " ".join(text.split())

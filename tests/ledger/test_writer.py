@@ -78,7 +78,7 @@ def test_old_rows_stay_narrow_only_where_a_term_s_period_begins(tick, tmp_path):
         )
         days = ledger.findings(START, START + DAY, sla=[term]).sla
     samples = [int(each.message.split()[2].replace(",", "")) for each in days]
-    assert [each.period for each in days] == ["2030-01-01", "2030-01-02"]
+    assert [each.period for each in days] == ["2019-01-01", "2019-01-02"]
     assert samples[0] == 2 * samples[1] > 0
 
 

@@ -30,8 +30,8 @@ from vpm.verify.options import Options, SlaTerm, Topology
 from vpm.verify.verifier import Verification, run_here
 
 TICK_NS = 10 * SECOND
-# January 2030, and a day on either side.
-JANUARY = tuple(int(datetime(2030, m, 1, tzinfo=UTC).timestamp()) * SECOND for m in (1, 2))
+# January 2019, and a day on either side.
+JANUARY = tuple(int(datetime(2019, m, 1, tzinfo=UTC).timestamp()) * SECOND for m in (1, 2))
 START_NS, END_NS = JANUARY[0] - DAY_S * SECOND, JANUARY[1] + DAY_S * SECOND
 _WRITTEN_NS = 120 * SECOND
 # How far back from the end the rows of each width keep their narrower ones.

@@ -169,3 +169,14 @@ def test_late_receipts_revise_their_period_and_no_counter_falls(run, tmp_path):
     true = len(mesh.lost), mesh.lost.sum()
     assert (after.packets, after.lost) == (total.packets, total.lost) == true
     assert (after.unverifiable, total.unverifiable_packets) == (before.unverifiable, 0)
+
+
+@pytest.mark.parametrize("seconds_each", [10, 20, 60])
+@pytest.mark.parametrize("threshold", [1, 3, 8, 50])
+def test_availability_is_the_log_s(run, seconds_each, threshold):
+    mesh, *_, path = run
+    term = f"availability at least 50% in {seconds_each} s periods down at {threshold}% loss"
+    [result] = read(path, sla=terms(f"X: {term}"), detail=None).sla
+    interval = np.unique(mesh.entered_ns // (seconds_each * 10**9), return_inverse=True)[1]
+    up = np.bincount(interval, mesh.lost) / np.bincount(interval) < threshold / 100
+    assert result.low == result.high == up.mean()

@@ -72,7 +72,7 @@ def test_availability_counts_every_tick(january):
 
 def test_delay_is_judged_to_a_few_percent(january):
     folder, truth = january
-    p99 = truth.delay_ms(*BERLIN, 0.99)
+    p99 = truth.delay_ms(*BERLIN, share=0.99)
     assert p99 > 100
     for limit, state in (1.05 * p99, "met"), (0.95 * p99, "violated"):
         [result] = judged(folder, f"X: 99% within {limit:.2f} ms each month Europe/Berlin")

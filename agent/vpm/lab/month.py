@@ -79,7 +79,7 @@ class Month:
         packets, lost = (self.ticks(start_ns, end_ns) @ np.array(counts)).tolist()
         return packets, lost
 
-    def delay_ms(self, start_ns: int, end_ns: int, share: float) -> float:
+    def delay_ms(self, start_ns: int, end_ns: int, *, share: float) -> float:
         delays = [log.delay_ns[~log.lost] for log in self.logs.values()]
         weights = np.repeat(self.ticks(start_ns, end_ns), list(map(len, delays)))
         order = np.argsort(delay_ns := np.concatenate(delays))

@@ -95,7 +95,11 @@ def pack_dated(parts: Sequence[Array]) -> bytes:
 
 
 def dated_of(blob: bytes) -> Array:
-    table = _from_planes([expand(blob)], _STRETCH).view("<i8").reshape(-1, 8)
-    until = np.cumsum(table[:, 0])
-    table[:, 0], table[:, 1] = until - table[:, 1], until
-    return table
+    """Its columns are contiguous. Most planes hold only zeros, and are skipped."""
+    planes = np.frombuffer(expand(blob), "u1").reshape(_STRETCH.itemsize, -1)
+    table = np.zeros((8, planes.shape[1]), "i8")
+    for plane in np.flatnonzero(planes.max(axis=1, initial=0)).tolist():
+        table[plane // 8] |= planes[plane].astype("i8") << 8 * (plane % 8)
+    until = np.cumsum(table[0])
+    table[0], table[1] = until - table[1], until
+    return table.T

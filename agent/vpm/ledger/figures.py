@@ -110,11 +110,12 @@ class Figuring:
                 times: dict[str, Any] = {"start_ns": rows[0].start_ns, "end_ns": rows[-1].end_ns}
                 self._intervals[place].append(IntervalFigures(**_figures(counts, delays), **times))
 
-    def measured(self) -> tuple[list[Segment], list[Total]]:
+    def measured(self, others: bool) -> tuple[list[Segment], list[Total]]:
         """In the order of their regions. A mesh's segments are worst first."""
         segments, totals = [], []
         for place, kept in self._entries.items():
-            detailed = self._detailed(place)
+            if not ((detailed := self._detailed(place)) or others):
+                continue
             entry = merge_entries([decoded(e, Entry) for e in kept], self._max_paths * detailed)
             counts = dict(zip(COUNTS, entry.counts, strict=False))
             fields, theirs = self._fields(place, entry, counts, detailed)

@@ -96,7 +96,10 @@ class LedgerReader:
         as_domain: str | None = None,
         max_paths: int = MAX_PATHS,
         detail: Detail = "all",
+        other_pairs: bool = True,
     ) -> Findings:
+        """Without `other_pairs`, the segments that get no detail are left out."""
+
         def detailed(place: Place) -> bool:
             return detail == "all" or place.pair in (None, detail)
 
@@ -104,7 +107,9 @@ class LedgerReader:
             whole, start, end = self._select(start_ns, end_ns)
             width_s, head = self._column_s(start, end), whole.head
             timeline = self.database.cover(start, end, width_s) if whole.rows else []
-            segments, totals = Figuring(whole, timeline, width_s, detailed, max_paths).measured()
+            segments, totals = Figuring(whole, timeline, width_s, detailed, max_paths).measured(
+                other_pairs
+            )
             results = [
                 result
                 for term in sla

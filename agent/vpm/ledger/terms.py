@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from vpm.ledger import columns
+from vpm.ledger.calm import Calm
 from vpm.ledger.database import Row
 from vpm.ledger.merging import widest
 from vpm.ledger.pages import Account, Case, Footing, Key, Role, decoded
@@ -46,7 +47,8 @@ class _Gathered:
 
     # As `stretches` gives them, with a Fit for a last column.
     loose: list[list[int]] = field(default_factory=list)
-    dated: list[Array] = field(default_factory=list)
+    # Each with its calendar period, if all of it counts in one.
+    dated: list[tuple[Array, tuple[int, int] | None]] = field(default_factory=list)
     # By calendar period, with whether they surely belong in it.
     timed: defaultdict[tuple[tuple[int, int], bool], list[Account]] = field(
         default_factory=lambda: defaultdict(list)
@@ -116,7 +118,7 @@ class Judging:
             self._not_kept |= fit != Fit.YES or term.kind == "availability"
         divided, calendar = self._is_divided(row), term.calendar
         self._not_kept |= divided and (not narrowed or term.within_ms is not None)
-        periods = list(calendar.within(row.start_ns, row.end_ns)) if term.within_ms else []
+        periods = list(calendar.within(row.start_ns, row.end_ns))
         start_s, end_s = row.start_ns // SECOND, row.end_ns // SECOND
         for key, kept in pages.of(row, pairs=not narrowed).accounts:
             if key.region != self._region or key.scope != scope or key.role == Role.ASIDE:
@@ -124,17 +126,29 @@ class Judging:
             account, gathered = decoded(kept, Account), self._gathered[key]
             gathered.slacks.append(account.slack_ms)
             if account.dated and (divided or term.kind == "availability" or any(account.early)):
-                gathered.dated.append(columns.dated_of(account.dated))
+                since_ns = min(row.start_ns, account.since_s * SECOND)
+                whole = (
+                    periods
+                    and since_ns >= self._period[0]
+                    and not calendar.divides(since_ns, row.end_ns)
+                )
+                gathered.dated.append(
+                    (columns.dated_of(account.dated), periods[0] if whole else None)
+                )
             else:
                 for since_s, counts in (start_s, account.counts), (account.since_s, account.early):
                     gathered.loose += [[since_s, end_s, *counts, fit]] * any(counts)
-            for period in periods:
+            for period in periods if term.within_ms is not None else ():
                 gathered.timed[period, fit == Fit.YES and not divided].append(account)
 
-    def _slices(self, gathered: _Gathered, view: View) -> Slices:
+    def _slices(self, gathered: _Gathered, view: View, calm: Calm | None) -> Slices:
         slices: defaultdict[tuple[int, int], Slice] = defaultdict(view.new_slice)
         loose = np.array(gathered.loose, "i8").reshape(-1, 9)
-        for rows in loose, *gathered.dated:
+        dated = [
+            calm.take(rows, slices[period]) if calm and period else rows
+            for rows, period in gathered.dated
+        ]
+        for rows in loose, *dated:
             starts, ends = rows[:, 0] * SECOND, rows[:, 1] * SECOND - 1
             fit = loose[:, 8] if rows is loose else Fit.YES
             fits = np.where(starts < self._period[0], Fit.MAYBE, fit)
@@ -152,17 +166,29 @@ class Judging:
             piece.unproven += sum(each.unproven for each in accounts)
         return {view: dict(slices)}
 
+    def _calm(self, view: View) -> Calm | None:
+        """Only where every count has its own time."""
+        if any(each.loose for each in self._gathered.values()):
+            return None
+        dated = (
+            _spoiled(rows, 2) if key.footing == Footing.DISCREDITED else rows
+            for key, each in self._gathered.items()
+            for rows, _ in each.dated
+        )
+        return Calm(dated, view.interval_s, self._term.down_loss)
+
     def _dossier(self, case: Case) -> Dossier:
         for row in self._selection.rows:
             self._gather(row)
         view = View.of(self._term, case.tick_ns)
+        calm = self._calm(view) if view.interval_s else None
         faces = {hop: frozenset(names) for hop, names in case.faces.items()}
         # Each with its first slack and with its second.
         parts: dict[Key, list[Part]] = {}
         for key, gathered in self._gathered.items():
             ends = frozenset(key.entrances), frozenset(key.exits)
             if key.narrowed or hops_fit(self._term, *ends, faces):
-                slices, slack = self._slices(gathered, view), widest(gathered.slacks)
+                slices, slack = self._slices(gathered, view, calm), widest(gathered.slacks)
                 parts[key] = [
                     Part(key.pair, *ends, slices, each, key.narrowed)
                     for each in (slack[:2], slack[2:])
@@ -210,17 +236,20 @@ class Judging:
         )
 
 
-def _unverifiable(part: Part) -> Part:
-    def spoiled(counts: Array) -> Array:
-        found = counts.copy()
-        found[..., UNVERIFIABLE] += counts[..., PACKETS] + counts[..., MAYBE]
-        found[..., [PACKETS, LOST, MAYBE, MAYBE_LOST]] = 0
-        return found
+def _spoiled(table: Array, first: int = 0) -> Array:
+    """With the counts, which begin at this column, all unverifiable."""
+    found = table.copy()
+    counts = found[..., first:]
+    counts[..., UNVERIFIABLE] += counts[..., PACKETS] + counts[..., MAYBE]
+    counts[..., [PACKETS, LOST, MAYBE, MAYBE_LOST]] = 0
+    return found
 
+
+def _unverifiable(part: Part) -> Part:
     slices: Slices = {view: {} for view in part.slices}
     for view, periods in part.slices.items():
         for period, piece in periods.items():
-            slices[view][period] = kept = Slice(spoiled(piece.counts))
+            slices[view][period] = kept = Slice(_spoiled(piece.counts))
             numbers, changes = piece.steps.table()
-            kept.steps.add(numbers, spoiled(changes))
+            kept.steps.add(numbers, _spoiled(changes))
     return replace(part, slices=slices)

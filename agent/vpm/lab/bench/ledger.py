@@ -53,7 +53,7 @@ def run(bench: Bench, section: Section) -> None:
     section.check("the month's loss is the log's", loss.estimate == lost / packets, loss.message)
     up = 1 - ticks[Weather.LOSSY] / ticks.sum()
     section.check("so is its availability", availability.estimate == up, availability.message)
-    p99 = truth.delay_ms(*JANUARY, 0.99)
+    p99 = truth.delay_ms(*JANUARY, share=0.99)
     held = (delay.low or p99 + 1) <= p99 <= (delay.high or 0)
     section.check("its bounds hold its p99", held, f"{delay.low} <= {p99:.3f} <= {delay.high} ms")
     section.add("a row, for each pair", "bytes", [day_bytes / hops / (hops - 1)])

@@ -54,6 +54,10 @@ def compiled(source: Path) -> dict[str, bytes]:
             timeout=_TIMEOUT_S,
             start_new_session=True,
         )
+    except PermissionError as error:
+        raise InputError(
+            f"cannot run BCC ({error}); install VPM and its Python where this user may read them"
+        ) from error
     except (OSError, subprocess.TimeoutExpired) as error:
         raise InputError(f"cannot run BCC ({error}); free some memory and try again") from error
     if child.returncode == _NO_BCC_STATUS:

@@ -56,7 +56,7 @@ def _time(bench: Bench, section: Section, rig: Rig, case: _Case) -> None:
             for name, program in ("sprayed", empty), ("xdp", rig.xdp):
                 arms[name] = stack.enter_context(spraying(program, case.addresses))
         counted, rows = Tally(), []
-        for _ in range(3 * bench.runs):
+        for _ in range(2 * bench.runs):
             row = []
             for program in arms.values():
                 row.append(program.run(frame, repeat)[1])

@@ -11,7 +11,7 @@ from vpm.lab.agents import Service
 from vpm.lab.bench import mix, usage
 from vpm.lab.bench.bench import Bench, pinned
 from vpm.lab.bench.generator import BURST_FRAMES, WireGenerator
-from vpm.lab.bench.race import LAP_S, MODES, RUN_S, Race
+from vpm.lab.bench.race import MODES, RUN_S, Race
 from vpm.lab.bench.results import Section, Target
 from vpm.lab.bench.router import SIDES, Router
 from vpm.lab.bench.usage import MB
@@ -24,6 +24,8 @@ FLAT_MEMORY = Target("at most", 1.05)
 FLAT_CPU = Target("at most", 1.2)
 
 _VERIFIED_WITHIN_S = 60
+# A period is verified with the receipts around it, so the first few cost less.
+_WARM_S = 70
 # Three ticks.
 _STEP_S = 30
 
@@ -63,7 +65,7 @@ def run(bench: Bench, section: Section) -> None:
             pids[f"{mode} verifying"] = _verifying(command)
         costs = race.run(
             pids,
-            warm_s=bench.size(LAP_S, quick=0.2),
+            warm_s=bench.size(_WARM_S, quick=0.2),
             run_s=bench.size(RUN_S, quick=0.5),
             runs=bench.size(3, quick=1),
         )

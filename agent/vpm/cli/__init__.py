@@ -1,10 +1,12 @@
 """The `vpm` command. Each subcommand is a module with `configure(parser)` and `run(arguments)`."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from vpm.cli.common import Parser, guarded
 
@@ -33,6 +35,18 @@ COMMANDS = {
 }
 
 
+def _load(name: str) -> ModuleType:
+    """What imports make lasts as long as the process, so the collector need never look at it."""
+    if name in sys.modules:
+        return sys.modules[name]
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _run(argv: Sequence[str]) -> int:
     parser = Parser(prog="vpm", description="Each network's loss and delay, from signed receipts.")
     parser.add_version()
@@ -41,7 +55,7 @@ def _run(argv: Sequence[str]) -> int:
         command = commands.add_parser(name, help=summary, description=summary)
         # Only the chosen command is imported, so that none pays for another's dependencies.
         if argv[:1] == [name]:
-            module = import_module(f"vpm.cli.{name.replace('-', '_')}")
+            module = _load(f"vpm.cli.{name.replace('-', '_')}")
             module.configure(command)
             command.set_defaults(run=module.run)
     arguments: argparse.Namespace = parser.parse_args(argv or ["--help"])

@@ -8,6 +8,7 @@ from vpm.cli.common import progress
 from vpm.protocol.batch import Batch, Header, Problem, Source
 from vpm.store.checked import Checked
 from vpm.store.source import SignedSource
+from vpm.verify.allocator import reuse_memory
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options
 from vpm.verify.verifier import Verification
@@ -69,6 +70,7 @@ class _Watched:
 
 
 def verify_with_progress(sources: Sequence[SignedSource], options: Options) -> Findings:
+    reuse_memory()
     if len(sources) > 2:
         # A HOP may then be read for its link, for its domain and for its neighbour.
         checked = Checked()

@@ -1,7 +1,7 @@
 """A batch: what one HOP observed in one period, before signing and after checking."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal, Protocol
 
 import msgspec
@@ -127,13 +127,14 @@ class Batch:
     sequence: int = 0
     # None if no leaf was left out. Otherwise none was left out for the paths inside this scope.
     scope: Scope | None = None
+    # Where its source will give it again, a reader may leave what it decoded here.
+    made: list[Any] | None = field(default=None, init=False, compare=False, repr=False)
 
-
-@dataclass(frozen=True)
-class KeptBatch(Batch):
-    """One that its source will give again. A reader may leave what it decoded in `made`."""
-
-    made: list[Any] = field(default_factory=list, init=False, compare=False, repr=False)
+    def kept(self, *made: object) -> "Batch":
+        """A copy that has room for that."""
+        batch = replace(self)
+        object.__setattr__(batch, "made", list(made))
+        return batch
 
 
 @dataclass(frozen=True)

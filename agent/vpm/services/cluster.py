@@ -14,10 +14,11 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
-from vpm.protocol.batch import Batch, Header, KeptBatch, Problem, Source
+from vpm.protocol.batch import Batch, Header, Problem, Source
 from vpm.protocol.errors import InputError
 from vpm.store.checked import Checked
 from vpm.store.source import StoreSource
+from vpm.verify.allocator import reuse_memory
 from vpm.verify.findings import Findings
 from vpm.verify.network.survey import SURVEY_BYTES
 from vpm.verify.options import Options
@@ -34,6 +35,7 @@ T = TypeVar("T")
 
 def _attempt(job: Callable[[], T], helpers: Sequence[str]) -> T | InputError:
     """Bad input is a result, so that Dask neither retries it nor logs a traceback."""
+    reuse_memory()
     try:
         return _helped(job, helpers) if helpers else job()
     except InputError as error:
@@ -59,6 +61,7 @@ def _helped(job: Callable[[], T], helpers: Sequence[str]) -> T:
 def read_stretch(source: StoreSource) -> bytes:
     """A Checked, as one string of bytes, since Dask would send each of its many arrays apart.
     What is wrong with a batch is for the region to find."""
+    reuse_memory()
     checked = Checked()
     with suppress(InputError):
         for batch in source.using(checked).batches():
@@ -101,8 +104,7 @@ class _ReadAhead:
         asked = read_bytes = 0
         for batch in self.source.using(checked).batches():
             yield batch
-            made = batch.made if isinstance(batch, KeptBatch) else ()
-            sizes.append(made[0].size if made else sum(map(len, batch.leaves)))
+            sizes.append(batch.made[0].size if batch.made else sum(map(len, batch.leaves)))
             # A first look at a store ends before this, and is not worth a task.
             if (read_bytes := read_bytes + sizes[-1]) <= SURVEY_BYTES:
                 continue
@@ -152,7 +154,11 @@ def verify_on(address: str, sources: Sequence[Source], options: Options) -> Find
         except TimeoutError as error:
             raise InputError(f"the scheduler at {address} has no worker; start one") from error
         share = STRETCH_BYTES // max(1, len(sources))
-        sources = [_ReadAhead(s, share) if isinstance(s, StoreSource) else s for s in sources]
+        # Batches that a source kept would travel with every task.
+        sources = [
+            _ReadAhead(s.using(Checked(0)), share) if isinstance(s, StoreSource) else s
+            for s in sources
+        ]
         try:
             return Verification(sources, options, run).findings()
         except KilledWorker as error:

@@ -5,7 +5,7 @@ Everything goes by the hash of the bytes that were read, so a store that changes
 
 from dataclasses import dataclass, replace
 
-from vpm.protocol.batch import Batch, KeptBatch
+from vpm.protocol.batch import Batch
 
 DEFAULT_KEPT_BYTES = 128 << 20
 # A week of one HOP's envelopes, and as many contents.
@@ -17,7 +17,7 @@ _BATCH_BYTES, _LEAF_BYTES, _EXPANSION = 4096, 130, 5
 @dataclass(frozen=True)
 class Kept:
     mark: bytes
-    batch: KeptBatch
+    batch: Batch
     # The key that signed its scope, if it is a partial disclosure.
     scope_key: bytes | None
     size: int
@@ -46,14 +46,14 @@ class Checked:
         return kept if kept and kept.mark == mark else None
 
     def keep(self, name: str, mark: bytes, batch: Batch, scope_key: bytes | None) -> Batch:
-        """The same batch, as a KeptBatch if there is room."""
+        """The same batch, to be given again if there is room."""
         size = _BATCH_BYTES + _LEAF_BYTES * (len(batch.leaves) + len(batch.scope or ()))
         if (
             size > self._room
             or (size := size + _EXPANSION * sum(map(len, batch.leaves))) > self._room
         ):
             return batch
-        batch = KeptBatch(batch.header, batch.leaves, batch.sequence, batch.scope)
+        batch = batch.kept()
         self._hold(name, Kept(mark, batch, scope_key, size))
         return batch
 
@@ -73,10 +73,8 @@ class Checked:
         """Keeps only what was made of each batch, for a reader that needs nothing else."""
         for own in self._kept.values():
             for sequence, kept in list(own.items()):
-                own[sequence] = replace(kept, batch=replace(kept.batch, leaves=()))
-                own[sequence].batch.made.extend(kept.batch.made)
-                if not kept.batch.made:
-                    self._room += own.pop(sequence).size
+                if made := kept.batch.made:
+                    own[sequence] = replace(kept, batch=replace(kept.batch, leaves=()).kept(*made))
 
     def absorb(self, other: "Checked") -> None:
         """Takes all that another has checked, however large."""

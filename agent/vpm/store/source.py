@@ -22,6 +22,8 @@ from vpm.store.record import Part, Record, open_content, to_batch
 from vpm.store.stream import check_stream, decode_stream
 
 MAX_PROBLEMS = 1000
+# The verifier looks at a store's first batches several times.
+_FIRST_BATCHES_BYTES = 4 << 20
 # They keep the marks of envelopes apart from those of contents.
 _ENVELOPE_LABEL, _CONTENT_LABEL = b"e", b"c"
 
@@ -37,7 +39,7 @@ class SignedSource(ABC):
         self._keyring = keyring or Keyring()
         self._problems: dict[Problem, None] = {}
         self._forks: dict[int, tuple[Envelope, Envelope]] = {}
-        self._checked = checked or Checked(0)
+        self._checked = checked or Checked(_FIRST_BATCHES_BYTES)
         self._range = 0, MAX_SEQUENCE
 
     @property

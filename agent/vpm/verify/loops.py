@@ -52,10 +52,17 @@ def _folds() -> dict[tuple[np.ufunc, np.dtype], Callable[..., None]]:
     return dict(found)
 
 
+def _at(array: Array) -> int:
+    """Its address, sooner than `array.ctypes` gives it. That counts where tables are small."""
+    if array.flags.writeable and array.size:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
+
+
 def _words(columns: Sequence[Array]) -> tuple[list[Array], ctypes.Array[c_void_p]]:
     """Columns as 64-bit integers, which the caller must hold on to, and their addresses."""
     words = [np.ascontiguousarray(column, "i8") for column in columns]
-    return words, (c_void_p * len(words))(*(each.ctypes.data for each in words))
+    return words, (c_void_p * len(words))(*map(_at, words))
 
 
 def order_rows(keys: Sequence[Array]) -> tuple[Array, Array]:
@@ -63,9 +70,7 @@ def order_rows(keys: Sequence[Array]) -> tuple[Array, Array]:
     (keys, addresses), size = _words(keys), len(keys[0])
     order, first, scratch = np.empty(size, "i8"), np.empty(size, bool), np.empty(4 * size, "i8")
     if size:
-        _library().order_rows(
-            addresses, len(keys), size, scratch.ctypes.data, order.ctypes.data, first.ctypes.data
-        )
+        _library().order_rows(addresses, len(keys), size, _at(scratch), _at(order), _at(first))
     return order, first
 
 
@@ -76,8 +81,8 @@ def number_groups(first: Array, order: Array | None) -> tuple[Array, Array]:
         raise ValueError("the first row must begin a group")
     starts, of = np.empty(np.count_nonzero(first) + 1, "i8"), np.empty(len(first), "i8")
     _library().number_groups(
-        *(first.ctypes.data, None if order is None else order.ctypes.data, len(first)),
-        *(starts.ctypes.data, of.ctypes.data),
+        *(_at(first), None if order is None else _at(order), len(first)),
+        *(_at(starts), _at(of)),
     )
     return starts[:-1], of
 
@@ -89,13 +94,13 @@ def fold(how: np.ufunc, into: Array, of: Array, rows: Array) -> None:
         how.at(into, of, rows)
         return
     rows = np.ascontiguousarray(rows)
-    function(rows.ctypes.data, of.ctypes.data, len(of), rows.size // len(of), into.ctypes.data)
+    function(_at(rows), _at(of), len(of), rows.size // len(of), _at(into))
 
 
 def cut_keys(data: bytes, leaf_sizes: Array, key_sizes: Array, width: int) -> Array:
     (leaf_sizes, key_sizes), addresses = _words([leaf_sizes, key_sizes])
     keys = np.zeros((len(leaf_sizes), width), "u1")
-    _library().cut_keys(data, addresses[0], addresses[1], len(keys), keys.ctypes.data)
+    _library().cut_keys(data, addresses[0], addresses[1], len(keys), _at(keys))
     return keys
 
 
@@ -105,8 +110,8 @@ def number_keys(
     """The number of each key, and how many are then held."""
     keys, numbers = np.ascontiguousarray(keys), np.empty(len(keys), "i8")
     size = _library().number_keys(
-        *(keys.ctypes.data, len(keys), firsts.ctypes.data, seeds.ctypes.data),
-        *(slots.ctypes.data, len(slots) - 1, held.ctypes.data, size, limit, numbers.ctypes.data),
+        *(_at(keys), len(keys), _at(firsts), _at(seeds)),
+        *(_at(slots), len(slots) - 1, _at(held), size, limit, _at(numbers)),
     )
     return numbers, size
 
@@ -123,8 +128,8 @@ def sift_lists(
     table, homes = np.empty((4 * longest + 4, 3), "u4"), np.empty(longest, "u4")
     rows, kept, had_plain = np.empty(total, "i8"), np.empty(total, "u4"), np.empty(len(sizes), bool)
     count = _library().sift_lists(
-        *(addresses, bounds.ctypes.data, len(starts), ids.ctypes.data, window, _SEED),
-        *(each.ctypes.data for each in (table, homes, rows, kept, had_plain)),
+        *(addresses, _at(bounds), len(starts), _at(ids), window, _SEED),
+        *(_at(each) for each in (table, homes, rows, kept, had_plain)),
     )
     return rows[:count], kept[:count], had_plain
 
@@ -136,8 +141,8 @@ def sum_by_bin(groups: Array, delay_us: Array, columns: Array, bits: int) -> tup
     slots, keys = np.empty(1 << slot_bits, "u4"), np.empty(len(groups), "i8")
     table = np.empty((len(groups), 6))
     count = _library().sum_by_bin(
-        *(addresses[0], addresses[1], columns.ctypes.data, len(groups), bits, _SEED, slot_bits),
-        *(slots.ctypes.data, keys.ctypes.data, table.ctypes.data),
+        *(addresses[0], addresses[1], _at(columns), len(groups), bits, _SEED, slot_bits),
+        *(_at(slots), _at(keys), _at(table)),
     )
     return keys[:count].copy(), table[:count].copy()
 
@@ -152,9 +157,7 @@ def binomial_tails(size: int, share: float, fewest: int, most: int, tail: float)
 def follow_exits(columns: Sequence[Array], last: Array, memory: int, remember: bool) -> Array:
     columns, addresses = _words(columns)
     usual, members = np.empty(len(columns[0]), "i8"), last.shape[1] - 1
-    _library().follow_exits(
-        addresses, len(usual), last.ctypes.data, members, memory, remember, usual.ctypes.data
-    )
+    _library().follow_exits(addresses, len(usual), _at(last), members, memory, remember, _at(usual))
     return usual
 
 
@@ -164,8 +167,8 @@ def match_samples(a: Array, b: Array, reach_ns: int) -> tuple[Array, Array]:
     scratch = np.empty((1 << bits) + len(b), "i4")
     of_a, of_b = np.empty(len(a), "i4"), np.empty(len(b), "i4")
     _library().match_samples(
-        *(a.ctypes.data, len(a), b.ctypes.data, len(b), reach_ns),
-        *(_SEED, bits, scratch.ctypes.data, of_a.ctypes.data, of_b.ctypes.data),
+        *(_at(a), len(a), _at(b), len(b), reach_ns),
+        *(_SEED, bits, _at(scratch), _at(of_a), _at(of_b)),
     )
     return of_a, of_b
 
@@ -175,8 +178,8 @@ def find_markers(samples: Array, rule: str) -> tuple[Array, Array]:
     scratch = np.empty(2 * len(samples), "i4")
     markers, scores = np.empty(len(samples), "i4"), np.empty(len(samples), "i8")
     _library().find_markers(
-        *(samples.ctypes.data, len(samples), rule == "threshold"),
-        *(scratch.ctypes.data, markers.ctypes.data, scores.ctypes.data),
+        *(_at(samples), len(samples), rule == "threshold"),
+        *(_at(scratch), _at(markers), _at(scores)),
     )
     return markers, scores
 
@@ -188,8 +191,8 @@ def migrate(a: Array, a_before: int, b: Array, b_before: int) -> tuple[Array, Ar
     bits = (room + room // 2).bit_length()
     table, moved, counts = np.empty(4 << bits, "i4"), np.empty(room, "u4"), _TwoCounts()
     intruders = _library().migrate(
-        *(a.ctypes.data, a_before, len(a) - a_before - 1),
-        *(b.ctypes.data, b_before, len(b) - b_before - 1),
-        *(_SEED, bits, table.ctypes.data, moved.ctypes.data, room, counts),
+        *(_at(a), a_before, len(a) - a_before - 1),
+        *(_at(b), b_before, len(b) - b_before - 1),
+        *(_SEED, bits, _at(table), _at(moved), room, counts),
     )
     return moved[: counts[0]], moved[room - counts[1] :], intruders

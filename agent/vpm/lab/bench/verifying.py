@@ -25,6 +25,7 @@ from vpm.protocol.records import Array
 from vpm.services.counting.stores import Stores
 from vpm.store import open_source
 from vpm.verify import verify
+from vpm.verify.allocator import reuse_memory
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options, Topology
 
@@ -48,6 +49,7 @@ class Verified:
 def timed_verify(stores: list[Path]) -> Verified:
     """From opening the stores to the findings, signatures included. All that enters must leave."""
     topology = Topology({"X": tuple(range(1, len(stores) + 1))}, prefixes={"X": ()})
+    reuse_memory()
     usage.forget_peak()
     began = time.process_time()
     findings = verify([open_source(store) for store in stores], Options(topology=topology))
@@ -122,6 +124,7 @@ def _cpu_s(runs: Sequence[Verified]) -> Array:
 
 def timed_periods(domain: Domain) -> tuple[list[float], tuple[int, int]]:
     """The CPU seconds of each tick's period, verified in turn as a router does, and their sum."""
+    reuse_memory()
     stores, cpu_s, found = Stores(dict.fromkeys(domain.stores)), [], []
     for start_ns in range(START_NS, START_NS + domain.seconds * SECOND, DEFAULT_TICK_NS):
         options = period_options(Options(), start_ns, start_ns + DEFAULT_TICK_NS)

@@ -19,6 +19,7 @@ from vpm.services.counting.orders import Orders
 from vpm.services.counting.showing import open_console
 from vpm.services.counting.stores import Stores
 from vpm.store.database import StoreReader
+from vpm.verify.allocator import reuse_memory
 from vpm.verify.options import Options
 
 log = logging.getLogger(__name__)
@@ -53,6 +54,7 @@ class _Terms:
 
 
 def _follow(orders: Orders, stack: ExitStack) -> None:
+    reuse_memory()
     stores, terms = Stores(dict.fromkeys(orders.stores), first_hand=True), _Terms(orders.sla)
     for directory in orders.stores:
         StoreReader(directory).close()

@@ -6,6 +6,7 @@ count of lost packets bounds the markers among them. So does the count of all pa
 """
 
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,8 @@ _MAX_DOUBTS = 3
 _MARK = np.dtype([("path", "u4"), ("time", "i8"), ("id", "u8")])
 # By a reason's code.
 _IS_BLIND = np.array([name in BLIND for name, _ in NAMED])
+# There are at most _MAX_PARTS sizes.
+_blocks = cache(chance.blocks)
 
 
 class _Excess(NamedTuple):
@@ -148,7 +151,7 @@ class MarkerAudit:
 
     def _rows(self, way: int) -> Array:
         judged = self._context.judged
-        at = np.flatnonzero((judged["way"] == way) & ~_IS_BLIND[judged["reason"]])
+        at = np.flatnonzero((judged["way"] == way) & ~_IS_BLIND.take(judged["reason"]))
         return judged.take(at[judged["path"][at].argsort(kind="stable")])
 
     def _blame(self, way: int, rows: Array, evidence: Evidence, provable: bool = True) -> None:
@@ -228,7 +231,7 @@ def _excess(
     if len(row) < _FEWEST_MARKERS:
         return None
     edges = np.append(np.arange(0, len(row), -(-len(row) // _MAX_PARTS)), len(row))
-    starts, ends = chance.blocks(len(edges) - 1)
+    starts, ends = _blocks(len(edges) - 1)
     before = _reaching(bands, edges)
     hits = before[ends] - before[starts]
     first, last = row[edges[starts]], row[edges[ends] - 1] + 1
@@ -239,10 +242,13 @@ def _excess(
         others = _reaching(offsets[1], places)
         net = hits - 2 * (others[places.searchsorted(high)] - others[places.searchsorted(low)])
     sizes = chance.sums(trials, first, last)[:, None]
-    surprises = chance.surprise(net, np.maximum(sizes, net), _BAND_SHARES)
+    # Only a count above its mean is any surprise, and most are below.
+    runs, bands = (net > sizes * _BAND_SHARES).nonzero()
+    above = net[runs, bands]
+    surprises = chance.surprise(above, np.maximum(sizes[runs, 0], above), _BAND_SHARES[bands])
     # The runs were chosen by where the marks lie, so any run of rows might have been.
     if not chance.significant(surprises, len(rows) ** 2 * BANDS):
         return None
-    best, band = (int(place) for place in np.unravel_index(surprises.argmax(), surprises.shape))
+    best, band = (int(each[surprises.argmax()]) for each in (runs, bands))
     expected = int(np.ceil(sizes[best, 0] * _BAND_SHARES[band]))
     return _Excess(rows[first[best] : last[best]], (int(hits[best, band]), 2**band, expected))

@@ -42,11 +42,12 @@ class ReplacementAudit:
 
     def resolve(self, frontier: int) -> None:
         final = frontier == FOREVER
+        judged = self._context.judged
+        lost = judged["packets"][:, 0] - judged["packets"][:, 1]
+        judged = judged.compress((lost >= _TESTABLE_LOSSES.start) & (lost < _TESTABLE_LOSSES.stop))
+        end = judged["last"].max(axis=1)
         for way, tally in enumerate(self._context.tallies):
-            judged = self._context.judged
-            lost, end = -np.diff(judged["packets"])[:, 0], judged["last"].max(axis=1)
             testable = (judged["way"] == way) & (judged["reason"] == 0) & ~judged["partial"]
-            testable &= (lost >= _TESTABLE_LOSSES.start) & (lost < _TESTABLE_LOSSES.stop)
             buckets = judged["sketch"][
                 testable & (end >= tally.period[0]) & (end < tally.period[1])
             ]

@@ -31,7 +31,7 @@ _TAIL_DEVIATIONS, _TAIL_COUNTS = 9, 20
 _LOOSE_ROWS = 1 << 16
 
 
-@lru_cache(4096)
+@lru_cache(1 << 14)
 def ranks(size: int, share: float, confidence: float = CONFIDENCE) -> tuple[int, int]:
     """The order statistics, from 1, that bound a quantile. 0 and size + 1 stand for no bound."""
     tail = (1 - confidence) / 2

@@ -24,8 +24,16 @@ from vpm.verify.delay.groups import (
     in_groups,
     keeps_marker,
 )
-from vpm.verify.delay.matching import FOR_ITSELF, LATE_MARKER, MARKER, Listed, Stretch
+from vpm.verify.delay.matching import (
+    FOR_ITSELF,
+    LATE_MARKER,
+    MARKER,
+    MATCH_REACH_NS,
+    Listed,
+    Stretch,
+)
 from vpm.verify.delay.untimed import Untimed, step_of
+from vpm.verify.spans import FOREVER
 
 UNKNOWN = -1
 _SMALLEST_RATE = 2**-32
@@ -65,9 +73,12 @@ def _is_draw(flags: Array) -> Array:
     return np.asarray((flags & MARKER == 0) | (flags & (LATE_MARKER | FOR_ITSELF) != 0))
 
 
-def draws(up: Listed, down: Listed, going: Array) -> Drawn:
-    """The stretch's downstream entries of these paths, but for those that are only markers."""
-    at = np.flatnonzero(down.inside & _is_draw(down.flags) & going[down.path])
+def draws(up: Listed, down: Listed, going: Array, period: tuple[int, int]) -> Drawn:
+    """The stretch's downstream entries of these paths, but for those that are only markers, and
+    those that cannot have entered in the period."""
+    near = (down.time >= max(period[0] - MATCH_REACH_NS, -FOREVER)) & down.inside
+    near &= down.time <= min(period[1] + MATCH_REACH_NS, FOREVER)
+    at = np.flatnonzero(near & _is_draw(down.flags) & going[down.path])
     partner = copies.partners(up, down)[at]
     common = _is_draw(np.append(up.flags, np.full(2, MARKER, "u4"))[partner])
     partner = np.where(common, partner, UNKNOWN)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vpm.protocol.batch import Batch, KeptBatch
+from vpm.protocol.batch import Batch
 from vpm.protocol.columns import Columns, decode_columns
 from vpm.protocol.receipts import SampleFlag
 from vpm.protocol.records import Array
@@ -67,7 +67,7 @@ class Chunk:
 
 def decoded(batch: Batch) -> Chunk:
     """Raises MalformedLeaf."""
-    if not isinstance(batch, KeptBatch):
+    if batch.made is None:
         return decode(batch)
     if not batch.made:
         batch.made.append(decode(batch))

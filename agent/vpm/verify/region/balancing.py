@@ -30,6 +30,9 @@ from vpm.verify.region.ways import Ways
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, Spans
 from vpm.verify.tally import Count
 
+# How many rounds' receipts are taken at once for a period of a tick or two.
+_BRIEF_ROUNDS = 6
+
 
 class Balancing:
     def __init__(self, task: Task, ticks: Ticks) -> None:
@@ -68,6 +71,9 @@ class Balancing:
         self._timing = Timing(self.pairs, self.feeds, discards)
         self._bits = member_bits(len(lines))
         self.has_own = False
+        # Each round balances again what the last one held. For a live period that is nearly all.
+        start, end = task.options.period
+        self._rounds_at_once = _BRIEF_ROUNDS if end - start <= 2 * ticks.tick_ns else 1
         self.claims = Claims(self.pairs.new_tally(), declared=region.prefixes is not None)
 
     def run(self) -> None:
@@ -75,10 +81,8 @@ class Balancing:
         began = min(feed.end for feed in self.feeds)
         while reading := [each for each in self._reading if not each[0].done]:
             feed, member = min(reading, key=lambda each: each[0].end)
-            if (
-                size >= compare.ROUND_BYTES * len(self.feeds) // 2
-                or feed.end - began > compare.ROUND_NS
-            ):
+            rounds = size / max(1, compare.ROUND_BYTES * len(self.feeds) // 2)
+            if rounds >= self._rounds_at_once or feed.end - began > compare.ROUND_NS:
                 timed = min(each.timed for each, _ in reading) - LOOK_AHEAD_NS
                 until = (timed - self._shift_ns) // self._tick_ns * self._tick_ns
                 if until > done:

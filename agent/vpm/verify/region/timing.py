@@ -61,7 +61,8 @@ class Timing:
             if len({hop.markers for hop in hops}) > 1:
                 self._pairs.whole.notes[_OTHER_RULES] = None
             for way in distinct(signs["way"][usable]):
-                drawn = strata.draws(*stretch.along(way), usable & (signs["way"] == way))
+                going = usable & (signs["way"] == way)
+                drawn = strata.draws(*stretch.along(way), going, self._period)
                 weigher = Weigher(stretch, way, signs, split, entrances)
                 self._add(
                     list(weigher.weigh(self._eligible(stretch, way, drawn), upstream)), stretch

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from math import inf
 
 from vpm.verify.findings import Kind, Measured, Segment
@@ -103,6 +104,7 @@ class Borders:
     ) -> None:
         self._domains, self._lines = structure.domains, lines
         self._links = {hop: link for link in links for hop in link.region.members}
+        self._border = cache(self._find_border)
 
     def facing(self, hop: int) -> list[int]:
         """The other domains' HOPs on its link."""
@@ -115,7 +117,7 @@ class Borders:
             [self._border(hop, entrance=False) for hop in exits],
         )
 
-    def _border(self, hop: int, entrance: bool) -> Border:
+    def _find_border(self, hop: int, entrance: bool) -> Border:
         link = self._links.get(hop)
         found = ways_of(link) if link else ()
         ways = [way for way in found if (way.down if entrance else way.up) == hop]

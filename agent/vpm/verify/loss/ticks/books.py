@@ -143,9 +143,9 @@ class Books:
     def _correct(self, ways: Array, until: int) -> None:
         plain = ~self._paths.signs["coarse"][: len(ways)]
         if not self.start.done and until > self._all_begun_ns + SIGN_REACH_NS:
-            self.rows += self.start.trim(self.held(), ways, plain, self._lags)
+            self.rows += self.start.trim(self.rows, ways, plain, self._lags)
         if until == FOREVER:
-            self.rows += self.end.trim(self.held(), ways, plain, self._lags)
+            self.rows += self.end.trim(self.rows, ways, plain, self._lags)
         cuts = Cuts.concat(self.cuts)
         past = cuts.period < until // self._tick_ns
         self.cuts = [cuts[~past]]

@@ -1,11 +1,12 @@
 """The start and the end of a region's observation, at which its HOPs never quite agree."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Groups, distinct, is_first, order_by
+from vpm.verify.columnar import Groups, distinct
 from vpm.verify.loss.ticks import trimming
 from vpm.verify.loss.ticks.cells import DOWN, MOVED, UP, Cells, Rows
 from vpm.verify.loss.ticks.lags import Lags
@@ -46,7 +47,7 @@ class Edge:
     def _safe_from(self, way: int, lags: tuple[int, int]) -> tuple[int, int]:
         return self._began_by_side[1 - way] - lags[0], self._began_by_side[way] + lags[1]
 
-    def trim(self, rows: Rows, ways: Array, plain: Array, lags: Lags) -> list[Rows]:
+    def trim(self, rows: Sequence[Rows], ways: Array, plain: Array, lags: Lags) -> list[Rows]:
         """Corrections for the `plain` paths. `rows` holds all that was counted near this edge."""
         listed = Outermost.concat(self.listed) if self.listed else None
         self.listed = []
@@ -66,14 +67,17 @@ class Edge:
             corrections.append(self._removal(strays[mine[strays.path]], way, lags.window_ns))
         return corrections
 
-    def _begun(self, rows: Rows) -> Begun:
-        rows = rows[rows.first <= rows.last]
-        rows = rows[order_by(rows.path, rows.side, rows.member)]
-        each = Groups(is_first(rows.path, rows.side, rows.member))
-        times = each.min(rows.first if self._sign > 0 else -rows.last)
-        return Begun(
-            rows.path[each.starts], rows.member[each.starts], rows.side[each.starts], times
+    def _begun(self, parts: Sequence[Rows]) -> Begun:
+        rows = Begun.concat(
+            [
+                Begun(of.path, of.member, of.side, of.first if self._sign > 0 else -of.last).where(
+                    of.first <= of.last
+                )
+                for of in parts
+            ]
         )
+        each = Groups.by(rows.path, rows.side, rows.member)
+        return replace(rows[each.starts], time=each.min(rows.time))
 
     def _removal(self, strays: Outermost, way: int, window_ns: int) -> Rows:
         shifts = np.array([line.runs[0 if self._sign > 0 else -1].shift for line in self._lines])

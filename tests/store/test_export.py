@@ -12,15 +12,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.batches import EPOCH, SECOND, batch, write_store
 from vpm.cli import main
+from vpm.cli.verify_progress import verify_with_progress
 from vpm.protocol.errors import InputError
 from vpm.store import Keyring, open_source
 from vpm.store.cards import Card, CardHop
+from vpm.store.checked import Checked
 from vpm.store.envelope import NO_PREVIOUS, contradict, open_envelope
 from vpm.store.errors import InvalidError
 from vpm.store.keys import Signer
 from vpm.store.record import Record, disclose, open_content, seal, to_batch
 from vpm.store.source import ExportSource
 from vpm.store.stream import MAGIC, decode_stream, encode_stream
+from vpm.verify.options import Options
 
 HOP5, HOP6, X, N = (Signer() for _ in range(4))
 SCOPE = (("198.18.0.0/24", "0.0.0.0/0"),)
@@ -113,6 +116,26 @@ def test_only_the_key_on_the_card_signs_for_a_hop(signer):
     assert read(data) == ([], ["unpinned-key"])
     batches, problems = read(data, None)
     assert (len(batches), problems) == (1, ["unpinned-key"])
+
+
+def test_a_kept_batch_is_held_to_the_cards_of_each_reader():
+    data, checked = exported([partial(chain([batch(0)])[0], [True, False, False], N)]), Checked()
+    [kept] = ExportSource("export", data).using(checked).batches()
+    assert kept.made is not None
+    with pytest.raises(InputError, match="refused export at batch 0"):
+        list(ExportSource("export", data, KEYRING).using(checked).batches())
+
+
+def test_the_command_holds_a_hop_to_the_card_of_the_domain_that_it_names():
+    hops = [(5, HOP5), (7, Signer())]
+    sources = [
+        ExportSource(
+            str(hop), exported(chain([batch(0, [], hop_id=hop, domain="X")], key)), KEYRING
+        )
+        for hop, key in hops
+    ]
+    warnings = verify_with_progress(sources, Options()).warnings
+    assert any("HOP 7 says that it is of X, whose card does not list it" in w for w in warnings)
 
 
 def test_a_hop_cannot_borrow_another_domains_name():

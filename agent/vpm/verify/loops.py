@@ -55,7 +55,7 @@ def _folds() -> dict[tuple[np.ufunc, np.dtype], Callable[..., None]]:
 def _at(array: Array) -> int:
     """Its address, sooner than `array.ctypes` gives it. That counts where tables are small."""
     if array.flags.writeable and array.size:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     return array.ctypes.data
 
 

@@ -83,6 +83,8 @@ def _command(*command: object) -> tuple[float, bytes]:
 def _pair(bench: Bench, section: Section, seconds: int, rate_pps: int) -> None:
     """`vpm verify --json` on two stores, beside the `vpm-agent --pcap` that made the first."""
     folder, entered = bench.folder(), mix.records(seconds, rate_pps, paths=bench.many_paths)
+    # An agent doubts the copies in a capture, and the check below is of every packet.
+    entered = entered.take(np.sort(np.unique(entered["digest"], return_index=True)[1]))
     left = entered.compress(np.random.default_rng(1).random(len(entered)) >= domains.LOSS)
     left["time_ns"] += _DELAY_NS
     file = folder / "mix.pcap"

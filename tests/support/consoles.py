@@ -42,7 +42,7 @@ def _traffic(ticks, split, paths=16):
 
 
 def _record(folder, sources, options, starts_ns):
-    fill(folder / "ledger.db", sources, options, [(each, each + TICK) for each in starts_ns])
+    fill(folder, sources, options, [(each, each + TICK) for each in starts_ns])
 
 
 def router(folder: Path, ticks=12, spike=(0.05, 0.3, 0.1), at=7, missing=(3,), split=0, paths=16):

@@ -138,6 +138,15 @@ def test_the_report_of_a_pair_tells_of_no_other(router, console):
     assert lost_of(router, recorded(router)) in get(console, "report").words
 
 
+def test_a_pair_reads_the_same_without_the_others_of_a_large_mesh(console, monkeypatch):
+    def words():
+        return get(console, "traffic?of=1-6").words.split("Pause")[1]
+
+    with_others = words()
+    monkeypatch.setattr("vpm.services.console.traffic.LARGE_HOPS", 2)
+    assert words() == with_others
+
+
 def test_a_dispute_leads_the_page_and_its_evidence_downloads(disputed):
     with serve(LOOPBACK, disputed.source) as address:
         assert f"The link from X to {HOSTILE} (HOP 6 to 16) is disputed." in get(address).words
@@ -156,7 +165,7 @@ def test_a_line_of_domains_is_one_picture_that_leads_to_each(tmp_path):
     period = sim.START_NS - 2 * TICK, sim.START_NS + 4 * TICK
     sources = sim.observe_chain(streams, sim.chain(tick_ns=TICK, sample_rate=0.2), period=period)
     periods = [(sim.START_NS + n * TICK, sim.START_NS + (n + 1) * TICK) for n in range(3)]
-    with serve(LOOPBACK, Source(fill(tmp_path / "ledger.db", sources, Options(), periods))) as at:
+    with serve(LOOPBACK, Source(fill(tmp_path, sources, Options(), periods))) as at:
         page = get(at)
         drawn = re.search('<figure class="route">.*?</figure>', page.body.decode())[0]
         assert sorted(re.findall(r"of=(\d)-(\d)", drawn)) == [

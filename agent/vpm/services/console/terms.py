@@ -53,7 +53,7 @@ def terms(visit: Visit, budgets: list[Budget]) -> tuple[str, list[Element]]:
             heading,
             frame.panel("none", "No terms", tag("p", words), tag("pre", _EXAMPLE)),
         ]
-    findings = visit.read(visit.period, terms=True).findings
+    findings = visit.read(visit.period, terms=True, others=False).findings
     heads = "State", "Term", "Period", "Error budget"
     return "SLA terms", [
         heading,

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 from vpm.report import answer, parts, text
 from vpm.report.extract import Extract, to_html
 from vpm.report.markup import tag
-from vpm.report.reading import is_mesh
+from vpm.report.reading import Reading, is_mesh
 from vpm.report.series import Span
 from vpm.report.sheets import sheet_of
 from vpm.services.console import frame, origins, pieces
@@ -18,6 +18,7 @@ from vpm.verify.findings import Path, Segment
 # More are read than are listed, so that a sum by origin leaves less out.
 PATHS_READ = 200
 MAX_ROWS = 12
+LARGE_HOPS = 8
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,17 @@ class Chosen:
         return self.moment if self.at else self.whole
 
 
+def _in_large_mesh(reading: Reading, pair: tuple[int, int]) -> bool:
+    return any(len(each.hops) > LARGE_HOPS and {*pair} <= {*each.hops} for each in reading.totals)
+
+
 def _extract(visit: Visit, span: Span, paths: int) -> Extract | None:
-    reading = visit.read(span, visit.view.pair, paths=paths)
+    pair = visit.view.pair
+    reading = visit.read(span, pair, paths=paths, others=pair is None)
+    # The other pairs cost half the time. They tell what a dispute is about, and whether a pair is
+    # all of its domain.
+    if pair and (reading.disputes or not _in_large_mesh(reading, pair)):
+        reading = visit.read(span, pair, paths=paths)
     subject = visit.view.subject(reading)
     return Extract(reading, subject) if subject else None
 
@@ -90,9 +100,8 @@ def _related(visit: Visit, chosen: Chosen) -> Iterator[Element]:
         return
     if total := reading.total_of(pair):
         yield tag("a", f"All of {reading.name(total)}", href=view.to(total))
-    for other in reading.findings.segments:
-        if (other.to_hop, other.from_hop) == (pair.from_hop, pair.to_hop):
-            yield tag("a", "The other direction", href=view.to(other))
+    back = view.on("traffic").address(of=f"{pair.to_hop}-{pair.from_hop}")
+    yield tag("a", "The other direction", href=back)
 
 
 def _paths(visit: Visit, chosen: Chosen) -> Element:

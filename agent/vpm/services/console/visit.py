@@ -29,7 +29,13 @@ class Visit:
         return self.view.period(self.recorded, self.now_ns)
 
     def read(
-        self, span: Span, detail: Detail = None, *, paths: int = 0, terms: bool = False
+        self,
+        span: Span,
+        detail: Detail = None,
+        *,
+        paths: int = 0,
+        terms: bool = False,
+        others: bool = True,
     ) -> Reading:
         found = self.ledger.findings(
             *span,
@@ -37,6 +43,7 @@ class Visit:
             as_domain=self.source.as_domain,
             max_paths=paths,
             detail=detail,
+            other_pairs=others,
         )
         return Reading(
             found

@@ -12,13 +12,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from vpm.protocol.columns import SAMPLE
 from vpm.protocol.facts import SLOT_INCOMPLETE
 from vpm.protocol.records import Direction
-from vpm.verify import columnar, paths
+from vpm.verify import columnar, loops, paths
 from vpm.verify.columnar import Groups
 from vpm.verify.delay import quantiles
 from vpm.verify.loss.ticks import exits
-from vpm.verify.loss.ticks.cells import Rows, balance, member_bits, members_of
+from vpm.verify.loss.ticks.cells import ROW, Rows, balance, member_bits, members_of
 from vpm.verify.loss.ticks.lists import Lists, Slots
 from vpm.verify.loss.ticks.migration import migrate
 from vpm.verify.options import Options
@@ -86,6 +87,57 @@ def test_rows_are_found_among_others_and_the_highest_are_picked(rows, others, co
     assert sorted(columnar.highest(count, *columns).tolist()) == highest
 
 
+@pytest.mark.parametrize("members", [3, 70])
+def test_rows_are_summed_and_balanced(members):
+    rng, bits, size = np.random.default_rng(0), member_bits(members), 600
+    path, period = rng.choice([0, 1, 2**21 + 1], size), rng.choice([-(2**33), -1, 0, 2**33], size)
+    rows = Rows.blank(
+        path, period, members - 1 - rng.integers(3, size=size), rng.integers(2, size=size)
+    )
+    for name in ROW.names[4:]:
+        rows.table[name] = rng.integers(-(2**33), 2**33, rows.table[name].shape)
+    summed = Rows(rows.table[:200]).summed(Rows(rows.table[:0]), Rows(rows.table[200:]))
+    keys = ["path", "period", "side", "member"]
+    assert summed.table[keys].tolist() == sorted(set(rows.table[keys].tolist()))
+    cells, of = balance(summed, summed.side == 1, bits)
+    assert np.array_equal(cells.path[of], summed.path)
+    assert len(cells) == 12
+    for at in range(len(cells)):
+        own = rows.table[(rows.path == cells.path[at]) & (rows.period == cells.period[at])]
+        up, down = sides = [own[own["side"] == side] for side in (0, 1)]
+        hops = [
+            sum(
+                1 << m
+                for m in set(s["member"].tolist())
+                if s["packets"][s["member"] == m].sum() > 0
+            )
+            for s in sides
+        ]
+        plain = {name: own[name].sum() for name in ("aside", "foreign", "unlisted", "cuts")} | {
+            "entered": up["packets"].sum(),
+            "left": down["packets"].sum(),
+            "id_sum": (up["id_sum"].sum() - down["id_sum"].sum()) % 2**32,
+            "sketch": (up["sketch"].sum(axis=0) - down["sketch"].sum(axis=0)) % 2**16,
+            "first": [side["first"].min() for side in sides],
+            "last": [side["last"].max() for side in sides],
+            "flags": reduce(or_, own["flags"]),
+            "joins": own["joins"].max(),
+            "entrances": hops[0],
+            "exits": hops[1],
+        }
+        for name, value in plain.items():
+            assert np.array_equal(getattr(cells, name)[at], value), name
+
+
+@pytest.mark.parametrize("size", [0, 20, 2000])
+def test_samples_are_put_in_order_of_path_and_time(size):
+    rng, samples = np.random.default_rng(size), np.zeros(size, SAMPLE)
+    samples["id"], samples["leaf"] = np.arange(size), rng.choice([0, 1, 70_000], size)
+    samples["time_ns"] = rng.integers(-50, 50, size) << 50
+    plain = samples[np.lexsort((samples["time_ns"], samples["leaf"]))]
+    assert np.array_equal(loops.order_samples(np.split(samples, [5, 5])), plain)
+
+
 def key(number, direction=0):
     return bytes([direction, 24, 198, 18, number % 256, 24, 198, 19, number // 256])
 
@@ -140,8 +192,7 @@ def test_sifting_the_lists_changes_no_correction_and_no_sign(seed, link_slots):
         assert len(followed)
         assert {*followed, *fast.within} == set(plain.within)
         assert set(fast.beyond) == set(plain.beyond)
-        for name, column in vars(plain.corrections.summed()).items():
-            assert np.array_equal(getattr(fast.corrections.summed(), name), column), name
+        assert np.array_equal(fast.corrections.summed().table, plain.corrections.summed().table)
 
 
 @pytest.mark.parametrize("bits", [0, 6, 10])

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "../engine/rules.h"
+#include "sort.h"
 
 enum { NONE = -1, AMBIGUOUS = -2 };
 // The most copies of one id that are looked at. With more, none is matched.
@@ -11,6 +12,23 @@ enum { FEW_SAMPLES = 16 };
 
 static inline u64 bucket(const struct sample *s, u64 seed, int bits) {
     return ((s->id ^ s->owner * 0xD6E8FEB86659FD93ULL) * (seed | 1)) >> (64 - bits);
+}
+
+// Joins parts into one, in order of path and time. `items` has room for twice the samples.
+void order_samples(const struct sample *const *parts, const i64 *sizes, i64 count,
+                   struct item *items, struct sample *ordered) {
+    i64 size = 0;
+    for (i64 part = 0; part < count; part++)
+        for (const struct sample *s = parts[part]; s < parts[part] + sizes[part]; s++)
+            items[size++] = (struct item){s->owner, .row = s};
+    sort(items, items + size, size);
+    for (i64 from = 0, to = 0; from < size; from = to) {
+        for (u64 owner = items[from].key; to < size && items[to].key == owner; to++)
+            items[to].key = ((const struct sample *)items[to].row)->time ^ 1ULL << 63;
+        sort(items + from, items + size, to - from);
+        for (i64 i = from; i < to; i++)
+            ordered[i] = *(const struct sample *)items[i].row;
+    }
 }
 
 // Pairs the samples of one path and id that are at most `reach` apart, where only one pairing is

@@ -39,8 +39,10 @@ def _library() -> ctypes.CDLL:
     library.sum_by_bin.argtypes = (c_void_p, c_void_p, *array, c_int, *hashing, c_void_p, c_void_p)
     library.binomial_tails.argtypes = (c_int64, c_double, c_int64, c_int64, c_double, c_void_p)
     library.follow_exits.argtypes = (*array, c_void_p, c_int, c_int64, c_int, c_void_p)
-    for counting in library.number_keys, library.sift_lists, library.sum_by_bin:
-        counting.restype = c_int64
+    library.sum_rows.argtypes = library.order_samples.argtypes = (c_void_p, *array, *[c_void_p] * 2)
+    library.balance_rows.argtypes = (c_void_p, *array, c_void_p, c_void_p)
+    for counting in "number_keys", "sift_lists", "sum_by_bin", "sum_rows", "balance_rows":
+        getattr(library, counting).restype = c_int64
     return library
 
 
@@ -54,7 +56,7 @@ def _folds() -> dict[tuple[np.ufunc, np.dtype], Callable[..., None]]:
 
 def _at(array: Array) -> int:
     """Its address, sooner than `array.ctypes` gives it. That counts where tables are small."""
-    if array.flags.writeable and array.size:
+    if array.flags.writeable and array.size and not array.dtype.names:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     return array.ctypes.data
 
@@ -159,6 +161,30 @@ def follow_exits(columns: Sequence[Array], last: Array, memory: int, remember: b
     usual, members = np.empty(len(columns[0]), "i8"), last.shape[1] - 1
     _library().follow_exits(addresses, len(usual), _at(last), members, memory, remember, _at(usual))
     return usual
+
+
+def _gathered(function: Callable[..., int], parts: Sequence[Array]) -> tuple[Array, int]:
+    """Calls one that sorts the records of all the parts into one array."""
+    sizes = np.fromiter(map(len, parts), "i8", len(parts))
+    whole = np.empty(size := int(sizes.sum()), parts[0].dtype)
+    items, addresses = np.empty(4 * size, "i8"), (c_void_p * len(parts))(*map(_at, parts))
+    return whole, function(addresses, _at(sizes), len(parts), _at(items), _at(whole))
+
+
+def sum_rows(parts: Sequence[Array]) -> Array:
+    rows, count = _gathered(_library().sum_rows, parts)
+    return rows[:count]
+
+
+def balance_rows(rows: Array, down: Array, columns: Sequence[Array]) -> tuple[int, Array]:
+    """Fills the columns. Gives the number of cells, and the cell of each row."""
+    of, addresses = np.empty(len(rows), "i8"), (c_void_p * len(columns))(*map(_at, columns))
+    return _library().balance_rows(_at(rows), _at(down), len(rows), addresses, _at(of)), of
+
+
+def order_samples(parts: Sequence[Array]) -> Array:
+    """All these SAMPLEs, by path and time."""
+    return _gathered(_library().order_samples, parts)[0]
 
 
 def match_samples(a: Array, b: Array, reach_ns: int) -> tuple[Array, Array]:

@@ -140,7 +140,8 @@ class Matcher:
         if until <= self._done:
             return
         both = [
-            {member: _in_order(parts) for member, parts in side.items()} for side in self._parts
+            {member: loops.order_samples(parts) for member, parts in side.items()}
+            for side in self._parts
         ]
         changes = [time for time in self._changes if self._done < time < until]
         for start, end in pairwise([self._done, *changes, until]):
@@ -216,18 +217,6 @@ class Matcher:
         at = np.flatnonzero(repeated[0] != repeated[1])
         gained = np.bincount(owners[at], np.where(repeated[1][at], 1, -1), len(signs))
         signs["duplicates"] |= np.where(signs["way"] == BACKWARD, -gained, gained) > 1
-
-
-def _in_order(parts: list[Array]) -> Array:
-    samples = joined(parts)
-    owners, times = samples["leaf"], samples["time_ns"]
-    if (owners[1:] < owners[:-1]).any():
-        # Batches come in order of time, so this is most often enough.
-        samples = samples.take(order_by(owners))
-        owners, times = samples["leaf"], samples["time_ns"]
-    if ((times[1:] < times[:-1]) & (owners[1:] == owners[:-1])).any():
-        samples = samples.take(order_by(owners, times))
-    return samples
 
 
 def _joined(by_member: dict[int, Array], runs: Sequence[Run]) -> tuple[Array, Array, Array, Array]:

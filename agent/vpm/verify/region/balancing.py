@@ -64,6 +64,7 @@ class Balancing:
             *(self.feeds, self._paths, self._lags, ticks.tick_ns, sides),
             max_diff_ns if link else None,
             marked=ticks.survey.forward is not None,
+            period=task.options.period,
         )
         discards = [(each, -ahead) for each, ahead in task.discards.values() if each]
         self.recorder = Recorder(region, self.pairs, self._books, self._lags, discards)

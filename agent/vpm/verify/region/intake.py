@@ -39,10 +39,10 @@ class Leaves:
     def rows(self, tick_ns: int) -> Rows:
         aggregates, path, side = self._of(self.chunk.columns.aggregates)
         first, last = aggregates["first_ns"], aggregates["last_ns"]
-        rows = Rows.blank(path, (first + self.chunk.shift) // tick_ns, self.member, side)
-        rows.joins[:] = (last + self.chunk.shift) // tick_ns
-        rows.flags[:] = aggregates["flags"] & (PARTIAL | UNDIGESTED)
-        rows.flags[rows.joins > rows.period] |= SPANS_TICKS
+        period, joins = ((times + self.chunk.shift) // tick_ns for times in (first, last))
+        flags = aggregates["flags"] & (PARTIAL | UNDIGESTED)
+        rows = Rows.blank(path, period, self.member, side)
+        rows.joins, rows.flags = joins, flags | (joins > period) * SPANS_TICKS
         rows.packets[:], rows.id_sum[:] = aggregates["packets"], aggregates["id_sum"]
         rows.sketch[:] = aggregates["sketch"]
         if self.apart:
@@ -53,7 +53,7 @@ class Leaves:
         else:
             rows.first[:], rows.last[:] = first, last
         # No list can follow a packet without a digest across a tick.
-        nameless, parts = rows[rows.flags & UNDIGESTED != 0], [rows]
+        nameless, parts = rows.where(flags & UNDIGESTED != 0), [rows]
         for period in (nameless.period - 1, nameless.joins + 1) if len(nameless) else ():
             parts.append(Rows.blank(nameless.path, period, self.member, nameless.side))
             parts[-1].flags[:] = UNDIGESTED

@@ -57,9 +57,10 @@ class Books:
         sides: Array,
         link_max_diff_ns: int | None,
         marked: bool,
+        period: tuple[int, int],
     ) -> None:
         """`marked` says that the receipts give the packets' directions."""
-        self._marked = marked
+        self._marked, self._period = marked, period
         self._paths, self._lags, self._tick_ns = paths, lags, tick_ns
         self._link_slots = (
             None if link_max_diff_ns is None else link_max_diff_ns // TICK_SLOT_NS + 1
@@ -81,14 +82,14 @@ class Books:
 
     def held(self) -> Rows:
         if len(self.rows) > 1:
-            self.rows = [Rows.concat(self.rows).summed()]
+            self.rows = [Rows.summed(*self.rows)]
         return self.rows[0]
 
     def used(self) -> tuple[Array, Array]:
         """By path: the HOPs at which side 0, and side 1, has lately counted it."""
         rows, used = self.held(), np.zeros((2, len(self._paths)), self._bits.dtype)
-        rows = rows[rows.packets > 0]
-        np.bitwise_or.at(used, (rows.side, rows.path), self._bits[rows.member])
+        bits = np.where(rows.packets > 0, self._bits[rows.member], 0)
+        np.bitwise_or.at(used.reshape(-1), rows.side * len(self._paths) + rows.path, bits)
         return used[0], used[1]
 
     def settle(self, ways: Array, until: int, unwatched: Callable[[Cells], Array]) -> Settled:
@@ -130,14 +131,19 @@ class Books:
         leader[places] = places[each.starts][each.of]
         ready = self._ready(cells, leader, until, len(held) > MAX_HELD_ROWS)
         known[known] = ready[of_row]
-        self.rows = [held[~known]]
+        self.rows = [held.where(~known)]
         oldest = int(self.rows[0].period.min(initial=until // self._tick_ns)) * self._tick_ns
         self.doubts = [doubts[doubts.end >= oldest - SIGN_REACH_NS]]
 
+        if until != FOREVER:
+            self.exits.remember(cells.where(ready))
+        if self._link_slots is None:
+            # A clean cell far from the period that was asked for has given all the signs it has.
+            first, last = (time // self._tick_ns for time in self._period)
+            ready = ready & (is_loose | (cells.period >= first - 1) & (cells.period <= last + 1))
         released = np.flatnonzero(ready)
         released = released[order_by(leader[released])]
         cells, each = cells[released], Groups(is_first(leader[released]))
-        self.exits.remember(cells)
         return Settled(cells, each, cells.merged(each))
 
     def _correct(self, ways: Array, until: int) -> None:

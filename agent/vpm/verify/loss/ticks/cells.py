@@ -1,5 +1,6 @@
 """The tables of the balance. A cell is one path in one period, over all the HOPs of a region."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Self
@@ -9,7 +10,8 @@ import numpy as np
 from vpm.protocol.facts import LANES, SKETCH_BUCKETS
 from vpm.protocol.receipts import AggregateFlag
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Columnar, Groups, among, is_first
+from vpm.verify import loops
+from vpm.verify.columnar import Columnar, Groups, among, is_first, joined
 from vpm.verify.spans import FOREVER
 
 # The columns of what a cell has for each side.
@@ -31,53 +33,64 @@ _ID_SUM_MASK = 2**32 - 1
 _SIGNS = np.uint64(0x8000_8000_8000_8000)
 
 
-@dataclass
-class Rows(Columnar):
-    """What HOPs counted. A `side` is as the matcher's, and a count may be a correction."""
+# The columns that rows and cells add up alike. agent/native/verify/rows.c has the same layouts.
+_CARRIED = "flags", "joins", "aside", "foreign", "unlisted", "cuts"
+_COUNTED = "path", "period", "member", "side", "packets", "id_sum", "first", "last"
+ROW = np.dtype([*((name, "i8") for name in _COUNTED + _CARRIED), ("sketch", "u2", SKETCH_BUCKETS)])
 
-    path: Array
-    period: Array
-    member: Array
-    side: Array
-    packets: Array
-    id_sum: Array
-    sketch: Array
-    first: Array
-    last: Array
-    flags: Array
+
+class _Field:
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, rows: "Rows", owner: type) -> Array:
+        return rows.table[self._name]
+
+    def __set__(self, rows: "Rows", values: Array | int) -> None:
+        rows.table[self._name] = values
+
+
+class Rows:
+    """What HOPs counted. A `side` is as the matcher's, and a count may be a correction.
+
+    These are sorted and added up whole, so each is one record.
+    """
+
+    path, period, member, side = _Field(), _Field(), _Field(), _Field()
+    packets, id_sum, sketch = _Field(), _Field(), _Field()
+    first, last, flags = _Field(), _Field(), _Field()
     # No tick up to the one that opens this period is known to part the path's packets.
-    joins: Array
+    joins = _Field()
     # Packets that were taken out because only one side can have seen them.
-    aside: Array
+    aside = _Field()
     # Packets that were taken out at this side, and that the other may have counted.
-    foreign: Array
+    foreign = _Field()
     # Packets in this HOP's list after the tick, which the other side's list lacks.
-    unlisted: Array
+    unlisted = _Field()
     # Cuts that the other side saw too.
-    cuts: Array
+    cuts = _Field()
+
+    def __init__(self, table: Array) -> None:
+        self.table = table
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def where(self, mask: Array) -> "Rows":
+        """For reading only, as a Columnar's."""
+        return self if mask.all() else Rows(self.table.compress(mask))
+
+    @staticmethod
+    def concat(parts: Sequence["Rows"]) -> "Rows":
+        return Rows(joined([part.table for part in parts]))
 
     @classmethod
     def blank(cls, path: Array, period: Array, member: Array | int, side: Array | int) -> Self:
-        def full(value: Array | int) -> Array:
-            return np.full(len(path), value, "i8")
-
-        return cls(
-            path=full(path),
-            period=full(period),
-            member=full(member),
-            side=full(side),
-            packets=full(0),
-            id_sum=full(0),
-            sketch=np.zeros((len(path), SKETCH_BUCKETS), "u2"),
-            first=full(FOREVER),
-            last=full(-FOREVER),
-            flags=full(0),
-            joins=full(period),
-            aside=full(0),
-            foreign=full(0),
-            unlisted=full(0),
-            cuts=full(0),
-        )
+        rows = cls(np.zeros(len(path), ROW))
+        if len(path):
+            rows.path, rows.period, rows.member, rows.side = path, period, member, side
+            rows.first, rows.last, rows.joins = FOREVER, -FOREVER, period
+        return rows
 
     def holding(self, ids: Array, sign: int) -> Self:
         """Makes each row one packet with its short id, or with a sign of -1 its removal."""
@@ -85,21 +98,9 @@ class Rows(Columnar):
         self.sketch[np.arange(len(ids)), ids // LANES % SKETCH_BUCKETS] = sign % 2**16
         return self
 
-    def summed(self) -> "Rows":
+    def summed(self, *others: "Rows") -> "Rows":
         """One row for each path, period, side and HOP, in that order."""
-        rows, each = self, Groups.by(self.path, self.period, self.side, self.member)
-        return Rows(
-            path=rows.path[each.starts],
-            period=rows.period[each.starts],
-            member=rows.member[each.starts],
-            side=rows.side[each.starts],
-            packets=each.sum(rows.packets),
-            id_sum=each.sum(rows.id_sum) & _ID_SUM_MASK,
-            sketch=each.sum(rows.sketch),
-            first=each.min(rows.first),
-            last=each.max(rows.last),
-            **_carried(rows, each),
-        )
+        return Rows(loops.sum_rows([part.table for part in (self, *others)]))
 
     def only_foreign(self) -> "Rows":
         rows = Rows.blank(self.path, self.period, self.member, self.side)
@@ -219,19 +220,14 @@ class Cells(Columnar):
             sketch=each.sum(self.sketch),
             first=each.min(self.first),
             last=each.max(self.last),
-            **_carried(self, each),
+            flags=each.union(self.flags),
+            joins=each.max(self.joins),
+            **{name: each.sum(getattr(self, name)) for name in _CARRIED[2:]},
             entrances=each.union(self.entrances),
             exits=each.union(self.exits),
             usual_exits=each.union(self.usual_exits),
             reason=each.max(self.reason),
         )
-
-
-def _carried(table: Rows | Cells, each: Groups) -> dict[str, Array]:
-    """The columns that rows and cells add up alike."""
-    counts = "aside", "foreign", "unlisted", "cuts"
-    sums = {name: each.sum(getattr(table, name)) for name in counts}
-    return {"flags": each.union(table.flags), "joins": each.max(table.joins), **sums}
 
 
 def member_bits(count: int) -> Array:
@@ -245,26 +241,17 @@ def members_of(bits: int) -> list[int]:
 
 def balance(rows: Rows, down: Array, bits: Array) -> tuple[Cells, Array]:
     """The cells of summed rows, of which `down` says which left, and the cell of each row."""
-    each = Groups(is_first(rows.path, rows.period))
-    sides = ~down, down
-    sketch = rows.sketch * (1 - 2 * down).astype("u2")[:, None]
-    used = np.where(rows.packets > 0, bits[rows.member], 0)
-    entrances, exits = (each.union(np.where(side, used, 0)) for side in sides)
-    period = rows.period[each.starts]
-    cells = Cells(
-        path=rows.path[each.starts],
-        period=period,
-        last_period=period,
-        entered=each.sum(rows.packets * ~down),
-        left=each.sum(rows.packets * down),
-        id_sum=each.sum(np.where(down, -rows.id_sum, rows.id_sum)) & _ID_SUM_MASK,
-        sketch=each.sum(sketch),
-        first=np.stack([each.min(np.where(side, rows.first, FOREVER)) for side in sides], axis=1),
-        last=np.stack([each.max(np.where(side, rows.last, -FOREVER)) for side in sides], axis=1),
-        **_carried(rows, each),
-        entrances=entrances,
-        exits=exits,
-        usual_exits=exits,
-        reason=np.zeros(len(each), "i8"),
-    )
-    return cells, each.of
+    shapes = {"sketch": (SKETCH_BUCKETS,), "first": (2,), "last": (2,)}
+    names = "path", "period", "entered", "left", "id_sum", *shapes, *_CARRIED, "entrances", "exits"
+    room = {
+        name: np.empty((len(rows), *shapes.get(name, ())), "u2" if name == "sketch" else "i8")
+        for name in names
+    }
+    size, of = loops.balance_rows(rows.table, down, list(room.values()))
+    found = {name: column[:size] for name, column in room.items()}
+    if bits.dtype == object:
+        each, used = Groups(is_first(of)), np.where(rows.packets > 0, bits[rows.member], 0)
+        for name, side in ("entrances", ~down), ("exits", down):
+            found[name] = each.union(np.where(side, used, 0))
+    rest = {"last_period": found["period"], "usual_exits": found["exits"]}
+    return Cells(**found, **rest, reason=np.zeros(size, "i8")), of

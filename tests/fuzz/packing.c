@@ -3,52 +3,46 @@
 #include "fuzz.h"
 #include "packing/packing.c"
 
-enum { HEADS = 1, OF_EACH = 5, BODIES = 7, COLUMNS, BIN_BYTES = 5 };
+enum { HEADS = 1, OF_EACH = 5, BODIES = 7, COLUMNS };
 
-static u8 *unpack(u8 *const *columns, const size_t *sizes, size_t count, size_t *size)
+static u8 *unpack(u8 *const *columns, const size_t *sizes, size_t count, size_t *size,
+                  u32 *lengths)
 {
     struct column from[COLUMNS];
 
     for (int i = 0; i < COLUMNS; i++)
         from[i] = (struct column){columns[i], columns[i] + sizes[i]};
-    *size = BIN_BYTES * count + sizes[BODIES];
+    *size = sizes[BODIES];
     for (size_t i = 0; i < count; i++)
         *size += columns[HEADS][i];
     u8 *out = malloc(*size);
 
-    if (leaves_unpack((struct packed *)from, count, out))
+    if (leaves_unpack((struct packed *)from, count, out, lengths))
         return out;
     free(out);
     return NULL;
 }
 
 /* Whatever the leaves hold, packing them again loses nothing. */
-static void check_round_trip(const u8 *encoded, size_t size, size_t count)
+static void check_round_trip(const u8 *joined, size_t total, const u32 *lengths, size_t count)
 {
-    u8 *joined = malloc(size - BIN_BYTES * count), *columns[COLUMNS];
-    u32 lengths[256];
-    size_t total = 0, sizes[COLUMNS], size_again;
+    u8 *columns[COLUMNS];
+    u32 lengths_again[256];
+    size_t sizes[COLUMNS], size_again;
     struct column to[COLUMNS];
 
-    for (size_t i = 0; i < count; total += lengths[i++]) {
-        const u8 *bin = encoded + total + BIN_BYTES * i;
-
-        memcpy(&lengths[i], bin + 1, 4);
-        lengths[i] = __builtin_bswap32(lengths[i]);
-        memcpy(joined + total, bin + BIN_BYTES, lengths[i]);
-    }
     for (int i = 0; i < COLUMNS; i++)
         to[i].at = columns[i] = malloc(i < OF_EACH ? count : total);
     leaves_pack(joined, lengths, count, (struct packed *)to);
     for (int i = 0; i < COLUMNS; i++)
         sizes[i] = to[i].at - columns[i];
-    u8 *again = unpack(columns, sizes, count, &size_again);
+    u8 *again = unpack(columns, sizes, count, &size_again, lengths_again);
 
-    assert(again && size_again == size && !memcmp(again, encoded, size));
+    assert(again && size_again == total && !memcmp(again, joined, total));
+    assert(!memcmp(lengths, lengths_again, count * sizeof *lengths));
     for (int i = 0; i < COLUMNS; i++)
         free(columns[i]);
     free(again);
-    free(joined);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
@@ -66,11 +60,12 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     sizes[BODIES] = input.left - stated;
     for (int i = 0; i < COLUMNS; input.at += sizes[i++])
         columns[i] = exact_copy(input.at, sizes[i]);
-    u8 *encoded = unpack(columns, sizes, count, &size);
+    u32 lengths[256];
+    u8 *joined = unpack(columns, sizes, count, &size, lengths);
 
-    if (encoded)
-        check_round_trip(encoded, size, count);
-    free(encoded);
+    if (joined)
+        check_round_trip(joined, size, lengths, count);
+    free(joined);
     for (int i = 0; i < COLUMNS; i++)
         free(columns[i]);
     return 0;

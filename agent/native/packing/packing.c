@@ -53,9 +53,9 @@ static inline int consume(struct column *column, void *to, size_t size) {
     return 1;
 }
 
-// Takes a peer's columns, and writes each leaf as a MessagePack `bin 32`. `out` needs 5 bytes for
-// each, and room for the heads and the bodies. Returns 1 if the columns were used up exactly.
-int leaves_unpack(struct packed *from, size_t count, u8 *out) {
+// Takes a peer's columns, and writes the leaves one after another, and the length of each. `out`
+// needs room for the heads and the bodies. Returns 1 if the columns were used up exactly.
+int leaves_unpack(struct packed *from, size_t count, u8 *out, u32 *lengths) {
     u8 head[MAX_HEAD] = {0};
     for (size_t i = 0; i < count; i++) {
         size_t size = from->heads.at[i], shared = from->shared.at[i];
@@ -67,12 +67,10 @@ int leaves_unpack(struct packed *from, size_t count, u8 *out) {
         body = __builtin_bswap32(body);
         head[0] = from->flags.at[i];
         head[shared] += from->steps.at[i];
-        *out = 0xC6;
-        memcpy(out + 1, &(u32){__builtin_bswap32(size + body)}, 4);
-        memcpy(out + 5, head, size);
-        if (!consume(&from->bodies, out + 5 + size, body))
+        memcpy(out, head, size);
+        if (!consume(&from->bodies, out + size, body))
             return 0;
-        out += 5 + size + body;
+        out += lengths[i] = size + body;
     }
     return from->fresh.at == from->fresh.end && from->long_sizes.at == from->long_sizes.end &&
            from->bodies.at == from->bodies.end;

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vpm.protocol import native
+from vpm.protocol.flat import flat
 from vpm.protocol.records import Array
 from vpm.store.errors import InvalidError
 
@@ -43,9 +44,10 @@ def _library() -> CDLL:
 
 def _hash_leaves(salts: bytes, leaves: Sequence[bytes]) -> Array:
     hashes = np.empty(len(leaves), f"V{HASH_BYTES}")
-    lengths = np.fromiter(map(len, leaves), "u4", len(leaves))
+    leaves = flat(leaves)
+    lengths = leaves.sizes.astype("u4")
     _library().merkle_hash_leaves(
-        salts, b"".join(leaves), lengths.ctypes.data, len(leaves), hashes.ctypes.data
+        salts, leaves.data, lengths.ctypes.data, len(leaves), hashes.ctypes.data
     )
     return hashes
 

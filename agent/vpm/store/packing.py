@@ -5,12 +5,12 @@ from ctypes import CDLL, c_char_p, c_size_t, c_void_p
 from functools import cache
 from typing import NamedTuple
 
-import msgspec
 import numpy as np
 import zstandard
 
 from vpm.protocol import native
 from vpm.protocol.batch import MAX_BATCH_BYTES, MAX_LEAVES
+from vpm.protocol.flat import FlatLeaves
 from vpm.protocol.records import Array
 from vpm.store.errors import InvalidError
 
@@ -18,9 +18,6 @@ from vpm.store.errors import InvalidError
 # does when it is not packed.
 MAX_EXPANSION = 4
 _LONGEST_HEAD = 39
-_BIN_BYTES = 5
-_ARRAY = b"\xdd"
-_LEAVES = msgspec.msgpack.Decoder(list[bytes])
 _MALFORMED = "its packed receipts are malformed"
 _TOO_LARGE = "its packed receipts would expand beyond the format's limit"
 
@@ -43,7 +40,7 @@ def _library() -> CDLL:
     library = native.load("packing")
     library.leaves_pack.argtypes = c_char_p, c_void_p, c_size_t, c_void_p
     library.leaves_pack.restype = None
-    library.leaves_unpack.argtypes = c_void_p, c_size_t, c_void_p
+    library.leaves_unpack.argtypes = c_void_p, c_size_t, c_void_p, c_void_p
     return library
 
 
@@ -89,7 +86,7 @@ def _expand(frame: bytes, limit: int) -> bytes:
         raise InvalidError(_MALFORMED) from None
 
 
-def unpack(columns: Columns) -> list[bytes]:
+def unpack(columns: Columns) -> FlatLeaves:
     most_leaves, most_bytes = _limits(columns)
     of_each = [_expand(frame, most_leaves) for frame in columns[:5]]
     count = len(of_each[0])
@@ -100,8 +97,9 @@ def unpack(columns: Columns) -> list[bytes]:
     size = int(arrays[1].sum()) + len(columns.bodies)
     if size > most_bytes:
         raise InvalidError(_TOO_LARGE)
-    encoded, cursors = np.empty(_BIN_BYTES * (1 + count) + size, "u1"), _cursors(arrays)
-    encoded.data[:_BIN_BYTES] = _ARRAY + count.to_bytes(4)
-    if not _library().leaves_unpack(cursors.ctypes.data, count, encoded.ctypes.data + _BIN_BYTES):
+    data, sizes, cursors = np.empty(size, "u1"), np.empty(count, "u4"), _cursors(arrays)
+    if not _library().leaves_unpack(
+        cursors.ctypes.data, count, data.ctypes.data, sizes.ctypes.data
+    ):
         raise InvalidError(_MALFORMED)
-    return _LEAVES.decode(encoded.data)
+    return FlatLeaves(data.tobytes(), sizes.astype("i8"))

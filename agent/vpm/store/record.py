@@ -5,7 +5,7 @@ import ipaddress
 import secrets
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, cast
 
 import msgspec
 from msgspec import Meta
@@ -99,7 +99,7 @@ def open_content(envelope: Envelope, raw: bytes, *, already_checked: bool = Fals
     if isinstance(content, _Packed):
         if envelope.header.hop.format == 1:
             raise InvalidError("its receipts are packed, which format 1 does not allow")
-        content = Whole(content.seed, packing.unpack(content.columns))
+        content = Whole(content.seed, cast("list[bytes]", packing.unpack(content.columns)))
     if already_checked:
         return content
     if isinstance(content, Whole):

@@ -6,6 +6,7 @@ import numpy as np
 
 from vpm.protocol.batch import Batch
 from vpm.protocol.columns import Columns, decode_columns
+from vpm.protocol.flat import flat
 from vpm.protocol.receipts import SampleFlag
 from vpm.protocol.records import Array
 from vpm.verify import loops
@@ -76,9 +77,9 @@ def decoded(batch: Batch) -> Chunk:
 
 
 def decode(batch: Batch) -> Chunk:
-    columns = decode_columns(batch.leaves, batch.header)
-    sizes = np.fromiter(map(len, batch.leaves), "i8", len(batch.leaves))
-    keys = loops.cut_keys(b"".join(batch.leaves), sizes, columns.leaves["key_size"], KEY_BYTES)
+    leaves = flat(batch.leaves)
+    columns, sizes = decode_columns(leaves, batch.header), leaves.sizes
+    keys = loops.cut_keys(leaves.data, sizes, columns.leaves["key_size"], KEY_BYTES)
     # To all that knows only of markers in windows, such a packet is listed and is no sample.
     flags = columns.samples["flags"]
     flags |= (flags & _UNMARKED != 0) * np.uint32(SampleFlag.MARKER)

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 # Read on either side of a period: an aggregate of format 1 may be open for three minutes.
 _LONGEST_LEAD_NS = 300 * SECOND_NS
 # With ticks, a longer lead only shows more of the paths that used to cross, so its cost is bounded.
-_LEAD_TICKS, _LEAD_BYTES = 2, 2 << 20
+_LEAD_TICKS, _LEAD_BYTES = 2, 1 << 20
 # The verifier judges a packet once every HOP has settled a little past it.
 _SLACK_NS = 3 * SECOND_NS
 

@@ -30,6 +30,9 @@ groups:
           rate(vpm_domain_packets_total[5m])
           / (rate(vpm_domain_packets_total[5m])
              + sum without (reason) (rate(vpm_domain_unverifiable_packets_total[5m])) > 0)
+      # Only what can be pinned on one pair of interfaces.
+      - record: vpm:pair_loss:ratio5m
+        expr: rate(vpm_pair_lost_packets_total[5m]) / (rate(vpm_pair_packets_total[5m]) > 0)
 
   - name: vpm-findings
     rules:
@@ -50,6 +53,24 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.domain }} misses '{{ $labels.term }}' in the collector's window"
+      - alert: VpmSlaPeriodViolated
+        expr: vpm_sla_period_state{state="violated"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.domain }} violates '{{ $labels.term }}' in its period so far"
+      - alert: VpmSlaBudgetLow
+        expr: vpm_sla_budget_left_ratio < 0.25
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.domain }} has {{ $value | humanizePercentage }} of the budget of '{{ $labels.term }}' left"
+      - alert: VpmPairLoss
+        expr: vpm:pair_loss:ratio5m > 0.01
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.domain }} loses over 1% from {{ $labels.from_name }} to {{ $labels.to_name }}"
       - alert: VpmDomainLoss
         expr: vpm:domain_total_loss:ratio5m > 0.01
         for: 5m
@@ -78,11 +99,14 @@ groups:
         annotations:
           summary: "{{ $labels.job }} does not answer"
       - alert: VpmNotObserving
-        expr: vpm_attached == 0 or vpm_lag_seconds > 30
+        # An agent with one HOP has no `hop` label to join on.
+        expr: >
+          (vpm_attached == 0 or vpm_lag_seconds > 30) * on (job, instance, hop) group_left (iface) vpm_hop_info
+          or ignoring (iface) (vpm_attached == 0 or vpm_lag_seconds > 30)
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: The agent is not observing its interface; run vpm status
+          summary: 'The agent is not observing {{ or $labels.iface "its interface" }}; run vpm status'
       - alert: VpmUndeclaredMirror
         expr: vpm_mirror_suspected == 1
         for: 10m

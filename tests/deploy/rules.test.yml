@@ -72,6 +72,7 @@ tests:
       - {series: 'up{job="vpm-server"}', values: 1x20}
       - {series: 'up{job="node"}', values: 0x20}
       - {series: 'vpm_attached{hop="4"}', values: 0x20}
+      - {series: 'vpm_hop_info{hop="4",name="upA",iface="upA"}', values: 1x20}
       - {series: 'vpm_attached{hop="5"}', values: 1x20}
       - {series: 'vpm_lag_seconds{hop="5"}', values: 1x20}
       - {series: 'vpm_lag_seconds{hop="6"}', values: 40x20}
@@ -101,10 +102,10 @@ tests:
       - alertname: VpmNotObserving
         eval_time: 15m
         exp_alerts:
-          - exp_labels: {severity: critical, hop: "4"}
-            exp_annotations: &blind {summary: The agent is not observing its interface; run vpm status}
+          - exp_labels: {severity: critical, hop: "4", iface: upA}
+            exp_annotations: {summary: The agent is not observing upA; run vpm status}
           - exp_labels: {severity: critical, hop: "6"}
-            exp_annotations: *blind
+            exp_annotations: {summary: The agent is not observing its interface; run vpm status}
       - alertname: VpmUndeclaredMirror
         eval_time: 15m
         exp_alerts:
@@ -180,3 +181,34 @@ tests:
             exp_annotations: {summary: Loss is not being counted; see the log of stale}
           - exp_labels: {severity: warning, job: failing}
             exp_annotations: {summary: Loss is not being counted; see the log of failing}
+
+  - interval: 1m
+    input_series:
+      - {series: 'vpm_pair_packets_total{domain="X",from_name="cust",to_name="upA"}', values: 0+1000x20}
+      - {series: 'vpm_pair_lost_packets_total{domain="X",from_name="cust",to_name="upA"}', values: 0+5x20}
+      - {series: 'vpm_pair_shared_lost_packets_total{domain="X",from_name="cust",to_name="upA"}', values: 0+500x20}
+      - {series: 'vpm_pair_packets_total{domain="X",from_name="cust",to_name="upB"}', values: 0+1000x20}
+      - {series: 'vpm_pair_lost_packets_total{domain="X",from_name="cust",to_name="upB"}', values: 0+20x20}
+      - {series: 'vpm_sla_period_state{domain="X",term="t",period="month",state="violated"}', values: 1x20}
+      - {series: 'vpm_sla_period_state{domain="L",term="t",period="month",state="violated"}', values: 0x20}
+      - {series: 'vpm_sla_period_state{domain="L",term="t",period="month",state="undecided"}', values: 1x20}
+      - {series: 'vpm_sla_budget_left_ratio{domain="X",term="t",period="month"}', values: 0.125x20}
+      - {series: 'vpm_sla_budget_left_ratio{domain="L",term="t",period="month"}', values: 0.5x20}
+    alert_rule_test:
+      - alertname: VpmPairLoss
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, domain: X, from_name: cust, to_name: upB}
+            exp_annotations: {summary: X loses over 1% from cust to upB}
+      - {alertname: VpmSlaPeriodViolated, eval_time: 4m}
+      - alertname: VpmSlaPeriodViolated
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, domain: X, term: t, period: month, state: violated}
+            exp_annotations: {summary: X violates 't' in its period so far}
+      - {alertname: VpmSlaBudgetLow, eval_time: 14m}
+      - alertname: VpmSlaBudgetLow
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, domain: X, term: t, period: month}
+            exp_annotations: {summary: X has 12.5% of the budget of 't' left}

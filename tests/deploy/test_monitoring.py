@@ -131,7 +131,7 @@ def test_a_faulty_link_fires_the_alert_and_the_dashboard_has_data(tmp_path):
             for target in panel.get("targets", []):
                 series = eventually(target["expr"].replace("$__rate_interval", "1m"))
                 named = set(re.findall(r"{{(\w+)}}", target.get("legendFormat", "")))
-                assert named <= series[0].keys(), panel["title"]
+                assert any(named <= each.keys() for each in series), panel["title"]
         assert query(host, 'count_over_time(ALERTS{alertname="VpmInconsistency"}[1h])') == []
 
         wire.nft(

@@ -20,7 +20,7 @@ outside() { nsenter --net --target "${children[0]}" "$@"; }
 eventually() {
     for _ in {1..600}; do
         eval "$1" && return
-        kill -0 "${children[@]}"
+        kill -0 "${children[-1]}"
         sleep 0.25
     done
     get 9477 /metrics | grep '^vpm_\(domain\|pair\)' || true

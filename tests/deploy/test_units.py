@@ -185,7 +185,8 @@ def test_the_agent_runs_as_an_ordinary_user_with_just_the_units_capabilities(ope
         agent.terminate()
         hear(b"STOPPING=1")
         assert agent.wait(120) == 0
-    receipts = list(read_receipts(open_folder / "hop-4"))
+    [store] = (f.parent for f in open_folder.glob("hop-*/interface") if "eth1" in f.read_text())
+    receipts = list(read_receipts(store))
     assert sum(aggregate.packets for each in receipts for aggregate in each.aggregates) == 1000
 
 

@@ -4,7 +4,8 @@ units=(vpm-agent vpm-server vpm-collector)
 key=/var/lib/vpm/domain/domain.key
 trap '(($? == 0)) || journalctl --no-pager --lines 80 "${units[@]/#/--unit=}"' EXIT
 property() { systemctl show --value --property "$2" "$1"; }
-as_vpm() { runuser -u vpm -- env VPM_DIR=/var/lib/vpm/domain vpm "$@"; }
+# As root, as in the guide.
+export VPM_DIR=/var/lib/vpm/domain
 eventually() {
     for _ in {1..240}; do
         eval "$1" && return
@@ -40,10 +41,10 @@ SETTINGS
 mkdir -m 700 /var/lib/vpm/{hop-4,ledger}
 
 systemctl start vpm-agent
-as_vpm keygen --domain X --url https://127.0.0.1:9478 \
+vpm keygen --domain X --url https://127.0.0.1:9478 \
     --hop 4=/var/lib/vpm/hop-4 --hop 5=/var/lib/vpm/hop-5
-as_vpm keygen --dir /tmp/n --domain N --url https://127.0.0.1:9488 --hop 6=/tmp/n/hop-6
-as_vpm peer add /tmp/n/N.card
+vpm keygen --dir /tmp/n --domain N --url https://127.0.0.1:9488 --hop 6=/tmp/n/hop-6
+vpm peer add /tmp/n/N.card
 printf 'VPM_SERVE_FLAGS=--listen [::]:9478\nVPM_COLLECT_FLAGS=--window 1min\n' >/etc/vpm/services.env
 systemctl start vpm-server vpm-collector
 echo "all three are ready"
@@ -52,8 +53,8 @@ grep -E '^(Uid|CapEff|Seccomp):' "/proc/$(property vpm-agent MainPID)/status"
 
 for n in {1..100}; do echo "$n" >/dev/udp/198.18.0.2/9; done
 eventually "curl -s 127.0.0.1:9477/metrics | grep -E '^vpm_packets_total.*\"in\".* 100(\.0)?$'"
-as_vpm peer add --dir /tmp/n /var/lib/vpm/domain/X.card
-eventually "as_vpm collect --dir /tmp/n --once &>/dev/null; as_vpm receipts /tmp/n/collected/hop5 | grep ^batch >/dev/null"
+vpm peer add --dir /tmp/n /var/lib/vpm/domain/X.card
+eventually "vpm collect --dir /tmp/n --once &>/dev/null; vpm receipts /tmp/n/collected/hop5 | grep ^batch >/dev/null"
 echo "a peer pulled batches from the server"
 eventually "curl -s 127.0.0.1:9480/metrics | grep '^vpm_collect_lag_seconds{hop=\"5\"}'"
 
@@ -85,5 +86,5 @@ echo "a reload with bad settings fails, and the agent goes on"
 
 systemctl stop "${units[@]}"
 for unit in "${units[@]}"; do [[ $(property "$unit" Result) == success ]]; done
-as_vpm receipts /var/lib/vpm/hop-5 | grep ' packets '
+vpm receipts /var/lib/vpm/hop-5 | grep ' packets '
 journalctl --no-pager --output cat "${units[@]/#/--unit=}"

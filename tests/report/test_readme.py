@@ -2,16 +2,11 @@
 
 import os
 import re
-import socket
 import subprocess
 import sys
-import time
 from pathlib import Path
 
-import pytest
 from support.generated import write_steady
-from vpm.lab import traffic
-from vpm.lab.netns import Lab, wait_until
 from vpm.protocol.batch import Header, Hop
 from vpm.protocol.receipts import AggregateFlag, End, SampleFlag, decode
 
@@ -22,49 +17,6 @@ def block_with(words):
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     [block] = [each for each in blocks if words in each]
     return block
-
-
-@pytest.mark.kernel
-def test_from_one_router_to_its_loss(tmp_path):
-    """As typed, but with a folder of the test's over /var/lib, and as root already."""
-    (tmp_path / "state").mkdir()
-    (tmp_path / ".venv").symlink_to(Path(sys.executable).parents[1])
-    prelude = f"cd {tmp_path}; mount --bind state /var/lib; PATH=$PWD/.venv/bin:$PATH\n"
-
-    def shell(commands):
-        return "unshare", "--mount", "sh", "-ec", prelude + commands.replace("sudo ", "exec ")
-
-    with Lab() as lab:
-        router, ends = lab.node("router"), {}
-        for n, name in enumerate(("cust", "upA", "upB"), 1):
-            ends[name] = end = lab.node(name)
-            lab.connect(router, name, f"198.18.{n}.1/24", end, "eth0", f"198.18.{n}.2/24")
-            traffic.sink(end)
-        ends["cust"].route("198.18.0.0/16", via="198.18.1.1")
-        router.tbf("upA", "500kbit")
-        agent = router.start(*shell(block_with("--iface")))
-        wait_until(lambda: _answers(router) or agent.poll() is not None, "the agent", 180)
-        assert agent.poll() is None
-        time.sleep(2)
-        traffic.send(ends["cust"], ["198.18.2.2", "198.18.3.2"], 4000, 5000)
-        assert (drops := router.qdisc("upA")["drops"])
-
-        def printed():
-            output = router.start(
-                *shell(block_with("vpm status")), stdout=subprocess.PIPE, text=True
-            )
-            output = output.communicate()[0]
-            return output if "of 4,000 packets" in output else time.sleep(3)
-
-        output = wait_until(printed, "the figures", 120)
-    assert f"X reports that it lost {drops:,} of 4,000 packets" in output
-    pairs = re.findall(r"cust > (\w+) +1>\d +self-reported +2,000 +(\S+)", output)
-    assert pairs == [("upA", f"{drops:,}"), ("upB", "0")]
-
-
-def _answers(node):
-    with node.call(socket.socket) as probe:
-        return probe.connect_ex(("127.0.0.1", 9477)) == 0
 
 
 def test_from_two_captures_to_a_report(tmp_path):

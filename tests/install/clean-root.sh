@@ -81,7 +81,7 @@ mount_system() {
 fresh_root() {
     root=$scratch/$1-$suite
     mkdir "$root"{,.changes,.work}
-    mount -t overlay -o "lowerdir=$base,upperdir=$root.changes,workdir=$root.work" root "$root"
+    mount -t overlay -o "volatile,lowerdir=$base,upperdir=$root.changes,workdir=$root.work" root "$root"
     mkdir "$root/src"
     cp -a "$scratch/clone" "$root/src/vpm"
     mount_system

@@ -111,7 +111,7 @@ class Page:
     def follow(self, until="", statuses=(0,)):
         """Types the next block, again and again until it works and prints what `until` matches."""
         machine, lines = self.take()
-        deadline = time.monotonic() + 120 * bool(until)
+        deadline = time.monotonic() + 90 * bool(until)
         while True:
             results = [machine.type(line) for line in lines]
             printed = "".join(output for _, output in results)

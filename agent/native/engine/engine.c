@@ -32,7 +32,7 @@ void engine_free(struct engine *e) {
                      e->filter.at, e->view_times.at, e->choices.at, e->tall.at, e->tall_by_lane.at,
                      e->tallies.at, e->merging.at, e->output.at, e->shortlist_ids.at,
                      e->shortlist_times.at, e->keys.at, e->listed.at, e->doubts.at, e->of_path.at,
-                     e->held.at, e->sorting.at, e};
+                     e->held.at, e->markers.at, e->sorting.at, e};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
         free(owned[i]);
 }
@@ -89,6 +89,7 @@ FOR_EACH_PROCESSOR static void gather(struct engine *e, struct view *v) {
     v->times = e->view_times.at;
     for (i32 part = 0, at = 0; part < 3; at += v->part_sizes[part++])
         unpack(v->parts[part], v->part_sizes[part], (part - 1) * SECOND_US, v->ids + at, v->times + at);
+    v->times[v->size] = 0;
     v->from = count_before(v->times, v->part_sizes[0], STEP_START);
     v->to = v->part_sizes[0] + count_before(v->times + v->part_sizes[0], v->part_sizes[1], STEP_END);
 }

@@ -42,6 +42,10 @@
 #define PUSH(vector, ...) \
     (RESERVE(vector, (vector).size + 1), (void)((vector).at[(vector).size++] = (__VA_ARGS__)))
 void grow(void **items, size_t *room, size_t wanted, size_t item_size);
+// Lets the system have the memory of a large vector's unused room, until it is written again.
+#define GIVE_BACK(vector) \
+    give_back((vector).at, (vector).size * sizeof *(vector).at, (vector).room * sizeof *(vector).at)
+void give_back(void *items, size_t used_bytes, size_t room_bytes);
 
 // These six are mirrored in vpm/protocol/records.py and engine.py.
 struct record { u64 digest; i64 time_ns; u64 src, dst; };
@@ -128,6 +132,8 @@ struct engine {
     // Seconds before this one are closed.
     i64 next_second;
     bool closing;
+    // False if every packet of the path in hand is known to have a packet in its window.
+    bool maybe_unmarked;
 
     // Slots, by the hash of their keys. 0 is a free entry.
     u32 *entries;
@@ -154,7 +160,7 @@ struct engine {
     size_t cuts, waiting;
 
     // Scratch space.
-    VECTOR(u64) view_ids, shortlist_ids, filter;
+    VECTOR(u64) view_ids, shortlist_ids, filter, markers;
     VECTOR(struct highest) rest;
     VECTOR(i32) view_times, shortlist_times;
     VECTOR(struct choice) choices;
@@ -243,9 +249,13 @@ static inline struct tally *tally_of(struct engine *e, u64 id, u64 mask) {
     }
 }
 
+static inline void add_to_filter(struct engine *e, u64 id, u64 mask) {
+    e->filter.at[id / 64 & mask] |= (u64)(id != 0) << id % 64;
+}
+
 static inline void want_id(struct engine *e, u64 id, u64 mask) {
     tally_of(e, id, mask)->id = id;
-    e->filter.at[id / 64 & mask] |= (u64)(id != 0) << id % 64;
+    add_to_filter(e, id, mask);
 }
 
 static inline bool maybe_wanted(const struct engine *e, u64 id, u64 mask) {
@@ -260,7 +270,6 @@ u32 path_add(struct engine *e, u64 src, u64 dst);
 void paths_expire(struct engine *e);
 // sort.c
 void sort_numbers(u32 *numbers, size_t size, u32 *scratch);
-void sort_paths(u32 *slots, size_t size, const struct key *keys);
 // stage.c
 void sort_next_second(struct engine *e, struct block *block);
 // sample.c

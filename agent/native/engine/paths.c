@@ -35,6 +35,13 @@ void grow(void **items, size_t *room, size_t wanted, size_t item_size) {
     }
 }
 
+void give_back(void *items, size_t used_bytes, size_t room_bytes) {
+    uintptr_t page = getpagesize(), from = ((uintptr_t)items + used_bytes + page - 1) / page * page;
+    uintptr_t to = ((uintptr_t)items + room_bytes) / page * page;
+    if (from + HUGE_PAGE <= to)
+        madvise((void *)from, to - from, MADV_DONTNEED);
+}
+
 static void resize(struct engine *e, u64 size) {
     VECTOR(u32) fresh = {0};
     free(e->entries);

@@ -6,7 +6,7 @@
 // About 24 to a lane in each window.
 #define SHORTLIST 3400
 // Up to this many packets, trying every pair is quicker than keeping maxima.
-#define FEW 160
+#define FEW 48
 
 // The packets that may be markers, in order of time.
 struct candidates { const u64 *ids; const i32 *times; u32 size; };
@@ -20,6 +20,7 @@ static inline void consider(struct engine *e, i64 threshold, u32 index, u64 id, 
 
 // The rule as it is written, for a stride of packets at a time.
 FOR_EACH_PROCESSOR static void choose_among_few(struct engine *e, const struct view *v) {
+    bool unmarked = false;
     for (u32 first = v->from; first < v->to; first += STRIDE) {
         i64 markers[STRIDE] = {0}, lanes[STRIDE], opens[STRIDE];
         for (size_t i = 0; i < STRIDE; i++) {
@@ -37,9 +38,12 @@ FOR_EACH_PROCESSOR static void choose_among_few(struct engine *e, const struct v
                 markers[i] = MAX(markers[i], rank);
             }
         }
-        for (u32 i = 0; i < count; i++)
+        for (u32 i = 0; i < count; i++) {
+            unmarked |= !markers[i];
             consider(e, e->settings.sample_threshold, first + i, v->ids[first + i], markers[i]);
+        }
     }
+    e->maybe_unmarked = unmarked;
 }
 
 // Every window of the step holds the pivot. So a window's highest id is the higher of a running
@@ -81,6 +85,50 @@ static bool choose_among(struct engine *e, const struct view *v, struct candidat
     return own_lanes;
 }
 
+// As choose_among, with all the packets as candidates. Packets and candidates then alternate at
+// random, so the two sweeps go without a branch, side by side. Each turn moves a sweep's edge past
+// a candidate or, if that is not due, goes on to the next packet.
+static void choose_among_all(struct engine *e, const struct view *v) {
+    const u64 *ids = v->ids + v->from;
+    const i32 *times = v->times + v->from;
+    const u32 size = v->size - v->from, count = v->to - v->from;
+    const u32 pivot = first_after(times, 0, size, STEP_END + WINDOW_OPENS_US - 1);
+    RESERVE(e->rest, pivot + 1);
+    RESERVE(e->markers, 2 * (count + 1));
+    struct highest *restrict rest = e->rest.at;
+    u64 *restrict from_back = e->markers.at, *restrict from_ahead = from_back + count + 1;
+    // The last lane takes the stores of the turns that move no edge.
+    u64 back[LANES + 1] = {0}, ahead[LANES] = {0}, any_back = 0, any_ahead = 0;
+    rest[pivot] = (struct highest){0};
+    for (u32 j = pivot; j--;) {
+        any_back = MAX(any_back, ids[j]);
+        rest[j] = (struct highest){back[ids[j] % LANES], any_back};
+        back[ids[j] % LANES] = MAX(back[ids[j] % LANES], in_own_lane(ids[j]));
+    }
+    for (size_t i = 0, j = 0, left = 0, right = pivot; (i < count) | (j < count);) {
+        size_t leaves = (left < pivot) & (times[left] - WINDOW_OPENS_US <= times[i]);
+        from_back[i] = MAX(back[ids[i] % LANES], rest[left].of_all);
+        back[LANES ^ (-leaves & (LANES ^ ids[left] % LANES))] = rest[left].in_lane;
+        i += !leaves & (i < count);
+        left += leaves;
+
+        size_t comes = (right < size) & (times[right] - WINDOW_CLOSES_US <= times[j]);
+        u64 id = ids[right] & -comes;
+        from_ahead[j] = MAX(ahead[ids[j] % LANES], any_ahead);
+        ahead[id % LANES] = MAX(ahead[id % LANES], id | (u64)(id != 0) << ID_BITS);
+        any_ahead = MAX(any_ahead, id);
+        j += !comes & (j < count);
+        right += comes;
+    }
+    bool unmarked = false;
+    for (u32 i = 0; i < count; i++) {
+        u64 marker = MAX(from_back[i], from_ahead[i]);
+        unmarked |= !marker;
+        consider(e, e->settings.sample_threshold, v->from + i, ids[i], marker);
+    }
+    e->maybe_unmarked = unmarked;
+}
+
 // On a busy path only the highest few ids can be markers, so they are tried first. If a window
 // then has none in some lane, all packets are. `tall` is left holding those that were used.
 static void choose_by_window(struct engine *e, const struct view *v) {
@@ -105,7 +153,7 @@ static void choose_by_window(struct engine *e, const struct view *v) {
     if (ahead <= FEW)
         choose_among_few(e, v);
     else
-        choose_among(e, v, (struct candidates){v->ids + v->from, v->times + v->from, ahead});
+        choose_among_all(e, v);
     for (e->tall.size = 0; e->choices.size && e->tall.size < ahead; e->tall.size++)
         tall[e->tall.size] = v->from + e->tall.size;
 }
@@ -325,6 +373,7 @@ static void list_samples(struct engine *e, const struct view *v) {
 void take_samples(struct engine *e, struct view *v) {
     size_t listed = e->samples.size;
     e->choices.size = 0;
+    e->maybe_unmarked = false;
     if (!choose(e, v)) {
         e->choices.size = 0;
         e->totals.thinned++;
@@ -333,7 +382,7 @@ void take_samples(struct engine *e, struct view *v) {
         u32 untimed = e->settings.threshold_rule ? count_unmarked(v) : 0;
         if (untimed)
             count_untimed(e, v->slot, v->origin + v->times[v->from], v->origin + v->times[v->from], untimed);
-        if (!e->settings.threshold_rule)
+        if (!e->settings.threshold_rule && e->maybe_unmarked)
             add_unmarked(e, v);
     }
     v->path->packets_since_listing += v->to - v->from;

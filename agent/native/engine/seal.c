@@ -88,11 +88,8 @@ static u8 *write_leaf(struct engine *e, u8 *out, const struct prefix *src, const
     return e->settings.tick ? write_format_2(e, out, parts) : write_format_1(e, out, parts);
 }
 
-// The number of paths with something to report and, given room, their codes. In format 2 they are
-// in order, so that the store need not repeat what one leaf's prefixes share with the last one's.
-i64 engine_reporting(struct engine *e, u64 *codes) {
-    if (codes && e->settings.tick)
-        sort_paths(e->reporting.at, e->reporting.size, e->keys.at);
+// The number of paths with something to report and, given room, their codes.
+i64 engine_reporting(const struct engine *e, u64 *codes) {
     for (size_t i = 0; codes && i < e->reporting.size; i++) {
         codes[2 * i] = e->keys.at[e->reporting.at[i]].src;
         codes[2 * i + 1] = e->keys.at[e->reporting.at[i]].dst;
@@ -131,5 +128,12 @@ const u8 *engine_seal(struct engine *e, const struct prefix *prefixes, i64 base,
     e->listed.size = e->doubts.size = e->reporting.size = e->cuts = e->totals.pending_bytes = 0;
     keep_held(e);
     paths_expire(e);
+    // The caller's copies of the leaves take the place of these.
+    GIVE_BACK(e->aggregates);
+    GIVE_BACK(e->samples);
+    GIVE_BACK(e->listed);
+    GIVE_BACK(e->ids);
     return e->output.at;
 }
+
+void engine_forget_leaves(struct engine *e) { GIVE_BACK(e->output); }

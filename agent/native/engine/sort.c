@@ -34,38 +34,37 @@ void sort_numbers(u32 *numbers, size_t size, u32 *scratch) {
     }
 }
 
-struct coded { u8 code[8]; u32 slot; };
+struct coded { u8 code[8]; u32 place; };
 
 // Stable. A byte that all the codes share costs no pass.
-static void sort_by_code(u32 *slots, size_t size, const struct key *keys, bool by_source,
-                         struct coded *from, struct coded *to) {
-    u32 places[8][256] = {0};
+static void sort_by_code(u32 *order, size_t size, const u64 *codes, struct coded *from, struct coded *to) {
+    u64 differing = 0;
     for (size_t i = 0; i < size; i++) {
-        const struct key *key = &keys[from[i].slot = slots[i]];
-        memcpy(from[i].code, by_source ? &key->src : &key->dst, 8);
-        for (int byte = 0; byte < 8; byte++)
-            places[byte][from[i].code[byte]]++;
+        memcpy(from[i].code, &codes[2 * (from[i].place = order[i])], 8);
+        differing |= codes[2 * i] ^ codes[0];
     }
     for (int byte = 0; byte < 8; byte++) {
-        if (places[byte][from->code[byte]] == size)
+        if (!(u8)(differing >> 8 * byte))
             continue;
-        to_places(places[byte]);
+        u32 places[256] = {0};
         for (size_t i = 0; i < size; i++)
-            to[places[byte][from[i].code[byte]]++] = from[i];
+            places[from[i].code[byte]]++;
+        to_places(places);
+        for (size_t i = 0; i < size; i++)
+            to[places[from[i].code[byte]]++] = from[i];
         struct coded *sorted = to;
         to = from;
         from = sorted;
     }
     for (size_t i = 0; i < size; i++)
-        slots[i] = from[i].slot;
+        order[i] = from[i].place;
 }
 
-void sort_paths(u32 *slots, size_t size, const struct key *keys) {
-    if (size < 2)
-        return;
+// Sorts the places in `order` by their pairs of `codes`.
+void paths_sort(const u64 *codes, u32 *order, i64 size) {
     VECTOR(struct coded) scratch = {0};
-    RESERVE(scratch, 2 * size);
-    sort_by_code(slots, size, keys, false, scratch.at, scratch.at + size);
-    sort_by_code(slots, size, keys, true, scratch.at, scratch.at + size);
+    RESERVE(scratch, 2 * (size_t)size + 1);
+    sort_by_code(order, size, codes + 1, scratch.at, scratch.at + size);
+    sort_by_code(order, size, codes, scratch.at, scratch.at + size);
     free(scratch.at);
 }

@@ -216,12 +216,27 @@ static void sort_stage(struct engine *e, const struct stage *stage, struct block
     }
 }
 
+// Moves the next second's first packets into the buffer that has just been emptied, so that only
+// one buffer ever grows to a second's size.
+static void pass_on(struct stage *emptied, struct stage *next) {
+    size_t size = next->packets.size;
+    if (!size || size > emptied->packets.size / 2)
+        return;
+    memcpy(emptied->packets.at, next->packets.at, size * sizeof *next->packets.at);
+    struct stage small = *next;
+    next->packets = emptied->packets;
+    next->packets.size = size;
+    emptied->packets = small.packets;
+}
+
 void sort_next_second(struct engine *e, struct block *block) {
     for (size_t i = 0; i < e->live.size; i++)
         block->slices.at[e->live.at[i]] = (struct slice){0};
     struct stage *stage = e->stages.at + e->first_stage;
     if (e->first_stage < e->stages.size && stage->second == e->next_second) {
         sort_stage(e, stage, block);
+        if (e->first_stage + 1 < e->stages.size)
+            pass_on(stage, stage + 1);
         free(e->spare.packets.at);
         e->spare = *stage;
         e->spare.packets.size = 0;

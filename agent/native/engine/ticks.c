@@ -11,15 +11,30 @@ static void add_group(struct engine *e, const struct view *v, i32 slot, u32 star
     will_report(e, v->slot);
 }
 
+// The entry of the table that names a packet with this id, by its index plus 1, or is free.
+static inline u32 *entry_of(const struct engine *e, const struct view *v, u64 id, u64 mask) {
+    for (u64 i = (id ^ e->settings.hash_seed) * 0x9E3779B97F4A7C15ULL >> 32;; i++) {
+        u32 *entry = &e->sorting.at[i & mask];
+        if (!*entry || v->ids[*entry - 1] == id)
+            return entry;
+    }
+}
+
 // Without these, a copy that entered before the list begins would pass for one that entered after.
 static void list_earlier_copies(struct engine *e, const struct view *v, u32 from, u32 to) {
     if (!from || from == to)
         return;
-    u64 mask = start_tallies(e, to - from);
-    for (u32 i = from; i < to; i++)
-        want_id(e, v->ids[i], mask);
-    for (u32 i = 0; i < from; i++)
-        if (maybe_wanted(e, v->ids[i], mask) && tally_of(e, v->ids[i], mask)->id)
+    u64 mask = (4ULL << (63 - __builtin_clzll(to - from))) - 1, words = mask / 4;
+    RESERVE(e->sorting, mask + 1);
+    RESERVE(e->filter, words + 1);
+    memset(e->sorting.at, 0, (mask + 1) * sizeof *e->sorting.at);
+    memset(e->filter.at, 0, (words + 1) * sizeof *e->filter.at);
+    for (u32 i = from; i < to; i++) {
+        *entry_of(e, v, v->ids[i], mask) = i + 1;
+        add_to_filter(e, v->ids[i], words);
+    }
+    for (u32 i = 0; i < from && e->ids.size <= MAX_BATCH_IDS; i++)
+        if (maybe_wanted(e, v->ids[i], words) && *entry_of(e, v, v->ids[i], mask))
             PUSH(e->ids, v->ids[i]);
 }
 

@@ -10,6 +10,10 @@
 #define LISTINGS_PER_PACKET 2
 #define MAX_LISTINGS 65536
 #define MAX_WAITING 2000000
+// A path that has had fewer steps than about five gets only a share of that room, so that a flood
+// of new paths leaves the rest to those that were there before.
+#define ESTABLISHED_SECONDS 4
+#define MAX_WAITING_IF_NEW 500000
 
 static double sample_rate(const struct engine *e) { return 1 - e->settings.sample_threshold / 0x1p32; }
 
@@ -98,11 +102,12 @@ struct slice find_unmarked(const struct view *v) {
 void start_waiting(struct engine *e, const struct view *v, size_t first_sample) {
     struct path *p = v->path;
     size_t kept = first_sample, refused = 0;
+    size_t room = p->recent_seconds < ESTABLISHED_SECONDS ? MAX_WAITING_IF_NEW : MAX_WAITING;
     for (size_t i = first_sample; i < e->samples.size; i++) {
         struct sample s = e->samples.at[i];
         if (!(s.flags & SAMPLE_WAITING)) {
             e->samples.at[kept++] = s;
-        } else if (e->waiting >= MAX_WAITING) {
+        } else if (e->waiting >= room) {
             refused++;
         } else {
             PUSH(p->waiting, (struct waiting){s.time, s.id, s.flags & SAMPLE_REPEATED});

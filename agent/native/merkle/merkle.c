@@ -1,5 +1,5 @@
 /* RFC 9162 Merkle trees over salted leaves. vpm/store/merkle.py is the only caller. */
-#include "sha256.h"
+#include "lanes.h"
 
 #define SALT_BYTES 16
 #define MAX_STACK 32
@@ -17,14 +17,20 @@ void merkle_use_portable_hash(void)
 /* `order` gets the leaves in the order of the tree: as they are, or shuffled by the seed. */
 void merkle_salts(const uint8_t *seed, size_t count, int shuffled, uint8_t *salts, uint32_t *order)
 {
+    uint8_t hashes[LANES][HASH_BYTES], head[SALT_BYTES + 4];
+    struct lanes lanes = {0};
+
+    memcpy(head, seed, SALT_BYTES);
     for (size_t i = 0; i < count; i++) {
-        uint8_t index[4] = {i >> 24, i >> 16, i >> 8, i}, hash[HASH_BYTES];
         uint32_t draw;
 
-        sha256(seed, SALT_BYTES, index, sizeof(index), hash);
-        memcpy(salts + i * SALT_BYTES, hash, SALT_BYTES);
-        memcpy(&draw, hash + SALT_BYTES, sizeof(draw));
-        size_t place = shuffled ? __builtin_bswap32(draw) % (uint32_t)(i + 1) : i;
+        for (size_t next = i; i % LANES == 0 && next < i + LANES; next++) {
+            memcpy(head + SALT_BYTES, &(uint32_t){htobe32(next)}, 4);
+            start_hash(&lanes, head, sizeof(head), head, 0, hashes[next - i]);
+        }
+        memcpy(salts + i * SALT_BYTES, hashes[i % LANES], SALT_BYTES);
+        memcpy(&draw, hashes[i % LANES] + SALT_BYTES, sizeof(draw));
+        size_t place = shuffled ? be32toh(draw) % (uint32_t)(i + 1) : i;
 
         order[i] = place < i ? order[place] : i;
         order[place] = i;
@@ -35,20 +41,26 @@ void merkle_hash_leaves(const uint8_t *salts, const uint8_t *leaves, const uint3
                         size_t count, uint8_t *hashes)
 {
     uint8_t head[1 + SALT_BYTES] = {0};
+    struct lanes lanes = {0};
 
     for (size_t i = 0; i < count; leaves += lengths[i++]) {
         memcpy(head + 1, salts + i * SALT_BYTES, SALT_BYTES);
-        sha256(head, sizeof(head), leaves, lengths[i], hashes + i * HASH_BYTES);
+        start_hash(&lanes, head, sizeof(head), leaves, lengths[i], hashes + i * HASH_BYTES);
     }
+    finish_hashes(&lanes);
 }
 
 /* Leaves the root of one or more hashes in place of the first, and overwrites the rest. */
 void merkle_root(uint8_t *hashes, size_t count)
 {
+    struct lanes lanes;
+
+    lanes.used = lanes.two_blocks = 0;
     for (; count > 1; count = (count + 1) / 2) {
         for (size_t i = 0; i < count / 2; i++)
-            sha256(&NODE_PREFIX, 1, hashes + 2 * i * HASH_BYTES, 2 * HASH_BYTES,
-                   hashes + i * HASH_BYTES);
+            start_hash(&lanes, &NODE_PREFIX, 1, hashes + 2 * i * HASH_BYTES, 2 * HASH_BYTES,
+                       hashes + i * HASH_BYTES);
+        finish_hashes(&lanes);
         if (count % 2)
             memcpy(hashes + count / 2 * HASH_BYTES, hashes + (count - 1) * HASH_BYTES, HASH_BYTES);
     }

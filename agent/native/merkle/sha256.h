@@ -20,6 +20,9 @@ static const uint32_t ROUND_CONSTANTS[64] = {
     0x748f82ee, 0x78a5636f, 0x84c87814, 0x8cc70208, 0x90befffa, 0xa4506ceb, 0xbef9a3f7, 0xc67178f2,
 };
 
+static const uint32_t FIRST_STATE[8] = {0x6a09e667, 0xbb67ae85, 0x3c6ef372, 0xa54ff53a,
+                                        0x510e527f, 0x9b05688c, 0x1f83d9ab, 0x5be0cd19};
+
 static inline uint32_t rotate(uint32_t word, int bits)
 {
     return word >> bits | word << (32 - bits);
@@ -104,12 +107,12 @@ __attribute__((constructor)) static void choose_compress(void)
 __attribute__((always_inline)) static inline void
 sha256(const uint8_t *head, size_t head_bytes, const uint8_t *tail, size_t tail_bytes, uint8_t *out)
 {
-    uint32_t state[8] = {0x6a09e667, 0xbb67ae85, 0x3c6ef372, 0xa54ff53a,
-                         0x510e527f, 0x9b05688c, 0x1f83d9ab, 0x5be0cd19};
+    uint32_t state[8];
     uint64_t bits = htobe64(8 * (uint64_t)(head_bytes + tail_bytes));
     uint8_t block[BLOCK_BYTES] = {0};
     size_t filled = head_bytes;
 
+    memcpy(state, FIRST_STATE, sizeof(state));
     memcpy(block, head, head_bytes);
     while (filled + tail_bytes >= BLOCK_BYTES) {
         memcpy(block + filled, tail, BLOCK_BYTES - filled);

@@ -5,7 +5,7 @@ import secrets
 import weakref
 from ctypes import c_int, c_int64, c_void_p
 from functools import cache
-from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
@@ -68,10 +68,13 @@ def _library() -> ctypes.CDLL:
         ("oldest_waiting", c_int64),
         ("rates", None, c_void_p, c_void_p),
         ("reporting", c_int64, c_void_p),
+        ("forget_leaves", None),
         ("seal", c_void_p, c_void_p, c_int64, c_void_p),
     ):
         function = getattr(library, f"engine_{name}")
         function.restype, function.argtypes = result, [c_void_p, *arguments]
+    library.paths_sort.restype = None
+    library.paths_sort.argtypes = c_void_p, c_void_p, c_int64
     return library
 
 
@@ -102,7 +105,7 @@ class Engine:
             hop.tick_window_ns // 1000,
             apart or 0,
         )
-        self._library = _library()
+        self._library, self._format = _library(), hop.format
         self._handle = self._library.engine_new(settings)
         weakref.finalize(self, self._library.engine_free, self._handle)
         self.totals: Totals = self._library.engine_totals(self._handle).contents
@@ -161,5 +164,15 @@ class Engine:
         address = self._library.engine_seal(
             self._handle, prefixes.ctypes.data, start_ns // 1000, ends[1:].ctypes.data
         )
-        data = ctypes.string_at(address, int(ends[-1])) if len(codes) else b""
-        return [data[start:end] for start, end in pairwise(ends.tolist()) if start < end]
+        if not len(codes):
+            return []
+        data = ctypes.cast(address, ctypes.POINTER(ctypes.c_char))
+        order = np.arange(len(ends) - 1, dtype="u4")
+        # So that the store need not repeat what a leaf's path shares with the one before.
+        if self._format > 1:
+            self._library.paths_sort(codes.ctypes.data, order.ctypes.data, len(order))
+        order = order[ends[order] < ends[order + 1]]
+        spans = zip(ends[order].data, ends[order + 1].data, strict=True)
+        leaves = cast(list[bytes], [data[start:end] for start, end in spans])
+        self._library.engine_forget_leaves(self._handle)
+        return leaves

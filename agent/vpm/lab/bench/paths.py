@@ -12,7 +12,8 @@ import numpy as np
 
 from vpm.protocol.batch import Batch
 from vpm.protocol.columns import decode_columns
-from vpm.protocol.facts import IPV6_LENGTH_BASE
+from vpm.protocol.engine import NEVER
+from vpm.protocol.facts import IPV6_LENGTH_BASE, SLOT_INCOMPLETE
 from vpm.protocol.receipts import AggregateFlag
 from vpm.protocol.records import Array
 
@@ -105,10 +106,14 @@ class Receipted:
     # Aggregates with packets that left no record, and periods in which sampling was given up.
     partial_aggregates: int = 0
     thinned_spans: int = 0
+    first_thinned_ns: int = NEVER
     last_sample_ns: int = 0
+    # Packets in the lists at ticks, and lists that say that they lack some.
+    listed: int = 0
+    incomplete_lists: int = 0
 
 
-def _path_of(leaf: bytes) -> int:
+def path_of(leaf: bytes) -> int:
     if leaf[1] == 0xFF:
         return OVERFLOW
     path, at = 0, 1
@@ -124,14 +129,17 @@ def read_receipts(batches: Iterable[Batch], only: int | None = None) -> Receipte
     found = Receipted(Tally())
     for batch in batches:
         columns = decode_columns(batch.leaves, batch.header)
-        owners = np.fromiter(map(_path_of, batch.leaves), "u8", len(batch.leaves))
+        owners = np.fromiter(map(path_of, batch.leaves), "u8", len(batch.leaves))
         found.tally += Tally(owners[columns.aggregates["leaf"]], columns.aggregates["packets"])
-        aggregates, thinned, samples = (
+        aggregates, thinned, samples, listed = (
             rows if only is None else rows[owners[rows["leaf"]] == only]
-            for rows in (columns.aggregates, columns.thinned, columns.samples)
+            for rows in (columns.aggregates, columns.thinned, columns.samples, columns.listed)
         )
         partial = aggregates["flags"] & AggregateFlag.PARTIAL.value
         found.partial_aggregates += int(np.count_nonzero(partial))
         found.thinned_spans += len(thinned)
+        found.first_thinned_ns = int(thinned["start_ns"].min(initial=found.first_thinned_ns))
+        found.listed += int(listed["size"].sum())
+        found.incomplete_lists += int(np.count_nonzero(listed["slot"] == SLOT_INCOMPLETE))
         found.last_sample_ns = int(samples["time_ns"].max(initial=found.last_sample_ns))
     return found

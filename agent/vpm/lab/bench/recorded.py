@@ -1,10 +1,11 @@
 """The agent's user-space half, fed with records made in memory and writing to a real store."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from vpm.capture.prefixes import load_table
 from vpm.lab.bench import paths, usage
 from vpm.lab.bench.paths import Tally
 from vpm.lab.sim import SECOND, START_NS
-from vpm.protocol.batch import Hop
+from vpm.protocol.batch import DEFAULT_TICK_NS, Hop
 from vpm.protocol.pipeline import Pipeline
 from vpm.protocol.records import RECORD, Array, Direction, Event, Packets, Watermark
 from vpm.store import StoreWriter, open_source
@@ -25,6 +26,8 @@ _SLASH_24 = np.uint64(24 << 56)
 _QUIET_NS = 2 * SECOND
 _DELAY_NS = 3_000_000
 _LOSS = 0.001
+# Each is a field of Hop.
+Tuning = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,23 @@ class Load:
             yield chunks, START_NS + int(end * gap_ns)
 
 
+@dataclass(frozen=True)
+class Recording:
+    """A load of RECORDs that were made beforehand, from START_NS on."""
+
+    records: Array
+    seconds: int
+
+    @property
+    def packets(self) -> int:
+        return len(self.records)
+
+    def polls(self) -> Iterator[tuple[list[Array], int]]:
+        for first in range(0, self.packets, _CHUNK_RECORDS):
+            chunk = self.records[first : first + _CHUNK_RECORDS]
+            yield [chunk], int(chunk["time_ns"][-1])
+
+
 @dataclass
 class Run:
     """The first HOP's costs. The second, if there is one, is 3 ms on and misses some packets."""
@@ -72,27 +92,41 @@ class Run:
     cpu_ns: int = 0
     signed_bytes: int = 0
     grown_bytes: int = 0
+    # Each batch's start and signed bytes.
+    batches: list[tuple[int, int]] = field(default_factory=list)
 
 
 class _Hop:
-    def __init__(self, number: int, store: Path, table: Path | None, stack: ExitStack) -> None:
-        self._pipeline = Pipeline(Hop(hop_id=number, domain="X"), load_table(table))
-        self._writer = stack.enter_context(StoreWriter(store, number))
-        self.cpu_ns = self.signed_bytes = 0
+    def __init__(self, hop: Hop, store: Path, table: Path | None, stack: ExitStack) -> None:
+        self._pipeline = Pipeline(hop, load_table(table))
+        self._writer = stack.enter_context(StoreWriter(store, hop.hop_id))
+        self.cpu_ns = 0
+        self.batches: list[tuple[int, int]] = []
 
     def feed(self, event: Event | None) -> None:
         """None ends the run."""
         began = time.thread_time_ns()
         for batch in self._pipeline.feed(event) if event else self._pipeline.close():
-            self.signed_bytes += self._writer.append(batch)
+            self.batches.append((batch.header.start_ns, self._writer.append(batch)))
         self.cpu_ns += time.thread_time_ns() - began
 
 
-def observe(load: Load, folder: Path, hops: int = 1, table: Path | None = None) -> Run:
-    run = Run([folder / f"hop{number + 1}" for number in range(hops)], load.packets)
+def observe(
+    load: Load | Recording,
+    folder: Path,
+    hops: int = 1,
+    table: Path | None = None,
+    tuning: Tuning | None = None,
+) -> Run:
+    """With the agent's default settings, but for `tuning`."""
+    settings = {"domain": "X", "tick_ns": DEFAULT_TICK_NS, **(tuning or {})}
+    run = Run([folder / f"hop{number + 1}" for number in range(hops)], 0)
     rng = np.random.default_rng(1)
     with ExitStack() as stack:
-        first, *later = (_Hop(n, store, table, stack) for n, store in enumerate(run.stores, 1))
+        first, *later = (
+            _Hop(Hop(hop_id=n, **settings), store, table, stack)
+            for n, store in enumerate(run.stores, 1)
+        )
         usage.forget_peak()
         resident = usage.resident_bytes()
 
@@ -104,6 +138,7 @@ def observe(load: Load, folder: Path, hops: int = 1, table: Path | None = None) 
         for chunks, watermark_ns in load.polls():
             for records in chunks:
                 first.feed(Packets(Direction.IN, records))
+                run.packets += len(records)
                 for hop in later:
                     arrived = records.compress(rng.random(len(records)) >= _LOSS)
                     arrived["time_ns"] += _DELAY_NS
@@ -112,12 +147,13 @@ def observe(load: Load, folder: Path, hops: int = 1, table: Path | None = None) 
             tell_all(Watermark(watermark_ns))
         tell_all(Watermark(START_NS + load.seconds * SECOND + _QUIET_NS))
         tell_all(None)
-    run.cpu_ns, run.signed_bytes = first.cpu_ns, first.signed_bytes
+    run.cpu_ns, run.batches = first.cpu_ns, first.batches
+    run.signed_bytes = sum(size for _, size in run.batches)
     run.grown_bytes = usage.peak_bytes() - resident
     return run
 
 
-def sent(load: Load) -> Tally:
+def sent(load: Load | Recording) -> Tally:
     """Makes the load again, and counts it."""
     total, waiting = Tally(), []
     for chunks, _ in load.polls():

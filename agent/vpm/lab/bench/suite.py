@@ -23,6 +23,7 @@ from vpm.lab.bench import (
     running,
     userspace,
     verifying,
+    wire,
 )
 from vpm.lab.bench.bench import Bench
 from vpm.lab.bench.results import Results, Section
@@ -46,7 +47,7 @@ BENCHMARKS = {
     "replay": Benchmark(replay.run, "reading capture files", True, ("softflowd",)),
     "kernel": Benchmark(kernel.run, "the kernel programs' time and memory", True),
     "engine": Benchmark(userspace.engine, "records that one core keeps up with"),
-    "wire": Benchmark(userspace.wire, "the size of signed receipts"),
+    "wire": Benchmark(wire.run, "the size of signed receipts"),
     "memory": Benchmark(running.memory, "the live agent's memory", True),
     "verify": Benchmark(verifying.run, "the verifier's speed and memory"),
     "cluster": Benchmark(cluster.run, "the verifier on one Dask worker, and on two"),
@@ -54,7 +55,7 @@ BENCHMARKS = {
     "scaling": Benchmark(userspace.scaling, "the agent with ten times the packets, paths or time"),
     "hops": Benchmark(one_router.hops, "the one-router command with ten times the HOPs", True),
     "overload": Benchmark(running.overload, "the live agent stopped, and above its capacity", True),
-    "floods": Benchmark(floods.run, "new paths, crafted cuts and crafted markers"),
+    "floods": Benchmark(floods.run, "new paths, no markers, packets at ticks, crafted ids"),
     "soak": Benchmark(
         one_router.soak, "the one-router command for 20 minutes; only if named", True
     ),

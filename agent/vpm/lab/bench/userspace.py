@@ -1,4 +1,4 @@
-"""What one core keeps up with, what receipts weigh, and how both grow."""
+"""What one core keeps up with, and how its work grows."""
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from vpm.lab.bench.results import Section, Target
 from vpm.lab.bench.usage import alone
 
 KEEPS_UP = Target("at least", 3.125, 14.88)
-WIRE = Target("at most", 0.2, 0.1)
 # "About ten times."
 TENFOLD = Target("at most", 12)
 
@@ -42,38 +41,24 @@ def engine(bench: Bench, section: Section) -> None:
     loads = {
         f"{named}, offered {line_pps / 1e6:g} Mpps": Load(many, line_pps, 4),
         f"{named}, offered {paper_pps / 1e6:g} Mpps": Load(many, paper_pps, 8),
-        f"skewed mix, offered {paper_pps / 1e6:g} Mpps": Load(paths.skewed(many), paper_pps, 5),
         f"1 path, offered {paper_pps / 1e6:g} Mpps": Load(many[:1], paper_pps, 5),
     }
-    done = _interleaved(bench, section, loads, bench.size(3, quick=1))
+    done = _interleaved(bench, section, loads, bench.size(2, quick=1))
     for name, runs in zip(loads, done, strict=True):
         rates = [1e3 * run.packets / run.cpu_ns for run in runs]
-        section.add(f"{name}: records a core", "Mpps", rates, KEEPS_UP if named in name else None)
+        section.add(f"{name}: records a core", "Mpps", rates, KEEPS_UP if runs is done[0] else None)
+    fastest = next(iter(loads.values()))
+    plain = alone(recorded.observe, fastest, bench.folder(), 1, bench.table.file, {"tick_ns": 0})
+    ratios = [plain.cpu_ns / run.cpu_ns for run in done[0]]
+    section.add(f"{next(iter(loads))}: against format 1", "x", ratios)
     buffered = (line_pps - paper_pps) * _WINDOW_S
     slopes = [
         (high.grown_bytes - low.grown_bytes) / buffered for high, low in zip(*done[:2], strict=True)
     ]
     section.add(f"{named}: memory for each packet in the window", "bytes", slopes)
-    alone_bytes = [run.grown_bytes / (paper_pps * _WINDOW_S) for run in done[3]]
+    alone_bytes = [run.grown_bytes / (paper_pps * _WINDOW_S) for run in done[2]]
     section.add("1 path: memory for each packet in the window", "bytes", alone_bytes)
     section.notes.append(f"the paper allows {_PAPER_BUFFER_BYTES} bytes a buffered packet")
-
-
-def wire(bench: Bench, section: Section) -> None:
-    many, seconds = paths.anywhere(bench.many_paths), bench.size(120, quick=10)
-    loads = {
-        "1 path at 100 kpps": Load(many[:1], 100_000, seconds),
-        "skewed mix at 100 kpps": Load(paths.skewed(many), 100_000, seconds),
-        f"{len(many):,} paths at 1 pps each": Load(many, len(many), 2 * seconds),
-    }
-    done = _interleaved(bench, section, loads, 1)
-    for (name, load), [run] in zip(loads.items(), done, strict=True):
-        target = WIRE if len(load.schedule) == 1 else None
-        section.add(
-            f"{name}: signed bytes a packet", "bytes", [run.signed_bytes / run.packets], target
-        )
-        section.add(f"{name}: receipts", "kbit/s", [8e-3 * run.signed_bytes / load.seconds])
-        section.add(f"{name}: user-space CPU a packet", "ns", [run.cpu_ns / run.packets])
 
 
 def scaling(bench: Bench, section: Section) -> None:

@@ -35,7 +35,7 @@ static void fold_any_steps(struct input input)
 static void prove_and_check(const uint8_t *data, size_t size)
 {
     size_t count = 0, shown_count = 0, hidden_count = 0;
-    uint32_t lengths[MAX_LEAVES];
+    int64_t lengths[MAX_LEAVES];
     uint8_t choices[MAX_LEAVES], seed[SALT_BYTES] = {0}, root[HASH_BYTES];
 
     /* A leaf's first byte gives its length, and whether it is shown. */
@@ -50,7 +50,11 @@ static void prove_and_check(const uint8_t *data, size_t size)
     uint8_t *hashes = malloc(all), *whole = malloc(all), *shown = malloc(shown_count * HASH_BYTES);
     uint8_t *steps = malloc(2 * count), *hidden = malloc(all);
 
-    merkle_salts(seed, count, salts);
+    uint32_t order[MAX_LEAVES];
+
+    merkle_salts(seed, count, 1, salts, order);
+    for (size_t i = 0; i < count; i++)
+        assert(order[i] < count);
     merkle_hash_leaves(salts, data, lengths, count, hashes);
     for (size_t i = 0, next = 0; i < count; i++)
         if (chosen[i])

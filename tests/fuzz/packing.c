@@ -6,7 +6,7 @@
 enum { HEADS = 1, OF_EACH = 5, BODIES = 7, COLUMNS };
 
 static u8 *unpack(u8 *const *columns, const size_t *sizes, size_t count, size_t *size,
-                  u32 *lengths)
+                  i64 *lengths)
 {
     struct column from[COLUMNS];
 
@@ -24,10 +24,10 @@ static u8 *unpack(u8 *const *columns, const size_t *sizes, size_t count, size_t 
 }
 
 /* Whatever the leaves hold, packing them again loses nothing. */
-static void check_round_trip(const u8 *joined, size_t total, const u32 *lengths, size_t count)
+static void check_round_trip(const u8 *joined, size_t total, const i64 *lengths, size_t count)
 {
     u8 *columns[COLUMNS];
-    u32 lengths_again[256];
+    i64 lengths_again[256];
     size_t sizes[COLUMNS], size_again;
     struct column to[COLUMNS];
 
@@ -60,7 +60,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     sizes[BODIES] = input.left - stated;
     for (int i = 0; i < COLUMNS; input.at += sizes[i++])
         columns[i] = exact_copy(input.at, sizes[i]);
-    u32 lengths[256];
+    i64 lengths[256];
     u8 *joined = unpack(columns, sizes, count, &size, lengths);
 
     if (joined)

@@ -10,6 +10,7 @@ import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 from support.batches import SECOND, batch
+from support.specification import unpacked
 from vpm.lab import sim
 from vpm.protocol.batch import Hop
 from vpm.store import packing
@@ -28,22 +29,10 @@ def busy_batch():
     return max(held, key=lambda each: len(each.leaves))
 
 
-def plain_unpack(columns):
-    """As docs/reference/store-format.md has it."""
-    *of_each, fresh = map(zstandard.decompress, columns[:6])
-    fresh, long_sizes, bodies = map(iter, (fresh, columns.long_sizes, columns.bodies))
-    head = bytearray(39)
-    for flags, size, shared, step, body in zip(*of_each, strict=True):
-        head[0], head[shared] = flags, (head[shared] + step) % 256
-        head[shared + 1 : size] = [next(fresh) for _ in range(shared + 1, size)]
-        body = int.from_bytes([next(long_sizes) for _ in range(4)]) if body == 255 else body
-        yield bytes(head[:size]) + bytes(next(bodies) for _ in range(body))
-
-
 def test_real_leaves_come_back_and_their_paths_take_under_half_the_room():
     leaves = busy_batch().leaves
     columns = packing.pack(leaves)
-    assert packing.unpack(columns) == list(plain_unpack(columns)) == leaves
+    assert packing.unpack(columns) == list(unpacked(columns)) == leaves
     assert columns.long_sizes
     assert sum(map(len, columns[:-1])) < (sum(map(len, leaves)) - len(columns.bodies)) / 2
 

@@ -1,17 +1,13 @@
 """Files that every release must open, and a second reader, from docs/reference/store-format.md."""
 
-import base64
-import hashlib
-import io
 import json
 import shutil
 from pathlib import Path
 
-import msgspec
 import pytest
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from support.batches import EPOCH, SECOND, batch, write_store
 from support.contents import contents
+from support.specification import records_of, root_of
 from vpm.cli import main
 from vpm.store import load_keyring, open_source
 
@@ -59,53 +55,10 @@ def test_the_store_exports_to_the_same_bytes_and_takes_more_batches(v1):
     assert new.previous == old.hash
 
 
-def sha256(*parts):
-    return hashlib.sha256(b"".join(parts)).digest()
-
-
-def check_signature(keys, key, signature, message):
-    assert base64.b64encode(key).decode() in keys
-    Ed25519PublicKey.from_public_bytes(key).verify(signature, message)
-
-
-def tree(hashes):
-    if len(hashes) < 2:
-        return hashes[0] if hashes else sha256()
-    left = 1 << (len(hashes) - 1).bit_length() - 1
-    return sha256(b"\1", tree(hashes[:left]), tree(hashes[left:]))
-
-
-def root_of(content, envelope_hash, card):
-    if content[0] == 0:
-        _, seed, leaves = content
-        salts = (sha256(seed, index.to_bytes(4))[:16] for index in range(len(leaves)))
-        return tree([sha256(b"\0", *pair) for pair in zip(salts, leaves, strict=True)])
-    _, steps, hashes, salts, leaves, scope, key, signature = content
-    statement = b"VPM scope\0" + envelope_hash + sha256(steps) + sha256(scope)
-    check_signature(card["keys"], key, signature, statement)
-    hashes, salts, leaves, stack = io.BytesIO(hashes), io.BytesIO(salts), iter(leaves), []
-    for step in steps:
-        if step == 2:
-            stack[-2:] = [sha256(b"\1", *stack[-2:])]
-        else:
-            stack.append(hashes.read(32) if step else sha256(b"\0", salts.read(16), next(leaves)))
-    [root] = stack
-    return root
-
-
 @pytest.mark.parametrize("name", ["whole.vpm", "partial.vpm"])
 def test_the_specification_is_enough_to_check_an_export(name):
-    data, card = (V1 / name).read_bytes(), json.loads((V1 / "X.card").read_text())
-    file, previous, sequence = io.BytesIO(data), bytes(32), 0
-    assert file.read(8) == bytes.fromhex("89 56 50 4d 0d 0a 00 01")
-    while envelope := file.read(int.from_bytes(file.read(4))):
-        content = msgspec.msgpack.decode(file.read(int.from_bytes(file.read(4))))
-        body, signature = envelope[:-64], envelope[-64:]
-        hop_id = msgspec.msgpack.decode(body[105:])["hop"]["hop_id"]
-        [keys] = [hop["keys"] for hop in card["hops"] if hop["hop"] == hop_id]
-        check_signature(keys, body[1:33], signature, b"VPM batch\0" + body)
-        assert (body[0], int.from_bytes(body[33:41]), body[41:73]) == (1, sequence, previous)
-        previous, sequence = sha256(body), sequence + 1
-        assert root_of(content, previous, card) == body[73:105]
-    assert sequence == 3
-    assert file.read() == sha256(data[:-32])
+    card = json.loads((V1 / "X.card").read_text())
+    records = list(records_of(V1 / name, card))
+    assert len(records) == 3
+    for body, body_hash, content in records:
+        assert (body[0], root_of(content, body_hash, card)) == (1, body[73:105])

@@ -97,9 +97,9 @@ i64 engine_reporting(const struct engine *e, u64 *codes) {
     return e->reporting.size;
 }
 
-// Takes the prefixes of those codes. Returns the leaves end to end, and fills in where each ends.
+// Takes the prefixes of those codes. Writes the leaves end to end, and fills in where each ends.
 // A path whose receipts are all held back gets no bytes.
-const u8 *engine_seal(struct engine *e, const struct prefix *prefixes, i64 base, i64 *ends) {
+void engine_seal(struct engine *e, const struct prefix *prefixes, i64 base, i64 *ends) {
     struct chains all[] = {CHAIN(e, e->aggregates), CHAIN(e, e->thinned), CHAIN(e, e->edges),
                            CHAIN(e, e->listed), CHAIN(e, e->doubts), CHAIN(e, e->samples)};
     RESERVE(e->output, LEAF_BYTES * e->reporting.size + AGGREGATE_BYTES * e->aggregates.size +
@@ -133,7 +133,11 @@ const u8 *engine_seal(struct engine *e, const struct prefix *prefixes, i64 base,
     GIVE_BACK(e->samples);
     GIVE_BACK(e->listed);
     GIVE_BACK(e->ids);
-    return e->output.at;
 }
 
-void engine_forget_leaves(struct engine *e) { GIVE_BACK(e->output); }
+// Copies those leaves to `out` in the given order. `starts` is a 0 and then their ends.
+void engine_take_leaves(struct engine *e, const i64 *starts, const u32 *order, i64 count, u8 *out) {
+    for (const u32 *leaf = order; leaf < order + count; leaf++)
+        out = bytes(out, e->output.at + starts[*leaf], starts[*leaf + 1] - starts[*leaf]);
+    GIVE_BACK(e->output);
+}

@@ -37,7 +37,7 @@ void merkle_salts(const uint8_t *seed, size_t count, int shuffled, uint8_t *salt
     }
 }
 
-void merkle_hash_leaves(const uint8_t *salts, const uint8_t *leaves, const uint32_t *lengths,
+void merkle_hash_leaves(const uint8_t *salts, const uint8_t *leaves, const int64_t *lengths,
                         size_t count, uint8_t *hashes)
 {
     uint8_t head[1 + SALT_BYTES] = {0};

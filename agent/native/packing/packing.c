@@ -24,7 +24,7 @@ static size_t head_size(const u8 *leaf, size_t size) {
 }
 
 // Each leaf has 2 bytes or more. `fresh` and `bodies` need room for them all.
-void leaves_pack(const u8 *leaf, const u32 *sizes, size_t count, struct packed *to) {
+void leaves_pack(const u8 *leaf, const i64 *sizes, size_t count, struct packed *to) {
     u8 previous[MAX_HEAD] = {0};
     for (size_t i = 0; i < count; leaf += sizes[i++]) {
         size_t head = head_size(leaf, sizes[i]), shared = 1;
@@ -53,9 +53,9 @@ static inline int consume(struct column *column, void *to, size_t size) {
     return 1;
 }
 
-// Takes a peer's columns, and writes the leaves one after another, and the length of each. `out`
-// needs room for the heads and the bodies. Returns 1 if the columns were used up exactly.
-int leaves_unpack(struct packed *from, size_t count, u8 *out, u32 *lengths) {
+// Takes a peer's columns, and writes the leaves end to end. `out` needs room for the heads and the
+// bodies. Returns 1 if the columns were used up exactly.
+int leaves_unpack(struct packed *from, size_t count, u8 *out, i64 *sizes) {
     u8 head[MAX_HEAD] = {0};
     for (size_t i = 0; i < count; i++) {
         size_t size = from->heads.at[i], shared = from->shared.at[i];
@@ -70,7 +70,7 @@ int leaves_unpack(struct packed *from, size_t count, u8 *out, u32 *lengths) {
         memcpy(out, head, size);
         if (!consume(&from->bodies, out + size, body))
             return 0;
-        out += lengths[i] = size + body;
+        out += sizes[i] = size + body;
     }
     return from->fresh.at == from->fresh.end && from->long_sizes.at == from->long_sizes.end &&
            from->bodies.at == from->bodies.end;

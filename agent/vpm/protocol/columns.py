@@ -13,7 +13,7 @@ from vpm.protocol import native
 from vpm.protocol.batch import Header
 from vpm.protocol.errors import InputError
 from vpm.protocol.facts import SKETCH_BUCKETS
-from vpm.protocol.flat import flat
+from vpm.protocol.leaves import Leaves
 from vpm.protocol.records import Array
 
 # `size` ids from place `start` of `ids`, and then their times in microseconds after `time_ns`.
@@ -90,9 +90,8 @@ def _library() -> ctypes.CDLL:
 
 
 def decode_columns(leaves: Sequence[bytes], header: Header) -> Columns:
-    leaves = flat(leaves)
-    data, sizes, count = leaves.data, leaves.sizes, len(leaves)
-    described = np.empty(count, LEAF)
+    flat, count = Leaves.of(leaves), len(leaves)
+    data, sizes, described = flat.data, flat.sizes, np.empty(count, LEAF)
     # A guess at the rows of each column. One that is too low costs a second pass.
     rooms = [2 * count + 16, len(data) // 6, 16, len(data) // 2, 2 * count + 16, 16]
     while True:

@@ -5,7 +5,6 @@ import secrets
 import weakref
 from ctypes import c_int, c_int64, c_void_p
 from functools import cache
-from typing import cast
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from vpm.protocol import native
 from vpm.protocol.batch import Hop
 from vpm.protocol.causes import Cause
 from vpm.protocol.facts import SECOND_NS
+from vpm.protocol.leaves import Leaves
 from vpm.protocol.receipts import End
 from vpm.protocol.records import (
     COUNT,
@@ -68,8 +68,8 @@ def _library() -> ctypes.CDLL:
         ("oldest_waiting", c_int64),
         ("rates", None, c_void_p, c_void_p),
         ("reporting", c_int64, c_void_p),
-        ("forget_leaves", None),
-        ("seal", c_void_p, c_void_p, c_int64, c_void_p),
+        ("take_leaves", None, c_void_p, c_void_p, c_int64, c_void_p),
+        ("seal", None, c_void_p, c_int64, c_void_p),
     ):
         function = getattr(library, f"engine_{name}")
         function.restype, function.argtypes = result, [c_void_p, *arguments]
@@ -156,23 +156,20 @@ class Engine:
         self._library.engine_rates(self._handle, codes.ctypes.data, rates.ctypes.data)
         return codes, rates
 
-    def seal(self, table: PathTable, start_ns: int) -> list[bytes]:
+    def seal(self, table: PathTable, start_ns: int) -> Leaves:
         codes = np.empty(2 * self._library.engine_reporting(self._handle, None), "u8")
         self._library.engine_reporting(self._handle, codes.ctypes.data)
         prefixes = np.ascontiguousarray(table.describe(codes), PREFIX)
         ends = np.zeros(len(codes) // 2 + 1, "i8")
-        address = self._library.engine_seal(
+        self._library.engine_seal(
             self._handle, prefixes.ctypes.data, start_ns // 1000, ends[1:].ctypes.data
         )
-        if not len(codes):
-            return []
-        data = ctypes.cast(address, ctypes.POINTER(ctypes.c_char))
         order = np.arange(len(ends) - 1, dtype="u4")
         # So that the store need not repeat what a leaf's path shares with the one before.
         if self._format > 1:
             self._library.paths_sort(codes.ctypes.data, order.ctypes.data, len(order))
-        order = order[ends[order] < ends[order + 1]]
-        spans = zip(ends[order].data, ends[order + 1].data, strict=True)
-        leaves = cast(list[bytes], [data[start:end] for start, end in spans])
-        self._library.engine_forget_leaves(self._handle)
-        return leaves
+        data, sizes = np.empty(ends[-1], "u1"), np.diff(ends)[order]
+        self._library.engine_take_leaves(
+            self._handle, ends.ctypes.data, order.ctypes.data, len(order), data.ctypes.data
+        )
+        return Leaves(data.tobytes(), sizes[sizes > 0])

@@ -22,6 +22,7 @@ from vpm.protocol.batch import (
 from vpm.protocol.causes import MEANINGS, Cause
 from vpm.protocol.engine import Engine
 from vpm.protocol.facts import SECOND_NS, STEP_LAG_NS
+from vpm.protocol.leaves import Leaves
 from vpm.protocol.receipts import End, PathKey, prefix_text
 from vpm.protocol.records import (
     COUNT,
@@ -227,7 +228,7 @@ class Pipeline:
     def _seal(self, end_ns: int, final: bool = False) -> list[Batch]:
         end_ns = max(end_ns, self._start_ns)
         engines = self._all_engines()
-        leaves = [leaf for engine in engines for leaf in engine.seal(self._table, self._start_ns)]
+        leaves = Leaves.joined([engine.seal(self._table, self._start_ns) for engine in engines])
         late = filter(None, [engine.take_late() for engine in engines])
         gaps = self._gaps + [(*period, "packets came out of time order") for period in late]
         overflows = tuple(filter(None, [engine.take_overflow() for engine in engines]))
@@ -278,10 +279,14 @@ def _fewer(gaps: list[tuple[int, int, str]]) -> list[tuple[int, int, str]]:
     return [(pair[0][0], max(pair[0][1], pair[-1][1]), pair[0][2]) for pair in pairs]
 
 
-def _split(leaves: list[bytes]) -> list[list[bytes]]:
+def _split(leaves: Leaves) -> list[Leaves]:
     """The leaves in as many batches as their limits need."""
     if len(leaves) < 2 or (
-        len(leaves) <= MAX_LEAVES // 2 and sum(map(len, leaves)) <= MAX_BATCH_BYTES // 2
+        len(leaves) <= MAX_LEAVES // 2 and len(leaves.data) <= MAX_BATCH_BYTES // 2
     ):
         return [leaves]
-    return _split(leaves[: len(leaves) // 2]) + _split(leaves[len(leaves) // 2 :])
+    first, second = np.array_split(leaves.sizes, [len(leaves) // 2])
+    middle = int(first.sum())
+    return _split(Leaves(leaves.data[:middle], first)) + _split(
+        Leaves(leaves.data[middle:], second)
+    )

@@ -16,7 +16,7 @@ from typing import Any, TypeVar, cast
 
 from vpm.protocol.batch import Batch, Header, Problem, Source
 from vpm.protocol.errors import InputError
-from vpm.protocol.flat import flat
+from vpm.protocol.leaves import Leaves
 from vpm.store.checked import Checked
 from vpm.store.source import StoreSource
 from vpm.verify.allocator import reuse_memory
@@ -105,7 +105,7 @@ class _ReadAhead:
         asked = read_bytes = 0
         for batch in self.source.using(checked).batches():
             yield batch
-            sizes.append(batch.made[0].size if batch.made else len(flat(batch.leaves).data))
+            sizes.append(batch.made[0].size if batch.made else len(Leaves.of(batch.leaves).data))
             # A first look at a store ends before this, and is not worth a task.
             if (read_bytes := read_bytes + sizes[-1]) <= SURVEY_BYTES:
                 continue

@@ -6,7 +6,7 @@ Everything goes by the hash of the bytes that were read, so a store that changes
 from dataclasses import dataclass, replace
 
 from vpm.protocol.batch import Batch
-from vpm.protocol.flat import flat
+from vpm.protocol.leaves import Leaves
 
 DEFAULT_KEPT_BYTES = 128 << 20
 # A week of one HOP's envelopes, and as many contents.
@@ -49,8 +49,10 @@ class Checked:
     def keep(self, name: str, mark: bytes, batch: Batch, scope_key: bytes | None) -> Batch:
         """The same batch, to be given again if there is room."""
         size = _BATCH_BYTES + _LEAF_BYTES * (len(batch.leaves) + len(batch.scope or ()))
-        size += _EXPANSION * len(flat(batch.leaves).data)
-        if size > self._room:
+        if (
+            size > self._room
+            or (size := size + _EXPANSION * len(Leaves.of(batch.leaves).data)) > self._room
+        ):
             return batch
         batch = batch.kept()
         self._hold(name, Kept(mark, batch, scope_key, size))

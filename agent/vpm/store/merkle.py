@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vpm.protocol import native
-from vpm.protocol.flat import flat
+from vpm.protocol.leaves import Leaves
 from vpm.protocol.records import Array
 from vpm.store.errors import InvalidError
 
@@ -44,10 +44,9 @@ def _library() -> CDLL:
 
 def _hash_leaves(salts: bytes, leaves: Sequence[bytes]) -> Array:
     hashes = np.empty(len(leaves), f"V{HASH_BYTES}")
-    leaves = flat(leaves)
-    lengths = leaves.sizes.astype("u4")
+    flat = Leaves.of(leaves)
     _library().merkle_hash_leaves(
-        salts, leaves.data, lengths.ctypes.data, len(leaves), hashes.ctypes.data
+        salts, flat.data, flat.sizes.ctypes.data, len(leaves), hashes.ctypes.data
     )
     return hashes
 

@@ -10,7 +10,7 @@ import zstandard
 
 from vpm.protocol import native
 from vpm.protocol.batch import MAX_BATCH_BYTES, MAX_LEAVES
-from vpm.protocol.flat import FlatLeaves
+from vpm.protocol.leaves import Leaves
 from vpm.protocol.records import Array
 from vpm.store.errors import InvalidError
 
@@ -56,8 +56,8 @@ def _limits(columns: Columns) -> tuple[int, int]:
 
 def pack(leaves: Sequence[bytes]) -> Columns | None:
     """None if that would save nothing, or more than a reader accepts."""
-    data, count = b"".join(leaves), len(leaves)
-    sizes = np.fromiter(map(len, leaves), "u4", count)
+    flat = Leaves.of(leaves)
+    data, sizes, count = flat.data, flat.sizes, len(flat)
     if count < 8 or sizes.min() < 2:
         return None
     rooms = [np.empty(size, "u1") for size in (*[count] * 5, len(data), 4 * count, len(data))]
@@ -86,7 +86,7 @@ def _expand(frame: bytes, limit: int) -> bytes:
         raise InvalidError(_MALFORMED) from None
 
 
-def unpack(columns: Columns) -> FlatLeaves:
+def unpack(columns: Columns) -> Leaves:
     most_leaves, most_bytes = _limits(columns)
     of_each = [_expand(frame, most_leaves) for frame in columns[:5]]
     count = len(of_each[0])
@@ -97,9 +97,9 @@ def unpack(columns: Columns) -> FlatLeaves:
     size = int(arrays[1].sum()) + len(columns.bodies)
     if size > most_bytes:
         raise InvalidError(_TOO_LARGE)
-    data, sizes, cursors = np.empty(size, "u1"), np.empty(count, "u4"), _cursors(arrays)
+    data, sizes, cursors = np.empty(size, "u1"), np.empty(count, "i8"), _cursors(arrays)
     if not _library().leaves_unpack(
         cursors.ctypes.data, count, data.ctypes.data, sizes.ctypes.data
     ):
         raise InvalidError(_MALFORMED)
-    return FlatLeaves(data.tobytes(), sizes.astype("i8"))
+    return Leaves(data.tobytes(), sizes)

@@ -5,12 +5,13 @@ import ipaddress
 import secrets
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Annotated, NamedTuple, cast
+from typing import Annotated, NamedTuple
 
 import msgspec
 from msgspec import Meta
 
 from vpm.protocol.batch import MAX_BATCH_BYTES, MAX_LEAVES, Batch, Header, Scope
+from vpm.protocol.leaves import Leaves
 from vpm.store import merkle, packing
 from vpm.store.codec import decode
 from vpm.store.envelope import Envelope, sign_envelope
@@ -31,7 +32,12 @@ class Record(NamedTuple):
     content: bytes
 
 
-class Whole(msgspec.Struct, array_like=True, forbid_unknown_fields=True, tag=0):
+class Whole(NamedTuple):
+    seed: bytes
+    leaves: Sequence[bytes]
+
+
+class _Plain(msgspec.Struct, array_like=True, forbid_unknown_fields=True, tag=0):
     seed: bytes
     leaves: _Leaves
 
@@ -54,8 +60,8 @@ class _Packed(msgspec.Struct, array_like=True, forbid_unknown_fields=True, tag=2
     columns: packing.Columns
 
 
-_CONTENT: msgspec.msgpack.Decoder[Whole | Part | _Packed] = msgspec.msgpack.Decoder(
-    Whole | Part | _Packed
+_CONTENT: msgspec.msgpack.Decoder[_Plain | Part | _Packed] = msgspec.msgpack.Decoder(
+    _Plain | Part | _Packed
 )
 _SCOPE: msgspec.msgpack.Decoder[Scope] = msgspec.msgpack.Decoder(
     Annotated[tuple[tuple[_Prefix, _Prefix], ...], Meta(max_length=MAX_SCOPE)]
@@ -69,10 +75,12 @@ def _is_shuffled(header: Header) -> bool:
 
 def seal(signer: Signer, sequence: int, previous: bytes, batch: Batch) -> tuple[Envelope, bytes]:
     """A batch's envelope and content."""
-    leaves = list(batch.leaves)
+    leaves = Leaves.of(batch.leaves)
     seed = secrets.token_bytes(merkle.SALT_BYTES) if leaves else b""
     columns = packing.pack(leaves) if batch.header.hop.format > 1 else None
-    content = msgspec.msgpack.encode(_Packed(seed, columns) if columns else Whole(seed, leaves))
+    content = msgspec.msgpack.encode(
+        _Packed(seed, columns) if columns else _Plain(seed, list(leaves))
+    )
     if len(leaves) > MAX_LEAVES or len(content) > MAX_CONTENT_BYTES or batch.scope is not None:
         raise ValueError("only a whole batch within the format's limits can be signed")
     root = merkle.root(seed, leaves, _is_shuffled(batch.header))
@@ -94,12 +102,19 @@ def disclose(
     return msgspec.msgpack.encode(Part(*proof, shown, encoded, signer.public, signature))
 
 
-def open_content(envelope: Envelope, raw: bytes, *, already_checked: bool = False) -> Whole | Part:
+def _content(envelope: Envelope, raw: bytes) -> Whole | Part:
     content = decode(_CONTENT, raw)
     if isinstance(content, _Packed):
         if envelope.header.hop.format == 1:
             raise InvalidError("its receipts are packed, which format 1 does not allow")
-        content = Whole(content.seed, cast("list[bytes]", packing.unpack(content.columns)))
+        return Whole(content.seed, packing.unpack(content.columns))
+    return (
+        Whole(content.seed, Leaves.of(content.leaves)) if isinstance(content, _Plain) else content
+    )
+
+
+def open_content(envelope: Envelope, raw: bytes, *, already_checked: bool = False) -> Whole | Part:
+    content = _content(envelope, raw)
     if already_checked:
         return content
     if isinstance(content, Whole):

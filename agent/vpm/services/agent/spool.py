@@ -14,6 +14,7 @@ import msgspec
 
 from vpm.protocol.batch import MAX_GAPS, Batch, Header
 from vpm.protocol.errors import InputError
+from vpm.protocol.leaves import Leaves
 from vpm.services.agent.status import StoreStatus
 from vpm.store import StoreWriter
 
@@ -56,7 +57,7 @@ class Spool:
         self._thread.start()
 
     def put(self, batch: Batch) -> None:
-        size = sum(map(len, batch.leaves))
+        size = len(Leaves.of(batch.leaves).data)
         with self._changed:
             held = sum(size for _, size, _ in self._waiting)
             full = len(self._waiting) >= MAX_WAITING_BATCHES or held >= MAX_WAITING_BYTES

@@ -6,7 +6,7 @@ import numpy as np
 
 from vpm.protocol.batch import Batch
 from vpm.protocol.columns import Columns, decode_columns
-from vpm.protocol.flat import flat
+from vpm.protocol.leaves import Leaves
 from vpm.protocol.receipts import SampleFlag
 from vpm.protocol.records import Array
 from vpm.verify import loops
@@ -77,7 +77,7 @@ def decoded(batch: Batch) -> Chunk:
 
 
 def decode(batch: Batch) -> Chunk:
-    leaves = flat(batch.leaves)
+    leaves = Leaves.of(batch.leaves)
     columns, sizes = decode_columns(leaves, batch.header), leaves.sizes
     keys = loops.cut_keys(leaves.data, sizes, columns.leaves["key_size"], KEY_BYTES)
     # To all that knows only of markers in windows, such a packet is listed and is no sample.

@@ -60,6 +60,8 @@ def run(bench: Bench, section: Section) -> None:
     runs, elapsed = bench.size(2, quick=1), []
     for cpus in [bench.monitor_cpu], [bench.monitor_cpu, bench.packet_cpu]:
         with _cluster(cpus) as address:
+            # A worker's first task pays for its imports.
+            timed(address)
             elapsed.append(np.array([timed(address) for _ in range(runs)]))
     with pinned(bench.monitor_cpu):
         here_s = timed(None)

@@ -68,6 +68,7 @@ def sql(folder, statement):
         (lambda folder: sql(folder, "PRAGMA application_id = 1"), "is not a VPM ledger"),
         (lambda folder: sql(folder, "PRAGMA user_version = 2"), "upgrade VPM"),
         (lambda folder: sql(folder, "DROP TABLE pages"), "restore it"),
+        (lambda folder: sql(folder, "UPDATE pages SET totals = 'text'"), "restore it"),
         (lambda folder: sql(folder, "DELETE FROM pages"), "restore it"),
         (lambda folder: sql(folder, "UPDATE pages SET pairs = substr(pairs, 1, 99)"), "restore it"),
     ],

@@ -3,10 +3,13 @@
 from dataclasses import replace
 
 import pytest
-from support.ledgers import fill, terms, ticks, verification
+from msgspec import structs
+from support.ledgers import TICK, fill, terms, ticks, verification
 from support.meshes import chance, network, observed, seconds
 from vpm.lab.trials import meshes
 from vpm.ledger import Ledger, LedgerReader
+from vpm.protocol.batch import ClockState
+from vpm.verify import verify
 from vpm.verify.options import Options
 
 TERMS = terms("X: loss under 1%\nX: 90% within 50 ms\nX: availability at least 99%")
@@ -45,7 +48,6 @@ def test_a_domain_that_hides_one_period_s_loss_is_disputed_and_not_cleared(mesh,
     [x] = found.domains
     assert "met" not in (states(found)[0], states(found)[2])
     assert (x.verified, x.confirmed.lost, found.exit_status) == (False, true.lost.sum(), 1)
-    assert x.notes[0].startswith("Verified in ")
     with LedgerReader(tmp_path) as ledger:
         [dispute] = (each for each in ledger.disputes() if each.kind == "count")
         assert ledger.disputes(*seconds(40, 50)) == []
@@ -77,3 +79,66 @@ def test_a_review_keeps_the_ticks_unless_it_finds_more(mesh, tmp_path):
         assert len(ledger.findings().domains[0].intervals) == 5
         assert ledger.review(verification(lying, options, *seconds(0, 50)))
         assert ledger.findings().exit_status == 1
+
+
+def test_a_domain_that_declares_a_gap_over_its_loss_is_not_verified(mesh, tmp_path):
+    lossy = mesh.losing(mesh.during(seconds(21, 39)) & chance(mesh, 0.5))
+    hops = lossy.hops(sample_rate=0.1)
+    gaps = {5: [seconds(20, 40)]}
+    sources = [lossy.observe(hop, gaps=gaps.get(number, ())) for number, hop in hops.items()]
+    [x] = findings(tmp_path, mesh, sources).domains
+    assert (x.verified, x.lost) == (False, 0)
+    assert f"show {lossy.lost.sum():,} more packets lost than its own" in " ".join(x.notes)
+
+
+@pytest.mark.parametrize("rate_pps", [2, 300])
+def test_chance_doubts_in_single_ticks_do_not_cost_an_honest_domain_its_standing(
+    tmp_path, rate_pps
+):
+    mix = {"paths": 400 if rate_pps > 2 else 20, "reverse": 0.3}
+    honest = network(3, 150, rate_pps, (1,), (5, 6), mix=mix, split=0.3, loss=0.005)
+    sources = observed(honest)
+    options = Options(topology=meshes.topology(honest))
+    alone = [verify(sources, replace(options, start_ns=a, end_ns=b)) for a, b in ticks(honest)]
+    assert not all(each.domains[0].verified for each in alone)
+    [x] = findings(tmp_path, honest, sources).domains
+    assert x.verified, x.notes
+
+
+def test_a_tick_without_one_neighbour_costs_only_that_tick(mesh, tmp_path):
+    sources, options = observed(mesh, sample_rate=0.1), Options(topology=meshes.topology(mesh))
+    with Ledger(fill(tmp_path, sources, options, ticks(mesh))) as ledger:
+        assert ledger.record(verification(sources[:3], options, *seconds(20, 30)))
+        found = ledger.findings(sla=terms("X: loss under 50%\nX: loss under 1%"))
+    assert states(found) == ["met", "undecided"]
+    assert not found.domains[0].verified
+
+
+def test_a_black_hole_stays_loss_after_the_receipts_that_showed_its_paths_cross(tmp_path):
+    mesh = network(1, 90, 200, (1,), (5, 6), mix={"paths": 6}, split=0)
+    mesh = mesh.losing(mesh.during(seconds(20, 90)) & (mesh.exit == 5))
+    for period in ticks(mesh):
+        around = period[0] - 2 * TICK, period[1] + 2 * TICK
+        sources = [mesh.observe(mesh.hops()[hop], period=around) for hop in mesh.own_hops]
+        # Each by a new writer, as after a restart.
+        fill(tmp_path, sources, Options(), [period])
+    with LedgerReader(tmp_path) as ledger:
+        [x] = ledger.findings().domains
+    assert (x.packets, x.lost) == (len(mesh.lost), mesh.lost.sum())
+    assert mesh.lost[mesh.during(seconds(80, 90))].any()
+
+
+def test_seconds_without_a_clock_cost_only_their_own_samples(mesh, tmp_path):
+    def stating(source, synchronised):
+        clock = ClockState(error_ns=100_000 if synchronised else None, synchronised=synchronised)
+        held = [replace(b, header=structs.replace(b.header, clock=clock)) for b in source.held]
+        return replace(source, held=held)
+
+    sources, options = observed(mesh, (1, 5), sample_rate=0.1), Options(as_domain="X")
+    for period in ticks(mesh):
+        stated = [stating(each, period != seconds(20, 30)) for each in sources]
+        fill(tmp_path, stated, options, [period])
+    with LedgerReader(tmp_path) as ledger:
+        found = ledger.findings(sla=terms("X: mean delay under 900 ms\nX: mean delay under 100 ms"))
+    assert states(found) == ["met", "undecided"]
+    assert "nothing bounded the clocks' error" in found.sla[1].message

@@ -9,7 +9,7 @@ import pytest
 from support.ledgers import terms
 from vpm.lab import month
 from vpm.lab.month import TICK_NS, Weather, moved
-from vpm.ledger import Ledger, LedgerReader
+from vpm.ledger import Ledger, LedgerReader, ageing
 from vpm.ledger.merging import merge_rows
 from vpm.protocol.errors import InputError
 
@@ -44,7 +44,7 @@ def test_fourteen_months_stay_whole_within_the_size(tick, tmp_path):
         assert_holds(ledger, tick, len(times))
         # There was no room for its days, so January has become whole weeks.
         weeks = ledger.findings(*month.JANUARY)
-        assert "has rolled that time up" in " ".join(weeks.warnings)
+        assert "only in wider rows" in " ".join(weeks.warnings)
         inside = sum(weeks.start_ns <= each < weeks.end_ns for each in times)
         assert_holds(ledger, tick, inside, *month.JANUARY)
         assert not ledger.write(*moved(tick[0], times[0] + TICK_NS))
@@ -67,8 +67,10 @@ def test_old_rows_stay_narrow_only_where_a_term_s_period_begins(tick, tmp_path):
     midnight = START + 18 * HOUR + HOUR // 4
     times = [at + step * TICK_NS for at in (START + HOUR, midnight) for step in (-1, 0, 1)]
     with Ledger(tmp_path) as ledger:
-        for start_ns in *times, START + 200 * DAY, START + 200 * DAY + TICK_NS:
+        for start_ns in *times, START + 200 * DAY:
             ledger.write(*moved(tick[0], start_ns), [term.calendar])
+        with ledger.database.transaction(writing=True):
+            ageing.age(ledger.database, START + 200 * DAY)
         assert_holds(ledger, tick, 2, midnight, START + DAY)
         rolled_up = ledger.findings(START + HOUR + TICK_NS, START + 2 * HOUR)
         assert (rolled_up.start_ns, rolled_up.domains[0].packets) == (START + HOUR, 2 * tick[1])
@@ -80,6 +82,30 @@ def test_old_rows_stay_narrow_only_where_a_term_s_period_begins(tick, tmp_path):
     samples = [int(each.message.split()[2].replace(",", "")) for each in days]
     assert [each.period for each in days] == ["2019-01-01", "2019-01-02"]
     assert samples[0] == 2 * samples[1] > 0
+
+
+def test_periods_become_minutes_after_a_day(tick, tmp_path):
+    block = merge_rows([moved(tick[0], START + step * TICK_NS) for step in range(30)])
+    with Ledger(tmp_path) as ledger:
+        for step in range(6):
+            ledger.write(*moved(tick[0], START + step * TICK_NS))
+        for start_ns in range(START + 2 * DAY, START + 2 * DAY + 3 * HOUR, 30 * TICK_NS):
+            detail = len(assert_holds(ledger, tick, 6, START, START + DAY // 48).intervals)
+            assert detail == 6 or start_ns > START + 2 * DAY + 2 * HOUR
+            ledger.write(*moved(block, start_ns))
+    assert detail == 1
+
+
+@pytest.mark.parametrize("days", [2, 500])
+def test_a_clock_that_is_ahead_for_a_while_costs_nothing(tick, tmp_path, days):
+    times = range(START, START + 12 * TICK_NS, TICK_NS)
+    with Ledger(tmp_path) as ledger:
+        for start_ns in *times[:8], *(each + days * DAY for each in times[8:11]), *times[8:]:
+            assert ledger.write(*moved(tick[0], start_ns), awaited=[2])
+        assert ledger.span() == (START, times.stop)
+        assert [each[0] for each in ledger.awaiting()] == list(times)
+        assert len(assert_holds(ledger, tick, 12, START, None).intervals) == 12
+        assert_holds(ledger, tick, 3, START + DAY, None)
 
 
 def test_a_longer_period_replaces_those_within_it(tick, tmp_path):

@@ -22,7 +22,7 @@ def fill(path, sources, options, periods):
     path.mkdir(exist_ok=True)
     with Ledger(path) as ledger:
         for period in periods:
-            assert ledger.record(verification(sources, options, *period))
+            assert ledger.record(Verification(sources, ledger.options(options, *period), run_here))
     return path
 
 

@@ -38,6 +38,8 @@ CREATE INDEX awaiting ON rows (start_ns) WHERE awaited IS NOT NULL;
 CREATE TABLE pages (id INTEGER PRIMARY KEY, totals BLOB NOT NULL, pairs BLOB NOT NULL);
 CREATE TABLE due (width_s INTEGER, start_ns INTEGER, PRIMARY KEY (width_s, start_ns));
 CREATE TABLE evidence (dispute TEXT PRIMARY KEY, rank INTEGER NOT NULL, content BLOB NOT NULL);
+CREATE TABLE crossed (hops TEXT NOT NULL, time_ns INTEGER NOT NULL, marks BLOB NOT NULL);
+CREATE INDEX by_age ON crossed (time_ns);
 CREATE TABLE facts (name TEXT PRIMARY KEY, value BLOB NOT NULL);
 """
 DAY_S = 86400
@@ -114,12 +116,15 @@ class Database:
         return found[0][0] if found else None
 
     def fact(self, name: str, kind: type[T]) -> T | None:
-        data = self.value("SELECT value FROM facts WHERE name = ?", name)
+        data = self.value("SELECT CAST(value AS BLOB) FROM facts WHERE name = ?", name)
         return None if data is None else unpack(data, kind)
 
     def page(self, row: Row, pairs: bool = False) -> Page:
         column = "pairs" if pairs else "totals"
-        return unpack(self.value(f"SELECT {column} FROM pages WHERE id = ?", row.id) or b"", Page)
+        return unpack(
+            self.value(f"SELECT CAST({column} AS BLOB) FROM pages WHERE id = ?", row.id) or b"",
+            Page,
+        )
 
     def span(self) -> tuple[int, int] | None:
         ends = [

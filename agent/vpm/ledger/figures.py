@@ -5,12 +5,13 @@ from typing import Any
 
 from msgspec import Raw
 
-from vpm.ledger import columns
+from vpm.ledger import columns, standing
 from vpm.ledger.database import Row
 from vpm.ledger.merging import grouped, merge_entries, sums
 from vpm.ledger.pages import (
     COUNTS,
     Account,
+    Case,
     Entry,
     KeptPath,
     Key,
@@ -25,7 +26,7 @@ from vpm.ledger.selection import Selection, sentences
 from vpm.verify import findings
 from vpm.verify.delay.bounds import mean_of
 from vpm.verify.delay.quantiles import UNKNOWN, Distribution
-from vpm.verify.findings import IntervalFigures, Kind, PathFigures, Segment, Total
+from vpm.verify.findings import IntervalFigures, Kind, PathFigures, Quantile, Segment, Total
 from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.corroboration import borne_out
 from vpm.verify.verdicts.measures import DISTRIBUTION_SHARES, HEADLINE_SHARES
@@ -153,37 +154,23 @@ class Figuring:
         )
         shares = DISTRIBUTION_SHARES if detailed and len(delays.bins) else ()
         fields, spread = _figures(entry.counts, delays), delays.quantiles(shares) if shares else []
-        verified = entry.verdict == "consistent" and entry.verified_periods == entry.periods
         theirs: dict[str, Any] = {}
+        others: list[Quantile] = []
         if entry.confirmed:
             accounts = self._samples.get((place.region, entry.confirmed_by, False), ())
             outside = _delays(accounts, entry.confirmed, ticked)
             theirs = _figures(entry.confirmed, outside)
-            if verified and ticked and not (case and case.trusted):
-                fields["delay_ms"] = {
-                    share: borne_out(own, theirs["delay_ms"][share], entry.links_ms)
-                    for share, own in fields["delay_ms"].items()
-                }
-                others = outside.quantiles(shares) if shares else []
-                spread = [
-                    borne_out(*each, entry.links_ms) for each in zip(spread, others, strict=True)
-                ]
-        notes = sentences(entry.notes, self._whole.head.periods)
-        if 0 < entry.verified_periods < entry.periods:
-            notes.insert(
-                0,
-                f"Verified in {entry.verified_periods:,} of {entry.periods:,} busy periods.",
-            )
+            others = outside.quantiles(shares) if shares else []
         compared = counts["packets"] + counts["shared_packets"]
         reasons = [findings.Reason(name, *each) for name, each in entry.reasons.items()]
-        return fields | {
+        fields |= {
             "kind": entry.kind,
             "domain": entry.domain,
             "verdict": entry.verdict,
-            "verified": verified if entry.kind == Kind.DOMAIN else None,
+            "verified": False if entry.kind == Kind.DOMAIN else None,
             "coverage": compared / max(1, compared + counts["unverifiable_packets"]),
             "reasons": sorted(reasons, key=lambda each: -each.packets),
-            "notes": notes,
+            "notes": sentences(entry.notes, self._whole.head.periods),
             "altered_packets": counts["altered_packets"],
             "exposed_samples": counts["exposed_samples"],
             "distribution": list(zip(shares, spread, strict=True)),
@@ -193,4 +180,35 @@ class Figuring:
             "intervals": sorted(self._intervals.get(place, ()), key=_worst_first),
             "tick_ns": entry.tick_ns,
             "clock_error_ms": None if entry.unclocked else entry.clock_error_ms,
-        }, theirs
+        }
+        if case and standing.is_checked(entry):
+            fields |= self._standing(entry, case, fields, theirs, others)
+        return fields, theirs
+
+    def _standing(
+        self,
+        entry: Entry,
+        case: Case,
+        fields: dict[str, Any],
+        figures: dict[str, Any],
+        spread: Sequence[Quantile],
+    ) -> dict[str, Any]:
+        """What it changes of the fields. The last two arguments are the neighbours'."""
+        own, theirs = findings.Measured(**fields), findings.Figures(**figures) if figures else None
+        start_ns, end_ns = self._whole.rows[0].start_ns, self._whole.rows[-1].end_ns
+        blind = 1 - sum(end - start for start, end in case.seen[0]) / (end_ns - start_ns)
+        if doubts := list(standing.doubts(entry, own, theirs, blind)):
+            return {"notes": [*doubts, *own.notes]}
+        if theirs is None or case.trusted:
+            return {"verified": True}
+        return {
+            "verified": True,
+            "delay_ms": {
+                share: borne_out(mine, theirs.delay_ms[share], entry.links_ms)
+                for share, mine in own.delay_ms.items()
+            },
+            "distribution": [
+                (share, borne_out(mine, other, entry.links_ms))
+                for (share, mine), other in zip(own.distribution, spread, strict=True)
+            ],
+        }

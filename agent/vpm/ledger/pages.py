@@ -50,6 +50,7 @@ class KeptPath(Struct, array_like=True):
 COUNTS = (
     *("packets", "lost", "unverifiable_packets", "loss_intervals", "altered_packets"),
     *("exposed_samples", "shared_packets", "shared_lost"),
+    # Of the periods that neighbours checked.
     *("verified_packets", "own_packets", "excused_packets"),
 )
 
@@ -62,9 +63,12 @@ class Entry(Struct, array_like=True, kw_only=True):
     hops: list[int]
     counts: list[int]
     verdict: Verdict
-    # Of the periods in which it carried traffic.
+    # Those in which packets were compared.
     periods: int
-    verified_periods: int
+    # Whether it or one of its links was in any.
+    disputed: bool
+    # What its neighbours found lost, less its links' loss and its own.
+    excess_lost: int
     tick_ns: int
     clock_error_ms: float | None
     # Whether any period had samples and no bound on the clocks' error.
@@ -141,6 +145,7 @@ class Case(Struct, array_like=True, kw_only=True):
     """What a domain's dossier needs beside the accounts."""
 
     domain: str
+    # Those with traffic, and how many of them neighbours checked.
     periods: int
     verified_periods: int
     trusted: bool

@@ -8,7 +8,7 @@ from typing import Literal, Self
 
 from msgspec.structs import replace
 
-from vpm.ledger.database import FILE_NAME, WIDTHS_S, Database, file_of
+from vpm.ledger.database import DAY_S, FILE_NAME, WIDTHS_S, Database, file_of
 from vpm.ledger.figures import Figuring
 from vpm.ledger.merging import MAX_PATHS, grouped
 from vpm.ledger.pages import Dispute, Page, Place, Running
@@ -63,12 +63,18 @@ class LedgerReader:
         self.database.close()
 
     def span(self) -> tuple[int, int] | None:
+        """Without what a clock that was far ahead wrote, once a period has come after that."""
         with self.database.transaction():
-            return self.database.span()
+            span, latest_ns = self.database.span(), self.database.fact("latest_ns", int)
+        if span and latest_ns and span[1] > latest_ns + DAY_S * SECOND:
+            return span[0], latest_ns
+        return span
 
     def _select(self, start_ns: int | None, end_ns: int | None) -> tuple[Selection, int, int]:
         """The times come back cut to the ledger's, and widened to its rows."""
-        span = self.database.span() or (0, 0)
+        span = self.span() or (0, 0)
+        if start_ns is not None and start_ns >= span[1]:
+            span = self.database.span() or span
         start = max(span[0], -FOREVER if start_ns is None else start_ns)
         end = max(start, min(span[1], FOREVER if end_ns is None else end_ns))
         rows = self.database.cover(start, end) if start < end else []
@@ -141,7 +147,7 @@ class LedgerReader:
         """A term with no calendar period is held to all that the ledger has."""
         found = []
         with self.database.transaction():
-            pages, span = Pages(self.database), self.database.span() or (now_ns, now_ns)
+            pages, span = Pages(self.database), self.span() or (now_ns, now_ns)
             for term in sla:
                 period = term.calendar.bounds(now_ns)
                 start = max(period[0], span[0])
@@ -167,7 +173,7 @@ class LedgerReader:
     def evidence(self, dispute: str) -> bytes | None:
         with self.database.transaction():
             found: bytes | None = self.database.value(
-                "SELECT content FROM evidence WHERE dispute = ?", dispute
+                "SELECT CAST(content AS BLOB) FROM evidence WHERE dispute = ?", dispute
             )
         return found
 
@@ -213,7 +219,7 @@ def _warnings(
         [60 * SECOND, *(h.tick_ns for h in head.hops.values())]
     ):
         found.append(
-            f"the ledger has rolled that time up, so the figures are from {moment(read[0])} until "
+            f"the ledger keeps that time only in wider rows, so the figures are from {moment(read[0])} until "
             f"{moment(read[1])}"
         )
     return found

@@ -1,6 +1,6 @@
 """Turns one period's verification into a ledger's pages."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, replace
 
 from vpm.ledger import columns
@@ -29,6 +29,7 @@ from vpm.ledger.pages import (
     pack,
     raw,
 )
+from vpm.protocol.records import Array
 from vpm.verify.contracts.record import Part, Record
 from vpm.verify.delay.quantiles import WEIGHT, Distribution
 from vpm.verify.findings import (
@@ -42,19 +43,26 @@ from vpm.verify.findings import (
 )
 from vpm.verify.options import Mergeable, Options
 from vpm.verify.paths import FORWARD
+from vpm.verify.region.crossing import region_name
+from vpm.verify.region.task import Result
 from vpm.verify.spans import SECOND, Spans
+from vpm.verify.verdicts.borders import Crossing
+from vpm.verify.verdicts.corroboration import Ruling, Standing
 from vpm.verify.verdicts.dossier import Dossier
-from vpm.verify.verdicts.standings import Judged
+from vpm.verify.verdicts.standings import SEE_PAIRS, Judged
 from vpm.verify.verdicts.terms import Hearing
 from vpm.verify.verifier import Ruled
 
 _HOUR_NS = 3600 * SECOND
 
 
-def period_options(options: Options, start_ns: int, end_ns: int) -> Options:
+def period_options(
+    options: Options, start_ns: int, end_ns: int, crossed: Mapping[str, Array] | None = None
+) -> Options:
     """What to verify a period with, so that a ledger can take it."""
     given = {each.name: getattr(options, each.name) for each in fields(Options)}
-    return replace(Mergeable(**given), start_ns=start_ns, end_ns=end_ns, max_paths=MAX_PATHS)
+    asked = Mergeable(**given, crossed=crossed or {})
+    return replace(asked, start_ns=start_ns, end_ns=end_ns, max_paths=MAX_PATHS)
 
 
 def _counts(figures: Figures, most: int = len(COUNTS)) -> list[int]:
@@ -110,6 +118,17 @@ class Recording:
         )
         for judged in ruled.judged:
             self._add(judged)
+        self.calendars = list({term.calendar for term in ruled.options.sla})
+
+    def crossed(self) -> Iterator[tuple[str, Array]]:
+        """The marks of the paths that crossed each domain, by its own HOPs and its neighbours'."""
+        for judged in self._ruled.judged:
+            for result in (judged.result, judged.evidence.around) if judged.evidence else ():
+                if result and result.crossed is not None:
+                    yield self._name(result), result.crossed
+
+    def _name(self, result: Result) -> str:
+        return region_name(self._court.ids[hop] for hop in result.region.members)
 
     def _hop(self, hop: HopSummary) -> Hop:
         line = self._court.lines[self._court.places[hop.hop]]
@@ -125,9 +144,9 @@ class Recording:
         )
 
     def _add(self, judged: Judged) -> None:
-        result, ids = judged.result, self._court.ids
+        result = judged.result
         kind, domain = result.region.kind, result.region.domain
-        hops = " ".join(map(str, sorted(ids[hop] for hop in result.region.members)))
+        hops = self._name(result)
         region = f"domain {domain}" if kind == Kind.DOMAIN and domain else f"{kind}: {hops}"
         most = paths_for_each(len(self._ruled.findings.segments))
         for segment in judged.segments:
@@ -156,33 +175,42 @@ class Recording:
                     yield Part(pair, frozenset(), frozenset(), slices)
 
     def _entry(self, judged: Judged, measured: Segment | Total, most: int) -> Entry:
-        court, theirs, links_ms = self._court, measured.confirmed, 0.0
+        court, theirs, by, shared = self._court, measured.confirmed, None, []
+        crossing = judged.evidence.crossing if judged.evidence else Crossing([], [])
+        counts, rulings = _counts(measured), _rulings(judged, measured)
         if isinstance(measured, Total):
-            hops, by, shared = measured.hops, None, measured.shared
-            links_ms = judged.evidence.crossing.most_ms if judged.evidence else 0.0
+            hops, shared = measured.hops, measured.shared
         else:
-            hops, by, shared = [measured.from_hop, measured.to_hop], None, []
+            hops = [measured.from_hop, measured.to_hop]
+            if judged.evidence:
+                crossing = court.borders.crossing(*([court.places[hop]] for hop in hops))
             if measured.confirmed:
                 by = measured.confirmed.from_hop, measured.confirmed.to_hop
-                links_ms = court.borders.crossing(*([court.places[hop]] for hop in hops)).most_ms
-        carried = bool(measured.packets or getattr(measured, "shared_packets", 0))
+        compared = measured.packets + getattr(measured, "shared_packets", 0)
+        pooled = {note for each in rulings for note in each.pooled_notes}
+        if rulings and all(each.checked for each in rulings):
+            counts[COUNTS.index("verified_packets")] = compared
+            pooled.add(SEE_PAIRS)
+        links = crossing.segments
         return Entry(
             kind=measured.kind,
             domain=measured.domain,
             hops=hops,
-            counts=_counts(measured),
+            counts=counts,
             verdict=measured.verdict,
-            periods=int(carried),
-            verified_periods=int(carried and bool(measured.verified)),
+            periods=int(compared > 0),
+            disputed=any(each.standing == Standing.DISPUTED for each in rulings)
+            or any(each.verdict == "inconsistent" for each in links),
+            excess_lost=theirs.lost - measured.lost - sum(e.lost for e in links) if theirs else 0,
             tick_ns=measured.tick_ns,
             clock_error_ms=measured.clock_error_ms,
             unclocked=bool(measured.samples) and measured.clock_error_ms is None,
             reasons={each.reason: (each.packets, each.message) for each in measured.reasons},
-            notes=notes_of(measured.notes, self._start),
+            notes=notes_of((e for e in measured.notes if e not in pooled), self._start),
             shared=[(tuple(e.from_hops), tuple(e.to_hops), e.packets, e.lost) for e in shared],
             confirmed=_counts(theirs, 4) if theirs else None,
             confirmed_by=by,
-            links_ms=links_ms,
+            links_ms=crossing.most_ms,
             paths=pack([_path(e) for e in measured.paths[:most] if isinstance(e, SampledPath)]),
             path_count=measured.path_count,
             has_every_path=measured.path_count <= most,
@@ -198,6 +226,7 @@ class Recording:
 
     def _add_case(self, region: str, judged: Judged) -> Accounts:
         assert judged.evidence is not None
+        assert judged.total is not None
         court, evidence, result = self._court, judged.evidence, judged.result
         dossier, domain = Hearing(court, judged, self._period).dossier(), result.region.domain
         terms = [term for term in self._ruled.options.sla if term.domain == domain]
@@ -209,11 +238,12 @@ class Recording:
             dossier.theirs, evidence.around.region.members if evidence.around else ()
         )
         faces = {court.ids[hop]: frozenset[str]() for hop in result.region.members}
-        carried = bool(judged.total and judged.total.packets)
+        carried = bool(judged.total.packets)
+        checked = all(each.checked for each in _rulings(judged, judged.total))
         self.totals.cases[region] = Case(
             domain=domain or "",
             periods=int(carried),
-            verified_periods=int(carried and dossier.verified),
+            verified_periods=int(carried and checked),
             trusted=domain is not None and domain == court.as_domain,
             tick_ns=result.tick_ns,
             faces={hop: sorted(names) for hop, names in {**faces, **dossier.own.faces}.items()},
@@ -226,10 +256,20 @@ class Recording:
             checks_loss=bool(dossier.checked) and dossier.checks_loss,
             checks_delay=bool(dossier.checked) and dossier.checks_delay,
             contested=dossier.contested,
-            why=notes_of([dossier.why] if dossier.why and carried else [], self._start),
+            why=notes_of([dossier.why] if carried and not dossier.verified else [], self._start),
             faults=notes_of(dossier.faults, self._start),
         )
         return accounts
+
+
+def _rulings(judged: Judged, measured: Segment | Total) -> list[Ruling]:
+    """All that its standing rests on. None but for a domain."""
+    if not judged.rulings:
+        return []
+    if isinstance(measured, Segment):
+        return [judged.rulings[measured.from_hop, measured.to_hop]]
+    carrying = (each for each in judged.segments if each.packets or each.shared_packets)
+    return [judged.rulings[None], *(judged.rulings[e.from_hop, e.to_hop] for e in carrying)]
 
 
 def _add_records(accounts: Accounts, dossier: Dossier) -> None:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from math import isfinite
 
 import numpy as np
 
@@ -32,7 +33,7 @@ from vpm.verify.contracts.term import SlaTerm
 from vpm.verify.delay.quantiles import WEIGHT
 from vpm.verify.findings import SlaResult
 from vpm.verify.spans import FOREVER, SECOND, Spans
-from vpm.verify.verdicts.dossier import Dossier, result_of
+from vpm.verify.verdicts.dossier import BY_NEIGHBOURS, Dossier, result_of
 from vpm.verify.verdicts.sla import Measurement
 
 _NOT_KEPT = (
@@ -61,7 +62,7 @@ class Judging:
         self, pages: Pages, term: SlaTerm, period: tuple[int, int], as_domain: str | None
     ) -> None:
         self._term, self._period, self._region = term, period, f"domain {term.domain}"
-        self._trusted, self._not_kept = as_domain == term.domain, False
+        self._trusted, self._not_kept, self._unclocked = as_domain == term.domain, False, False
         # Counts keep their own times, and samples only their row's.
         timed = term.within_ms is not None or bool(scope_of(term, by_hops=True))
         rows = pages.database.cover(*period, too_wide=lambda row: timed and self._is_divided(row))
@@ -96,10 +97,13 @@ class Judging:
         self, found: Measurement, period: tuple[int, int], dossier: Dossier
     ) -> Measurement:
         words, (start_ns, end_ns) = [found.why], self._period
-        if found.state == "met" and dossier.trusted and not dossier.verified:
+        witnessed = dossier.verified or found.why.startswith(BY_NEIGHBOURS)
+        if found.state == "met" and dossier.trusted and not witnessed:
             words.append(f"on {self._term.domain}'s own word")
         if found.state == "undecided" and self._not_kept:
             words.append(_NOT_KEPT)
+        if found.state == "undecided" and self._unclocked:
+            words.append("in some periods nothing bounded the clocks' error; synchronise them")
         if self._term.period != "all":
             ends = ("from", start_ns, period[0] < start_ns), ("until", end_ns, end_ns < period[1])
             if cut := [f"{word} {moment(time_ns)}" for word, time_ns, inside in ends if inside]:
@@ -124,7 +128,10 @@ class Judging:
             if key.region != self._region or key.scope != scope or key.role == Role.ASIDE:
                 continue
             account, gathered = decoded(kept, Account), self._gathered[key]
-            gathered.slacks.append(account.slack_ms)
+            # Samples with no bound on their clocks say no more than none, and would void a mean.
+            clocked = all(map(isfinite, account.slack_ms[:2]))
+            gathered.slacks.append(account.slack_ms if clocked else (0.0, 0.0, 0.0, 0.0))
+            self._unclocked |= not clocked and term.within_ms is not None
             if account.dated and (divided or term.kind == "availability" or any(account.early)):
                 since_ns = min(row.start_ns, account.since_s * SECOND)
                 whole = (
@@ -139,7 +146,7 @@ class Judging:
                 for since_s, counts in (start_s, account.counts), (account.since_s, account.early):
                     gathered.loose += [[since_s, end_s, *counts, fit]] * any(counts)
             for period in periods if term.within_ms is not None else ():
-                gathered.timed[period, fit == Fit.YES and not divided].append(account)
+                gathered.timed[period, fit == Fit.YES and clocked and not divided].append(account)
 
     def _slices(self, gathered: _Gathered, view: View, calm: Calm | None) -> Slices:
         slices: defaultdict[tuple[int, int], Slice] = defaultdict(view.new_slice)
@@ -171,7 +178,9 @@ class Judging:
         if any(each.loose for each in self._gathered.values()):
             return None
         dated = (
-            _spoiled(rows, 2) if key.footing == Footing.DISCREDITED else rows
+            _spoiled(rows, 2)
+            if key.footing == Footing.DISCREDITED or key.role == Role.STAND_IN
+            else rows
             for key, each in self._gathered.items()
             for rows, _ in each.dated
         )
@@ -212,24 +221,28 @@ class Judging:
         if discredited := of(Role.OWN, on=unchecked[:1]):
             credible = of(Role.OWN, on=(Footing.CREDIBLE, Footing.CHECKED))
             trusted = record(0, [*credible, *map(_unverifiable, discredited)])
-        witnessed = bool(case.seen[1]) and not of(Role.STAND_IN)
+        unwitnessed = [*map(_unverifiable, of(Role.STAND_IN))]
+        theirs, with_links = (
+            record(1, [*of(Role.THEIRS, second), *unwitnessed]) if case.seen[1] else None
+            for second in (False, True)
+        )
         # A period that its links did not check has only the neighbours' word.
         checked = [
             *of(Role.OWN, True, [Footing.CHECKED]),
             *of(Role.UNCHECKED),
             *of(Role.THEIRS, on=unchecked),
+            *map(_unverifiable, of(Role.STAND_IN, on=unchecked)),
         ]
-        checks = not of(Role.STAND_IN, on=unchecked)
         return Dossier(
             own=own,
             trusted=trusted if self._trusted or case.trusted else None,
-            theirs=record(1, of(Role.THEIRS)) if witnessed else None,
-            theirs_with_links=record(1, of(Role.THEIRS, True)) if witnessed else None,
+            theirs=theirs,
+            theirs_with_links=with_links,
             unwitnessed=frozenset(),
             verified=case.verified_periods == case.periods,
             checked=record(2, checked),
-            checks_loss=checks and case.checks_loss,
-            checks_delay=checks and case.checks_delay,
+            checks_loss=case.checks_loss,
+            checks_delay=case.checks_delay,
             contested=case.contested,
             why=next(iter(sentences(case.why, case.periods)), ""),
             faults=sentences(case.faults, case.periods),

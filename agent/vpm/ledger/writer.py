@@ -6,9 +6,11 @@ import os
 import sqlite3
 from collections.abc import Sequence
 from contextlib import closing
+from itertools import chain
 from pathlib import Path
 
 from vpm.ledger import ageing
+from vpm.ledger.crossed import Crossed
 from vpm.ledger.database import (
     DAY_S,
     DEFAULT_MAX_BYTES,
@@ -21,11 +23,12 @@ from vpm.ledger.database import (
 from vpm.ledger.merging import merge_heads
 from vpm.ledger.pages import COUNTS, Entry, Page, Place, Running, decoded, pack
 from vpm.ledger.reader import LedgerReader
-from vpm.ledger.recording import Recording
+from vpm.ledger.recording import Recording, period_options
 from vpm.protocol.errors import InputError
 from vpm.store.files import make_directory, replacing
 from vpm.verify.contracts.calendar import Calendar
 from vpm.verify.findings import Kind
+from vpm.verify.options import Options
 from vpm.verify.spans import SECOND
 from vpm.verify.verifier import Verification
 
@@ -36,6 +39,8 @@ _LOG_BYTES = 8 << 20
 _OPENING_NS = LONGEST_PERIOD_S * SECOND
 # Running totals are dropped for what no period has had for so long.
 _FORGOTTEN_NS = 35 * DAY_S * SECOND
+# After a pause, age makes up for it at this many times the pace of the periods.
+_CATCH_UP = 10
 _RUNNING = ("packets", "lost", "shared_packets", "shared_lost")
 
 
@@ -54,6 +59,7 @@ class Ledger(LedgerReader):
             ) from error
         try:
             self.database = _open(file, self._lock)
+            self._crossed = Crossed(self.database)
         except BaseException:
             os.close(self._lock)
             raise
@@ -62,39 +68,41 @@ class Ledger(LedgerReader):
         super().close()
         os.close(self._lock)
 
+    def options(self, options: Options, start_ns: int, end_ns: int) -> Options:
+        """`period_options`, with the paths that this ledger's periods saw cross."""
+        return period_options(options, start_ns, end_ns, self._crossed.marks)
+
     def record(self, verification: Verification, awaited: Sequence[int] = ()) -> bool:
         """Adds a period, in place of any recorded within it. `awaited` are the HOPs whose receipts
         were late. False if it cuts across what is there, which then stays."""
-        options = verification.ruled.options
         with self.database.transaction(writing=True):
-            recording = Recording(verification.ruled, self._is_opening(options.period[0]))
-            calendars = list({term.calendar for term in options.sla})
-            return self.write(recording.totals, recording.pairs, calendars, awaited)
+            return self._record(self._recording(verification), awaited)
+
+    def _recording(self, verification: Verification) -> Recording:
+        return Recording(verification.ruled, self._is_opening(verification.ruled.options.period[0]))
+
+    def _record(self, recording: Recording, awaited: Sequence[int]) -> bool:
+        if written := self.write(recording.totals, recording.pairs, recording.calendars, awaited):
+            [(_, end_ns)] = recording.totals.covered
+            for hops, marks in recording.crossed():
+                self._crossed.add(hops, marks, end_ns)
+            self._crossed.forget(min(end_ns, self.database.fact("aged_ns", int) or 0))
+        return written
 
     def review(self, verification: Verification) -> bool:
         """Audits have more power over a longer period. Records one in place of the short ones
         within it, if it finds a dispute or a doubt that none of them did, or can compare
         packets that were too slow to date to any one of them."""
-        findings, period = verification.ruled.findings, verification.ruled.options.period
+        start_ns, end_ns = verification.ruled.options.period
         with self.database.transaction(writing=True):
-            rows = self.database.cover(*period)
-            known = merge_heads([self.database.page(row) for row in rows])
-            kinds = {(each.from_hop, each.to_hop, each.kind) for each in known.disputes.values()}
-            unfound = {(e.from_hop, e.to_hop, e.kind) for e in findings.inconsistencies} - kinds
-            doubted = {
-                each.domain for each in findings.domains if each.packets and not each.verified
-            }
-            cleared = {each.domain for each in known.cases.values() if each.verified_periods}
-            late = {
-                h for a, b, hops in self.awaiting() if period[0] < b and a < period[1] for h in hops
-            }
-            entries = [
-                decoded(e, Entry) for row in rows for _, e in self.database.page(row).entries
-            ]
-            compared = sum(each.counts[0] for each in entries if each.kind == Kind.DOMAIN)
-            more = sum(each.packets for each in findings.domains) > compared
-            better = unfound or doubted & cleared or more
-            return bool(better) and self.record(verification, sorted(late))
+            longer = self._recording(verification)
+            short = [self.database.page(row) for row in self.database.cover(start_ns, end_ns)]
+            if not _finds_more(longer.totals, short):
+                return False
+            late = (
+                hops for start, end, hops in self.awaiting() if start < end_ns and start_ns < end
+            )
+            return self._record(longer, sorted(set(chain(*late))))
 
     def write(
         self,
@@ -126,16 +134,24 @@ class Ledger(LedgerReader):
             if self._is_opening(start_ns) and _carried(totals, pairs):
                 opened_ns = database.fact("opened_ns", int)
                 self._note("opened_ns", start_ns if opened_ns is None else min(opened_ns, start_ns))
-            newest_ns = (database.span() or (0, end_ns))[1]
-            ageing.roll_up(database, newest_ns, calendars)
-            # By the period's time, so that one period from a wrong clock ages nothing for good.
-            ageing.age(database, min(end_ns, self._previous_ns(start_ns) + DAY_S * SECOND))
-            ageing.make_room(database, self._max_bytes)
+            self._age(start_ns, end_ns, calendars, revised=bool(before))
         return True
 
-    def _previous_ns(self, time_ns: int) -> int:
-        sql = "SELECT MAX(start_ns) FROM rows WHERE width_s = 0 AND start_ns < ?"
-        return self.database.value(sql, time_ns) or 0
+    def _age(
+        self, start_ns: int, end_ns: int, calendars: Sequence[Calendar], revised: bool
+    ) -> None:
+        database = self.database
+        latest_ns, aged_ns = (
+            database.fact(name, int) or end_ns for name in ("latest_ns", "aged_ns")
+        )
+        if not revised or end_ns > latest_ns:
+            # Age goes by the time recorded, so that a clock which is wrong for a while ages little.
+            latest_ns, aged_ns = end_ns, min(end_ns, aged_ns + _CATCH_UP * (end_ns - start_ns))
+            self._note("latest_ns", latest_ns)
+            self._note("aged_ns", max(aged_ns, database.fact("aged_ns", int) or 0))
+        ageing.roll_up(database, latest_ns, calendars)
+        ageing.age(database, min(aged_ns, latest_ns))
+        ageing.make_room(database, self._max_bytes)
 
     def _is_opening(self, start_ns: int) -> bool:
         opened_ns = self.database.fact("opened_ns", int)
@@ -169,17 +185,17 @@ class Ledger(LedgerReader):
                 setattr(total, name, getattr(total, name) + max(0, gain))
             for reason, gain in change.items():
                 total.unverifiable[reason] = total.unverifiable.get(reason, 0) + max(0, gain)
-        oldest_ns = min(end_ns, self._previous_ns(end_ns)) - _FORGOTTEN_NS
+        oldest_ns = min(end_ns, database.fact("aged_ns", int) or 0) - _FORGOTTEN_NS
         self._note("running", [each for each in running.items() if each[1].until_ns > oldest_ns])
 
     def awaiting(self) -> list[tuple[int, int, list[int]]]:
         """The periods of the last day that lack some HOPs' receipts, with those HOPs."""
         with self.database.transaction():
-            newest_ns = (self.database.span() or (0, 0))[1]
+            latest_ns = self.database.fact("latest_ns", int) or 0
             found = self.database.query(
                 "SELECT start_ns, end_ns, awaited FROM rows WHERE awaited IS NOT NULL "
-                "AND start_ns >= ? ORDER BY start_ns",
-                newest_ns - DAY_S * SECOND,
+                "AND start_ns BETWEEN ? AND ? ORDER BY start_ns",
+                *(latest_ns - DAY_S * SECOND, latest_ns + DAY_S * SECOND),
             )
         return [(start_ns, end_ns, json.loads(hops)) for start_ns, end_ns, hops in found]
 
@@ -205,6 +221,24 @@ class Ledger(LedgerReader):
                 )
             ageing.make_room(database, self._max_bytes)
             return self._has_evidence(dispute)
+
+
+def _finds_more(longer: Page, short: Sequence[Page]) -> bool:
+    def disputed(page: Page) -> set[tuple[int, int, str]]:
+        return {(each.from_hop, each.to_hop, each.kind) for each in page.disputes.values()}
+
+    def compared(*pages: Page) -> int:
+        entries = (decoded(each, Entry) for page in pages for _, each in page.entries)
+        return sum(each.counts[0] for each in entries if each.kind == Kind.DOMAIN)
+
+    known = merge_heads(short)
+    doubted = {name for name, case in longer.cases.items() if case.verified_periods < case.periods}
+    cleared = {
+        name for name, case in known.cases.items() if case.verified_periods == case.periods > 0
+    }
+    return bool(disputed(longer) - disputed(known) or doubted & cleared) or compared(
+        longer
+    ) > compared(*short)
 
 
 def _carried(*pages: Page) -> bool:

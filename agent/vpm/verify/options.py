@@ -1,8 +1,10 @@
 """What a caller can ask of the verifier."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network
 
+from vpm.protocol.records import Array
 from vpm.verify.contracts.term import SlaTerm
 from vpm.verify.spans import FOREVER
 
@@ -57,6 +59,9 @@ class Options:
 class Mergeable(Options):
     """Asks for what can be added to other periods', in place of what is only read: samples in
     place of paths' quantiles, and counts with their times in place of the terms' verdicts."""
+
+    # By `region_name`: the marks of the paths that earlier periods saw cross, rising.
+    crossed: Mapping[str, Array] = field(default_factory=dict, compare=False)
 
     @property
     def sliced(self) -> bool:

@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
-from vpm.ledger import DEFAULT_MAX_BYTES, Budget, Ledger, period_options
+from vpm.ledger import DEFAULT_MAX_BYTES, Budget, Ledger
 from vpm.protocol.batch import Header
 from vpm.protocol.errors import InputError
 from vpm.services.counting.disputes import Case
@@ -180,7 +180,7 @@ class Keeper:
         self, stores: Stores, period: Period, start_ns: int
     ) -> tuple[Verified | None, set[int]]:
         """With the HOPs that had to be left out: no domain's receipts may stop another's count."""
-        options, failure = period_options(self.options, start_ns, period.end_ns), None
+        options, failure = self._ledger.options(self.options, start_ns, period.end_ns), None
         trusted_last = sorted(period.domains, key=lambda each: each.name == options.as_domain)
         for out in {}, *(each.headers for each in trusted_last):
             headers = {store: each for store, each in period.headers.items() if store not in out}

@@ -16,11 +16,13 @@ from vpm.verify.loss.ticks.cells import Cells, member_bits
 from vpm.verify.loss.ticks.lags import Lags
 from vpm.verify.network.method import Ticks
 from vpm.verify.network.tables import coarser_names
+from vpm.verify.options import Mergeable
 from vpm.verify.pair import compare
 from vpm.verify.paths import BACKWARD, Paths
 from vpm.verify.reading.decoded import Chunk
 from vpm.verify.reading.feed import Feed
 from vpm.verify.region.claims import Claims
+from vpm.verify.region.crossing import region_name
 from vpm.verify.region.intake import Leaves, sides_of
 from vpm.verify.region.pairs import Pairs
 from vpm.verify.region.recording import Recorder
@@ -67,7 +69,9 @@ class Balancing:
             period=task.options.period,
         )
         discards = [(each, -ahead) for each, ahead in task.discards.values() if each]
-        self.recorder = Recorder(region, self.pairs, self._books, self._lags, discards)
+        before = task.options.crossed if isinstance(task.options, Mergeable) else {}
+        crossed = before.get(region_name(line.hop.hop_id for line in lines))
+        self.recorder = Recorder(region, self.pairs, self._books, self._lags, discards, crossed)
         self._matcher, self._ways = Matcher(self.pairs.whole, self.feeds), Ways(self.pairs.whole)
         self._timing = Timing(self.pairs, self.feeds, discards)
         self._bits = member_bits(len(lines))

@@ -25,7 +25,13 @@ from vpm.verify.network.plan import Region
 from vpm.verify.paths import BACKWARD, FORWARD
 from vpm.verify.reasons import DOUBT_CODES, Reason
 from vpm.verify.region import accusing
-from vpm.verify.region.crossing import Crossing, mark_rewritten, mark_translated
+from vpm.verify.region.crossing import (
+    Crossing,
+    among_marks,
+    mark_rewritten,
+    mark_translated,
+    marks_of,
+)
 from vpm.verify.region.pairs import MAX_SHARED_SETS, Pairs
 from vpm.verify.region.sets import NO_TERMS, HopSets, sliced
 from vpm.verify.tally import COUNTED, Count
@@ -55,7 +61,9 @@ class Recorder:
         books: Books,
         lags: Lags,
         discards: Sequence[tuple[Discards, int]],
+        crossed_before: Array | None,
     ) -> None:
+        self._crossed_before = crossed_before
         self._region, self._pairs, self._books, self._lags = region, pairs, books, lags
         self._discards, self._paths = discards, pairs.whole.paths
         self._tick_ns, self._period = pairs.rest.tick_ns, pairs.rest.period
@@ -142,7 +150,10 @@ class Recorder:
         self._count(cells.where(~waits), (blind & ~strange)[~waits])
         self._crossing.hold(cells[waits])
 
-        crossed, strangers = self._crossing.release(self._paths.signs["crosses"], final)
+        crosses = self._paths.signs["crosses"][: len(self._paths)]
+        if final and self._crossed_before is not None:
+            crosses = crosses | among_marks(marks_of(self._paths.names.keys), self._crossed_before)
+        crossed, strangers = self._crossing.release(crosses, final)
         if self._pairs.mesh:
             later = self._books.exits.of_paths(crossed.path)
             crossed.usual_exits = np.where(crossed.usual_exits != 0, crossed.usual_exits, later)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from vpm.protocol.batch import Problem, Source
+from vpm.protocol.records import Array
 from vpm.verify.contracts.record import Part
 from vpm.verify.findings import Total
 from vpm.verify.network.plan import Region
@@ -46,6 +47,8 @@ class Result:
     unvouched: Unvouched = field(default_factory=Unvouched)
     # Why there is no total, and the remedy.
     obstacle: str = ""
+    # For a ledger: the marks of the paths that were seen to cross.
+    crossed: Array | None = None
 
 
 def what_was_read(source: Source, feed: Feed) -> tuple[Timeline, list[Problem]]:

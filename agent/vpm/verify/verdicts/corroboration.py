@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from enum import IntEnum, auto
 
 from vpm.verify.contracts.counted import MAX_EDGE_SHARE
-from vpm.verify.findings import Kind, Measured, Quantile, Segment
+from vpm.verify.findings import Figures, Kind, Measured, Quantile, Segment
 from vpm.verify.reasons import Reason
 from vpm.verify.region.claims import Unvouched
 from vpm.verify.verdicts.borders import Crossing
@@ -67,7 +67,7 @@ class Case:
     whole_packets: int
 
 
-def _unseen(measured: Measured, excused: frozenset[Reason] = _EXCUSED) -> float:
+def unseen(measured: Measured, excused: frozenset[Reason] = _EXCUSED) -> float:
     compared = measured.packets + getattr(measured, "shared_packets", 0)
     counts = {each.reason: each.packets for each in measured.reasons if each.reason not in excused}
     packets = sum(counts.values()) - min(counts.get(Reason.EDGE, 0), MAX_EDGE_SHARE * compared)
@@ -115,13 +115,13 @@ def _doubted(case: Case) -> Iterator[str]:
 def _mostly_unseen(case: Case) -> Iterator[str]:
     # Traffic that ends inside looks rewritten, where as much begins there.
     excused = _EXCUSED if case.closed else _EXCUSED | {Reason.REWRITTEN}
-    unseen = max(_unseen(each, excused) for each in (case.own, *case.crossing.segments))
-    unseen = min(unseen, _unseen(case.theirs, excused)) if case.theirs else unseen
-    if case.own.packets and unseen > MAX_UNSEEN_SHARE:
+    share = max(unseen(each, excused) for each in (case.own, *case.crossing.segments))
+    share = min(share, unseen(case.theirs, excused)) if case.theirs else share
+    if case.own.packets and share > MAX_UNSEEN_SHARE:
         reasons = [each.reason for each in case.own.reasons if each.reason not in excused]
         remedy = " Choose a period inside the time that all HOPs watched, with --since and --until."
         yield (
-            f"At least {min(unseen, 0.99):.0%} of its traffic could not be compared, by its own "
+            f"At least {min(share, 0.99):.0%} of its traffic could not be compared, by its own "
             "receipts or by its neighbours', and may hide any loss."
             + remedy
             * (reasons[:1] == [Reason.EDGE])
@@ -164,10 +164,13 @@ def _more_loss(case: Case) -> Iterator[str]:
 
 
 def _slower(case: Case) -> Iterator[str]:
-    if (theirs := _witness(case)) is None:
-        return
-    for share, mine in reversed(case.own.delay_ms.items()):
-        least = _less(theirs.delay_ms[share].low, case.crossing.most_ms)
+    if theirs := _witness(case):
+        yield from slower(case.own, theirs, case.crossing.most_ms)
+
+
+def slower(own: Figures, theirs: Figures, links_ms: float) -> Iterator[str]:
+    for share, mine in reversed(own.delay_ms.items()):
+        least = _less(theirs.delay_ms[share].low, links_ms)
         if least is not None and mine.high is not None and mine.high < least - ROUNDING_MS:
             yield (
                 f"Its neighbours' receipts put the {share} quantile of its delay at "
@@ -199,7 +202,7 @@ def _unchecked(case: Case) -> Iterator[str]:
             each.kind == Kind.LINK and each.verdict == "consistent" for each in border.measured
         )
         seen = len(border.measured) == len(border.ways) or (
-            _unseen(border.measured[-1]) <= MAX_UNSEEN_SHARE
+            unseen(border.measured[-1]) <= MAX_UNSEEN_SHARE
         )
         if border.link and not (sound and agreed and seen):
             yield f"The receipts across HOP {case.ids[border.hop]}'s link do not check it."
@@ -222,23 +225,25 @@ class _Row:
     noted: bool = True
     # In a mesh, what hides in shared or unverifiable packets belongs to no one pair.
     of_whole: bool = False
+    # Whether a ledger weighs it again, on many periods' sums against the neighbours'.
+    pooled: bool = False
 
 
 _TABLE = (
     _Row(Standing.DISPUTED, _two_histories),
     _Row(Standing.DISPUTED, _inconsistent, noted=False),
-    _Row(Standing.IN_DOUBT, _not_compared, noted=False),
+    _Row(Standing.IN_DOUBT, _not_compared, noted=False, pooled=True),
     _Row(Standing.IN_DOUBT, _contradicted),
-    _Row(Standing.IN_DOUBT, _doubted, noted=False),
-    _Row(Standing.IN_DOUBT, _few_samples),
-    _Row(Standing.IN_DOUBT, _mostly_unseen, of_whole=True),
+    _Row(Standing.IN_DOUBT, _doubted, noted=False, pooled=True),
+    _Row(Standing.IN_DOUBT, _few_samples, pooled=True),
+    _Row(Standing.IN_DOUBT, _mostly_unseen, of_whole=True, pooled=True),
     _Row(Standing.IN_DOUBT, _claims_packets),
     _Row(Standing.IN_DOUBT, _claims_frames, of_whole=True),
-    _Row(Standing.IN_DOUBT, _more_loss, of_whole=True),
-    _Row(Standing.IN_DOUBT, _slower),
+    _Row(Standing.IN_DOUBT, _more_loss, of_whole=True, pooled=True),
+    _Row(Standing.IN_DOUBT, _slower, pooled=True),
     _Row(Standing.SELF_REPORTED, _inconsistent_link, noted=False),
     _Row(Standing.SELF_REPORTED, _unlinked),
-    _Row(Standing.SELF_REPORTED, _unchecked, noted=False),
+    _Row(Standing.SELF_REPORTED, _unchecked, noted=False, pooled=True),
     _Row(Standing.SELF_REPORTED, _unmatched_samples),
 )
 
@@ -249,6 +254,9 @@ class Ruling:
     # The first thing that keeps it from being verified.
     why: str
     notes: list[str]
+    # For a ledger: whether it is verified but for what can be pooled, and the notes on that.
+    checked: bool = True
+    pooled_notes: frozenset[str] = frozenset()
 
 
 def rule(case: Case, whole: Case | None = None) -> Ruling:
@@ -261,7 +269,13 @@ def rule(case: Case, whole: Case | None = None) -> Ruling:
     ]
     if not found:
         return Ruling(Standing.VERIFIED, "", [])
-    return Ruling(found[0][0].standing, found[0][1], [words for row, words in found if row.noted])
+    in_time = all(each.in_time for each in case.crossing.borders if each.ways)
+    poolable = case.theirs is not None and case.witnessed and in_time
+    return Ruling(
+        *(found[0][0].standing, found[0][1], [words for row, words in found if row.noted]),
+        checked=poolable and all(row.pooled for row, _ in found),
+        pooled_notes=frozenset(words for row, words in found if row.pooled and poolable),
+    )
 
 
 def _less(delay_ms: float | None, links_ms: float) -> float | None:

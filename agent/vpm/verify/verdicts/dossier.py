@@ -11,6 +11,8 @@ from vpm.verify.findings import SlaResult
 from vpm.verify.spans import FOREVER
 from vpm.verify.verdicts.sla import Measurement, measure, periods
 
+BY_NEIGHBOURS = "by its neighbours' receipts"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Dossier:
@@ -57,11 +59,11 @@ class Dossier:
         if own.state == "met" and ((self.verified and cleared) or self._bears_out(term, period)):
             return own
         if theirs and cleared:
-            return replace(theirs, why=f"by its neighbours' receipts, {theirs.why}")
+            return replace(theirs, why=f"{BY_NEIGHBOURS}, {theirs.why}")
         reasons = [f"but {_as_clause(self.why)}"] if self.why else []
         reasons = reasons if own.state == "met" else list(self.faults)
         if theirs and theirs.state == "violated":
-            missed = "by its neighbours' receipts it and its links miss the term"
+            missed = f"{BY_NEIGHBOURS} it and its links miss the term"
             reasons.append(f"{missed}: {theirs.why}")
         elif theirs and own.state == "met":
             reasons.append(f"its neighbours' receipts do not bear that out: {theirs.why}")

@@ -1,7 +1,7 @@
 """Gives each domain, and each pair of its HOPs, its standing, its witness and its clock error."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
@@ -20,7 +20,7 @@ from vpm.verify.verdicts.borders import Borders, Crossing, Way, ways_of
 from vpm.verify.verdicts.clocks import Clocks, Offset, describe
 from vpm.verify.verdicts.corroboration import FORKED, Case, Ruling, Standing, borne_out, rule
 
-_SEE_PAIRS = "Some pairs of its HOPs are not verified, and their notes say why."
+SEE_PAIRS = "Some pairs of its HOPs are not verified, and their notes say why."
 _UNSYNCHRONISED = (
     "Nothing bounds the clocks' error, so every delay here may be off by any amount. "
     "Synchronise the clocks."
@@ -81,6 +81,8 @@ class Judged:
     total: Total | None
     # For a domain.
     evidence: Evidence | None = None
+    # On its segments, by their HOPs, and under None on all its HOPs together.
+    rulings: Mapping[tuple[int, int] | None, Ruling] = dataclasses.field(default_factory=dict)
 
 
 def judge(court: Court, result: Result, outer: Result | None) -> Judged:
@@ -178,7 +180,9 @@ class _Domain:
             credible=ruling.standing != Standing.DISPUTED
             and not (whole.contested or whole.clock_faults),
         )
-        return Judged(result, segments, total, evidence)
+        by_hops: dict[tuple[int, int] | None, Ruling] = {None: of_whole}
+        by_hops.update(((segment.from_hop, segment.to_hop), each) for segment, each in found)
+        return Judged(result, segments, total, evidence, by_hops)
 
     def _ends_of_shared(self, shared: Shared) -> tuple[set[int], set[int]]:
         places = self._court.places
@@ -261,7 +265,7 @@ class _Domain:
         failed = {(each.from_hop, each.to_hop) for each in segments if not each.verified}
         if len(total.hops) > 2:
             # Each pair's notes have its own figures, so here they would be many and misleading.
-            added = [_SEE_PAIRS] if added and failed and not notes else []
+            added = [SEE_PAIRS] if added and failed and not notes else []
         packets = sum(each.packets for each in segments if each.verified)
         for each in total.shared:
             crossing = court.borders.crossing(*map(sorted, self._ends_of_shared(each)))

@@ -219,7 +219,7 @@ def _warnings(
         [60 * SECOND, *(h.tick_ns for h in head.hops.values())]
     ):
         found.append(
-            f"the ledger keeps that time only in wider rows, so the figures are from {moment(read[0])} until "
-            f"{moment(read[1])}"
+            "the ledger keeps that time only in wider rows, so the figures are from "
+            f"{moment(read[0])} until {moment(read[1])}"
         )
     return found

@@ -13,7 +13,6 @@ from vpm.config.times import parse_time
 from vpm.config.topology import load_topology
 from vpm.protocol.errors import InputError
 from vpm.report.text import instant
-from vpm.services.cluster import verify_on
 from vpm.store import load_keyring, open_source
 from vpm.verify.findings import Findings
 from vpm.verify.network.plan import MAX_SUGGESTED_DOMAINS
@@ -156,6 +155,8 @@ def findings_from(arguments: argparse.Namespace) -> Findings:
     keyring = load_keyring(arguments.cards)
     sources = [open_source(path, keyring) for path in arguments.stores]
     if arguments.scheduler:
+        from vpm.services.cluster import verify_on
+
         with progress("verifying on the cluster"):
             findings = verify_on(arguments.scheduler, sources, options)
     else:

@@ -55,7 +55,7 @@ class Edge:
             seen = self._sign * trimming.lags_in(listed, ways)
             lags.widen(seen[np.abs(seen) <= min(lags.reach_ns, LONGEST_DELAY_NS)])
         self._lags, self._trimmed = self._oriented(lags), np.zeros(len(ways), bool)
-        if listed is None:
+        if listed is None or max(self._began_by_side) == _NEVER:
             return []
         begun, corrections = self._begun(rows), []
         for way in distinct(ways):

@@ -122,3 +122,4 @@ def run(bench: Bench, section: Section) -> None:
         section.add(f"{name}: memory taken", "MB", [done.grown_bytes / MB])
         section.add(f"{name}: signed bytes a packet", "bytes", [done.signed_bytes / done.packets])
         check_established(section, name, load, done)
+    section.notes.append("the memory of the flood at ticks includes the records that it saves up")

@@ -130,7 +130,9 @@ def read_receipts(batches: Iterable[Batch], only: int | None = None) -> Receipte
     for batch in batches:
         columns = decode_columns(batch.leaves, batch.header)
         owners = np.fromiter(map(path_of, batch.leaves), "u8", len(batch.leaves))
-        found.tally += Tally(owners[columns.aggregates["leaf"]], columns.aggregates["packets"])
+        # A packet that is counted apart is in its path's ordinary leaf too.
+        ordinary = columns.aggregates[columns.leaves["apart"][columns.aggregates["leaf"]] == 0]
+        found.tally += Tally(owners[ordinary["leaf"]], ordinary["packets"])
         aggregates, thinned, samples, listed = (
             rows if only is None else rows[owners[rows["leaf"]] == only]
             for rows in (columns.aggregates, columns.thinned, columns.samples, columns.listed)

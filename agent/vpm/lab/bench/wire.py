@@ -19,7 +19,7 @@ ONE_PATH = Target("at most", 0.25, 0.1)
 # The paper's 0.1%, of 400-byte packets.
 THOUSANDTH = Target("at most", 0.4)
 
-FRUGAL = {"tick_ns": 60 * SECOND, "sample_rate": 0.002}
+FRUGAL = {"tick_ns": 60 * SECOND, "tick_window_ns": SECOND // 10, "sample_rate": 0.0005}
 SEED = 7
 _WARM_UP_S, _SPARE_S = 15, 22
 
@@ -68,7 +68,7 @@ def run(bench: Bench, section: Section) -> None:
         section,
         of_mix(300),
         _Case(f"the mix {named(300)}", FAST_MIX),
-        _Case("the same with --tick 60s --sample-rate 0.2%", THOUSANDTH, FRUGAL),
+        _Case("the same with frugal settings", THOUSANDTH, FRUGAL),
     )
     for rate, length in (100, seconds), (1000, 10 + _SPARE_S):
         load = Load(paths.anywhere(1), rate * kpps, length)

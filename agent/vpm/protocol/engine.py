@@ -29,6 +29,8 @@ NEVER = 2**63 - 1
 # The records that one second may hold. The rest are only counted.
 MAX_RECORDS_PER_SECOND = 16_000_000
 MAX_FIRM_MARGIN_NS = 80_000_000
+# A table takes about 100 bytes of scratch space for each.
+_DESCRIBED_AT_ONCE = 1 << 14
 
 
 def sample_threshold(sample_rate: float) -> int:
@@ -159,7 +161,10 @@ class Engine:
     def seal(self, table: PathTable, start_ns: int) -> Leaves:
         codes = np.empty(2 * self._library.engine_reporting(self._handle, None), "u8")
         self._library.engine_reporting(self._handle, codes.ctypes.data)
-        prefixes = np.ascontiguousarray(table.describe(codes), PREFIX)
+        prefixes = np.empty(len(codes), PREFIX)
+        for first in range(0, len(codes), _DESCRIBED_AT_ONCE):
+            some = slice(first, first + _DESCRIBED_AT_ONCE)
+            prefixes[some] = table.describe(codes[some])
         ends = np.zeros(len(codes) // 2 + 1, "i8")
         self._library.engine_seal(
             self._handle, prefixes.ctypes.data, start_ns // 1000, ends[1:].ctypes.data

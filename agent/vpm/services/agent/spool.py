@@ -4,6 +4,7 @@ A batch that cannot be written, or that finds the queue full, is lost. The next 
 the period as a gap, so that the missing receipts are never read as loss or as a lie.
 """
 
+import ctypes
 import logging
 import threading
 import time
@@ -22,6 +23,7 @@ MAX_WAITING_BATCHES = 120
 MAX_WAITING_BYTES = 64 << 20
 STALLED_S = 30
 GAP_REASON = "store write failed"
+_M_MMAP_THRESHOLD, _LARGE_BYTES = -3, 1 << 19
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +45,15 @@ def mark_gap(header: Header, stored: Header | None) -> Header:
     return msgspec.structs.replace(header, gaps=tuple(gaps))
 
 
+def _return_large_buffers() -> None:
+    """glibc would soon serve them from its heap, and keep the most that any batch has needed."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, _LARGE_BYTES)
+
+
 class Spool:
     def __init__(self, writer: StoreWriter, hop_id: int) -> None:
+        _return_large_buffers()
         self._writer, self.format = writer, writer.format
         self._about = {"hop": hop_id}
         # The batch being written stays at the head, with its size and the time that it was put.

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 from msgspec import structs
 from support.ledgers import TICK, fill, terms, ticks, verification
-from support.meshes import chance, network, observed, seconds
+from support.meshes import chance, network, observed, pairs_of, seconds
 from vpm.lab.trials import meshes
 from vpm.ledger import Ledger, LedgerReader
 from vpm.protocol.batch import ClockState
@@ -114,8 +114,9 @@ def test_a_tick_without_one_neighbour_costs_only_that_tick(mesh, tmp_path):
     assert not found.domains[0].verified
 
 
-def test_a_black_hole_stays_loss_after_the_receipts_that_showed_its_paths_cross(tmp_path):
-    mesh = network(1, 90, 200, (1,), (5, 6), mix={"paths": 6}, split=0)
+@pytest.mark.parametrize("split", [0, 1])
+def test_a_black_hole_stays_its_exit_s_loss_after_the_receipts_that_showed_it(tmp_path, split):
+    mesh = network(1, 90, 200, (1,), (5, 6), mix={"paths": 6}, split=split)
     mesh = mesh.losing(mesh.during(seconds(20, 90)) & (mesh.exit == 5))
     for period in ticks(mesh):
         around = period[0] - 2 * TICK, period[1] + 2 * TICK
@@ -123,8 +124,10 @@ def test_a_black_hole_stays_loss_after_the_receipts_that_showed_its_paths_cross(
         # Each by a new writer, as after a restart.
         fill(tmp_path, sources, Options(), [period])
     with LedgerReader(tmp_path) as ledger:
-        [x] = ledger.findings().domains
+        found = ledger.findings()
+    [x], pairs = found.domains, pairs_of(found)
     assert (x.packets, x.lost) == (len(mesh.lost), mesh.lost.sum())
+    assert (pairs[1, 6].lost, pairs[1, 5].lost + pairs[1, 5].shared_lost) == (0, x.lost)
     assert mesh.lost[mesh.during(seconds(80, 90))].any()
 
 

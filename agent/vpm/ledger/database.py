@@ -38,8 +38,8 @@ CREATE INDEX awaiting ON rows (start_ns) WHERE awaited IS NOT NULL;
 CREATE TABLE pages (id INTEGER PRIMARY KEY, totals BLOB NOT NULL, pairs BLOB NOT NULL);
 CREATE TABLE due (width_s INTEGER, start_ns INTEGER, PRIMARY KEY (width_s, start_ns));
 CREATE TABLE evidence (dispute TEXT PRIMARY KEY, rank INTEGER NOT NULL, content BLOB NOT NULL);
-CREATE TABLE crossed (hops TEXT NOT NULL, time_ns INTEGER NOT NULL, marks BLOB NOT NULL);
-CREATE INDEX by_age ON crossed (time_ns);
+CREATE TABLE marks (name TEXT NOT NULL, time_ns INTEGER NOT NULL, marks BLOB NOT NULL);
+CREATE INDEX by_age ON marks (name, time_ns);
 CREATE TABLE facts (name TEXT PRIMARY KEY, value BLOB NOT NULL);
 """
 DAY_S = 86400

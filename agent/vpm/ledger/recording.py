@@ -43,8 +43,7 @@ from vpm.verify.findings import (
 )
 from vpm.verify.options import Mergeable, Options
 from vpm.verify.paths import FORWARD
-from vpm.verify.region.crossing import region_name
-from vpm.verify.region.task import Result
+from vpm.verify.region.memory import region_name
 from vpm.verify.spans import SECOND, Spans
 from vpm.verify.verdicts.borders import Crossing
 from vpm.verify.verdicts.corroboration import Ruling, Standing
@@ -57,11 +56,11 @@ _HOUR_NS = 3600 * SECOND
 
 
 def period_options(
-    options: Options, start_ns: int, end_ns: int, crossed: Mapping[str, Array] | None = None
+    options: Options, start_ns: int, end_ns: int, marks: Mapping[str, Array] | None = None
 ) -> Options:
     """What to verify a period with, so that a ledger can take it."""
     given = {each.name: getattr(options, each.name) for each in fields(Options)}
-    asked = Mergeable(**given, crossed=crossed or {})
+    asked = Mergeable(**given, marks=marks or {})
     return replace(asked, start_ns=start_ns, end_ns=end_ns, max_paths=MAX_PATHS)
 
 
@@ -120,15 +119,12 @@ class Recording:
             self._add(judged)
         self.calendars = list({term.calendar for term in ruled.options.sla})
 
-    def crossed(self) -> Iterator[tuple[str, Array]]:
-        """The marks of the paths that crossed each domain, by its own HOPs and its neighbours'."""
+    def marks(self) -> Iterator[tuple[str, Array]]:
+        """Of each domain, by its own HOPs and by its neighbours'."""
         for judged in self._ruled.judged:
-            for result in (judged.result, judged.evidence.around) if judged.evidence else ():
-                if result and result.crossed is not None:
-                    yield self._name(result), result.crossed
-
-    def _name(self, result: Result) -> str:
-        return region_name(self._court.ids[hop] for hop in result.region.members)
+            yield from judged.result.marks.items()
+            if judged.evidence and judged.evidence.around:
+                yield from judged.evidence.around.marks.items()
 
     def _hop(self, hop: HopSummary) -> Hop:
         line = self._court.lines[self._court.places[hop.hop]]
@@ -146,7 +142,7 @@ class Recording:
     def _add(self, judged: Judged) -> None:
         result = judged.result
         kind, domain = result.region.kind, result.region.domain
-        hops = self._name(result)
+        hops = region_name(self._court.ids[hop] for hop in result.region.members)
         region = f"domain {domain}" if kind == Kind.DOMAIN and domain else f"{kind}: {hops}"
         most = paths_for_each(len(self._ruled.findings.segments))
         for segment in judged.segments:

@@ -10,7 +10,6 @@ from itertools import chain
 from pathlib import Path
 
 from vpm.ledger import ageing
-from vpm.ledger.crossed import Crossed
 from vpm.ledger.database import (
     DAY_S,
     DEFAULT_MAX_BYTES,
@@ -20,6 +19,7 @@ from vpm.ledger.database import (
     Row,
     file_of,
 )
+from vpm.ledger.marks import Marks
 from vpm.ledger.merging import merge_heads
 from vpm.ledger.pages import COUNTS, Entry, Page, Place, Running, decoded, pack
 from vpm.ledger.reader import LedgerReader
@@ -59,7 +59,7 @@ class Ledger(LedgerReader):
             ) from error
         try:
             self.database = _open(file, self._lock)
-            self._crossed = Crossed(self.database)
+            self._marks = Marks(self.database)
         except BaseException:
             os.close(self._lock)
             raise
@@ -69,8 +69,8 @@ class Ledger(LedgerReader):
         os.close(self._lock)
 
     def options(self, options: Options, start_ns: int, end_ns: int) -> Options:
-        """`period_options`, with the paths that this ledger's periods saw cross."""
-        return period_options(options, start_ns, end_ns, self._crossed.marks)
+        """`period_options`, with what this ledger's periods showed of the paths."""
+        return period_options(options, start_ns, end_ns, self._marks.known)
 
     def record(self, verification: Verification, awaited: Sequence[int] = ()) -> bool:
         """Adds a period, in place of any recorded within it. `awaited` are the HOPs whose receipts
@@ -84,9 +84,9 @@ class Ledger(LedgerReader):
     def _record(self, recording: Recording, awaited: Sequence[int]) -> bool:
         if written := self.write(recording.totals, recording.pairs, recording.calendars, awaited):
             [(_, end_ns)] = recording.totals.covered
-            for hops, marks in recording.crossed():
-                self._crossed.add(hops, marks, end_ns)
-            self._crossed.forget(min(end_ns, self.database.fact("aged_ns", int) or 0))
+            for name, marks in recording.marks():
+                self._marks.add(name, marks, end_ns)
+            self._marks.forget(end_ns)
         return written
 
     def review(self, verification: Verification) -> bool:

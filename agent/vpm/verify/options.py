@@ -60,8 +60,8 @@ class Mergeable(Options):
     """Asks for what can be added to other periods', in place of what is only read: samples in
     place of paths' quantiles, and counts with their times in place of the terms' verdicts."""
 
-    # By `region_name`: the marks of the paths that earlier periods saw cross, rising.
-    crossed: Mapping[str, Array] = field(default_factory=dict, compare=False)
+    # What earlier periods showed, as `region.memory` has it. Each array is rising.
+    marks: Mapping[str, Array] = field(default_factory=dict, compare=False)
 
     @property
     def sliced(self) -> bool:

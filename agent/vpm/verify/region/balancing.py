@@ -22,8 +22,8 @@ from vpm.verify.paths import BACKWARD, Paths
 from vpm.verify.reading.decoded import Chunk
 from vpm.verify.reading.feed import Feed
 from vpm.verify.region.claims import Claims
-from vpm.verify.region.crossing import region_name
 from vpm.verify.region.intake import Leaves, sides_of
+from vpm.verify.region.memory import Memory
 from vpm.verify.region.pairs import Pairs
 from vpm.verify.region.recording import Recorder
 from vpm.verify.region.task import Task
@@ -69,9 +69,10 @@ class Balancing:
             period=task.options.period,
         )
         discards = [(each, -ahead) for each, ahead in task.discards.values() if each]
-        before = task.options.crossed if isinstance(task.options, Mergeable) else {}
-        crossed = before.get(region_name(line.hop.hop_id for line in lines))
-        self.recorder = Recorder(region, self.pairs, self._books, self._lags, discards, crossed)
+        memory = None
+        if isinstance(task.options, Mergeable) and not link:
+            memory = Memory(self._paths, [line.hop.hop_id for line in lines], task.options.marks)
+        self.recorder = Recorder(region, self.pairs, self._books, self._lags, discards, memory)
         self._matcher, self._ways = Matcher(self.pairs.whole, self.feeds), Ways(self.pairs.whole)
         self._timing = Timing(self.pairs, self.feeds, discards)
         self._bits = member_bits(len(lines))

@@ -1,6 +1,6 @@
 """Holds back the cells of paths that were never seen to cross, until they are or all is read."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -30,26 +30,6 @@ class Crossing:
         waiting = np.arange(len(cells)) >= len(cells) - kept
         self._held = [cells[waiting]]
         return crossed, cells[~waiting]
-
-
-def region_name(hop_ids: Iterable[int]) -> str:
-    return " ".join(map(str, sorted(hop_ids)))
-
-
-def marks_of(keys: Array) -> Array:
-    """64 bits for each path's key, the same in every run. Ledgers store them."""
-    marks = np.zeros(len(keys), "u8")
-    for word in np.ascontiguousarray(keys).view("<u8").T:
-        marks = (marks ^ word) * np.uint64(0x9E3779B97F4A7C15)
-        marks = (marks ^ marks >> np.uint64(29)) * np.uint64(0xBF58476D1CE4E5B9)
-        marks ^= marks >> np.uint64(32)
-    return marks
-
-
-def among_marks(marks: Array, rising: Array) -> Array:
-    if not len(rising):
-        return np.zeros(len(marks), bool)
-    return np.asarray(rising[np.searchsorted(rising[:-1], marks)] == marks)
 
 
 def mark_translated(cells: Cells, names: Sequence[bytes], lossy: Array, appeared: Array) -> None:

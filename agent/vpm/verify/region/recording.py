@@ -27,11 +27,10 @@ from vpm.verify.reasons import DOUBT_CODES, Reason
 from vpm.verify.region import accusing
 from vpm.verify.region.crossing import (
     Crossing,
-    among_marks,
     mark_rewritten,
     mark_translated,
-    marks_of,
 )
+from vpm.verify.region.memory import Memory
 from vpm.verify.region.pairs import MAX_SHARED_SETS, Pairs
 from vpm.verify.region.sets import NO_TERMS, HopSets, sliced
 from vpm.verify.tally import COUNTED, Count
@@ -61,9 +60,9 @@ class Recorder:
         books: Books,
         lags: Lags,
         discards: Sequence[tuple[Discards, int]],
-        crossed_before: Array | None,
+        memory: Memory | None,
     ) -> None:
-        self._crossed_before = crossed_before
+        self.memory = memory
         self._region, self._pairs, self._books, self._lags = region, pairs, books, lags
         self._discards, self._paths = discards, pairs.whole.paths
         self._tick_ns, self._period = pairs.rest.tick_ns, pairs.rest.period
@@ -87,6 +86,8 @@ class Recorder:
             )
         groups.reason = self.judge.reasons(groups, discarded)
         selected = self._selected(groups)
+        if self.memory and self._pairs.mesh:
+            self.memory.follow_exits(groups, selected)
         accusing.accuse(self._pairs, groups, selected, self._lags)
         self._tell_audits(groups)
         self._spare_straddlers(groups)
@@ -151,8 +152,8 @@ class Recorder:
         self._crossing.hold(cells[waits])
 
         crosses = self._paths.signs["crosses"][: len(self._paths)]
-        if final and self._crossed_before is not None:
-            crosses = crosses | among_marks(marks_of(self._paths.names.keys), self._crossed_before)
+        if final and self.memory:
+            crosses = crosses | self.memory.crossed()
         crossed, strangers = self._crossing.release(crosses, final)
         if self._pairs.mesh:
             later = self._books.exits.of_paths(crossed.path)
@@ -239,7 +240,13 @@ class Recorder:
             loss = self.shared.setdefault(hops, SharedLoss())
             loss.packets += packets[index]
             loss.lost += lost[index]
-        sets = self._pairs.sets(cells.entrances[at], cells.exits[at])
+        # In one period's receipts, an exit that has gone dark shows only by its loss.
+        exits = (
+            np.where(cells.lost > 0, cells.usual_exits, cells.exits) if self.memory else cells.exits
+        )
+        sets = self._pairs.sets(cells.entrances[at], exits[at])
         sure = np.minimum(sets.ups.sum(axis=1), sets.downs.sum(axis=1)) == 1
         ups, downs = (sets.ups[sure].T @ sets.downs[sure]).nonzero()
         self.carrying.update(zip(ups.tolist(), downs.tolist(), strict=True))
+        for pair in self.carrying if self.memory else ():
+            self._pairs.of(*pair)

@@ -7,19 +7,15 @@ from itertools import product
 
 from msgspec.structs import replace as changed
 
-from vpm.protocol.records import Array
 from vpm.verify.contracts.record import Part
 from vpm.verify.findings import Kind, Shared, Total
 from vpm.verify.network.method import Cuts, choose
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.routes import Routes, sightings
-from vpm.verify.options import Mergeable
 from vpm.verify.pair import compare
 from vpm.verify.pair.context import Context
-from vpm.verify.paths import Paths
 from vpm.verify.reasons import Reason
 from vpm.verify.region.balancing import Balancing
-from vpm.verify.region.crossing import marks_of
 from vpm.verify.region.join_timing import JoinTiming
 from vpm.verify.region.recording import Hops, SharedLoss
 from vpm.verify.region.summing import Summing
@@ -171,12 +167,8 @@ def _by_ticks(task: Task, balancing: Balancing) -> Result:
         has_own=balancing.has_own,
         tick_ns=whole.tick_ns,
         unvouched=balancing.claims.unvouched(pairs.whole.paths.signs["crosses"]),
-        crossed=_crossed(pairs.whole.paths) if isinstance(task.options, Mergeable) else None,
+        marks=recorder.memory.marks() if recorder.memory else {},
     )
-
-
-def _crossed(paths: Paths) -> Array:
-    return marks_of(paths.names.keys[paths.signs["crosses"][: len(paths)]])
 
 
 def _parts(context: Context) -> list[Part]:

@@ -47,8 +47,8 @@ class Result:
     unvouched: Unvouched = field(default_factory=Unvouched)
     # Why there is no total, and the remedy.
     obstacle: str = ""
-    # For a ledger: the marks of the paths that were seen to cross.
-    crossed: Array | None = None
+    # For a ledger: what `memory` has of its paths.
+    marks: Mapping[str, Array] = field(default_factory=dict)
 
 
 def what_was_read(source: Source, feed: Feed) -> tuple[Timeline, list[Problem]]:

@@ -41,17 +41,18 @@ def test_format_2_of_the_mix_is_smaller_than_format_1_though_it_says_more(tmp_pa
     assert new < old
 
 
-def test_a_crowded_hop_holds_aggregates_back_no_further_than_it_says():
-    records = mix.records(25, 6000, seed=4)
+@pytest.mark.parametrize(("tick_s", "behind_s"), [(10, (0, 10)), (60, (60, 70))])
+def test_only_a_long_tick_holds_aggregates_back_and_no_further_than_it_says(tick_s, behind_s):
+    records = mix.records(2.5 * tick_s, 60_000 // tick_s, seed=4)
     counted, settled_ns, behind_ns = 0, 0, 0
-    for batch, each in columns(records):
+    for batch, each in columns(records, Hop(hop_id=1, tick_ns=tick_s * SECOND)):
         assert (each.aggregates["first_ns"] >= settled_ns).all()
         settled_ns = batch.header.settled_ns
         counted += each.aggregates["packets"].sum()
         assert counted >= np.count_nonzero(records["time_ns"] < settled_ns)
         behind_ns = max(behind_ns, batch.header.end_ns - settled_ns)
     assert counted == len(records)
-    assert 10 * SECOND < behind_ns < 20 * SECOND
+    assert behind_s[0] * SECOND < behind_ns <= behind_s[1] * SECOND
 
 
 def test_a_fast_path_needs_no_tuning_and_smaller_aggregates_can_still_be_had():

@@ -3,8 +3,6 @@
 
 // The most bytes that each part can take, in either format. An id may be an edge's time.
 enum { LEAF_BYTES = 136, AGGREGATE_BYTES = 176, SAMPLE_BYTES = 24, SPAN_BYTES = 40, ID_BYTES = 8 };
-// With fewer paths than this, bytes matter less than having the counts soon.
-#define HOLDING_PATHS 1000
 
 struct chains { VECTOR(u32) first, next; };
 #define CHAIN(e, vector) ({ \
@@ -44,7 +42,8 @@ static void gather_samples(struct engine *e, struct chain chain) {
 }
 
 // An aggregate whose last packet waits for a marker waits with it. Most such packets end up listed
-// for themselves, and in one leaf the path, the id and the time are written once.
+// for themselves, and in one leaf the path, the id and the time are written once. That is only for
+// ticks that are longer than the wait: with shorter ones, having the counts soon matters more.
 static void hold_back(struct engine *e, struct chain *chain, const struct path *p) {
     u32 last = 0, before = 0;
     EACH(item, *chain) {
@@ -114,7 +113,7 @@ void engine_seal(struct engine *e, const struct prefix *prefixes, i64 base, i64 
         struct parts parts = {chain_of(all, slot), chain_of(all + 1, slot), chain_of(all + 2, slot),
                               chain_of(all + 3, slot), chain_of(all + 4, slot),
                               e->of_path.at, e->of_path.size, base};
-        if (p->waiting.size && parts.aggregates.first && e->totals.paths > HOLDING_PATHS)
+        if (p->waiting.size && parts.aggregates.first && e->settings.tick > LATE_MARKER_WAIT_US)
             hold_back(e, &parts.aggregates, p);
         out = write_leaf(e, out, &prefixes[2 * i], &parts);
         ends[i] = out - e->output.at;

@@ -145,3 +145,15 @@ def test_seconds_without_a_clock_cost_only_their_own_samples(mesh, tmp_path):
         found = ledger.findings(sla=terms("X: mean delay under 900 ms\nX: mean delay under 100 ms"))
     assert states(found) == ["met", "undecided"]
     assert "nothing bounded the clocks' error" in found.sla[1].message
+
+
+def test_a_domain_that_is_given_a_name_keeps_its_history(mesh, tmp_path):
+    lossy = mesh.losing(chance(mesh, 0.02))
+    for name, periods in ("unnamed", ticks(mesh)[:2]), ("X", ticks(mesh)[2:]):
+        hops = [structs.replace(lossy.hops()[hop], domain=name) for hop in lossy.own_hops]
+        fill(tmp_path, list(map(lossy.observe, hops)), Options(as_domain=name), periods)
+    with LedgerReader(tmp_path) as ledger:
+        found = ledger.findings(sla=terms("X: loss under 5%"))
+        assert [each.domain for each in ledger.findings(*seconds(0, 10)).domains] == ["X"]
+    assert [(each.domain, each.lost) for each in found.domains] == [("X", lossy.lost.sum())]
+    assert (found.sla[0].state, found.sla[0].estimate) == ("met", lossy.lost.mean())

@@ -108,6 +108,19 @@ def test_a_clock_that_is_ahead_for_a_while_costs_nothing(tick, tmp_path, days):
         assert_holds(ledger, tick, 3, START + DAY, None)
 
 
+def test_a_period_across_midnight_counts_once_at_every_width(tick, tmp_path):
+    times = range(START - 40 * TICK_NS, START + 40 * TICK_NS, TICK_NS)
+    with Ledger(tmp_path) as ledger:
+        for start_ns in times:
+            ledger.write(*moved(tick[0], start_ns))
+        assert ledger.write(*merge_rows([moved(tick[0], each) for each in times[5:75]]))
+        ledger.write(*moved(tick[0], START + 500 * DAY))
+        with ledger.database.transaction(writing=True):
+            ageing.age(ledger.database, START + 500 * DAY)
+        assert_holds(ledger, tick, 81)
+        assert_holds(ledger, tick, 80, START - DAY, START + DAY)
+
+
 def test_a_longer_period_replaces_those_within_it(tick, tmp_path):
     times = range(START, START + 60 * TICK_NS, TICK_NS)
     with Ledger(tmp_path) as ledger:

@@ -99,6 +99,31 @@ def test_each_period_counts_once_and_within_30_s_whatever_restarts(
     assert figures(live.at(300)) == (len(mesh.lost), mesh.lost.sum(), 0)
 
 
+@pytest.mark.parametrize("neighbours", [False, True])
+def test_the_loss_of_a_long_queue_is_counted_once_it_drains_whatever_blocks_it_spans(
+    growing, neighbours
+):
+    """A block ends at 100 s."""
+    mesh = network(2, 200, 60, (1,), (5, 6), mix={"paths": 6}, split=0)
+    queued = (mesh.exit == 5) & mesh.during(seconds(60, 130))
+    mesh = replace(mesh, delay_ns=mesh.delay_ns + queued * 600 * MS)
+    mesh = mesh.losing(queued & chance(mesh, 0.3))
+    live = growing(observed(mesh) if neighbours else own(mesh), topology=meshes.topology(mesh))
+    for second in range(8, 120, 10):
+        live.at(second)
+    with LedgerReader(live.keeping.file) as ledger:
+        [during] = ledger.findings().domains
+    assert ([each.reason for each in during.reasons], during.verified) == (["slow"], False)
+    live.restart()
+    for second in range(128, 200, 10):
+        live.at(second)
+    [counts] = (each for each in live.keeper.figures.domains if each.domain == "X")
+    assert figures(counts)[:2] == logged(mesh, counts.until_ns)[:2]
+    assert counts.lost == mesh.lost.sum()
+    with LedgerReader(live.keeping.file) as ledger:
+        assert ledger.findings().domains[0].unverifiable_packets == 0
+
+
 def test_a_new_ledger_begins_with_the_receipts_whichever_store_is_first(growing):
     mesh = steady(18, 30)
     live = growing(own(mesh))
@@ -245,7 +270,7 @@ def test_the_ledger_goes_on_when_the_hops_get_a_domain_and_another_tick(growing)
         [old], [new] = (ledger.findings(*seconds(*each)).domains for each in ((0, 20), (70, 100)))
     # The first runs end in the middle of the traffic, which leaves a few packets in doubt.
     before, after = mesh.during(seconds(-10, 23)), mesh.during(seconds(70, 100))
-    assert (old.domain, old.packets + old.unverifiable_packets) == ("unnamed", before.sum())
+    assert (old.domain, old.packets + old.unverifiable_packets) == ("X", before.sum())
     assert 0 <= (before & mesh.lost).sum() - old.lost <= old.unverifiable_packets < 20
     assert (new.domain, new.packets, new.lost) == ("X", after.sum(), (after & mesh.lost).sum())
 

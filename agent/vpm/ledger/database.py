@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import msgspec
 import zstandard
 
+from vpm.ledger.naming import renamed
 from vpm.ledger.pages import MAX_PAGE_BYTES, Page, unpack
 from vpm.protocol.errors import InputError
 from vpm.store.codec import printable
@@ -45,7 +46,7 @@ CREATE TABLE facts (name TEXT PRIMARY KEY, value BLOB NOT NULL);
 DAY_S = 86400
 # A row of width 0 is one period as it was verified. Each other is the sum of those within it.
 WIDTHS_S = (0, 60, 300, 900, 3600, 21600, DAY_S, 7 * DAY_S)
-LONGEST_PERIOD_S = 300
+LONGEST_PERIOD_S = 4500
 T = TypeVar("T")
 
 
@@ -120,11 +121,12 @@ class Database:
         return None if data is None else unpack(data, kind)
 
     def page(self, row: Row, pairs: bool = False) -> Page:
-        column = "pairs" if pairs else "totals"
-        return unpack(
-            self.value(f"SELECT CAST({column} AS BLOB) FROM pages WHERE id = ?", row.id) or b"",
-            Page,
+        sql = f"SELECT CAST({'pairs' if pairs else 'totals'} AS BLOB) FROM pages WHERE id = ?"
+        page, named = (
+            unpack(self.value(sql, row.id) or b"", Page),
+            self.fact("named", tuple[str, int]),
         )
+        return renamed(page, named[0]) if named and row.start_ns < named[1] else page
 
     def span(self) -> tuple[int, int] | None:
         ends = [

@@ -43,6 +43,7 @@ from vpm.verify.findings import (
 )
 from vpm.verify.options import Mergeable, Options
 from vpm.verify.paths import FORWARD
+from vpm.verify.reasons import Reason
 from vpm.verify.region.memory import region_name
 from vpm.verify.spans import SECOND, Spans
 from vpm.verify.verdicts.borders import Crossing
@@ -93,8 +94,10 @@ def _dispute(found: Inconsistency, start_ns: int) -> Dispute:
 
 
 class Recording:
-    def __init__(self, ruled: Ruled, opening: bool) -> None:
-        """While a ledger is `opening`, its HOPs need not all have started."""
+    def __init__(self, ruled: Ruled, opening: bool, late: bool = False) -> None:
+        """While a ledger is `opening`, its HOPs need not all have started. `late` says that some
+        receipts are yet to come."""
+        self._late = late
         if not isinstance(ruled.options, Mergeable):
             raise ValueError("a ledger takes only what was verified with period_options")
         self._ruled, self._court, self._opening = ruled, ruled.court, opening
@@ -201,7 +204,7 @@ class Recording:
             tick_ns=measured.tick_ns,
             clock_error_ms=measured.clock_error_ms,
             unclocked=bool(measured.samples) and measured.clock_error_ms is None,
-            reasons={each.reason: (each.packets, each.message) for each in measured.reasons},
+            reasons=self._reasons(measured),
             notes=notes_of((e for e in measured.notes if e not in pooled), self._start),
             shared=[(tuple(e.from_hops), tuple(e.to_hops), e.packets, e.lost) for e in shared],
             confirmed=_counts(theirs, 4) if theirs else None,
@@ -211,6 +214,14 @@ class Recording:
             path_count=measured.path_count,
             has_every_path=measured.path_count <= most,
         )
+
+    def _reasons(self, measured: Segment | Total) -> dict[str, tuple[int, str]]:
+        found = {each.reason: (each.packets, each.message) for each in measured.reasons}
+        if measured.tick_ns and not self._late and Reason.OPEN in found:
+            # All receipts were there, so these were joined to periods beyond those that were read.
+            packets = found.pop(Reason.OPEN)[0] + found.get(Reason.SLOW, (0, ""))[0]
+            found[Reason.SLOW] = packets, Reason.SLOW.words
+        return found
 
     def _seen(self, record: Record | None, members: Iterable[int] = ()) -> Periods:
         """One period cannot tell a HOP that has stopped from one that will start again."""

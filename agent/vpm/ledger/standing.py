@@ -11,7 +11,14 @@ from msgspec.structs import replace
 
 from vpm.ledger.pages import COUNTS, Entry
 from vpm.verify.findings import Figures, Measured
-from vpm.verify.verdicts.corroboration import MAX_LOSS_RATIO, MAX_UNSEEN_SHARE, slower, unseen
+from vpm.verify.reasons import Reason
+from vpm.verify.verdicts.corroboration import (
+    EXCUSED,
+    MAX_LOSS_RATIO,
+    MAX_UNSEEN_SHARE,
+    slower,
+    unseen,
+)
 
 
 def is_checked(entry: Entry) -> bool:
@@ -26,7 +33,9 @@ def doubts(entry: Entry, own: Measured, theirs: Figures | None, blind: float) ->
     checked = counts["verified_packets"] / max(1, counts["packets"] + counts["shared_packets"])
     # A pair's shared packets are no part of a `Measured`.
     compared = replace(own, packets=own.packets + counts["shared_packets"])
-    if (share := 1 - checked * (1 - max(unseen(compared), blind))) > MAX_UNSEEN_SHARE:
+    if (
+        share := 1 - checked * (1 - max(unseen(compared, EXCUSED - {Reason.OPEN}), blind))
+    ) > MAX_UNSEEN_SHARE:
         yield (
             f"About {share:.1%} of its traffic was not compared, or not checked by its neighbours, "
             "and may hide any loss."

@@ -9,7 +9,7 @@ from contextlib import closing
 from itertools import chain
 from pathlib import Path
 
-from vpm.ledger import ageing
+from vpm.ledger import ageing, naming
 from vpm.ledger.database import (
     DAY_S,
     DEFAULT_MAX_BYTES,
@@ -29,6 +29,7 @@ from vpm.store.files import make_directory, replacing
 from vpm.verify.contracts.calendar import Calendar
 from vpm.verify.findings import Kind
 from vpm.verify.options import Options
+from vpm.verify.reasons import Reason
 from vpm.verify.spans import SECOND
 from vpm.verify.verifier import Verification
 
@@ -36,7 +37,8 @@ MAX_EVIDENCE_BYTES = 64 << 20
 # Evidence may take this share of a ledger.
 _EVIDENCE_SHARE = 0.25
 _LOG_BYTES = 8 << 20
-_OPENING_NS = LONGEST_PERIOD_S * SECOND
+_OPENING_NS = 300 * SECOND
+_UNDATED = Reason.SLOW, Reason.INCOMPLETE
 # Running totals are dropped for what no period has had for so long.
 _FORGOTTEN_NS = 35 * DAY_S * SECOND
 # After a pause, age makes up for it at this many times the pace of the periods.
@@ -76,10 +78,11 @@ class Ledger(LedgerReader):
         """Adds a period, in place of any recorded within it. `awaited` are the HOPs whose receipts
         were late. False if it cuts across what is there, which then stays."""
         with self.database.transaction(writing=True):
-            return self._record(self._recording(verification), awaited)
+            return self._record(self._recording(verification, bool(awaited)), awaited)
 
-    def _recording(self, verification: Verification) -> Recording:
-        return Recording(verification.ruled, self._is_opening(verification.ruled.options.period[0]))
+    def _recording(self, verification: Verification, late: bool) -> Recording:
+        opening = self._is_opening(verification.ruled.options.period[0])
+        return Recording(verification.ruled, opening, late)
 
     def _record(self, recording: Recording, awaited: Sequence[int]) -> bool:
         if written := self.write(recording.totals, recording.pairs, recording.calendars, awaited):
@@ -95,14 +98,11 @@ class Ledger(LedgerReader):
         packets that were too slow to date to any one of them."""
         start_ns, end_ns = verification.ruled.options.period
         with self.database.transaction(writing=True):
-            longer = self._recording(verification)
+            awaiting = (hops for a, b, hops in self.awaiting() if a < end_ns and start_ns < b)
+            late = sorted(set(chain(*awaiting)))
+            longer = self._recording(verification, bool(late))
             short = [self.database.page(row) for row in self.database.cover(start_ns, end_ns)]
-            if not _finds_more(longer.totals, short):
-                return False
-            late = (
-                hops for start, end, hops in self.awaiting() if start < end_ns and start_ns < end
-            )
-            return self._record(longer, sorted(set(chain(*late))))
+            return _finds_more(longer.totals, short) and self._record(longer, late)
 
     def write(
         self,
@@ -113,13 +113,8 @@ class Ledger(LedgerReader):
     ) -> bool:
         """`record`, for a period that is already pages."""
         database, [(start_ns, end_ns)] = self.database, totals.covered
-        longest_ns = LONGEST_PERIOD_S * SECOND
-        if (
-            start_ns % SECOND
-            or end_ns % SECOND
-            or start_ns // longest_ns != (end_ns - 1) // longest_ns
-        ):
-            raise ValueError(f"a period is whole seconds within one {LONGEST_PERIOD_S} s")
+        if start_ns % SECOND or end_ns % SECOND or end_ns - start_ns > LONGEST_PERIOD_S * SECOND:
+            raise ValueError(f"a period is whole seconds, and at most {LONGEST_PERIOD_S}")
         with database.transaction(writing=True):
             before, slots = database.cover(start_ns, end_ns, 0), ageing.slots(start_ns, end_ns)
             sealed = [row for slot in slots for row in database.rows(*slot) if row.leaf]
@@ -134,8 +129,40 @@ class Ledger(LedgerReader):
             if self._is_opening(start_ns) and _carried(totals, pairs):
                 opened_ns = database.fact("opened_ns", int)
                 self._note("opened_ns", start_ns if opened_ns is None else min(opened_ns, start_ns))
+            if not before:
+                self._follow_name(totals)
+                self._follow_undated(totals)
             self._age(start_ns, end_ns, calendars, revised=bool(before))
         return True
+
+    def _follow_name(self, totals: Page) -> None:
+        before = self.database.fact("unnamed", list[int]) or []
+        if name := naming.name_of(totals, before):
+            self._note("named", (name, totals.covered[0][0]))
+        if (hops := naming.unnamed_hops(totals)) != before:
+            self._note("unnamed", hops)
+
+    def _follow_undated(self, totals: Page) -> None:
+        reasons = {name for _, each in totals.entries for name in decoded(each, Entry).reasons}
+        if not reasons.isdisjoint(_UNDATED):
+            [(start_ns, end_ns)] = totals.covered
+            self._note("undated", ((self.undated() or [start_ns])[0], end_ns))
+
+    def undated(self) -> tuple[int, int] | None:
+        """From the first to the last period with loss that could not be dated to it, since
+        `forget_undated`. One verification of all that time may count it."""
+        with self.database.transaction():
+            return self.database.fact("undated", tuple[int, int])
+
+    def forget_undated(self) -> None:
+        with self.database.transaction(writing=True):
+            self.database.query("DELETE FROM facts WHERE name = 'undated'")
+
+    def start_of(self, time_ns: int) -> int:
+        """That of the recorded period which holds this time, if any does."""
+        with self.database.transaction():
+            rows = self.database.cover(time_ns, time_ns + 1, 0)
+        return rows[0].start_ns if rows else time_ns + 1
 
     def _age(
         self, start_ns: int, end_ns: int, calendars: Sequence[Calendar], revised: bool

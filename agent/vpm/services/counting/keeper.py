@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Self
 
 from vpm.ledger import DEFAULT_MAX_BYTES, Budget, Ledger
+from vpm.ledger.database import LONGEST_PERIOD_S
 from vpm.protocol.batch import Header
 from vpm.protocol.errors import InputError
 from vpm.services.counting.disputes import Case
@@ -23,9 +24,10 @@ from vpm.services.counting.summary import summarise
 from vpm.store.checked import Checked
 from vpm.store.files import make_directory
 from vpm.verify.findings import Findings
+from vpm.verify.loss.ticks.books import LONGEST_MERGE_NS
 from vpm.verify.options import Options, SlaTerm
 from vpm.verify.reasons import Reason
-from vpm.verify.spans import FOREVER
+from vpm.verify.spans import FOREVER, SECOND
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +35,8 @@ log = logging.getLogger(__name__)
 _BUDGETS_SHARE = 0.02
 # A fill makes about this many periods, if they can be that long and that short.
 _FILLED_PERIODS = 120
+# A queue has drained when no loss has been left undated for this long.
+_DRAINED_NS = 20 * SECOND
 
 
 class Keeper:
@@ -146,6 +150,8 @@ class Keeper:
             self._next_ns = following.end_ns
         if revision := outlook.revision(self._awaiting, self._tried_ns, self._cut_short):
             self._record(stores, revision)
+        if following or revision:
+            self._date_loss(stores, outlook)
         return bool(following or revision)
 
     def _record(self, stores: Stores, period: Period) -> None:
@@ -165,6 +171,27 @@ class Keeper:
         self._cut_short = {each for each in self._cut_short | period.cut_short if each[1] in starts}
         before = self._changed or (start_ns, end_ns)
         self._changed = min(before[0], start_ns), max(before[1], end_ns)
+
+    def _date_loss(self, stores: Stores, outlook: Outlook) -> None:
+        """A queue longer than the tick window joins all the periods that it lasts. So once it has
+        drained, or has lasted as long as the verifier waits, they are verified as one."""
+        if (undated := self._ledger.undated()) is None or self._next_ns is None:
+            return
+        start_ns, end_ns = self._ledger.start_of(undated[0] - 1), self._next_ns
+        overdue = end_ns - undated[0] >= LONGEST_MERGE_NS
+        if not (ended := all(e.final and e.end_ns <= end_ns for e in self.headers.values())):
+            # Periods that await receipts must stay short, to be revised.
+            end_ns = min([end_ns, *(first for first, last, _ in self._awaiting if last > start_ns)])
+        if not (ended or overdue or end_ns >= undated[1] + _DRAINED_NS):
+            return
+        period = outlook.period(start_ns, end_ns)
+        whole = len(period.domains) == len(outlook.domains)
+        fits = 0 < end_ns - start_ns <= LONGEST_PERIOD_S * SECOND
+        if whole and fits and (longer := self._verify(stores, period, start_ns)[0]):
+            self._ledger.review(longer.verification)
+            self._awaiting = self._ledger.awaiting()
+            self._changed = min(start_ns, (self._changed or [start_ns])[0]), self._next_ns
+        self._ledger.forget_undated()
 
     def _deserves_review(self, period: Period) -> bool:
         """One tick has too few samples to show a small bias on a link, and cannot date the loss

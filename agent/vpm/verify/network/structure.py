@@ -13,6 +13,9 @@ from vpm.protocol.batch import Hop
 from vpm.protocol.errors import InputError
 from vpm.verify.options import Topology
 
+# The domain of HOPs that name none.
+UNNAMED = "unnamed"
+
 
 @dataclass(frozen=True)
 class Link:
@@ -106,7 +109,7 @@ def _claimed(hops: Sequence[Hop]) -> list[str | None]:
         for hop_id, hop in nameless.items()
     }
     firsts = sorted(first for first, count in Counter(kin.values()).items() if count > 1)
-    names = {first: "unnamed" if first == firsts[0] else f"unnamed-{first}" for first in firsts}
+    names = {first: UNNAMED if first == firsts[0] else f"{UNNAMED}-{first}" for first in firsts}
     return [names.get(kin[hop.hop_id]) if hop.domain is None else hop.domain for hop in hops]
 
 

@@ -22,7 +22,7 @@ ENOUGH_SAMPLES = 10
 # A domain can make any lossy period unverifiable for everyone, by adding packets to it.
 MAX_UNSEEN_SHARE = 0.01
 # These are no domain's doing, or are of traffic that is not this segment's.
-_EXCUSED = frozenset({Reason.OPEN, Reason.NOT_CROSSING, Reason.NOT_DISCLOSED, Reason.NOT_WATCHED})
+EXCUSED = frozenset({Reason.OPEN, Reason.NOT_CROSSING, Reason.NOT_DISCLOSED, Reason.NOT_WATCHED})
 # Delays that differ by less than this may differ only by the rounding of their parts.
 ROUNDING_MS = 0.01
 FORKED = "One of its HOPs signed two histories, so neither can be relied on."
@@ -67,7 +67,7 @@ class Case:
     whole_packets: int
 
 
-def unseen(measured: Measured, excused: frozenset[Reason] = _EXCUSED) -> float:
+def unseen(measured: Measured, excused: frozenset[Reason] = EXCUSED) -> float:
     compared = measured.packets + getattr(measured, "shared_packets", 0)
     counts = {each.reason: each.packets for each in measured.reasons if each.reason not in excused}
     packets = sum(counts.values()) - min(counts.get(Reason.EDGE, 0), MAX_EDGE_SHARE * compared)
@@ -114,7 +114,7 @@ def _doubted(case: Case) -> Iterator[str]:
 
 def _mostly_unseen(case: Case) -> Iterator[str]:
     # Traffic that ends inside looks rewritten, where as much begins there.
-    excused = _EXCUSED if case.closed else _EXCUSED | {Reason.REWRITTEN}
+    excused = EXCUSED if case.closed else EXCUSED | {Reason.REWRITTEN}
     share = max(unseen(each, excused) for each in (case.own, *case.crossing.segments))
     share = min(share, unseen(case.theirs, excused)) if case.theirs else share
     if case.own.packets and share > MAX_UNSEEN_SHARE:

@@ -75,6 +75,10 @@ class _Measured(Distribution):
     def edges_us(self) -> tuple[Array, Array]:
         return self.edges
 
+    def _edges_us(self, row: int) -> tuple[int, int]:
+        # Merged bins can overlap, so an earlier one may reach further.
+        return self.edges[0].item(row), int(self.edges[1][: row + 1].max())
+
 
 def distribution(bins: Bins, untimed: float, delivered: int) -> Distribution:
     least, most, table = bins

@@ -27,11 +27,13 @@ from vpm.verify import findings
 from vpm.verify.delay.bounds import mean_of
 from vpm.verify.delay.quantiles import UNKNOWN, Distribution
 from vpm.verify.findings import IntervalFigures, Kind, PathFigures, Quantile, Segment, Total
+from vpm.verify.reasons import dark_note
 from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.corroboration import borne_out
 from vpm.verify.verdicts.measures import DISTRIBUTION_SHARES, HEADLINE_SHARES
 
 _OWN = Role.OWN, Role.ASIDE
+_OF_TOTALS = "verified_packets", "own_packets", "excused_packets"
 
 
 def _samples_by_place(pages: Iterable[Page]) -> dict[tuple[str, Any, bool], list[Raw]]:
@@ -134,7 +136,7 @@ class Figuring:
                     for ups, downs, n, lost in entry.shared
                 ]
                 shared.sort(key=lambda each: (-each.lost / max(1, each.packets), -each.packets))
-                fields |= {name: counts[name] for name in COUNTS[-3:]}
+                fields |= {name: counts[name] for name in _OF_TOTALS}
                 fields["confirmed"] = findings.Figures(**theirs) if theirs else None
                 totals.append(Total(**fields, hops=entry.hops, shared=shared))
         regions = grouped(segments).values()
@@ -163,6 +165,7 @@ class Figuring:
             others = outside.quantiles(shares) if shares else []
         compared = counts["packets"] + counts["shared_packets"]
         reasons = [findings.Reason(name, *each) for name, each in entry.reasons.items()]
+        notes, dark = sentences(entry.notes, self._whole.head.periods), counts["dark_packets"]
         fields |= {
             "kind": entry.kind,
             "domain": entry.domain,
@@ -170,7 +173,8 @@ class Figuring:
             "verified": False if entry.kind == Kind.DOMAIN else None,
             "coverage": compared / max(1, compared + counts["unverifiable_packets"]),
             "reasons": sorted(reasons, key=lambda each: -each.packets),
-            "notes": sentences(entry.notes, self._whole.head.periods),
+            "notes": [dark_note(dark), *notes] if dark else notes,
+            "dark_packets": dark,
             "altered_packets": counts["altered_packets"],
             "exposed_samples": counts["exposed_samples"],
             "distribution": list(zip(shares, spread, strict=True)),

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from vpm.ledger import columns
 from vpm.ledger.pages import (
+    COUNTS,
     Account,
     Case,
     Dispute,
@@ -162,7 +163,7 @@ def merge_entries(entries: Sequence[Entry], max_paths: int) -> Entry:
         kind=last.kind,
         domain=last.domain,
         hops=hops,
-        counts=sums(each.counts for each in entries),
+        counts=sums(each.counts + [0] * (len(COUNTS) - len(each.counts)) for each in entries),
         verdict=_verdict(entries),
         periods=sum(each.periods for each in entries),
         disputed=any(each.disputed for each in entries),

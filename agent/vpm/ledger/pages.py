@@ -52,6 +52,8 @@ COUNTS = (
     *("exposed_samples", "shared_packets", "shared_lost"),
     # Of the periods that neighbours checked.
     *("verified_packets", "own_packets", "excused_packets"),
+    # An entry that was written before a count was added lacks it.
+    "dark_packets",
 )
 
 

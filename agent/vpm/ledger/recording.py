@@ -43,7 +43,7 @@ from vpm.verify.findings import (
 )
 from vpm.verify.options import Mergeable, Options
 from vpm.verify.paths import FORWARD
-from vpm.verify.reasons import Reason
+from vpm.verify.reasons import Reason, dark_note
 from vpm.verify.region.memory import region_name
 from vpm.verify.spans import SECOND, Spans
 from vpm.verify.verdicts.borders import Crossing
@@ -187,6 +187,7 @@ class Recording:
                 by = measured.confirmed.from_hop, measured.confirmed.to_hop
         compared = measured.packets + getattr(measured, "shared_packets", 0)
         pooled = {note for each in rulings for note in each.pooled_notes}
+        pooled.add(dark_note(measured.dark_packets))
         if rulings and all(each.checked for each in rulings):
             counts[COUNTS.index("verified_packets")] = compared
             pooled.add(SEE_PAIRS)

@@ -101,6 +101,8 @@ class Measured(Figures, frozen=True, kw_only=True):
     # The most by which the HOPs' clocks may put every delay off, beside the sampling bounds. None
     # if no HOP states an error, or if nothing bounds it, and a note then says so.
     clock_error_ms: float | None = None
+    # Those of `lost` whose paths delivered nothing just then, and may have left by no HOP at all.
+    dark_packets: int = 0
 
 
 class Segment(Measured, frozen=True, kw_only=True):

@@ -90,7 +90,8 @@ class Reason(StrEnum):
     NOT_CROSSING = (
         "not-crossing",
         "their path was never seen to reach the other HOP: it may end on the way, leave by "
-        "another HOP or be rewritten by NAT; if all must cross unchanged, set --inner-hop",
+        "another HOP or be rewritten by NAT; if it leaves by an interface that is not watched, add "
+        "that with --iface, or if all must cross unchanged, set --inner-hop",
     )
     ROUTE_CHANGE = "route-change", "their path also used another HOP of the domain"
     OTHER_EXIT = "other-exit", "they may have left by a HOP whose receipts cannot show them"
@@ -126,6 +127,14 @@ DOUBT_CODES = [CODES[name] for name in DOUBT_GAPS]
 
 def code_of(why: Why | None) -> int:
     return CODES[why.reason if isinstance(why, Meaning) else why or ""]
+
+
+def dark_note(packets: int) -> str:
+    return (
+        f"{packets:,} of the lost packets belong to periods in which nothing of their path came "
+        "out. A black hole looks like that, and so does a move to an interface that no HOP "
+        "watches; add any such interface with --iface."
+    )
 
 
 # One HOP saw these packets while the other may not have been looking.

@@ -1,19 +1,22 @@
 """What is wrong now, in words, the worst first."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
 from vpm.ledger import Budget
-from vpm.report import answer, parts, text
+from vpm.report import answer, parts, text, uncompared
 from vpm.report.diagram import SIGNS
 from vpm.report.markup import tag
 from vpm.report.reading import RELIABLE, Reading, Standing, Subject, Tone, badness, is_mesh
 from vpm.services.console.frame import section
 from vpm.services.console.view import View, stamp
 from vpm.services.console.visit import Visit
+from vpm.text import printable
 from vpm.verify.contracts.calendar import WHOLE
 from vpm.verify.findings import Segment, Shared, Total
+from vpm.verify.reasons import dark_note
 
 NOW_NS = 300 * 10**9
 # Receipts take a while to be signed, fetched and verified. Past this, something has stopped.
@@ -71,17 +74,41 @@ def _is_usable(reading: Reading, subject: Subject) -> bool:
     return reading.standing(subject) != Standing.UNVERIFIABLE
 
 
+def _uncompared(reading: Reading) -> str:
+    """Each domain or link on its own, as they count the same packets."""
+    subjects = sorted(reading.subjects(), key=lambda each: each.coverage)
+    for subject in subjects:
+        reasons = Counter[str]()
+        for each in subject.reasons:
+            reasons[reading.with_names(printable(each.message))] += each.packets
+        pairs = reading.parts(subject) if isinstance(subject, Total) else []
+        whole = [reading.extent(e) for e in pairs if e.unverifiable_packets and not e.coverage]
+        if words := uncompared.notable(subject.packets, reasons, whole):
+            return f"{reading.title(subject)}: {words}."
+    return ""
+
+
+def _with_dark(subject: Subject, more: str = "") -> str:
+    return f"{dark_note(subject.dark_packets)} {more}".strip() if subject.dark_packets else more
+
+
 def _of_traffic(view: View, reading: Reading) -> Iterator[_Point]:
     tone, words, more = answer.headline(reading)
     lossy = [each for each in reading.subjects() if each.lost > 0 and _is_usable(reading, each)]
     lossy.sort(key=lambda each: badness(each)[1], reverse=True)
+    if lossy:
+        more = _with_dark(lossy[0], more)
+    if doubt := _uncompared(reading):
+        # Before "no loss", which is then no good news.
+        yield _Point(Tone.UNSURE, doubt)
     if reading.disputes:
         yield _Point(tone, words, view.on("disputes").address(), more)
     else:
         yield _Point(tone, words, view.to(lossy[0]) if lossy else None, more)
     for subject in lossy:
         if subject is not lossy[0]:
-            yield _Point(Tone.LOSSY, next(answer.sentences(reading, subject)), view.to(subject))
+            words = next(answer.sentences(reading, subject))
+            yield _Point(Tone.LOSSY, words, view.to(subject), _with_dark(subject))
         if isinstance(subject, Total) and is_mesh(subject):
             yield from _of_pairs(view, reading, subject)
     if blind := [each for each in reading.findings.hops if each.gaps]:

@@ -32,6 +32,9 @@ class Recent(Struct, frozen=True, kw_only=True):
     lost: int
     unverifiable_packets: int
     delay_ms: dict[str, Delay]
+    # As in the findings.
+    dark_packets: int = 0
+    coverage: float = 1
 
 
 class SharedLoss(Struct, frozen=True, kw_only=True):

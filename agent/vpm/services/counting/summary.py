@@ -16,7 +16,7 @@ from vpm.services.counting.figures import (
     TermState,
 )
 from vpm.services.counting.schedule import Domain
-from vpm.verify.findings import Findings, Kind, Measured, Total
+from vpm.verify.findings import Findings, Kind, Measured, Shared, Total
 from vpm.verify.options import SlaTerm
 from vpm.verify.reasons import CODES
 
@@ -31,10 +31,26 @@ def _recent(measured: Measured | None) -> Recent | None:
         packets=measured.packets,
         lost=measured.lost,
         unverifiable_packets=measured.unverifiable_packets,
+        dark_packets=measured.dark_packets,
+        coverage=measured.coverage,
         delay_ms={
             share: Delay(q.estimate, q.low, q.high) for share, q in measured.delay_ms.items()
         },
     )
+
+
+def _folded(shared: list[Shared]) -> list[Shared]:
+    """Past the limit, the last stands for all the rest, so that they still add up."""
+    if len(shared) <= _MAX_SHARED:
+        return shared
+    rest = shared[_MAX_SHARED - 1 :]
+    others = Shared(
+        from_hops=sorted({hop for each in rest for hop in each.from_hops}),
+        to_hops=sorted({hop for each in rest for hop in each.to_hops}),
+        packets=sum(each.packets for each in rest),
+        lost=sum(each.lost for each in rest),
+    )
+    return [*shared[: _MAX_SHARED - 1], others]
 
 
 def _domain(
@@ -44,7 +60,7 @@ def _domain(
     total: Total | None,
     names: Mapping[int, str],
 ) -> DomainCounts:
-    shared = [each for each in total.shared if each.lost] if total else []
+    shared = _folded(total.shared) if total else []
     return DomainCounts(
         domain=name,
         until_ns=until_ns,
@@ -61,7 +77,7 @@ def _domain(
                 packets=each.packets,
                 lost=each.lost,
             )
-            for each in shared[:_MAX_SHARED]
+            for each in shared
         ],
         reasons={each.message: each.packets for each in total.reasons} if total else {},
     )

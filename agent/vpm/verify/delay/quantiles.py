@@ -114,6 +114,9 @@ class Distribution:
             low, high = self.evidence.shares(share)
             row = bisect_left(reached, share * total)
             mean_us = self.table.item(row, DELAY) / self.table.item(row, COUNT)
+            # A ledger's sums are rounded, which can put a mean outside its bin.
+            first, last = self._edges_us(row)
+            mean_us = min(max(mean_us, first), last)
             least = self._edges_us(bisect_left(reached, low * total))[0]
             most = self._edges_us(bisect_left(reached, high * total))[1]
             # Each of a delay's two times is rounded down to a microsecond.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from vpm.protocol.batch import Source
 from vpm.protocol.receipts import PathKey
+from vpm.protocol.records import Direction
 from vpm.verify.network.timeline import Timeline
 from vpm.verify.paths import MAX_PATHS
 from vpm.verify.reading.feed import Feed
@@ -74,6 +75,10 @@ class Routes(NamedTuple):
     def shared(self, name: bytes, start: int, end: int) -> bool:
         start, end = start - self.skew_ns, end + self.skew_ns
         return any(spans.overlaps(start, end) for _, spans in self._seen(name))
+
+    def entered(self, name: bytes) -> bool:
+        """Whether another HOP saw the path go in."""
+        return any(direction == Direction.IN for direction, _ in self._seen(name))
 
     def may_be_shared(self, path: PathKey, start: int, end: int) -> bool:
         """Whether another HOP's receipts would not show it if the path had used that HOP. Under

@@ -15,7 +15,7 @@ from vpm.verify.findings import IntervalFigures, Kind, Path, PathFigures, Sample
 from vpm.verify.network.timeline import STEP_SHADOW_NS
 from vpm.verify.options import Mergeable
 from vpm.verify.pair.context import Context
-from vpm.verify.reasons import NAMED, Reason
+from vpm.verify.reasons import NAMED, Reason, dark_note
 from vpm.verify.spans import SECOND
 from vpm.verify.tally import MAX_BUCKETS, Count, Loss, Tally
 
@@ -98,7 +98,18 @@ def measure(context: Context, tally: Tally, accused: bool, shared: int = 0) -> d
         "paths": _worst_paths(context, tally),
         "intervals": _intervals(tally),
         "tick_ns": tally.tick_ns,
+        "dark_packets": _dark(context, tally),
     }
+
+
+def _dark(context: Context, tally: Tally) -> int:
+    closed = context.pair.kind == Kind.LINK or context.pair.closed or context.options.topology
+    return 0 if closed else tally.counts[Count.DARK]
+
+
+def _on_one_clock(context: Context, tally: Tally) -> bool:
+    names = {feed.timeline.clock(*tally.period).name for feed in context.feeds}
+    return len(names) == 1 and None not in names
 
 
 def _explained(context: Context, code: int) -> str:
@@ -189,14 +200,10 @@ def _notes(context: Context, tally: Tally, delays: Distribution, accused: bool) 
             "apart, and every delay here is off by that much. Synchronise the clocks, and check "
             "that the stores are in path order."
         )
-    elif context.survey.offset:
+    elif context.survey.offset and not _on_one_clock(context, tally):
         notes.append("The delay is long enough to suggest that the two HOPs' clocks are apart.")
-    dark = tally.counts[Count.DARK]
-    if dark and pair.kind != Kind.LINK and not pair.closed and not context.options.topology:
-        notes.append(
-            f"{dark:,} of the lost packets belong to periods in which nothing of their path "
-            "came out. A route change to another HOP looks the same; a topology tells them apart."
-        )
+    if dark := _dark(context, tally):
+        notes.append(dark_note(dark))
     markerless = _markerless_share(tally, delays)
     if markerless > NOTABLE_UNSAMPLED_SHARE and pair.kind != Kind.LINK:
         notes.append(

@@ -321,6 +321,8 @@ class Judge:
                 unseen = Reason.REWRITTEN if rewritten else Reason.NOT_CROSSING
                 interval.reason = interval.reason or unseen
                 self._count(path, way, interval)
+            elif context.routes and context.routes.entered(path.name):
+                continue
             elif context.tallies[way].includes(interval.end):
                 context.tallies[way].counts[Count.ENTERED_ELSEWHERE] += interval.packets[1 - way]
 

@@ -191,7 +191,50 @@ def test_tun_and_tap_devices(lab, kind):
     assert rows(hop.records(OUT)) == list(map(expected, read))
 
 
-def test_down_and_up_is_a_gap_even_between_polls(pair):
+def blind(hop):
+    return [gap for gap in hop.of(Gap) if not gap.link_only]
+
+
+@pytest.mark.parametrize("change", ["set e down", "delete e"])
+def test_an_interface_that_passes_nothing_is_a_gap_only_for_its_link(pair, change):
+    _, b = pair
+    right = Watched(b, "e")
+    b.ip("link", *change.split())
+    changed_ns = time.time_ns()
+    right.catch_up()
+    b.ip("link", "add", "unrelated", "type", "ifb")
+    assert covered(right.catch_up().of(Gap), changed_ns, right.watermark_ns)
+    assert not right.source.counters().link_up
+    assert not blind(right.finish())
+
+
+@pytest.mark.parametrize("change", ["name", "netns"])
+def test_an_interface_that_is_renamed_or_moved_is_a_gap_while_it_is_away(lab, pair, change):
+    _, b = pair
+    right = Watched(b, "e")
+    b.ip("link", "set", "e", "down")
+    right.catch_up()
+    changed_ns = time.time_ns()
+    b.ip("link", "set", "e", change, lab.node("c").name if change == "netns" else "other")
+    right.catch_up().catch_up()
+    assert covered(blind(right), changed_ns, right.watermark_ns)
+
+
+def test_an_interface_that_comes_and_goes_between_polls_is_a_gap(pair):
+    _, b = pair
+    right = Watched(b, "e")
+    b.ip("link", "delete", "e")
+    right.catch_up()
+    came_ns = time.time_ns()
+    b.ip("link", "add", "e", "up", "type", "ifb")
+    b.ip("link", "delete", "e")
+    went_ns = time.time_ns()
+    gaps = blind(right.catch_up())
+    assert covered(gaps, came_ns, went_ns)
+    assert blind(right.catch_up()) == gaps
+
+
+def test_coming_up_is_a_gap_even_between_polls(pair):
     a, b = pair
     right, sender = Watched(b, "e"), wire(a, "e")
     for count, polled in enumerate((True, False), 1):
@@ -202,7 +245,9 @@ def test_down_and_up_is_a_gap_even_between_polls(pair):
         up_ns = time.time_ns()
         b.ip("link", "set", "e", "up")
         wait_until(lambda: a.link("e")["operstate"] == "UP", "the link")
+        back_ns = time.time_ns()
         assert covered(right.catch_up().of(Gap), down_ns, up_ns)
+        assert covered(blind(right), up_ns, back_ns)
         assert right.source.counters().link_up
         gaps = len(right.others)
         sender.send(FRAME)
@@ -216,6 +261,10 @@ def test_losing_the_carrier_is_no_gap(pair):
     right = Watched(b, "e")
     a.ip("link", "set", "e", "down")
     wait_until(lambda: b.link("e")["operstate"] != "UP", "the carrier to go")
+    right.until(lambda: not right.source.counters().carrier, "the news")
+    assert right.source.counters().link_up
+    a.ip("link", "set", "e", "up")
+    right.until(lambda: right.source.counters().carrier, "the carrier to return")
     assert not right.catch_up().others
 
 
@@ -239,9 +288,11 @@ def test_a_hundred_re_creations_leak_nothing_and_each_is_a_gap(lab):
         gone_ns = time.time_ns()
         if count % 2:
             assert not hop.poll().source.counters().attached
+        made_ns = time.time_ns()
         a.run("ip", "-batch", "-", stdin=create)
         back_ns = time.time_ns()
         assert covered(hop.poll().of(Gap), gone_ns, back_ns)
+        assert covered(blind(hop), made_ns, back_ns)
         with a.call(socket.socket, socket.AF_PACKET, socket.SOCK_RAW) as port:
             wait_until(partial(both_ways_seen, port), "traffic")
     counters = hop.source.counters()

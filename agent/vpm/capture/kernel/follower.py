@@ -1,13 +1,15 @@
 """Keeps the programs on an interface's name, and tells them of the devices and addresses around."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from vpm.capture.kernel import drivers
 from vpm.capture.kernel.attachment import Attachment, Ingress, Programs
 from vpm.capture.kernel.border import Border
 from vpm.capture.kernel.clock import kernel_ns
+from vpm.capture.kernel.holder import Holder
 from vpm.capture.kernel.layout import Hears, Owner
 from vpm.capture.kernel.links import Link, find_link, mac_number, require_link
 from vpm.capture.kernel.other_xdp import OtherXdp
@@ -18,8 +20,9 @@ from vpm.protocol.errors import InputError
 
 _RETRY_NS = 1_000_000_000
 _QUEUE_LOOK_NS = 1_000_000_000
+_OUTAGE_LOOK_NS = 500_000_000
 
-_DOWN = "the interface was down"
+_CAME_UP = "the interface was coming up"
 _GONE = "the interface was gone"
 _REARRANGED = "the interface's members or MAC addresses changed"
 _QUEUED = "a queue after the tap dropped or held packets; observe the device that has it"
@@ -29,6 +32,9 @@ class LinkOnly(str):
     """Why packets were missed that never entered the domain."""
 
 
+# Such an interface passes nothing, but a neighbour behind a switch may go on sending to it.
+_DOWN = LinkOnly("the interface was down")
+_DELETED = LinkOnly("the interface was deleted")
 _PREEMPTED = LinkOnly(
     "another XDP program ran before the tap, and may have taken packets; remove it"
 )
@@ -75,6 +81,8 @@ class Follower:
         self._macs: frozenset[int] | None = None
         self._queues: HiddenQueues | None = None
         self._queues_read_ns = kernel_ns()
+        self._holder, self._settled_ns = Holder(name), kernel_ns()
+        self._layered = False
         self._retry_ns: int | None = None
         self._renumbered: list[Network] = []
         try:
@@ -84,6 +92,11 @@ class Follower:
         except BaseException:
             self.close()
             raise
+
+    @property
+    def carrier(self) -> bool:
+        attachment = self.attachment
+        return bool(attachment and attachment.link.carrier)
 
     def close(self) -> None:
         attachment, self.attachment, self._queues = self.attachment, None, None
@@ -97,29 +110,29 @@ class Follower:
 
     def follow(self, *, last: bool) -> str | None:
         """Catches up with the kernel. Says why the programs miscounted, if they may have."""
-        missed = self.outage
+        missed = [self.outage] if self.outage else []
         try:
-            news = self._watch.news()
-            if self.attachment:
-                index = self.attachment.link.index
-                if any(link.index == index and not link.up for link in news.links):
-                    self._set_outage(missed := missed or _DOWN)
-            missed = self._act_on(news) or missed
+            missed += self._act_on(self._news(last=last))
             if self._queues and (last or kernel_ns() >= self._queues_read_ns + _QUEUE_LOOK_NS):
                 self._queues_read_ns = kernel_ns()
                 with self._watch.at_home():
                     if self._queues.acted():
-                        missed = missed or _QUEUED
+                        missed.append(_QUEUED)
             if self._preempted | self._look_for_xdp():
-                missed = missed or _PREEMPTED
+                missed.append(_PREEMPTED)
         except (OSError, InputError) as error:
             _log.warning("cannot observe %s (%s); trying again", self._name, error)
             self._retry_ns, self._queues = kernel_ns() + _RETRY_NS, None
-            self._set_outage(missed := missed or _GONE)
-        return missed
+            self._set_outage(_GONE)
+            missed.append(_GONE)
+        if self.outage:
+            missed.append(self.outage)
+        return min(missed, key=lambda reason: isinstance(reason, LinkOnly), default=None)
 
     def vouched_ns(self, time_ns: int) -> int:
         """The latest time, up to this one, before which `follow` has told of every fault."""
+        if isinstance(self.outage, LinkOnly):
+            time_ns = min(time_ns, self._settled_ns)
         return min(time_ns, self._queues_read_ns) if self._queues else time_ns
 
     def take_renumbered(self) -> list[Network]:
@@ -138,31 +151,73 @@ class Follower:
         self._preempted = found
         return found
 
-    def _act_on(self, news: News) -> str | None:
+    def _news(self, *, last: bool) -> News:
+        news = self._watch.news()
+        due = last or kernel_ns() >= self._settled_ns + _OUTAGE_LOOK_NS
+        if (due and isinstance(self.outage, LinkOnly)) or not all(self._states(news)):
+            # A device may pass packets before it is said to be up, and is said to be down before
+            # it is said to be deleted.
+            asked_ns = kernel_ns()
+            self._watch.settle()
+            self._watch.news(news)
+            self._settled_ns = asked_ns
+        self._holder.hear(news, self._watch.links)
+        return news
+
+    def _states(self, news: News) -> list[bool]:
+        """Whether the attached device was up, each time that it was heard of."""
+        index = self.attachment.link.index if self.attachment else None
+        return [link.up for link in news.links if link.index == index]
+
+    def _act_on(self, news: News) -> Iterator[str]:
         due = self._retry_ns is not None and kernel_ns() >= self._retry_ns
         if news.addresses or news.missed or due:
             self._renumbered += self._learn_addresses()
         if not (news.links or news.missed or due):
-            return None
+            return
         self._retry_ns = None
+        attachment, states = self.attachment, self._states(news)
+        if news.missed and self.outage:
+            yield _GONE
+        if not all(states):
+            self._set_outage(_DOWN)
         with self._watch.at_home():
-            attachment = self.attachment
-            ours = attachment and any(each.index == attachment.link.index for each in news.links)
-            settled = attachment and not (ours or news.missed or due)
+            settled = attachment and not (states or news.missed or due)
             link = attachment.link if attachment and settled else find_link(self._name)
             if link and attachment and attachment.link.index == link.index and attachment.bound():
+                # The kernel puts the taps back only after the device has started.
+                if (False, True) in pairwise([attachment.link.up, *states, link.up]):
+                    self._watch.settle()
+                    yield _CAME_UP
                 attachment.link = link
                 stirred = {each.index for each in news.links} if settled else None
-                changed = self._arrange(attachment, stirred)
-                self.events["rearranged"] += changed
+                if self._arrange(attachment, stirred):
+                    self.events["rearranged"] += 1
+                    yield _REARRANGED
                 self._set_outage(None if link.up else _DOWN)
-                return self.outage or (_REARRANGED if changed else None)
+                return
+            if link or not self._ended_in_sight(news):
+                yield _GONE
             self.close()
-            self._set_outage(_GONE)
+            self._set_outage(_DELETED if self._holder.deleted and not link else _GONE)
             if link:
                 self._attach(link)
                 self.events["reattached"] += 1
-            return _GONE
+
+    def _ended_in_sight(self, news: News) -> bool:
+        """With no device of the name now: whether the programs saw just what passed under it."""
+        named = [place for place, link in enumerate(news.links) if link.name == self._name]
+        if not self.attachment:
+            return not named
+        ours = self.attachment.link
+        # Taps on the devices below go on counting after the interface has gone.
+        return not (
+            self._layered
+            or news.missed
+            or (False, True) in pairwise([ours.up, *self._states(news)])
+            or any(news.links[place].index != ours.index for place in named)
+            or any(place in news.deleted | news.moved for place in named[:-1])
+        )
 
     def _attach(self, link: Link) -> None:
         mirror = bool(self._router.macs)
@@ -171,6 +226,7 @@ class Follower:
         sites = self._sites(link)
         attachment = Attachment(link, self._programs, sites, self._ingress, promiscuous=mirror)
         self.attachment = attachment
+        self._holder.found(link)
         if attachment.fallback and attachment.fallback != self.fallback:
             message = "%s: observing ingress with a socket tap, because %s"
             _log.warning(message, self._name, attachment.fallback)
@@ -195,6 +251,7 @@ class Follower:
         stack = Stack(attachment.link, self._watch.links)
         sites, bottom = self._sites(attachment.link), stack.bottom()
         changed = attachment.follow(sites, self._programs)
+        self._layered = any(each.index != attachment.link.index for each in sites)
         self.egress = sorted({each.name for each in sites if each.filter.hears == Hears.EGRESS})
 
         given = [mac_number(mac) for mac in self._router.macs]
@@ -236,7 +293,9 @@ class Follower:
     def _set_outage(self, reason: str | None) -> None:
         if reason and not self.outage:
             self.events["link_outages"] += 1
-            _log.warning("%s is down or gone; receipts will record a gap", self._name)
+        if reason and reason != self.outage:
+            effect = "it passes nothing" if isinstance(reason, LinkOnly) else "that is a gap"
+            _log.warning("%s: %s; until it is back, %s", self._name, reason, effect)
         elif self.outage and not reason:
             _log.info("%s is up, and observed again", self._name)
         self.outage = reason

@@ -12,7 +12,7 @@ from vpm.protocol.errors import InputError
 
 MACVLANS = ("macvlan", "macvtap")
 
-_IFF_UP = 1
+_IFF_UP, _IFF_LOWER_UP = 1, 1 << 16
 _ARPHRD_ETHER = 1
 _ARPHRD_LOOPBACK = 772
 _BOND_MODE_BROADCAST = 3
@@ -32,6 +32,7 @@ class Link:
     index: int
     name: str
     up: bool = True
+    carrier: bool = True
     ethernet: bool = True
     kind: str | None = None
     has_xdp: bool = False
@@ -72,6 +73,7 @@ class Link:
             index=message["index"],
             name=message.get("ifname"),
             up=bool(message["flags"] & _IFF_UP),
+            carrier=bool(message["flags"] & _IFF_LOWER_UP),
             ethernet=ethernet,
             kind=kind,
             has_xdp=bool(xdp and xdp.get_attr("IFLA_XDP_ATTACHED")),

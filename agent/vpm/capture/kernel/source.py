@@ -46,6 +46,7 @@ class Counters:
     events: dict[str, int]
     attached: bool
     link_up: bool  # False while the interface is down or gone
+    carrier: bool
     mode: str  # of ingress: "xdp" or "tap"
     fallback: str | None  # why ingress has the tap, if that is a fault
     egress: list[str]  # the devices on which it is observed
@@ -190,6 +191,7 @@ class KernelSource:
             events=events,
             attached=follower.attachment is not None,
             link_up=follower.outage is None,
+            carrier=follower.carrier,
             mode=follower.mode,
             fallback=follower.fallback,
             egress=follower.egress,

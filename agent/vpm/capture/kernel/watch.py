@@ -2,10 +2,11 @@
 
 import ctypes
 import errno
+import fcntl
 import os
 import socket
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Any
@@ -21,6 +22,7 @@ _RTMGRP_LINK, _RTMGRP_IPV4_IFADDR, _RTMGRP_IPV6_IFADDR = 0x1, 0x10, 0x100
 _RTM_NEWLINK, _RTM_DELLINK, _RTM_NEWADDR, _RTM_DELADDR = 16, 17, 20, 21
 _IP_FAMILIES = (socket.AF_INET, socket.AF_INET6)
 _LOOPBACK_INDEX = 1
+_SIOCGIFADDR = 0x8915
 _MESSAGE_BYTES = 1 << 16
 _MESSAGES_PER_LOOK = 256
 _MOST_STALE_MESSAGES = 1 << 16
@@ -30,6 +32,9 @@ _MOST_STALE_MESSAGES = 1 << 16
 class News:
     # Each state that a link has been in. A deleted link is reported as down.
     links: list[Link] = field(default_factory=list)
+    # The places in `links` at which one was deleted, or left for another namespace.
+    deleted: set[int] = field(default_factory=set)
+    moved: set[int] = field(default_factory=set)
     addresses: bool = False
     # Some messages were lost, so anything may have changed.
     missed: bool = False
@@ -62,9 +67,9 @@ class Watch:
     def close(self) -> None:
         self._undo.close()
 
-    def news(self) -> News:
-        """Brings `links` and `addresses` up to date, and says what changed since the last call."""
-        news = News()
+    def news(self, earlier: News | None = None) -> News:
+        """Brings `links` and `addresses` up to date, and adds what has changed to `earlier`."""
+        news = earlier or News()
         for _ in range(0 if self._stale else _MESSAGES_PER_LOOK):
             try:
                 data = self._socket.recv(_MESSAGE_BYTES)
@@ -81,6 +86,16 @@ class Watch:
             self._read_all()
         self._stale = False
         return news
+
+    def settle(self) -> None:
+        """Waits for any change of a link that is under way. The kernel tells of one at its end."""
+        # This question takes the lock that such a change holds. Netlink's may not.
+        with (
+            self.at_home(),
+            socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as asker,
+            suppress(OSError),
+        ):
+            fcntl.ioctl(asker, _SIOCGIFADDR, b"lo".ljust(40, b"\0"))
 
     @contextmanager
     def at_home(self) -> Iterator[None]:
@@ -116,6 +131,8 @@ class Watch:
             self.links[link.index] = link
             if kind == _RTM_DELLINK:
                 del self.links[link.index]
+                moved = message.get_attr("IFLA_NEW_NETNSID") is not None
+                (news.moved if moved else news.deleted).add(len(news.links) - 1)
         elif kind in (_RTM_NEWADDR, _RTM_DELADDR) and message["family"] in _IP_FAMILIES:
             news.addresses |= self._note_address(message, present=kind == _RTM_NEWADDR)
 

@@ -78,6 +78,7 @@ class Observer:
             name=self.hop.name,
             attached=counters.attached,
             link_up=counters.link_up,
+            carrier=counters.carrier,
             mode=counters.mode,
             fallback=counters.fallback,
             egress=counters.egress,

@@ -68,6 +68,7 @@ class HopStatus(Struct, frozen=True, kw_only=True):
     egress_before_queue: bool = False
     mirror_suspected: bool = False
     name: str | None = None
+    carrier: bool = True
 
 
 class VerifierStatus(Figures, frozen=True, kw_only=True):
@@ -112,6 +113,8 @@ def problems(now: Status, before: Status) -> Iterator[str]:
             yield f"{name}: {hop.iface} is gone or cannot be observed; see the agent's log"
         elif not hop.link_up:
             yield f"{name}: {hop.iface} is down; bring it up"
+        elif not hop.carrier:
+            yield f"{name}: {hop.iface} has no carrier; check the cable and its peer"
         if hop.mirror_suspected:
             yield f"{name}: {hop.iface}: {mirror.REASON}"
         if hop.store.failure:

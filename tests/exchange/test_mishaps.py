@@ -160,10 +160,11 @@ def test_evidence_is_found_whichever_path_took_a_link_over_its_tolerance(network
     assert "This is one path" in output.out
 
 
-def test_the_collector_says_that_it_judges_no_calendar_period(network):
+def test_the_collector_judges_a_term_in_its_calendar_period(network):
     (network.root / "terms").write_text("X: loss under 1% per month\n")
     with Service(network.n, "collect", "--sla", network.root / "terms") as collect:
-        wait_for(lambda: "not to its calendar period" in collect.log)
+        labels = {"domain": "X", "period": "month", "state": "undecided"}
+        wait_for(lambda: collect.metric("vpm_sla_period_state", labels) == 1)
 
 
 def test_adding_a_peer_shows_its_links_and_takes_a_spoken_fingerprint(network, vpm):

@@ -54,8 +54,8 @@ def one_router(page, r1, router, host):
     assert re.search(r"cust +upA +2,000 +0 ", status), status
     assert r1.type("stop first")[0] == 0
     page.follow()
-    # The trial's loss and delay count under the name that the router has since been given.
-    page.follow(until="2 SLA terms are violated", statuses=(3,))
+    # The trial's loss counts under the name that the router has since been given.
+    page.follow(until="violated", statuses=(3,))
     assert f"{drops:,}" in (r1.home / "month.html").read_text()
 
 

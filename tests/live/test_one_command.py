@@ -89,3 +89,35 @@ def test_the_metrics_reach_the_queues_drops_within_30_s(lab, tmp_path):
     assert "upB" in router.run("curl", "--silent", "--fail", "--noproxy", "*", console)
     agent.stop()
     assert "Traceback" not in agent.log.read_text()
+
+
+def test_a_route_that_moves_to_an_unwatched_interface_is_no_loss(lab, tmp_path):
+    router, customer = build(lab)
+    router.nft(
+        "table ip fault { counter dropped {}; chain transit { type filter hook forward"
+        " priority 1; numgen inc mod 10 0 counter name dropped drop; }; }"
+    )
+    flags = "--iface", "cust", "--iface", "upA", "--tick", "1s", "--store", tmp_path
+    agent = Service(router, tmp_path / "agent.log", *VPM_AGENT, *flags, metrics_flag="--listen")
+    wait_until(lambda: "vpm_pair_packets_total{" in agent.wait_ready(), "the first receipts")
+
+    def counted(name, packets, **labels):
+        name = f"vpm_domain_{name}_total"
+        wait_until(lambda: agent.metric(name, **labels) >= packets, name)
+        return agent.metric(name, **labels) == packets
+
+    own = traffic.Sender(router, SERVERS["upB"], traffic.steady(200, 200))
+    sent = traffic.send(customer, SERVERS["upA"], 500, 500)
+    dropped = router.counters()["dropped"]
+    own.wait()
+    assert counted("packets", sent)
+    assert counted("lost_packets", dropped)
+
+    router.ip("route", "replace", "198.19.0.0/25", "via", "198.18.2.1")
+    moved = traffic.send(customer, SERVERS["upA"], 300, 500)
+    assert counted("unverifiable_packets", moved, reason="unwatched-interface")
+    assert agent.metric("vpm_domain_lost_packets_total") == dropped == 50
+    shown = vpm("status", "--listen", f"127.0.0.1:{agent.port}", node=router).stdout
+    assert "no HOP watches upB" in shown
+    agent.stop()
+    assert "upB forwards packets and has no HOP" in agent.log.read_text()

@@ -10,7 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from vpm.cli import status_figures
-from vpm.report.text import counted, duration
+from vpm.report.text import counted, duration, few
 from vpm.services.agent.settings import DEFAULT_PORT, load_settings
 from vpm.services.agent.status import HopStatus, Status
 from vpm.services.agent.watch import watch
@@ -69,7 +69,13 @@ def _print(status: Status, rates: list[dict[str, float]], wrong: list[str]) -> N
     for problem in wrong:
         console.print(f"  {printable(problem)}", style="red")
     verifier = status.verifier
-    for note in filter(None, [status.unmeasured, verifier and verifier.console_failure]):
+    notes = [status.unmeasured, verifier and verifier.console_failure]
+    if status.unwatched:
+        notes.append(
+            f"no HOP watches {few(status.unwatched)}, by which packets may be leaving, so loss is "
+            "unverifiable; add each with --iface"
+        )
+    for note in filter(None, notes):
         console.print(f"  {printable(note)}", style="yellow")
     for part in status_figures.describe(verifier) if verifier else ():
         console.print(part)

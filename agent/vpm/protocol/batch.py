@@ -112,6 +112,9 @@ class Header(msgspec.Struct, frozen=True, kw_only=True):
     clock: ClockState = ClockState()
     # In format 2: gaps in which the HOP missed only packets that never entered its domain.
     link_gaps: Gaps = ()
+    # In format 2, from an agent that has all the HOP's siblings: when its machine may have
+    # forwarded by an interface with no HOP, and the name of that. None if it did not look.
+    bypasses: Gaps | None = None
 
 
 # Pairs of source and destination prefixes. A path is inside if one pair contains both of its own.

@@ -16,6 +16,7 @@ from vpm.protocol.batch import (
     MAX_LEAVES,
     Batch,
     ClockState,
+    Gaps,
     Header,
     Hop,
 )
@@ -75,8 +76,9 @@ class Pipeline:
         whole_stream: bool = False,
         replayed: bool = False,
         clock: Callable[[], ClockState] = ClockState,
+        bypasses_since: Callable[[int], Gaps | None] = lambda _: None,
     ) -> None:
-        self._hop, self._table = hop, table
+        self._hop, self._table, self._bypasses_since = hop, table, bypasses_since
         self._read_clock = clock if hop.format > 1 else ClockState
         self._clock = self._read_clock()
         self._max_paths, self._whole_stream, self._replayed = max_paths, whole_stream, replayed
@@ -256,6 +258,7 @@ class Pipeline:
                 waiting_ns=end_ns - timed_ns,
                 clock=earlier.worse(self._clock),
                 link_gaps=tuple(self._link_gaps) if last else (),
+                bypasses=self._bypasses_since(self._start_ns),
             )
             batches.append(Batch(header, share))
             self._part += 1

@@ -53,7 +53,7 @@ def sign_envelope(
     fields = msgspec.structs.asdict(header)
     if header.hop.format == 1:
         fields["hop"] = header.hop.format_1_fields()
-        del fields["waiting_ns"], fields["clock"], fields["link_gaps"]
+        del fields["waiting_ns"], fields["clock"], fields["link_gaps"], fields["bypasses"]
     body += msgspec.msgpack.encode(fields)
     raw = body + signer.sign(_LABEL, body)
     return Envelope(raw, signer.public, sequence, previous, root, header)
@@ -74,7 +74,7 @@ def open_envelope(raw: bytes, *, already_checked: bool = False) -> Envelope:
     header = decode(_HEADER, body[_FIXED.size :])
     # Or a reader of format 1 alone would take the same signed bytes to say something else.
     later = header.hop != header.hop.in_format_1() or header.clock != ClockState()
-    later |= bool(header.link_gaps)
+    later |= bool(header.link_gaps) or header.bypasses is not None
     if header.hop.format != version or (version == 1 and later):
         raise InvalidError(f"its header is not of format {version}")
     return Envelope(raw, key, sequence, previous, root, header)

@@ -95,6 +95,11 @@ class Reason(StrEnum):
     )
     ROUTE_CHANGE = "route-change", "their path also used another HOP of the domain"
     OTHER_EXIT = "other-exit", "they may have left by a HOP whose receipts cannot show them"
+    BYPASS = (
+        "unwatched-interface",
+        "their router was also forwarding by an interface that has no HOP, so they may have left "
+        "there; add that with --iface, or if all must cross, set --inner-hop",
+    )
     SURPLUS = (
         "surplus",
         "packets came out that had not gone in; likely causes are duplication, another entrance, "

@@ -375,3 +375,46 @@ def test_the_search_notices_a_verdict_that_was_not_earned():
     ]
     wrong = list(scene.faults(msgspec.structs.replace(findings, sla=flipped), search.Result()))
     assert len(wrong) >= 6
+
+
+def bypassed(mesh, span, siblings=True):
+    told = stories(mesh)
+    for hop, other in (1, 5), (5, 1):
+        retune(told[hop], siblings=(other,) * siblings)
+        told[hop].header["bypasses"] = ((*span, "side"),)
+    return told
+
+
+def test_what_may_have_left_by_an_unwatched_interface_is_no_loss_and_other_loss_is():
+    mesh = network(3, 30, 500, (1,), (5,), loss=0.03, mix={"paths": 1})
+    mesh = mesh.losing(mesh.during(seconds(13, 17)))
+    findings, x, result = judged(bypassed(mesh, seconds(13, 17)), SlaTerm("X", 0.2))
+    spoilt = mesh.during(seconds(10, 20))
+    assert (x.packets, x.lost) == ((~spoilt).sum(), (mesh.lost & ~spoilt).sum())
+    assert [(each.reason, each.packets) for each in x.reasons] == [
+        ("unwatched-interface", spoilt.sum())
+    ]
+    assert any("no HOP: side" in note for note in x.notes)
+    assert (result.state, x.confirmed.lost, findings.inconsistencies) == ("undecided", x.lost, [])
+
+
+def test_a_claim_of_an_unwatched_interface_earns_nothing_against_a_topology():
+    mesh = line(loss=0.03)
+    _, x, result = judged(bypassed(mesh, mesh.period), LOSS, topology=meshes.topology(mesh))
+    assert (result.state, x.verified, x.confirmed.lost) == ("undecided", False, mesh.lost.sum())
+
+
+def test_one_routers_other_interfaces_say_nothing_of_a_larger_domain():
+    mesh = line(loss=0.03)
+    _, x = judged(bypassed(mesh, mesh.period, siblings=False))
+    assert (x.lost, x.unverifiable_packets) == (mesh.lost.sum(), 0)
+
+
+@pytest.mark.parametrize("bypasses", [None, ()])
+def test_a_black_hole_is_plain_loss_where_the_agent_looked_for_other_ways_out(bypasses):
+    mesh = network(3, 30, 500, (1,), (5,), mix={"paths": 1})
+    mesh = mesh.losing(mesh.during(seconds(10, 20)))
+    told = bypassed(mesh, mesh.period)
+    told[1].header["bypasses"] = told[5].header["bypasses"] = bypasses
+    _, x = judged(told)
+    assert (x.lost, x.dark_packets) == (mesh.lost.sum(), x.lost * (bypasses is None))

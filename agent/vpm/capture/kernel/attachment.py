@@ -36,17 +36,25 @@ class Programs(Protocol):
     def tap(self, wanted: Filter) -> Program: ...
 
 
+def listen(name: str, program: Program, kind: int, protocol: int = _ETH_P_ALL) -> socket.socket:
+    with ExitStack() as undo:
+        # With protocol 0 the socket hears nothing until it is bound, by when it has its filter.
+        ear = undo.enter_context(socket.socket(socket.AF_PACKET, kind, 0))
+        ear.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, program.fileno())
+        ear.bind((name, protocol))
+        undo.pop_all()
+        return ear
+
+
 class _Tap:
     def __init__(self, name: str, wanted: Filter, programs: Programs) -> None:
         with ExitStack() as undo:
             self.relay = Relay(ProgramType.SOCKET_FILTER, programs.tap(wanted))
             undo.callback(self.relay.close)
-            # A datagram socket's filter sees each packet from its network header on. With protocol
-            # 0 the socket hears nothing until it is bound, by when it has its filter.
+            # A datagram socket's filter sees each packet from its network header on.
             kind = socket.SOCK_RAW if wanted.ethernet else socket.SOCK_DGRAM
-            self.socket = undo.enter_context(socket.socket(socket.AF_PACKET, kind, 0))
-            self.socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, self.relay.program.fileno())
-            self.socket.bind((name, _ETH_P_ALL if wanted.hears else 0))
+            protocol = _ETH_P_ALL if wanted.hears else 0
+            self.socket = undo.enter_context(listen(name, self.relay.program, kind, protocol))
             self.close = undo.pop_all().close
 
     def bound(self) -> bool:

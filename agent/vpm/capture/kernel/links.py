@@ -10,6 +10,7 @@ from typing import Any
 
 from vpm.protocol.errors import InputError
 
+LOOPBACK_INDEX = 1
 MACVLANS = ("macvlan", "macvtap")
 
 _IFF_UP, _IFF_LOWER_UP = 1, 1 << 16
@@ -20,6 +21,7 @@ _LONGEST_NAME_BYTES = 127
 _LISTING_TRIES = 10
 _NAMES_SHOWN = 12
 _STACKED = ("vlan", "ipvlan", "ipvtap", *MACVLANS)
+_ON_CONDUIT = ("dsa", "macsec")
 
 
 def mac_number(mac: bytes) -> int:
@@ -41,6 +43,8 @@ class Link:
     master: int | None = None
     # The device that a VLAN or the like is made on, unless that is in another namespace.
     lower: int | None = None
+    # The device that a switch chip's port, or the like, hands its packets to as they are.
+    conduit: int | None = None
     # A VLAN's ethertype << 16 | its id.
     tag: int = 0
     # A macvlan's mode, "broadcast" for such a bond, or "vlans" for a bridge that filters them.
@@ -80,6 +84,7 @@ class Link:
             mac=mac_number(bytes.fromhex(mac.replace(":", ""))),
             master=message.get("master") or None,
             lower=message.get("link") if here else None,
+            conduit=message.get("link") if kind in _ON_CONDUIT else None,
             tag=tag,
             mode=mode,
         )

@@ -52,6 +52,12 @@ def load(name: str, symbols: Symbols, source: Path = DATAPATH) -> Program:
         ) from error
 
 
+def assembled(
+    name: str, kind: ProgramType, instructions: list[tuple[int, int, int, int]]
+) -> Program:
+    return Program(name, kind, np.array(instructions, _INSTRUCTION))
+
+
 class Relay:
     """A program that only hands each packet on to another, which can be replaced.
 
@@ -71,8 +77,7 @@ class Relay:
                 (_MOVE, 0, 0, _XDP_PASS if kind is ProgramType.XDP else 0),
                 (_EXIT, 0, 0, 0),
             ]
-            code = np.array(instructions, _INSTRUCTION)
-            self.program = undo.enter_context(Program("vpm_relay", kind, code))
+            self.program = undo.enter_context(assembled("vpm_relay", kind, instructions))
             self.point_at(target)
             self._undo = undo.pop_all()
 

@@ -6,17 +6,19 @@ of the first two, which the device below may police or delay.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass, replace
 
 from vpm.capture.kernel.layout import Hears
-from vpm.capture.kernel.links import MACVLANS, Link
+from vpm.capture.kernel.links import LOOPBACK_INDEX, MACVLANS, Link
 
 _BUNDLES = ("bond", "team")
 _MOST_TAGS = 2
 _MOST_MEMBERS = 64
 # Linux stacks no deeper.
 _DEEPEST = 8
+# What these send stays in the machine, is discarded, or goes on to another device.
+_NO_OUTLETS = ("ifb", "dummy", "vrf")
 
 
 @dataclass(frozen=True)
@@ -132,3 +134,24 @@ def _narrowed(link: Link, wanted: Filter, members: int) -> Filter | None:
     if link.kind == "bridge" and members == 1 and link.mode != "vlans":
         return wanted
     return None
+
+
+def unwatched(links: Mapping[int, Link], names: Set[str]) -> list[Link]:
+    """The devices by which packets can leave without passing one of those named."""
+    lower: dict[int, set[int]] = defaultdict(set)
+    for link in links.values():
+        lower[link.index] |= {link.lower or 0, link.conduit or 0} & links.keys()
+        if (master := links.get(link.master or 0)) and master.kind != "vrf":
+            lower[master.index].add(link.index)
+    above = {index for index, link in links.items() if link.name in names}
+    below = set(above)
+    for _ in range(_DEEPEST):
+        below |= {each for index in below for each in lower[index]}
+        above |= {index for index in links if lower[index] and lower[index] <= above}
+    # A device under others sends their packets too, so only they can tell whose those are.
+    return [
+        link
+        for index, link in links.items()
+        if index not in above and index not in below and link.kind not in _NO_OUTLETS
+        if index != LOOPBACK_INDEX
+    ]

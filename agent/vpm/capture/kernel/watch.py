@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Any
 
-from vpm.capture.kernel.links import Link, listing
+from vpm.capture.kernel.links import LOOPBACK_INDEX, Link, listing
 from vpm.capture.kernel.syscall import Descriptor, last_error
 
 Network = IPv4Network | IPv6Network
@@ -21,7 +21,6 @@ _CLONE_NEWNET = 0x40000000
 _RTMGRP_LINK, _RTMGRP_IPV4_IFADDR, _RTMGRP_IPV6_IFADDR = 0x1, 0x10, 0x100
 _RTM_NEWLINK, _RTM_DELLINK, _RTM_NEWADDR, _RTM_DELADDR = 16, 17, 20, 21
 _IP_FAMILIES = (socket.AF_INET, socket.AF_INET6)
-_LOOPBACK_INDEX = 1
 _SIOCGIFADDR = 0x8915
 _MESSAGE_BYTES = 1 << 16
 _MESSAGES_PER_LOOK = 256
@@ -147,7 +146,7 @@ class Watch:
         if key in self.addresses or network.is_link_local or network.is_loopback:
             return False
         # Linux takes the whole of an IPv4 prefix on the loopback device as its own.
-        if index == _LOOPBACK_INDEX and network.version == 4:
+        if index == LOOPBACK_INDEX and network.version == 4:
             network = network.supernet(new_prefix=length)
         self.addresses[key] = network
         return True

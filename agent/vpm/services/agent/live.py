@@ -36,6 +36,7 @@ from vpm.store import StoreWriter
 POLL_MS = 200
 BUSIEST_PATHS = 20
 LAST_WRITE_S = 30
+SHOWN_BYPASS_NS = 60 * 10**9
 
 log = logging.getLogger(__name__)
 
@@ -80,14 +81,20 @@ class _Signals:
 
 class _Agent:
     def __init__(
-        self, observers: list[Observer], reloader: Reloader, verifying: Verifying | str
+        self,
+        observers: list[Observer],
+        reloader: Reloader,
+        verifying: Verifying | str,
+        bypasses: kernel.Bypasses | None,
     ) -> None:
         """In place of the verifying process, it may be told why there is none."""
         self._observers, self._reloader, self._verifying = observers, reloader, verifying
+        self._bypasses = bypasses
         self._version, self._started = version("vpm"), time.monotonic()
 
     def status(self, busiest: int = 0) -> Status:
-        verifying = self._verifying
+        verifying, lately = self._verifying, time.time_ns() - SHOWN_BYPASS_NS
+        bypasses = self._bypasses.since(lately) if self._bypasses else None
         return Status(
             version=self._version,
             pid=os.getpid(),
@@ -98,13 +105,18 @@ class _Agent:
             hops=[observer.status(busiest) for observer in self._observers],
             verifier=None if isinstance(verifying, str) else verifying.status(),
             unmeasured=verifying if isinstance(verifying, str) else None,
+            unwatched=sorted({name for _, _, name in bypasses or ()}),
         )
 
     def observe(self, signals: _Signals) -> None:
         watchdog, ready = systemd.Watchdog(), select.poll()
         for observer in self._observers:
             ready.register(observer.source, select.POLLIN)
+        if self._bypasses:
+            ready.register(self._bypasses, select.POLLIN)
         while not signals.stop:
+            if self._bypasses:
+                self._bypasses.look()
             for observer in self._observers:
                 observer.drain()
             if signals.hang_up:
@@ -158,6 +170,31 @@ def _attach(
         hop_id = own.hop.hop_id
         log.info(message, hop_id, own.iface, mode, own.store, extra={"hop": hop_id})
     return observers
+
+
+def _watch_other_interfaces(observers: list[Observer], stack: ExitStack) -> kernel.Bypasses | None:
+    """Only where the agent has its whole domain. Otherwise they lead to the other routers."""
+    hops = [observer.hop for observer in observers]
+    ids = {hop.hop_id for hop in hops}
+    whole = len(hops) > 1 and all({hop.hop_id, *hop.siblings} == ids for hop in hops)
+    if (
+        not whole
+        or any(hop.format == 1 for hop in hops)
+        or all(hop.inner_hop in ids for hop in hops)
+    ):
+        return None
+    try:
+        bypasses = kernel.Bypasses(lambda: {each.source.link_name for each in observers})
+    except OSError as error:
+        raise InputError(
+            f"cannot watch the other interfaces ({error.strerror}); run vpm doctor, or set "
+            "--inner-hop if all that enters must leave by the HOPs"
+        ) from error
+    stack.callback(bypasses.close)
+    stack.callback(bypasses.look)
+    for observer in observers:
+        observer.bypasses = bypasses
+    return bypasses
 
 
 def _why_unmeasured(settings: Settings) -> str:
@@ -227,8 +264,9 @@ def run(settings: Settings, reload: Callable[[], Settings]) -> int:
         except _Abandoned:
             return 0
         observers = _attach(settings, table, spools, stack)
+        bypasses = _watch_other_interfaces(observers, stack)
         verifying = _start_verifying(settings, observers, stack)
-        agent = _Agent(observers, Reloader(settings, reload, table.table), verifying)
+        agent = _Agent(observers, Reloader(settings, reload, table.table), verifying, bypasses)
         # Or its maps would outlive a reload.
         del table
         endpoint.serve(

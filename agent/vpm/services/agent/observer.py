@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 
-from vpm.capture.kernel import KernelSource, PreparedTable, Router, clock_state
+from vpm.capture.kernel import Bypasses, KernelSource, PreparedTable, Router, clock_state
 from vpm.protocol.batch import Batch
 from vpm.protocol.pipeline import Pipeline
 from vpm.protocol.records import ClockStep, Direction, Event
@@ -26,8 +26,15 @@ class Observer:
         assert own.iface is not None
         self.hop, self._spool = own.hop, spool
         self._pipeline = Pipeline(
-            own.hop, table.table, max_paths=settings.max_paths, clock=clock_state
+            own.hop,
+            table.table,
+            max_paths=settings.max_paths,
+            clock=clock_state,
+            bypasses_since=lambda start_ns: (
+                self.bypasses.since(start_ns) if self.bypasses else None
+            ),
         )
+        self.bypasses: Bypasses | None = None
         self._pipeline_lock = threading.Lock()
         self._clock_steps = 0
         self._drained_at = time.monotonic()

@@ -94,6 +94,8 @@ class Status(Struct, frozen=True, kw_only=True):
     verifier: VerifierStatus | None = None
     # Why loss is not measured, and what would measure it.
     unmeasured: str | None = None
+    # The interfaces with no HOP that may have forwarded packets in the last minute.
+    unwatched: list[str] = field(default_factory=list)
 
 
 def problems(now: Status, before: Status) -> Iterator[str]:

@@ -66,6 +66,8 @@ class Region:
     # Whether it may have HOPs that nobody named, and the ids of those named that gave no receipts.
     unlisted: bool = False
     absent: tuple[int, ...] = ()
+    # Around a domain: all its own HOPs.
+    encloses: tuple[int, ...] = ()
 
 
 def check(hops: Sequence[Hop], names: Sequence[str]) -> None:
@@ -249,6 +251,7 @@ def around(region: Region, carried: Sequence[Pair], structure: Structure) -> Reg
         closed=tuple(dict.fromkeys(closed)),
         prefixes=region.prefixes,
         stand_ins=stand_ins,
+        encloses=region.members,
         unlisted=region.unlisted,
         inside=tuple((hop, far[hop][0]) for hop in region.members if far[hop]),
     )

@@ -27,6 +27,7 @@ LARGE_STEP_NS = SECOND // 4
 # For this long around a step the clock was, or is, off by that step.
 STEP_SHADOW_NS = 900 * SECOND
 MAX_LISTED_GAPS = 100
+MAX_NAMED_BYPASSES = 8
 # Keeps every sum of times inside 64 bits.
 MAX_SHIFT_NS = 2**61
 # Around a change of prefix table, a packet may be on its path by either.
@@ -57,6 +58,9 @@ class Timeline:
         # When packets may have been taken between the link and this HOP.
         self._preempted = Spans()
         self.gaps: list[tuple[int, int, str]] = []
+        # When its machine may have forwarded by interfaces with no HOP, some of their names, and
+        # whether its agent always looked for that.
+        self.bypassed, self.bypasses, self.knows_bypasses = Spans(), set[str](), True
         self.large_step = False
         # That of the packets whose direction its receipts do not give, where other HOPs show it.
         self.direction = Direction.UNKNOWN
@@ -106,6 +110,11 @@ class Timeline:
             span = start - run.shift, max(start, end) - run.shift
             self._preempted.add(*span)
             self._list_gap(*span, reason)
+        self.knows_bypasses &= header.bypasses is not None
+        for start, end, name in header.bypasses or ():
+            self.bypassed.add(start - run.shift, max(start, end) - run.shift)
+            if len(self.bypasses) < MAX_NAMED_BYPASSES:
+                self.bypasses.add(name)
         for start, end in header.overflows:
             self.overflows.add(start - run.shift, max(start, end) - run.shift)
         if self._table_ids[-1:] != [header.table_id]:

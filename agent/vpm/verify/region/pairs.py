@@ -13,6 +13,7 @@ from vpm.verify.contracts.slices import Slicer
 from vpm.verify.delay.matching import Stretch
 from vpm.verify.findings import Kind
 from vpm.verify.loss.ticks.cells import member_bits, members_of
+from vpm.verify.network.bypasses import Bypasses
 from vpm.verify.network.method import Ticks
 from vpm.verify.network.plan import Pair
 from vpm.verify.pair.context import Context
@@ -36,6 +37,7 @@ class Pairs:
         self._options, self.mesh = task.options, ticks.pair is None
         lines = [feed.timeline for feed in feeds]
         self._period = min(line.start for line in lines), max(line.end for line in lines)
+        self.bypasses = Bypasses(task.region, task.timelines)
         # By HOP and side, then by path: when it gave up sampling.
         self.thinned: defaultdict[tuple[int, int], dict[int, Spans]] = defaultdict(dict)
         self._fits, self._bits = paths.fits, member_bits(len(feeds))

@@ -40,7 +40,7 @@ from vpm.verify.verdicts.accusations import Discards
 _FROM_COUNTS = [
     0,
     *(each.code for each in (Reason.OTHER_EXIT, Reason.TWO_WAY, Reason.OWN_PREFIX)),
-    *(each.code for each in (Reason.ALTERED, Reason.SURPLUS)),
+    *(each.code for each in (Reason.ALTERED, Reason.SURPLUS, Reason.BYPASS)),
 ]
 
 Hops = tuple[tuple[int, ...], tuple[int, ...]]
@@ -66,7 +66,8 @@ class Recorder:
         self._region, self._pairs, self._books, self._lags = region, pairs, books, lags
         self._discards, self._paths = discards, pairs.whole.paths
         self._tick_ns, self._period = pairs.rest.tick_ns, pairs.rest.period
-        self.judge = Judge(region, self._paths, pairs.whole.survey.forward is None)
+        unmarked = pairs.whole.survey.forward is None
+        self.judge = Judge(region, self._paths, unmarked, pairs.bypasses.spans)
         self._crossing, self._bits = Crossing(), member_bits(len(region.members))
         # By way: what entered, and what left, on paths that never crossed.
         self._vanished, self._appeared = [0, 0], [0, 0]
@@ -215,7 +216,8 @@ class Recorder:
         aside["packets"], aside["reason"] = cells.aside[of[size:]], Reason.EDGE.code
         rows["since"] = rows["start"]
         compared = cells.entered.clip(0) * (cells.reason == 0)
-        dark, merged = compared * (cells.left == 0), compared * (cells.last_period > cells.period)
+        dark = compared * (cells.left == 0) * (not self._pairs.bypasses.known)
+        merged = compared * (cells.last_period > cells.period)
         sets = self._pairs.sets(cells.entrances[of], cells.usual_exits[of])
         for tally, at in self._pairs.tallies(sets):
             tally.add(rows.take(at), NO_TERMS)

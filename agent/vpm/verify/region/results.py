@@ -9,6 +9,7 @@ from msgspec.structs import replace as changed
 
 from vpm.verify.contracts.record import Part
 from vpm.verify.findings import Kind, Shared, Total
+from vpm.verify.network.bypasses import Bypasses
 from vpm.verify.network.method import Cuts, choose
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.routes import Routes, sightings
@@ -89,6 +90,9 @@ def _total(
         notes[_UNLISTED] = None
     elif tally.total.lost and region.unlisted and not closed and _unnamed(task):
         notes[_UNNAMED] = None
+    if tally.reasons[Reason.BYPASS.code]:
+        names = ", ".join(Bypasses(region, task.timelines).names)
+        notes[f"Packets may have left by these interfaces, which have no HOP: {names}."] = None
     whole = replace(context, pair=replace(context.pair, closed=closed), notes=notes)
     accused = any(each.inconsistency_count for each in pairs)
     return Total(

@@ -13,7 +13,7 @@ from vpm.verify.network.own_prefixes import touches
 from vpm.verify.network.plan import Region
 from vpm.verify.paths import OVERFLOW_PATH, Paths
 from vpm.verify.reasons import Reason
-from vpm.verify.spans import FOREVER, SECOND
+from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, SECOND, Spans
 
 # For this long around a surplus, a path's differences are not loss alone.
 SURPLUS_REACH_NS = 3600 * SECOND
@@ -37,9 +37,10 @@ _MEMORY = np.dtype(
 
 
 class Judge:
-    def __init__(self, region: Region, paths: Paths, unmarked: bool) -> None:
+    def __init__(self, region: Region, paths: Paths, unmarked: bool, bypassed: Spans) -> None:
         """`unmarked` says that the receipts do not give the packets' directions."""
         self._region, self._paths, self._unmarked = region, paths, unmarked
+        self._bypassed = bypassed
         # What is known of each path.
         self.memory = np.zeros(0, _MEMORY)
         self._unnamed_ns = -FOREVER
@@ -93,6 +94,13 @@ class Judge:
         tainted = signs["duplicates"] | (cells.start - SURPLUS_REACH_NS < last_surplus) | surplus
 
         yield Reason.OTHER_EXIT.code, self._region.unheard & ~self._to_inner_hop(cells)
+        if self._bypassed:
+            # A cell of corrections alone has no times.
+            then = self._bypassed.overlap(
+                cells.start, cells.end.clip(0, FOREVER // 2) + LONGEST_DELAY_NS
+            )
+            then |= cells.start > cells.end
+            yield Reason.BYPASS.code, then & ~self._to_inner_hop(cells)
         if self._region.inside:
             yield Reason.OTHER_EXIT.code, _for_others(cells)
         yield Reason.TWO_WAY.code, signs["two_way"] | self._maybe_two_way(cells.path)

@@ -1,12 +1,15 @@
 """A real Dask scheduler on loopback, with two worker processes."""
 
 import os
-import pickle
 import signal
 import socket
 import sqlite3
+import time
+from concurrent.futures import Executor, Future
 from contextlib import closing
+from itertools import cycle
 
+import cloudpickle
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
@@ -15,8 +18,8 @@ from vpm.cli import main
 from vpm.lab import sim
 from vpm.protocol.errors import InputError
 from vpm.services import cluster
-from vpm.store import StoreWriter, open_source
-from vpm.store.checked import Checked
+from vpm.services.cluster import running, stretches
+from vpm.store import StoreWriter, envelope, open_source
 from vpm.store.source import StoreSource
 from vpm.verify import verify
 from vpm.verify.options import Options, SlaTerm
@@ -74,57 +77,114 @@ def test_a_killed_worker_changes_nothing(address, stores, tmp_path):
     assert found == verify(sources, options)
 
 
-def test_an_idle_worker_reads_ahead_and_its_death_changes_nothing(address, tmp_path, monkeypatch):
-    hops = observed(network(0, 150, 2000, (1,), (5,), mix={"paths": 5000}, loss=0.01), only=(1, 5))
-    folders = [store(tmp_path, source) for source in hops]
+@pytest.fixture(scope="module")
+def long_stores(tmp_path_factory):
+    """Two HOPs, with a batch of each kind that a helper must leave to the region."""
+    hops = observed(network(0, 300, 1500, (1,), (5,), mix={"paths": 5000}, loss=0.01), only=(1, 5))
+    folders = [store(tmp_path_factory.mktemp("long"), source) for source in hops]
     with closing(sqlite3.connect(folders[0] / "receipts.db")) as database, database:
         database.execute("UPDATE batches SET content = x'00' WHERE sequence = 27")
-    log, victim, last = tmp_path / "log", tmp_path / "killed", len(hops[0].held) - 1
+        database.execute("DELETE FROM batches WHERE sequence BETWEEN 33 AND 44")
+        database.execute("UPDATE batches SET envelope = x'00' WHERE sequence IN (48, 49)")
+        [(raw,)] = database.execute("SELECT envelope FROM batches WHERE sequence = 53")
+        forged = raw[:-1] + bytes([raw[-1] ^ 1])
+        database.execute("UPDATE batches SET envelope = ? WHERE sequence = 53", [forged])
+    return folders
 
-    # Local, so that it travels to the workers by value. Only a stretch begins after batch 0.
+
+@pytest.fixture(scope="module")
+def expected(long_stores):
+    found = verify([open_source(folder) for folder in long_stores])
+    for words in "27 is left out", "33 to 44 are missing", "53 is left out":
+        assert any(words in warning for warning in found.warnings)
+    return found
+
+
+def test_an_idle_worker_helps_and_its_death_changes_nothing(
+    address, long_stores, expected, tmp_path
+):
+    victim, helped = tmp_path / "killed", tmp_path / "helped"
+
+    # Local, so that it travels to the workers by value.
     class Deadly(StoreSource):
-        def between(self, first, until):
-            with log.open("a") as file:
-                print("asked", os.getpid(), file=file)
-            return StoreSource.between(self, first, until)
+        def batches_from(self, find):
+            self.region = os.getpid()
+            for batch in StoreSource.batches_from(self, find):
+                # The region never waits for a helper, so this does.
+                for _ in range(600 * (batch.sequence == 26)):
+                    if not victim.exists():
+                        time.sleep(0.1)
+                yield batch
 
-        def batches(self):
-            if self._range[0]:
-                if self.last_sequence == last and not victim.exists():
+        def opened(self):
+            if os.getpid() != self.region:
+                if helped.exists():
                     victim.touch()
                     os.kill(os.getpid(), signal.SIGKILL)
-                with log.open("a") as file:
-                    print("read", os.getpid(), file=file)
-            return StoreSource.batches(self)
+                helped.touch()
+            return StoreSource.opened(self)
 
     with Client(address, set_as_default=False) as client:
         client.wait_for_workers(2, timeout=60)
-    monkeypatch.setattr(cluster, "STRETCH_BYTES", 150_000)
-    found = cluster.verify_on(address, [Deadly(folders[0]), open_source(folders[1])], Options())
-    lines = [line.split() for line in log.read_text().splitlines()]
-    asking, reading = ({pid for what, pid in lines if what == word} for word in ("asked", "read"))
+        client.run(lambda: setattr(stretches, "STRETCH_BYTES", 150_000))
+    sources = [Deadly(long_stores[0]), open_source(long_stores[1])]
+    assert cluster.verify_on(address, sources, Options()) == expected
     assert victim.exists()
-    assert reading - asking
-    assert any("batch 27 is left out" in warning for warning in found.warnings)
-    assert found == verify([open_source(folder) for folder in folders])
 
 
-def test_what_was_read_ahead_is_not_checked_or_decoded_again(stores, monkeypatch):
-    sources = [open_source(each) for each in stores[3:5]]
-    expected, checked = verify(sources), Checked(0)
-    for each in stores[3:5]:
-        checked.absorb(pickle.loads(cluster.read_stretch(open_source(each))))
-    for name in (
-        "store.envelope.check_signature",
-        "store.merkle.root",
-        "verify.reading.decoded.decode",
-    ):
-        monkeypatch.setattr(f"vpm.{name}", None)
-    assert verify([source.using(checked) for source in sources]) == expected
+class Helper(Executor):
+    """Of the stretches that it is asked for in turn, it does, fails or never starts each."""
+
+    def __init__(self, fates):
+        self.fates, self.futures = cycle(fates), []
+
+    def submit(self, *task):
+        self.futures.append(future := Future())
+        if (fate := next(self.fates)) == "does":
+            job, *given = cloudpickle.loads(cloudpickle.dumps(task))
+            future.set_result(job(*given))
+        elif fate == "fails":
+            future.set_exception(OSError())
+        return future
+
+
+def helped(folders, helper):
+    before = stretches.helpers_here.set(stretches.Helpers(helper, 1))
+    try:
+        return verify([stretches.SplitSource(open_source(folder)) for folder in folders])
+    finally:
+        stretches.helpers_here.reset(before)
+
+
+@pytest.mark.parametrize("stretch_bytes", [1, 150_000])
+@pytest.mark.parametrize("fates", ["does", "never", "does fails never does never"])
+def test_who_reads_which_stretch_changes_nothing(
+    long_stores, expected, monkeypatch, fates, stretch_bytes
+):
+    monkeypatch.setattr(stretches, "STRETCH_BYTES", stretch_bytes)
+    assert helped(long_stores, helper := Helper(fates.split())) == expected
+    assert helper.futures
+    assert all(future.done() for future in helper.futures)
+
+
+def test_a_helper_spares_the_region_its_reading(long_stores, monkeypatch):
+    monkeypatch.setattr(stretches, "STRETCH_BYTES", 150_000)
+    source, checks = open_source(long_stores[1]), []
+    count = len(list(source.headers()))
+    monkeypatch.setattr(envelope, "check_signature", lambda *given: checks.append(given))
+    monkeypatch.setattr(stretches, "SURVEY_BYTES", 0)
+    reader = stretches._Reader(source, stretches.Helpers(helper := Helper(["does"]), 1))
+    given = 0
+    for batch in reader.batches():
+        given += not batch.leaves and bool(batch.made)
+        # However quick the helper, only a few stretches are held.
+        assert len(helper.futures) <= batch.sequence + 7
+    assert given > 0.8 * count
+    assert not checks
 
 
 def test_no_scheduler_is_a_clear_error(stores, monkeypatch):
-    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 1)
+    monkeypatch.setattr(running, "CONNECT_SECONDS", 1)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="cannot reach a Dask scheduler"):

@@ -3,7 +3,9 @@
 Everything goes by the hash of the bytes that were read, so a store that changes is checked anew.
 """
 
-from dataclasses import dataclass, replace
+import hashlib
+from dataclasses import dataclass
+from typing import Any
 
 from vpm.protocol.batch import Batch
 from vpm.protocol.leaves import Leaves
@@ -13,6 +15,17 @@ DEFAULT_KEPT_BYTES = 128 << 20
 _MAX_MARKS = 1 << 18
 # About what a batch takes once it is decoded: in all, for each leaf, and for each of their bytes.
 _BATCH_BYTES, _LEAF_BYTES, _EXPANSION = 4096, 130, 5
+
+
+def mark_of(sequence: int, label: bytes, raw: bytes) -> bytes:
+    """Marks sort by their batches' sequence numbers."""
+    hashing = hashlib.sha256(label)
+    hashing.update(raw)
+    return _place(sequence) + hashing.digest()
+
+
+def _place(sequence: int) -> bytes:
+    return max(0, sequence).to_bytes(8, "big")
 
 
 @dataclass(frozen=True)
@@ -30,9 +43,19 @@ class Checked:
 
     def __init__(self, max_bytes: int = DEFAULT_KEPT_BYTES) -> None:
         self._marks: set[bytes] = set()
-        self._room = max_bytes
+        self._max_bytes = self._room = max_bytes
         # By the name of a source, then by sequence number.
         self._kept: dict[str, dict[int, Kept]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the marks travel."""
+        return vars(self) | {"_room": self._max_bytes, "_kept": {}}
+
+    def between(self, first: int, last: int) -> "Checked":
+        """One with the marks of these sequence numbers, and no room for batches."""
+        part, low, high = Checked(0), _place(first), _place(last + 1)
+        part._marks = {mark for mark in self._marks if low <= mark < high}
+        return part
 
     def __contains__(self, mark: bytes) -> bool:
         return mark in self._marks
@@ -55,32 +78,14 @@ class Checked:
         ):
             return batch
         batch = batch.kept()
-        self._hold(name, Kept(mark, batch, scope_key, size))
-        return batch
-
-    def _hold(self, name: str, kept: Kept) -> None:
         own = self._kept.setdefault(name, {})
-        if old := own.get(kept.batch.sequence):
+        if old := own.get(batch.sequence):
             self._room += old.size
-        own[kept.batch.sequence] = kept
-        self._room -= kept.size
+        own[batch.sequence] = Kept(mark, batch, scope_key, size)
+        self._room -= size
+        return batch
 
     def forget_before(self, name: str, first: int) -> None:
         own = self._kept.get(name, {})
         for sequence in [each for each in own if each < first]:
             self._room += own.pop(sequence).size
-
-    def drop_leaves(self) -> None:
-        """Keeps only what was made of each batch, for a reader that needs nothing else."""
-        for own in self._kept.values():
-            for sequence, kept in list(own.items()):
-                if made := kept.batch.made:
-                    own[sequence] = replace(kept, batch=replace(kept.batch, leaves=()).kept(*made))
-
-    def absorb(self, other: "Checked") -> None:
-        """Takes all that another has checked, however large."""
-        for mark in other._marks:
-            self.add(mark)
-        for name, own in other._kept.items():
-            for kept in own.values():
-                self._hold(name, kept)

@@ -1,21 +1,27 @@
 """Stores and exports as the verifier reads them: only authentic batches, and what was wrong."""
 
 import copy
-import hashlib
 import io
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import BinaryIO, NamedTuple, Self, TypeVar
 
 from vpm.protocol.batch import Batch, Header, Problem
 from vpm.protocol.errors import InputError
 from vpm.store.cards import Keyring
-from vpm.store.checked import Checked
+from vpm.store.checked import Checked, mark_of
 from vpm.store.database import DATABASE_FILE, StoreReader
-from vpm.store.envelope import MAX_SEQUENCE, Envelope, contradict, describe_fork, open_envelope
+from vpm.store.envelope import (
+    MAX_SEQUENCE,
+    Envelope,
+    claimed_sequence,
+    contradict,
+    describe_fork,
+    open_envelope,
+)
 from vpm.store.errors import InvalidError
 from vpm.store.keys import fingerprint
 from vpm.store.record import Part, Record, open_content, to_batch
@@ -29,6 +35,16 @@ _ENVELOPE_LABEL, _CONTENT_LABEL = b"e", b"c"
 
 # The sequence number that a record is filed under, if any, and the record or why it is unreadable.
 _Row = tuple[int | None, Record | InvalidError]
+
+
+class Opened(NamedTuple):
+    """A batch that is sound by itself. Its place in the chain is yet to be checked."""
+
+    envelope: Envelope
+    batch: Batch
+
+
+_Read = TypeVar("_Read", bound=Record | Opened)
 
 
 class SignedSource(ABC):
@@ -63,22 +79,21 @@ class SignedSource(ABC):
         return (envelope.header for envelope in self.envelopes())
 
     def envelopes(self) -> Iterator[Envelope]:
-        return (envelope for envelope, _ in self._chain(content=False))
+        return (envelope for envelope, _ in self._chain(self._rows(content=False)))
 
     def batches(self) -> Iterator[Batch]:
         return (batch for _, batch in self.records())
 
     def records(self) -> Iterator[tuple[Record, Batch]]:
-        for envelope, record in self._chain(content=True):
+        for envelope, record in self._chain(self._rows(content=True)):
             try:
                 yield record, self._batch(envelope, record.content)
             except InvalidError as error:
                 self._damaged(envelope.sequence, error)
 
     def _batch(self, envelope: Envelope, raw: bytes) -> Batch:
-        hashing = hashlib.sha256(_CONTENT_LABEL + envelope.hash)
-        hashing.update(raw)
-        mark, checked = hashing.digest(), self._checked
+        mark = mark_of(envelope.sequence, _CONTENT_LABEL + envelope.hash, raw)
+        checked = self._checked
         if kept := checked.find(self.name, envelope.sequence, mark):
             if kept.scope_key is not None:
                 self._keyring.check_scope_key(envelope, kept.scope_key)
@@ -118,7 +133,7 @@ class SignedSource(ABC):
             )
 
     def _open(self, raw: bytes) -> Envelope:
-        mark = hashlib.sha256(_ENVELOPE_LABEL + raw).digest()
+        mark = mark_of(claimed_sequence(raw), _ENVELOPE_LABEL, raw)
         envelope = open_envelope(raw, already_checked=mark in self._checked)
         self._checked.add(mark)
         return envelope
@@ -146,14 +161,17 @@ class SignedSource(ABC):
             self._report(Problem("fork", describe_fork(one, other), other.sequence))
         return True
 
-    def _chain(self, content: bool) -> Iterator[tuple[Envelope, Record]]:
+    def _chain(
+        self, rows: Iterator[tuple[int | None, _Read | InvalidError]]
+    ) -> Iterator[tuple[Envelope, _Read]]:
         last: Envelope | None = None
         accounted = -1
-        for filed, record in self._rows(content):
+        for filed, record in rows:
             try:
                 if isinstance(record, InvalidError):
                     raise record
-                envelope = self._open(record.envelope)
+                given = record.envelope
+                envelope = given if isinstance(given, Envelope) else self._open(given)
                 if not self._range[0] <= envelope.sequence <= self._range[1]:
                     continue
                 if not self._admit(envelope):
@@ -219,6 +237,44 @@ class StoreSource(SignedSource):
     def _rows(self, content: bool) -> Iterator[_Row]:
         with StoreReader(self._directory) as reader:
             yield from reader.rows(*self._range, content=content)
+
+    def apart(self, first: int, last: int) -> Self:
+        """As `between`, with no more of what was checked than those batches need."""
+        return self.between(first, last).using(self._checked.between(first, last))
+
+    def opened(self) -> Iterator[Opened]:
+        """For `batches_from`, which finds what is wrong with those that this leaves out."""
+        for _, record in self._rows(content=True):
+            if isinstance(record, Record):
+                with suppress(InvalidError):
+                    self._keyring.pins(envelope := self._open(record.envelope))
+                    yield Opened(envelope, self._batch(envelope, record.content))
+
+    def batches_from(self, find: Callable[[int], Opened | None]) -> Iterator[Batch]:
+        """The same as `batches`, problems too. It reads only the rows that `find` does not give."""
+        for envelope, row in self._chain(self._rows_from(find)):
+            try:
+                yield row.batch if isinstance(row, Opened) else self._batch(envelope, row.content)
+            except InvalidError as error:
+                self._damaged(envelope.sequence, error)
+
+    def _rows_from(
+        self, find: Callable[[int], Opened | None]
+    ) -> Iterator[tuple[int, Opened | Record | InvalidError]]:
+        sequence, last = self._range
+        with StoreReader(self._directory) as reader:
+            while sequence <= last:
+                if opened := find(sequence):
+                    yield sequence, opened
+                    sequence += 1
+                    continue
+                for filed, record in reader.rows(sequence, last):
+                    yield filed, record
+                    if isinstance(record, Record):
+                        sequence = filed + 1
+                        break
+                else:
+                    return
 
     def _damaged(self, sequence: int | None, error: InvalidError) -> None:
         self._report(Problem("damaged", f"batch {sequence} is left out: {error}", sequence))

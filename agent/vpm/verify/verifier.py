@@ -43,6 +43,11 @@ def verify(sources: Sequence[Source], options: Options | None = None) -> Finding
     return Verification(sources, options or Options(), run_here).findings()
 
 
+def _read_headers(source: Source) -> tuple[Timeline, Source]:
+    """The source comes back too, since wherever this ran, it now knows what it has checked."""
+    return Timeline(source), source
+
+
 @dataclass(frozen=True)
 class Ruled:
     """The findings, and what they were made of."""
@@ -55,8 +60,9 @@ class Ruled:
 
 class Verification:
     def __init__(self, sources: Sequence[Source], options: Options, run: Runner) -> None:
+        read = run([partial(_read_headers, source) for source in sources])
+        self._lines, sources = [line for line, _ in read], [source for _, source in read]
         self._sources, self._options, self._run = sources, options, run
-        self._lines = run([partial(Timeline, source) for source in sources])
         self._hops = [line.hop for line in self._lines]
         plan.check(self._hops, [source.name for source in sources])
         cards = {hop: name for line in self._lines for hop, name in line.cards.items()}
@@ -87,7 +93,13 @@ class Verification:
     ) -> list[Result]:
         outside = [line.across_link() for line in self._lines]
         tasks = [
-            Task(region, self._sources, lines, self._options, discards)
+            Task(
+                region,
+                {hop: self._sources[hop] for hop in _read_by(region)},
+                lines,
+                self._options,
+                discards,
+            )
             for region, discards in regions
             for lines in [self._lines if region.kind == Kind.DOMAIN else outside]
         ]
@@ -260,6 +272,10 @@ class Verification:
             if each.max_diff_ms < inf and (each.up, each.down) not in disputed
         ]
         return warnings + [describe(each, court.ids) for each in on_links]
+
+
+def _read_by(region: Region) -> list[int]:
+    return [*region.members, *(hop for hop, _ in region.inside)]
 
 
 def _in_order(judged: Sequence[Judged]) -> tuple[list[Outcome], list[Segment]]:

@@ -22,6 +22,7 @@ from vpm.verify.paths import BACKWARD, Paths
 from vpm.verify.reading.decoded import Chunk
 from vpm.verify.reading.feed import Feed
 from vpm.verify.region.claims import Claims
+from vpm.verify.region.gathering import Gathering
 from vpm.verify.region.intake import Leaves, sides_of
 from vpm.verify.region.memory import Memory
 from vpm.verify.region.pairs import Pairs
@@ -76,6 +77,8 @@ class Balancing:
         self._matcher, self._ways = Matcher(self.pairs.whole, self.feeds), Ways(self.pairs.whole)
         self._timing = Timing(self.pairs, self.feeds, discards)
         self._bits = member_bits(len(lines))
+        # By feed: for its ordinary leaves, and for those that were counted apart.
+        self._gatherings = {feed: (Gathering(), Gathering()) for feed, _ in self._reading}
         self.has_own = False
         # Each round balances again what the last one held. For a live period that is nearly all.
         start, end = task.options.period
@@ -95,11 +98,7 @@ class Balancing:
                     self._round(done := until)
                     size, began = 0, feed.end
             if chunk := feed.read():
-                inside = feed is not self.feeds[member]
-                if not inside:
-                    self._take(self._leaves(chunk, member))
-                if chunk.apart:
-                    self._take_apart(chunk.apart, member, inside)
+                self._gather(feed, member, chunk)
                 size += chunk.size + compare.BATCH_BYTES
         self._round(FOREVER)
         signs = self._paths.signs
@@ -111,12 +110,31 @@ class Balancing:
         for index, path in self._paths.states.made.items():
             path.gained = self.recorder.judge.gains(index)
 
-    def _leaves(self, chunk: Chunk, member: int) -> Leaves:
+    def _gather(self, feed: Feed, member: int, chunk: Chunk) -> None:
+        (ordinary, counted), side = self._gatherings[feed], 0 if self._mesh else member
+        apart, inside = chunk.apart, feed is not self.feeds[member]
+        if not inside:
+            for due in ordinary.add(chunk, self._paths.number(side, chunk.keys)):
+                self._take(self._leaves(member, *due))
+        elif apart:
+            directions = apart.columns.leaves["direction"]
+            apart = apart.directed(np.where(directions, directions ^ 3, 0))
+        for due in counted.add(apart, self._paths.number(side, apart.keys)) if apart else ():
+            self._take_apart(self._leaves(member, *due), inside)
+
+    def _take_gathered(self) -> None:
+        for feed, member in self._reading:
+            ordinary, counted = self._gatherings[feed]
+            for due in ordinary.flush():
+                self._take(self._leaves(member, *due))
+            for due in counted.flush():
+                self._take_apart(self._leaves(member, *due), feed is not self.feeds[member])
+
+    def _leaves(self, member: int, chunk: Chunk, owners: Array) -> Leaves:
         directions = chunk.columns.leaves["direction"]
         side, used = np.full(len(directions), member), np.ones(len(directions), bool)
         if self._mesh:
             side, used = sides_of(directions, self._region.entering[member])
-        owners = self._paths.number(0 if self._mesh else member, chunk.keys)
         return Leaves(chunk, member, owners, side, used & self._paths.signs["wanted"][owners])
 
     def _take(self, leaves: Leaves) -> None:
@@ -144,18 +162,16 @@ class Balancing:
             if not edge.done and (listed := leaves.outermost(sign, (run.start, run.end))):
                 edge.listed.append(listed)
 
-    def _take_apart(self, chunk: Chunk, member: int, inside: bool) -> None:
+    def _take_apart(self, leaves: Leaves, inside: bool) -> None:
         """A router's own packets cross its link and its neighbours, but not its domain."""
+        chunk, member = leaves.chunk, leaves.member
         region, described = self._region, chunk.columns.leaves
         own = described["apart"] == ApartKind.OWN
         foreign = described["apart"] == ApartKind.FOREIGN
-        received = described["direction"] != Direction.OUT
-        if inside:
-            directions = described["direction"]
-            chunk = chunk.directed(np.where(directions, directions ^ 3, 0))
+        # Those of a HOP inside come with their directions reversed.
+        received = described["direction"] != (Direction.IN if inside else Direction.OUT)
         its_domain = region.kind == Kind.DOMAIN or region.members[member] in region.stand_ins
         taken = own if inside else ~own | its_domain
-        leaves = self._leaves(chunk, member)
         self._take_counts(replace(leaves, used=leaves.used & taken, apart=True))
         if inside:
             # The neighbour may have sent these, or a third host, so they only excuse a difference.
@@ -173,6 +189,7 @@ class Balancing:
             self.claims.add(leaves.path[rows["leaf"]], rows["last_ns"], rows["packets"], vouches)
 
     def _round(self, until: int) -> None:
+        self._take_gathered()
         stretches = list(self._matcher.advance(until))
         ways = self._ways.settle(self._books.held)
         for stretch in stretches:

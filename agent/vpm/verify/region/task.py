@@ -19,8 +19,8 @@ from vpm.verify.verdicts.outcome import Outcome
 @dataclass(frozen=True)
 class Task:
     region: Region
-    # Of every HOP, by the places that the region names.
-    sources: Sequence[Source]
+    # By the places that the region names: the sources that it reads, and every HOP's timeline.
+    sources: Mapping[int, Source]
     timelines: Sequence[Timeline]
     options: Options
     # By HOP: what its link discredits, and by how much its steady time is ahead there.

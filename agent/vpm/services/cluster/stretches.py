@@ -1,0 +1,188 @@
+"""Splits the reading of a store by time, between its region's own worker and idle ones.
+
+A stretch is a run of batches, checked and decoded. That depends on nothing but their bytes, and the
+region reads for itself whatever is not there when it is due. So it never waits for a helper, and
+its findings do not depend on who did what.
+"""
+
+import pickle
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, Future
+from contextlib import suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+
+from vpm.protocol.batch import Batch, Header, Problem
+from vpm.protocol.errors import InputError
+from vpm.protocol.leaves import Leaves
+from vpm.store.source import Opened, StoreSource
+from vpm.verify.allocator import reuse_memory
+from vpm.verify.network.survey import SURVEY_BYTES
+from vpm.verify.reading.decoded import decoded
+
+# A stretch has about this many bytes of receipts over a region's stores, or so many batches.
+STRETCH_BYTES, _MAX_STRETCH_BATCHES = 4 << 20, 256
+# Where traffic rises, a stretch is cut short at this many times its planned size.
+_MAX_OVERSHOOT = 2
+# More than this would only wait for the region.
+_MAX_HELPERS = 4
+# How many stretches the region may read ahead for itself, besides those that it asked for.
+_OWN_STRETCHES = 4
+
+# By sequence number. The batches have what was made of them, and no leaves.
+Stretch = dict[int, Opened]
+
+
+@dataclass
+class Helpers:
+    executor: Executor
+    count: int
+    # How many stores are being read with their help.
+    stores: int = 0
+
+
+# Set in a region's task.
+helpers_here: ContextVar[Helpers | None] = ContextVar("helpers_here", default=None)
+
+
+def read_stretch(source: StoreSource, max_bytes: int) -> Stretch:
+    """What is wrong with a batch is for the region to find."""
+    stretch = {}
+    with suppress(InputError):
+        for envelope, batch in source.opened():
+            with suppress(InputError):
+                chunk = decoded(batch)
+                stretch[batch.sequence] = Opened(envelope, replace(batch, leaves=()).kept(chunk))
+            if (max_bytes := max_bytes - _size(batch)) < 0:
+                break
+    return stretch
+
+
+def packed_stretch(source: StoreSource, max_bytes: int) -> bytes:
+    """As one string of bytes, since Dask would send each of its many arrays apart."""
+    reuse_memory()
+    return pickle.dumps(read_stretch(source, max_bytes), pickle.HIGHEST_PROTOCOL)
+
+
+def _size(batch: Batch) -> int:
+    if not batch.made:
+        return len(Leaves.of(batch.leaves).data)
+    chunk = decoded(batch)
+    return chunk.size + (chunk.apart.size if chunk.apart else 0)
+
+
+@dataclass
+class _Coming:
+    first: int
+    last: int
+    stretch: Stretch | Future[bytes]
+
+    @property
+    def pending(self) -> bool:
+        return isinstance(self.stretch, Future) and not self.stretch.done()
+
+    def take(self) -> Stretch:
+        """Nothing, if its helper is late, failed or died."""
+        if not isinstance(self.stretch, Future):
+            return self.stretch
+        if self.stretch.cancel() or not self.stretch.done() or self.stretch.exception():
+            return {}
+        stretch: Stretch = pickle.loads(self.stretch.result())
+        return stretch
+
+
+class _Reader:
+    """One pass over one store."""
+
+    def __init__(self, source: StoreSource, helpers: Helpers) -> None:
+        self._source, self._helpers = source, helpers
+        self._coming: deque[_Coming] = deque()
+        # The stretch that is being given out, and the last sequence number that it was to have.
+        self._stretch: Stretch = {}
+        self._last = -1
+        self._sizes: deque[int] = deque(maxlen=_MAX_STRETCH_BATCHES)
+        self._asked = min(helpers.count, _MAX_HELPERS) + 1
+        self._helped = False
+
+    def batches(self) -> Iterator[Batch]:
+        read_bytes = 0
+        try:
+            for batch in self._source.batches_from(self._find):
+                yield batch
+                self._sizes.append(_size(batch))
+                # A first look at a store ends before this, and is not worth a task.
+                if not self._helped and (read_bytes := read_bytes + self._sizes[-1]) > SURVEY_BYTES:
+                    self._helped = True
+                    self._helpers.stores += 1
+        finally:
+            self._helpers.stores -= self._helped
+            for each in self._coming:
+                if isinstance(each.stretch, Future):
+                    each.stretch.cancel()
+
+    def _find(self, sequence: int) -> Opened | None:
+        if self._helped and sequence > self._last:
+            self._move_on(sequence)
+        return self._stretch.pop(sequence, None)
+
+    def _move_on(self, sequence: int) -> None:
+        coming = self._coming
+        while coming and coming[0].last < sequence:
+            coming.popleft().take()
+        if not coming:
+            # The next stretch is not worth waiting for.
+            coming.append(_Coming(sequence, sequence + self._length() - 1, {}))
+        self._ask()
+        while coming[0].pending and (part := self._extend()):
+            coming[-1].stretch = read_stretch(*part)
+            self._ask()
+        due = coming.popleft()
+        self._stretch, self._last = due.take(), due.last
+        self._ask(after=due.last)
+
+    def _ask(self, after: int = -1) -> None:
+        while sum(each.pending for each in self._coming) < self._asked and (
+            part := self._extend(after)
+        ):
+            self._coming[-1].stretch = self._helpers.executor.submit(packed_stretch, *part)
+
+    def _extend(self, after: int = -1) -> tuple[StoreSource, int] | None:
+        """Plans one more stretch, if there is room. Gives its batches, and their most bytes."""
+        first = (self._coming[-1].last if self._coming else after) + 1
+        if first > self._source.last_sequence or len(self._coming) >= self._asked + _OWN_STRETCHES:
+            return None
+        self._coming.append(planned := _Coming(first, first + self._length() - 1, {}))
+        return self._source.apart(first, planned.last), _MAX_OVERSHOOT * self._share()
+
+    def _share(self) -> int:
+        return STRETCH_BYTES // max(2, self._helpers.stores)
+
+    def _length(self) -> int:
+        fitting = self._share() * len(self._sizes) // (sum(self._sizes) + 1)
+        return min(fitting + 1, _MAX_STRETCH_BATCHES)
+
+
+@dataclass(frozen=True)
+class SplitSource:
+    """A store for the verifier alone, since its batches may come decoded and without leaves."""
+
+    source: StoreSource
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def owners(self) -> dict[int, str]:
+        return self.source.owners
+
+    def headers(self) -> Iterator[Header]:
+        return self.source.headers()
+
+    def problems(self) -> Sequence[Problem]:
+        return self.source.problems()
+
+    def batches(self) -> Iterator[Batch]:
+        helpers = helpers_here.get()
+        return _Reader(self.source, helpers).batches() if helpers else self.source.batches()

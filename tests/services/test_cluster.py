@@ -172,7 +172,7 @@ def test_a_helper_spares_the_region_its_reading(long_stores, monkeypatch):
     source, checks = open_source(long_stores[1]), []
     count = len(list(source.headers()))
     monkeypatch.setattr(envelope, "check_signature", lambda *given: checks.append(given))
-    monkeypatch.setattr(stretches, "SURVEY_BYTES", 0)
+    monkeypatch.setattr(stretches, "SURVEY_BYTES", 50_000)
     reader = stretches._Reader(source, stretches.Helpers(helper := Helper(["does"]), 1))
     given = 0
     for batch in reader.batches():

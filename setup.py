@@ -55,6 +55,7 @@ setup(
             sources=sorted(map(str, folder.glob("*.c"))),
             depends=sorted(map(str, [*folder.parent.glob("*/*.[ch]"), *Path("bpf").glob("*.h")])),
             include_dirs=["bpf"],
+            libraries=["m"],
             extra_compile_args=["-O3", "-std=gnu11", "-Wall", "-fno-strict-aliasing"],
         )
         for folder in sorted(Path("agent/native").iterdir())

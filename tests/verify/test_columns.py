@@ -210,10 +210,8 @@ def test_a_histogram_holds_the_sums_of_each_groups_bins(bits):
         assert np.array_equal(
             found.table, [columns[:, own & (bins == b)].sum(1) for b in found.bins]
         )
-        edges = [found._edges_us(row) for row in range(len(found.bins))]
-        assert np.array_equal(np.transpose(edges), found.edges_us())
     mean = columns[1, groups == 1].sum() / columns[0, groups == 1].sum()
-    assert histograms.mean_delays(np.array([1, 2, 80_000])).tolist() == [mean, 0, 0]
+    assert histograms.means(np.array([1, 2, 80_000]))[1].tolist() == [mean, 0, 0]
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 60, 400])

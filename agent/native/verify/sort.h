@@ -8,6 +8,8 @@ struct item {
     u64 key;
     union { i64 place; const void *row; };
 };
+// With this flipped, signed numbers sort as keys.
+#define SIGN_BIT (1ULL << 63)
 enum { FEW_ITEMS = 24, MAX_DIGIT_BITS = 11 };
 
 static inline int width_of(u64 range) { return range ? 64 - __builtin_clzll(range) : 0; }

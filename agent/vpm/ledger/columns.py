@@ -75,9 +75,9 @@ class _Measured(Distribution):
     def edges_us(self) -> tuple[Array, Array]:
         return self.edges
 
-    def _edges_us(self, row: int) -> tuple[int, int]:
+    def _measured_edges(self) -> Array:
         # Merged bins can overlap, so an earlier one may reach further.
-        return self.edges[0].item(row), int(self.edges[1][: row + 1].max())
+        return np.column_stack([self.edges[0], np.maximum.accumulate(self.edges[1])])
 
 
 def distribution(bins: Bins, untimed: float, delivered: int) -> Distribution:

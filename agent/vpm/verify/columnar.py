@@ -9,8 +9,11 @@ import numpy as np
 
 from vpm.protocol.records import Array
 from vpm.verify import loops
+from vpm.verify.binding import Addresses, Loop, each_of
 
 _MAX_UNSUMMED = 1 << 14
+NO_KEYS = np.empty(0, "i8")
+_sum_by_key = Loop("sum_by_key", Addresses, Addresses, "i8", int, int, int, "i8", "i8", "i8")
 
 
 @dataclass
@@ -149,14 +152,35 @@ def split_by(*keys: Array) -> list[Array]:
     return [order[a:b] for a, b in pairwise([*first.nonzero()[0].tolist(), len(order)])]
 
 
+def sum_by_key(parts: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Adds up the rows that have one key. All the tables are of i8, or all of f8."""
+    kind, width = parts[0][1].dtype, parts[0][1].shape[1]
+    keys = [np.ascontiguousarray(part[0], "i8") for part in parts]
+    tables = [np.ascontiguousarray(part[1], kind) for part in parts]
+    sizes = list(map(len, keys))
+    if kind.itemsize != 8 or [each.shape for each in tables] != [(n, width) for n in sizes]:
+        raise ValueError("each key needs a row of as many words")
+    size = sum(sizes)
+    found, table = np.empty(size, "i8"), np.empty((size, width), kind)
+    size = _sum_by_key(
+        *(each_of(keys, NO_KEYS.dtype), each_of(tables, kind), np.array(sizes), len(sizes)),
+        *(width, kind.kind == "f", np.empty(4 * size, "i8"), found, table.view("i8")),
+    )
+    found.resize(size, refcheck=False)
+    table.resize((size, width), refcheck=False)
+    return found, table
+
+
 class Sums:
     """A row of integers for each of many keys."""
 
     def __init__(self, width: int) -> None:
-        self._parts = [(np.empty(0, "i8"), np.empty((0, width), "i8"))]
+        self._parts = [(NO_KEYS, np.empty((0, width), "i8"))]
         self._unsummed = 0
 
     def add(self, keys: Array, table: Array) -> None:
+        if not len(keys):
+            return
         self._parts.append((keys, table))
         self._unsummed += len(keys)
         if self._unsummed > max(_MAX_UNSUMMED, len(self._parts[0][0])):
@@ -165,7 +189,5 @@ class Sums:
     def table(self) -> tuple[Array, Array]:
         """The keys, rising, and a row for each."""
         if len(self._parts) > 1:
-            keys, table = map(np.concatenate, zip(*self._parts, strict=True))
-            groups = Groups.by(keys)
-            self._parts, self._unsummed = [(keys[groups.starts], groups.sum(table))], 0
+            self._parts, self._unsummed = [sum_by_key(self._parts)], 0
         return self._parts[0]

@@ -1,20 +1,18 @@
 """The binding to agent/native/verify/, which holds the verifier's loops."""
 
 import ctypes
-import secrets
 from collections.abc import Callable, Sequence
-from ctypes import c_char_p, c_double, c_int, c_int64, c_uint64, c_void_p
+from ctypes import c_char_p, c_int, c_int64, c_uint64, c_void_p
 from functools import cache
 
 import numpy as np
 
 from vpm.protocol import native
 from vpm.protocol.records import Array
+from vpm.verify.binding import SEED, address
 
 # In place of an index: there is none, or there are several.
 NONE, AMBIGUOUS = -1, -2
-# Secret, so that a peer cannot craft ids that collide. No result depends on it.
-_SEED = secrets.randbits(64)
 _TwoCounts = c_int64 * 2
 _FOLDS = [
     *((np.add, np.dtype(kind)) for kind in ("i8", "u2", "f8")),
@@ -36,12 +34,10 @@ def _library() -> ctypes.CDLL:
     library.cut_keys.argtypes = (c_char_p, c_void_p, *array, c_void_p)
     library.number_keys.argtypes = (*array, c_void_p, c_void_p, *array, *window, c_void_p)
     library.sift_lists.argtypes = (c_void_p, *array, *array, c_uint64, *[c_void_p] * 5)
-    library.sum_by_bin.argtypes = (c_void_p, c_void_p, *array, c_int, *hashing, c_void_p, c_void_p)
-    library.binomial_tails.argtypes = (c_int64, c_double, c_int64, c_int64, c_double, c_void_p)
     library.follow_exits.argtypes = (*array, c_void_p, c_int, c_int64, c_int, c_void_p)
     library.sum_rows.argtypes = library.order_samples.argtypes = (c_void_p, *array, *[c_void_p] * 2)
     library.balance_rows.argtypes = (c_void_p, *array, c_void_p, c_void_p)
-    for counting in "number_keys", "sift_lists", "sum_by_bin", "sum_rows", "balance_rows":
+    for counting in "number_keys", "sift_lists", "sum_rows", "balance_rows":
         getattr(library, counting).restype = c_int64
     return library
 
@@ -54,17 +50,10 @@ def _folds() -> dict[tuple[np.ufunc, np.dtype], Callable[..., None]]:
     return dict(found)
 
 
-def _at(array: Array) -> int:
-    """Its address, sooner than `array.ctypes` gives it. That counts where tables are small."""
-    if array.flags.writeable and array.size and not array.dtype.names:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
-    return array.ctypes.data
-
-
 def _words(columns: Sequence[Array]) -> tuple[list[Array], ctypes.Array[c_void_p]]:
     """Columns as 64-bit integers, which the caller must hold on to, and their addresses."""
     words = [np.ascontiguousarray(column, "i8") for column in columns]
-    return words, (c_void_p * len(words))(*map(_at, words))
+    return words, (c_void_p * len(words))(*map(address, words))
 
 
 def order_rows(keys: Sequence[Array]) -> tuple[Array, Array]:
@@ -72,7 +61,9 @@ def order_rows(keys: Sequence[Array]) -> tuple[Array, Array]:
     (keys, addresses), size = _words(keys), len(keys[0])
     order, first, scratch = np.empty(size, "i8"), np.empty(size, bool), np.empty(4 * size, "i8")
     if size:
-        _library().order_rows(addresses, len(keys), size, _at(scratch), _at(order), _at(first))
+        _library().order_rows(
+            addresses, len(keys), size, address(scratch), address(order), address(first)
+        )
     return order, first
 
 
@@ -83,8 +74,8 @@ def number_groups(first: Array, order: Array | None) -> tuple[Array, Array]:
         raise ValueError("the first row must begin a group")
     starts, of = np.empty(np.count_nonzero(first) + 1, "i8"), np.empty(len(first), "i8")
     _library().number_groups(
-        *(_at(first), None if order is None else _at(order), len(first)),
-        *(_at(starts), _at(of)),
+        *(address(first), None if order is None else address(order), len(first)),
+        *(address(starts), address(of)),
     )
     return starts[:-1], of
 
@@ -96,13 +87,13 @@ def fold(how: np.ufunc, into: Array, of: Array, rows: Array) -> None:
         how.at(into, of, rows)
         return
     rows = np.ascontiguousarray(rows)
-    function(_at(rows), _at(of), len(of), rows.size // len(of), _at(into))
+    function(address(rows), address(of), len(of), rows.size // len(of), address(into))
 
 
 def cut_keys(data: bytes, leaf_sizes: Array, key_sizes: Array, width: int) -> Array:
     (leaf_sizes, key_sizes), addresses = _words([leaf_sizes, key_sizes])
     keys = np.zeros((len(leaf_sizes), width), "u1")
-    _library().cut_keys(data, addresses[0], addresses[1], len(keys), _at(keys))
+    _library().cut_keys(data, addresses[0], addresses[1], len(keys), address(keys))
     return keys
 
 
@@ -112,8 +103,8 @@ def number_keys(
     """The number of each key, and how many are then held."""
     keys, numbers = np.ascontiguousarray(keys), np.empty(len(keys), "i8")
     size = _library().number_keys(
-        *(_at(keys), len(keys), _at(firsts), _at(seeds)),
-        *(_at(slots), len(slots) - 1, _at(held), size, limit, _at(numbers)),
+        *(address(keys), len(keys), address(firsts), address(seeds)),
+        *(address(slots), len(slots) - 1, address(held), size, limit, address(numbers)),
     )
     return numbers, size
 
@@ -130,36 +121,18 @@ def sift_lists(
     table, homes = np.empty((4 * longest + 4, 3), "u4"), np.empty(longest, "u4")
     rows, kept, had_plain = np.empty(total, "i8"), np.empty(total, "u4"), np.empty(len(sizes), bool)
     count = _library().sift_lists(
-        *(addresses, _at(bounds), len(starts), _at(ids), window, _SEED),
-        *(_at(each) for each in (table, homes, rows, kept, had_plain)),
+        *(addresses, address(bounds), len(starts), address(ids), window, SEED),
+        *(address(each) for each in (table, homes, rows, kept, had_plain)),
     )
     return rows[:count], kept[:count], had_plain
-
-
-def sum_by_bin(groups: Array, delay_us: Array, columns: Array, bits: int) -> tuple[Array, Array]:
-    """The keys of the groups' bins, in no order, and the sum of the six columns for each."""
-    (groups, delay_us), addresses = _words([groups, delay_us])
-    columns, slot_bits = np.ascontiguousarray(columns, "f8"), (2 * len(groups) + 1).bit_length()
-    slots, keys = np.empty(1 << slot_bits, "u4"), np.empty(len(groups), "i8")
-    table = np.empty((len(groups), 6))
-    count = _library().sum_by_bin(
-        *(addresses[0], addresses[1], _at(columns), len(groups), bits, _SEED, slot_bits),
-        *(_at(slots), _at(keys), _at(table)),
-    )
-    return keys[:count].copy(), table[:count].copy()
-
-
-def binomial_tails(size: int, share: float, fewest: int, most: int, tail: float) -> tuple[int, int]:
-    """The first count whose distribution exceeds `tail`, and the first that reaches the other."""
-    found = _TwoCounts()
-    _library().binomial_tails(size, share, fewest, most, tail, found)
-    return found[0], found[1]
 
 
 def follow_exits(columns: Sequence[Array], last: Array, memory: int, remember: bool) -> Array:
     columns, addresses = _words(columns)
     usual, members = np.empty(len(columns[0]), "i8"), last.shape[1] - 1
-    _library().follow_exits(addresses, len(usual), _at(last), members, memory, remember, _at(usual))
+    _library().follow_exits(
+        addresses, len(usual), address(last), members, memory, remember, address(usual)
+    )
     return usual
 
 
@@ -167,8 +140,8 @@ def _gathered(function: Callable[..., int], parts: Sequence[Array]) -> tuple[Arr
     """Calls one that sorts the records of all the parts into one array."""
     sizes = np.fromiter(map(len, parts), "i8", len(parts))
     whole = np.empty(size := int(sizes.sum()), parts[0].dtype)
-    items, addresses = np.empty(4 * size, "i8"), (c_void_p * len(parts))(*map(_at, parts))
-    return whole, function(addresses, _at(sizes), len(parts), _at(items), _at(whole))
+    items, addresses = np.empty(4 * size, "i8"), (c_void_p * len(parts))(*map(address, parts))
+    return whole, function(addresses, address(sizes), len(parts), address(items), address(whole))
 
 
 def sum_rows(parts: Sequence[Array]) -> Array:
@@ -178,8 +151,10 @@ def sum_rows(parts: Sequence[Array]) -> Array:
 
 def balance_rows(rows: Array, down: Array, columns: Sequence[Array]) -> tuple[int, Array]:
     """Fills the columns. Gives the number of cells, and the cell of each row."""
-    of, addresses = np.empty(len(rows), "i8"), (c_void_p * len(columns))(*map(_at, columns))
-    return _library().balance_rows(_at(rows), _at(down), len(rows), addresses, _at(of)), of
+    of, addresses = np.empty(len(rows), "i8"), (c_void_p * len(columns))(*map(address, columns))
+    return _library().balance_rows(
+        address(rows), address(down), len(rows), addresses, address(of)
+    ), of
 
 
 def order_samples(parts: Sequence[Array]) -> Array:
@@ -193,8 +168,8 @@ def match_samples(a: Array, b: Array, reach_ns: int) -> tuple[Array, Array]:
     scratch = np.empty((1 << bits) + len(b), "i4")
     of_a, of_b = np.empty(len(a), "i4"), np.empty(len(b), "i4")
     _library().match_samples(
-        *(_at(a), len(a), _at(b), len(b), reach_ns),
-        *(_SEED, bits, _at(scratch), _at(of_a), _at(of_b)),
+        *(address(a), len(a), address(b), len(b), reach_ns),
+        *(SEED, bits, address(scratch), address(of_a), address(of_b)),
     )
     return of_a, of_b
 
@@ -204,8 +179,8 @@ def find_markers(samples: Array, rule: str) -> tuple[Array, Array]:
     scratch = np.empty(2 * len(samples), "i4")
     markers, scores = np.empty(len(samples), "i4"), np.empty(len(samples), "i8")
     _library().find_markers(
-        *(_at(samples), len(samples), rule == "threshold"),
-        *(_at(scratch), _at(markers), _at(scores)),
+        *(address(samples), len(samples), rule == "threshold"),
+        *(address(scratch), address(markers), address(scores)),
     )
     return markers, scores
 
@@ -217,8 +192,8 @@ def migrate(a: Array, a_before: int, b: Array, b_before: int) -> tuple[Array, Ar
     bits = (room + room // 2).bit_length()
     table, moved, counts = np.empty(4 << bits, "i4"), np.empty(room, "u4"), _TwoCounts()
     intruders = _library().migrate(
-        *(_at(a), a_before, len(a) - a_before - 1),
-        *(_at(b), b_before, len(b) - b_before - 1),
-        *(_SEED, bits, _at(table), _at(moved), room, counts),
+        *(address(a), a_before, len(a) - a_before - 1),
+        *(address(b), b_before, len(b) - b_before - 1),
+        *(SEED, bits, address(table), address(moved), room, counts),
     )
     return moved[: counts[0]], moved[room - counts[1] :], intruders

@@ -175,6 +175,8 @@ class Tally:
         self.doubts |= other.doubts
         self.markerless += other.markerless
         self.counted |= other.counted
+        if not (other.delays or len(other._bucket_losses.table()[0])):
+            return
         self.delays.absorb(other.delays)
         opens = other.origin + np.arange(other._last_bucket + 1) * other.width
         first, last = self.buckets(opens), self.buckets(opens + other.width - 1)

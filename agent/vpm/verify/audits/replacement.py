@@ -45,6 +45,8 @@ class ReplacementAudit:
         judged = self._context.judged
         lost = judged["packets"][:, 0] - judged["packets"][:, 1]
         judged = judged.compress((lost >= _TESTABLE_LOSSES.start) & (lost < _TESTABLE_LOSSES.stop))
+        if not len(judged) and not any(self._intervals):
+            return
         end = judged["last"].max(axis=1)
         for way, tally in enumerate(self._context.tallies):
             testable = (judged["way"] == way) & (judged["reason"] == 0) & ~judged["partial"]

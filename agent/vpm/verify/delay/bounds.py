@@ -6,6 +6,7 @@ from math import ceil, floor, inf, log, sqrt
 import numpy as np
 
 from vpm.protocol.records import Array
+from vpm.verify.binding import Loop
 from vpm.verify.delay.quantiles import (
     CONFIDENCE,
     COUNT,
@@ -21,6 +22,7 @@ from vpm.verify.spans import LONGEST_DELAY_NS
 LONGEST_DELAY_MS = LONGEST_DELAY_NS / 1e6
 # Where the best bound on a mean is sought, as multiples of the range of delays. Any gives a bound.
 _REACHES = np.geomspace(1e-7, 1e4, 100)
+_least_bound = Loop("least_bound", "f8", "f8", int, "f8", int, float, "f8")
 
 # An estimate, and the least and the most that the truth can be. No bound is infinity.
 Bounded = tuple[float, float, float]
@@ -89,9 +91,11 @@ class Pool:
         ceiling = max(ceiling, float(values.max()))
         if ceiling == inf:
             return inf
-        pivots = ceiling + LONGEST_DELAY_MS * _REACHES
-        logs = np.log(pivots[:, None] - values) @ shares
-        timed = min(ceiling, float((pivots - np.exp(logs - divergence)).min()) + skew)
+        pivots, least = ceiling + LONGEST_DELAY_MS * _REACHES, np.empty(1)
+        # Each pivot's bound is the pivot, less exp(shares @ log(pivot - values) - divergence).
+        values = np.ascontiguousarray(values, "f8")
+        _least_bound(values, shares, len(values), pivots, len(pivots), divergence, least)
+        timed = min(ceiling, least.item() + skew)
         return timed + self.unknown * (ceiling - timed)
 
 

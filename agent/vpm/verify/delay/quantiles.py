@@ -1,17 +1,16 @@
 """Delay quantiles, and their bounds, from weighted samples."""
 
-from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from math import ceil, floor, sqrt
-from statistics import NormalDist
+from itertools import starmap
+from math import sqrt
 
 import numpy as np
 
 from vpm.protocol.records import Array
-from vpm.verify import loops
-from vpm.verify.columnar import Groups, is_first
+from vpm.verify.binding import SEED, Loop
+from vpm.verify.columnar import NO_KEYS, sum_by_key
 from vpm.verify.findings import Quantile
 
 CONFIDENCE = 0.95
@@ -23,28 +22,38 @@ _BIN_BITS = 24
 _ZERO_BIN = 1 << _BIN_BITS - 1
 # The bin of the samples that the downstream HOP took while none was common to both.
 _UNMATCHED_BIN = 0
-# A binomial with a larger standard deviation is taken as normal.
-_NEARLY_NORMAL_SPREAD = 100
-# A binomial has no weight to speak of past this many standard deviations, and a few counts more.
-_TAIL_DEVIATIONS, _TAIL_COUNTS = 9, 20
 # Histograms are not compacted for fewer new rows than this.
 _LOOSE_ROWS = 1 << 16
+_EMPTY = NO_KEYS, np.empty((0, 6))
+# For CONFIDENCE: the chance that is left out at each end, and where a normal one begins.
+_USUAL_TAIL = np.array([(1 - CONFIDENCE) / 2, 1.9599639845400536])
+
+_TABLE = "i8", "f8", int
+_sum_by_bin = Loop("sum_by_bin", "i8", "i8", "f8", int, int, int, int, "u4", "i8", "f8")
+_binomial_ranks = Loop("binomial_ranks", int, float, "f8", "i8")
+_read_quantiles = Loop("read_quantiles", *_TABLE, int, "i8", int, "f8", "f8", int, "f8", "f8", "f8")
+_group_quantiles = Loop(
+    "group_quantiles", *_TABLE, int, "i8", "i8", int, "f8", int, "f8", "f8", "i8", "f8"
+)
+_group_means = Loop("group_means", *_TABLE, "i8", int, "f8", "f8")
 
 
 @lru_cache(1 << 14)
 def ranks(size: int, share: float, confidence: float = CONFIDENCE) -> tuple[int, int]:
     """The order statistics, from 1, that bound a quantile. 0 and size + 1 stand for no bound."""
-    tail = (1 - confidence) / 2
-    mean, spread = size * share, sqrt(size * share * (1 - share))
-    if spread > _NEARLY_NORMAL_SPREAD:
-        reach = NormalDist().inv_cdf(1 - tail) * spread
-        return floor(mean - reach + 0.5), ceil(mean + reach + 0.5)
-    if not spread:
-        return (size, size + 1) if share else (0, 1)
-    fewest = floor(mean - _TAIL_DEVIATIONS * spread - _TAIL_COUNTS)
-    most = ceil(mean + _TAIL_DEVIATIONS * spread + _TAIL_COUNTS)
-    low, high = loops.binomial_tails(size, share, max(0, fewest), min(size, most), tail)
-    return low, high + 1
+    from statistics import NormalDist
+
+    tail, found = (1 - confidence) / 2, np.empty(2, "i8")
+    deviations = NormalDist().inv_cdf(min(1 - tail, 1 - 2**-53))
+    _binomial_ranks(size, share, np.array([tail, deviations]), found)
+    return int(found[0]), int(found[1])
+
+
+def _as_quantiles(found: Array) -> list[Quantile]:
+    """From rows of three, with NaN for what is unknown."""
+    values = found.astype(object)
+    values[np.isnan(found)] = None
+    return list(starmap(Quantile, values.tolist()))
 
 
 def bins_of(delay_us: Array, bits: int) -> Array:
@@ -74,7 +83,7 @@ class Evidence:
         """`delivered` is given where the samples should stand for all those packets."""
         count, _, weight, square, doubt, cluster = sums.tolist()
         if not weight:
-            return Evidence(0, 0, 1.0, 0.0)
+            return _NO_EVIDENCE
         effective = weight**2 / square / (1 + cluster / weight)
         if (missing := delivered - weight - unmatched_weight) > 0:
             # Packets that stand for themselves say nothing of those that a draw left out. A
@@ -98,6 +107,9 @@ class Evidence:
         return (first - 0.5) / self.effective, (last - 0.5) / self.effective
 
 
+_NO_EVIDENCE = Evidence(0, 0, 1.0, 0.0)
+
+
 @dataclass(frozen=True)
 class Distribution:
     bins: Array
@@ -108,32 +120,19 @@ class Distribution:
     def quantiles(self, shares: Sequence[float]) -> list[Quantile]:
         if not len(self.bins):
             return [UNKNOWN] * len(shares)
-        reached, found = self.table[:, WEIGHT].cumsum().tolist(), []
-        total = reached.pop()
-        for share in shares:
-            low, high = self.evidence.shares(share)
-            row = bisect_left(reached, share * total)
-            mean_us = self.table.item(row, DELAY) / self.table.item(row, COUNT)
-            # A ledger's sums are rounded, which can put a mean outside its bin.
-            first, last = self._edges_us(row)
-            mean_us = min(max(mean_us, first), last)
-            least = self._edges_us(bisect_left(reached, low * total))[0]
-            most = self._edges_us(bisect_left(reached, high * total))[1]
-            # Each of a delay's two times is rounded down to a microsecond.
-            bounds = (
-                (least - 1) / 1000 if low > 0 else None,
-                (most + 1) / 1000 if high < 1 else None,
-            )
-            found.append(Quantile(round(mean_us / 1000, 3), *bounds))
-        return found
+        own, found = self.evidence, np.empty((len(shares), 3))
+        edges = np.ascontiguousarray(self._measured_edges(), "i8")
+        _read_quantiles(
+            *(np.ascontiguousarray(self.bins, "i8"), np.ascontiguousarray(self.table, "f8")),
+            *(len(self.bins), self.bits, edges, len(edges)),
+            np.array([own.samples, own.effective, own.unmatched, own.doubt], "f8"),
+            *(np.array(shares, "f8"), len(shares), _USUAL_TAIL, np.empty(len(self.bins)), found),
+        )
+        return _as_quantiles(found)
 
-    def _edges_us(self, row: int) -> tuple[int, int]:
-        """As `edges_us`, for one bin."""
-        steps = self.bins.item(row) - _ZERO_BIN
-        shift = max((abs(steps) >> self.bits) - 1, 0)
-        low = abs(steps) - (shift << self.bits) << shift
-        high = low + (1 << shift) - 1
-        return (low, high) if steps >= 0 else (-high, -low)
+    def _measured_edges(self) -> Array:
+        """For each bin, the least and the greatest delay to go by in place of its own edges."""
+        return NO_KEYS
 
     def edges_us(self) -> tuple[Array, Array]:
         """The least and the greatest delay that each bin can hold."""
@@ -144,10 +143,10 @@ class Distribution:
         return np.where(late, low, -high), np.where(late, high, -low)
 
     def share_below_zero(self) -> float:
+        if not len(self.bins) or self.bins[0] >= _ZERO_BIN - 1:
+            return 0
         weights = self.table[:, WEIGHT]
-        return (
-            float(weights[self.bins < _ZERO_BIN - 1].sum() / weights.sum()) if len(weights) else 0
-        )
+        return float(weights[self.bins < _ZERO_BIN - 1].sum() / weights.sum())
 
 
 class Histograms:
@@ -155,12 +154,24 @@ class Histograms:
 
     def __init__(self, bits: int) -> None:
         self._bits = bits
-        self._parts = [(np.empty(0, "i8"), np.empty((0, 6)))]
+        self._parts = [_EMPTY]
         self._loose = 0
+
+    def __bool__(self) -> bool:
+        return any(len(keys) for keys, _ in self._parts)
 
     def add(self, groups: Array, delay_us: Array, columns: Array) -> None:
         """`columns` has a row for each of COUNT to CLUSTER."""
-        self._add(*loops.sum_by_bin(groups, delay_us, columns, self._bits))
+        size, slot_bits = len(groups), (2 * len(groups) + 1).bit_length()
+        if delay_us.shape != (size,) or columns.shape != (6, size):
+            raise ValueError("each sample needs a delay and six sums")
+        keys, table = np.empty(size, "i8"), np.empty((size, 6))
+        size = _sum_by_bin(
+            *(np.ascontiguousarray(groups, "i8"), np.ascontiguousarray(delay_us, "i8")),
+            *(np.ascontiguousarray(columns.T, "f8"), size, self._bits, SEED, slot_bits),
+            *(np.empty(1 << slot_bits, "u4"), keys, table),
+        )
+        self._add(keys[:size].copy(), table[:size].copy())
 
     def add_unmatched(self, groups: Array, weights: Array) -> None:
         table = np.zeros((len(groups), 6))
@@ -172,7 +183,8 @@ class Histograms:
         keys, table = other._compact()
         if groups is not None:
             keys = groups[keys >> _BIN_BITS] << _BIN_BITS | keys % (1 << _BIN_BITS)
-        self._parts.append((keys, table))
+        if len(keys):
+            self._parts.append((keys, table))
 
     def _add(self, keys: Array, table: Array) -> None:
         self._parts.append((keys, table))
@@ -182,28 +194,39 @@ class Histograms:
 
     def _compact(self) -> tuple[Array, Array]:
         if len(self._parts) > 1:
-            keys, table = map(np.concatenate, zip(*self._parts, strict=True))
-            each = Groups.by(keys)
-            self._parts, self._loose = [(keys[each.starts], each.sum(table))], 0
+            self._parts, self._loose = [sum_by_key(self._parts)], 0
         return self._parts[0]
 
     def distribution(self, group: int, delivered: int = 0) -> Distribution:
         keys, table = self._compact()
+        if not len(keys):
+            return Distribution(keys, table, _NO_EVIDENCE, self._bits)
         low = group << _BIN_BITS
         first, matched, end = keys.searchsorted((low, low + 1, low + (1 << _BIN_BITS))).tolist()
         unmatched, rows = table.item(first, WEIGHT) if first < matched else 0.0, table[matched:end]
         evidence = Evidence.of(rows.sum(axis=0), unmatched, delivered)
         return Distribution(keys[matched:end] - low, rows, evidence, self._bits)
 
-    def counts(self, groups: int) -> Array:
-        keys, table = self._compact()
-        return np.bincount(keys >> _BIN_BITS, table[:, COUNT], groups)
+    def quantiles(
+        self, groups: Sequence[int], delivered: Sequence[int], shares: Sequence[float]
+    ) -> list[tuple[int, list[Quantile]]]:
+        """Each group's number of samples and its quantiles, as its `distribution` has them."""
+        (keys, table), count = self._compact(), len(shares)
+        wanted = np.array([groups, delivered], "i8")
+        samples, rows = np.empty(len(groups), "i8"), np.empty((len(groups) * count, 3))
+        _group_quantiles(
+            *(keys, table, len(keys), self._bits, wanted[0], wanted[1], len(groups)),
+            *(np.array(shares, "f8"), count, _USUAL_TAIL, np.empty(len(keys)), samples, rows),
+        )
+        found = _as_quantiles(rows)
+        return [(n, found[i * count : (i + 1) * count]) for i, n in enumerate(samples.tolist())]
 
-    def mean_delays(self, groups: Array) -> Array:
-        """Of these groups. 0 where there is no sample."""
-        keys, table = self._compact()
-        each = Groups(is_first(keys >> _BIN_BITS))
-        means = each.sum(table[:, DELAY]) / np.maximum(each.sum(table[:, COUNT]), 1)
-        held = np.append(keys[each.starts] >> _BIN_BITS, -1)
-        at = held[:-1].searchsorted(groups)
-        return np.where(held[at] == groups, np.append(means, 0)[at], 0)
+    def means(self, groups: Array) -> tuple[Array, Array]:
+        """For rising groups: the number of each one's samples, and their mean delay or 0."""
+        (keys, table), samples, means = (
+            self._compact(),
+            np.empty(len(groups)),
+            np.empty(len(groups)),
+        )
+        _group_means(keys, table, len(keys), groups, len(groups), samples, means)
+        return samples, means

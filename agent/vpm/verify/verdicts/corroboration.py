@@ -197,6 +197,8 @@ def _unlinked(case: Case) -> Iterator[str]:
 
 def _unchecked(case: Case) -> Iterator[str]:
     for border in case.crossing.borders:
+        if not border.link:
+            continue
         sound = border.ways and border.in_time and not any(way.doubted for way in border.ways)
         agreed = all(
             each.kind == Kind.LINK and each.verdict == "consistent" for each in border.measured
@@ -204,7 +206,7 @@ def _unchecked(case: Case) -> Iterator[str]:
         seen = len(border.measured) == len(border.ways) or (
             unseen(border.measured[-1]) <= MAX_UNSEEN_SHARE
         )
-        if border.link and not (sound and agreed and seen):
+        if not (sound and agreed and seen):
             yield f"The receipts across HOP {case.ids[border.hop]}'s link do not check it."
 
 

@@ -1,6 +1,7 @@
 """Puts a tally into figures and words."""
 
-from heapq import nlargest
+from collections.abc import Sequence
+from functools import lru_cache
 from math import sqrt
 from typing import Any
 
@@ -11,15 +12,25 @@ from vpm.verify import findings
 from vpm.verify.columnar import highest
 from vpm.verify.delay.bounds import mean_of
 from vpm.verify.delay.quantiles import UNKNOWN, WEIGHT, Distribution, Histograms
-from vpm.verify.findings import IntervalFigures, Kind, Path, PathFigures, SampledPath, Verdict
+from vpm.verify.findings import (
+    IntervalFigures,
+    Kind,
+    Path,
+    PathFigures,
+    Quantile,
+    SampledPath,
+    Verdict,
+)
 from vpm.verify.network.timeline import STEP_SHADOW_NS
 from vpm.verify.options import Mergeable
 from vpm.verify.pair.context import Context
+from vpm.verify.reading.keys import names_of
 from vpm.verify.reasons import NAMED, Reason, dark_note
 from vpm.verify.spans import SECOND
 from vpm.verify.tally import MAX_BUCKETS, Count, Loss, Tally
 
 HEADLINE_SHARES = ("0.5", "0.9", "0.99")
+_HEADLINES = tuple(map(float, HEADLINE_SHARES))
 DISTRIBUTION_SHARES = (0.01, *(step / 20 for step in range(1, 20)), 0.98, 0.99, 0.999)
 # The shares worth a note: of packets whose delay no sample shows, and of delays below zero.
 NOTABLE_UNSAMPLED_SHARE = 0.005
@@ -46,31 +57,34 @@ def has_holes(delays: Distribution, excused: float = 0) -> bool:
     return bool(evidence.samples) and evidence.unmatched - excused > NOTABLE_UNSAMPLED_SHARE
 
 
-def _delays(tally: Tally, histograms: Histograms, group: int, loss: Loss) -> Distribution:
-    return histograms.distribution(group, loss.packets - loss.lost if tally.counted else 0)
+def _delivered(tally: Tally, loss: Loss) -> int:
+    """The packets that its samples should stand for, where that is known."""
+    return loss.packets - loss.lost if tally.counted else 0
 
 
-def _counts(loss: Loss) -> dict[str, Any]:
+def _figures(loss: Loss, samples: int, headlines: Sequence[Quantile]) -> dict[str, Any]:
     return {
         "packets": loss.packets,
         "lost": loss.lost,
         "unverifiable_packets": loss.unverifiable,
         "loss_intervals": loss.intervals,
+        "samples": samples,
+        "delay_ms": dict(zip(HEADLINE_SHARES, headlines, strict=True)),
     }
 
 
-def _figures(loss: Loss, delays: Distribution) -> dict[str, Any]:
-    quantiles = delays.quantiles([float(share) for share in HEADLINE_SHARES])
-    return _counts(loss) | {
-        "samples": delays.evidence.samples,
-        "delay_ms": dict(zip(HEADLINE_SHARES, quantiles, strict=True)),
-    }
+def _figures_of(
+    tally: Tally, histograms: Histograms, groups: Sequence[int], losses: Sequence[Loss]
+) -> list[dict[str, Any]]:
+    found = histograms.quantiles(groups, [_delivered(tally, loss) for loss in losses], _HEADLINES)
+    return [_figures(loss, *timed) for loss, timed in zip(losses, found, strict=True)]
 
 
 def measure(context: Context, tally: Tally, accused: bool, shared: int = 0) -> dict[str, Any]:
     """The fields of a `Measured`. `shared` packets were compared, and are in other figures."""
     pair, total, counts = context.pair, tally.total, tally.counts
-    delays, compared = _delays(tally, tally.delays, 0, total), total.packets + shared
+    delays = tally.delays.distribution(0, _delivered(tally, total))
+    compared = total.packets + shared
     verdict: Verdict = "consistent"
     if accused:
         verdict = "inconsistent"
@@ -78,7 +92,7 @@ def measure(context: Context, tally: Tally, accused: bool, shared: int = 0) -> d
         verdict = "unverifiable"
     merging = isinstance(context.options, Mergeable)
     quantiles = delays.quantiles(DISTRIBUTION_SHARES) if len(delays.bins) and not merging else []
-    return _figures(total, delays) | {
+    return _figures(total, delays.evidence.samples, delays.quantiles(_HEADLINES)) | {
         "kind": pair.kind,
         "domain": pair.domain,
         "verdict": verdict,
@@ -124,54 +138,54 @@ def _worst_paths(context: Context, tally: Tally) -> list[PathFigures]:
     if not len(owners) or not wanted:
         return []
     packets, lost, unverifiable, _ = table.T
-    ranks = lost, tally.path_delays.mean_delays(owners), unverifiable, packets
+    ranks = lost, tally.path_delays.means(owners)[1], unverifiable, packets
     # Names part those that tie with the last one wanted.
     order = highest(wanted, *ranks)
-    names = [context.paths.names[owner] for owner in owners[order].tolist()]
-    found: list[PathFigures] = []
-    untimed = _figures(Loss(), Histograms(0).distribution(0))
-    for _, name, at in nlargest(
-        wanted,
-        zip(
-            np.column_stack([each[order] for each in ranks]).tolist(),
-            names,
-            order.tolist(),
-            strict=True,
-        ),
-    ):
-        loss, path = Loss(*table[at].tolist()), Path(*leaf_key(name)[1][:2])
-        if isinstance(context.options, Mergeable):
-            delays = tally.path_delays.distribution(int(owners[at]))
-            found.append(SampledPath(**untimed | _counts(loss), path=path, delays=delays))
-        elif context.options.path_delays:
-            delays = _delays(tally, tally.path_delays, int(owners[at]), loss)
-            found.append(PathFigures(**_figures(loss, delays), path=path))
-        else:
-            found.append(PathFigures(**untimed | _counts(loss), path=path))
-    return found
+    names = names_of(context.paths.names.keys[owners[order]])
+    ranked = zip(*(each[order].tolist() for each in ranks), names, order.tolist(), strict=True)
+    worst = sorted(ranked, reverse=True)[:wanted]
+    order, paths = np.array([each[-1] for each in worst]), [_path_of(each[-2]) for each in worst]
+    numbers, losses = owners[order].tolist(), [Loss(*row) for row in table[order].tolist()]
+    merging = isinstance(context.options, Mergeable)
+    if context.options.path_delays and not merging:
+        figures = _figures_of(tally, tally.path_delays, numbers, losses)
+    else:
+        figures = [_figures(loss, 0, [UNKNOWN] * len(_HEADLINES)) for loss in losses]
+    return [
+        SampledPath(**own, path=path, delays=tally.path_delays.distribution(number))
+        if merging
+        else PathFigures(**own, path=path)
+        for own, path, number in zip(figures, paths, numbers, strict=True)
+    ]
+
+
+@lru_cache(1 << 12)
+def _path_of(name: bytes) -> Path:
+    return Path(*leaf_key(name)[1][:2])
 
 
 def _intervals(tally: Tally) -> list[IntervalFigures]:
-    slowness = tally.bucket_delays.mean_delays(np.arange(MAX_BUCKETS + 2)).tolist()
-    sampled = np.flatnonzero(tally.bucket_delays.counts(MAX_BUCKETS + 2)).tolist()
+    samples, means = tally.bucket_delays.means(np.arange(MAX_BUCKETS + 2))
+    slowness, sampled = means.tolist(), samples.nonzero()[0].tolist()
     losses = {(bucket, bucket): Loss() for bucket in sampled} | tally.bucket_losses()
+    spans = sorted(
+        losses,
+        key=lambda span: (
+            -losses[span].lost / max(1, losses[span].packets),
+            -slowness[span[0]],
+            span,
+        ),
+    )
+    # A longer interval has only loss. Its samples are in the buckets that it spans.
+    buckets = [first if first == last else -1 for first, last in spans]
+    figures = _figures_of(tally, tally.bucket_delays, buckets, [losses[span] for span in spans])
     return [
         IntervalFigures(
-            # A longer interval has only loss. Its samples are in the buckets that it spans.
-            **_figures(
-                loss, _delays(tally, tally.bucket_delays, first if first == last else -1, loss)
-            ),
+            **own,
             start_ns=tally.origin + first * tally.width,
             end_ns=tally.origin + (last + 1) * tally.width,
         )
-        for (first, last), loss in sorted(
-            losses.items(),
-            key=lambda item: (
-                -item[1].lost / max(1, item[1].packets),
-                -slowness[item[0][0]],
-                item[0],
-            ),
-        )
+        for own, (first, last) in zip(figures, spans, strict=True)
     ]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Self
 
 import numpy as np
@@ -236,7 +236,12 @@ def member_bits(count: int) -> Array:
 
 
 def members_of(bits: int) -> list[int]:
-    return [member for member in range(bits.bit_length()) if bits >> member & 1]
+    return list(_members_of(bits))
+
+
+@lru_cache(1 << 12)
+def _members_of(bits: int) -> tuple[int, ...]:
+    return tuple(member for member in range(bits.bit_length()) if bits >> member & 1)
 
 
 def balance(rows: Rows, down: Array, bits: Array) -> tuple[Cells, Array]:

@@ -2,10 +2,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "../engine/rules.h"
+#include "sides.h"
 #include "sort.h"
 
-enum { NONE = -1, AMBIGUOUS = -2 };
 // The most copies of one id that are looked at. With more, none is matched.
 enum { LONGEST_CHAIN = 64 };
 enum { FEW_SAMPLES = 16 };
@@ -14,9 +13,24 @@ static inline u64 bucket(const struct sample *s, u64 seed, int bits) {
     return ((s->id ^ s->owner * 0xD6E8FEB86659FD93ULL) * (seed | 1)) >> (64 - bits);
 }
 
+// Joins the parts, unless they are out of order. Those of one busy path are not.
+static bool join_in_order(const struct sample *const *parts, const i64 *sizes, i64 count,
+                          struct sample *ordered) {
+    struct sample last = {.time = INT64_MIN};
+    for (i64 part = 0; part < count; part++)
+        for (const struct sample *s = parts[part]; s < parts[part] + sizes[part]; s++) {
+            if (s->owner < last.owner || (s->owner == last.owner && s->time < last.time))
+                return false;
+            *ordered++ = last = *s;
+        }
+    return true;
+}
+
 // Joins parts into one, in order of path and time. `items` has room for twice the samples.
 void order_samples(const struct sample *const *parts, const i64 *sizes, i64 count,
                    struct item *items, struct sample *ordered) {
+    if (join_in_order(parts, sizes, count, ordered))
+        return;
     i64 size = 0;
     for (i64 part = 0; part < count; part++)
         for (const struct sample *s = parts[part]; s < parts[part] + sizes[part]; s++)
@@ -125,8 +139,8 @@ static void threshold_markers(const struct sample *s, i32 from, i32 to, i32 *mar
 
 // Repeats each sampling decision. A sample's marker is listed and beats every packet that could be
 // its marker, so it also beats every listed one. `scratch` has room for 2 * size numbers.
-void find_markers(const struct sample *s, i64 size, int threshold_rule, i32 *scratch, i32 *markers,
-                  i64 *scores) {
+void place_markers(const struct sample *s, i64 size, bool threshold_rule, i32 *scratch,
+                   i32 *markers) {
     for (i32 from = 0, to = 0; from < size; from = to) {
         while (to < size && s[to].owner == s[from].owner)
             to++;
@@ -135,6 +149,11 @@ void find_markers(const struct sample *s, i64 size, int threshold_rule, i32 *scr
         else
             window_markers(s, from, to, scratch, markers);
     }
+}
+
+void find_markers(const struct sample *s, i64 size, int threshold_rule, i32 *scratch, i32 *markers,
+                  i64 *scores) {
+    place_markers(s, size, threshold_rule, scratch, markers);
     for (i32 i = 0; i < size; i++)
         scores[i] = markers[i] == NONE ? -1 : (i64)sample_score(s[i].id, s[markers[i]].id);
 }

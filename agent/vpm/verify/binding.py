@@ -35,14 +35,15 @@ def checked(array: Array, kind: np.dtype) -> int:
 
 
 class Layout:
-    """The kinds of a C struct's columns."""
+    """A C struct of columns, which begins with the length of the first."""
 
     def __init__(self, *kinds: np.dtype | str) -> None:
         self._kinds = [np.dtype(kind) for kind in kinds]
+        self._struct = c_void_p * (1 + len(kinds))
 
     def of(self, *columns: Array) -> Addresses:
         """The caller must hold on to the columns."""
-        return (c_void_p * len(self._kinds))(*map(checked, columns, self._kinds))
+        return self._struct(len(columns[0]), *map(checked, columns, self._kinds))
 
 
 def each_of(parts: Sequence[Array], kind: np.dtype) -> Addresses:

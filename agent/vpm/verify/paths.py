@@ -72,7 +72,7 @@ class PathState:
         return leaf_key(self.name)[1]
 
 
-# What a path's receipts have shown.
+# What a path's receipts have shown. agent/native/verify/sides.h has the same layout.
 SIGNS = np.dtype(
     [
         ("way", "i1"),

@@ -12,7 +12,7 @@ from vpm.lab.sim import MS, SECOND, START_NS, Stream
 from vpm.protocol.records import Direction
 from vpm.verify import verify
 from vpm.verify.audits import chance
-from vpm.verify.delay.matching import MARKER
+from vpm.verify.delay.listed import MARKER
 from vpm.verify.options import Options
 from vpm.verify.pair import compare
 

@@ -11,7 +11,7 @@ from vpm.lab.sim import MS, SECOND, Stream
 from vpm.lab.sim.cheat import NEVER
 from vpm.protocol.facts import LANES, WINDOW_CLOSES_NS, WINDOW_OPENS_NS
 from vpm.protocol.records import Array
-from vpm.verify.delay.matching import MARKER
+from vpm.verify.delay.listed import MARKER
 
 # A window's highest id is among this many times its share of the ids, in all but e**-5 of cases.
 THOROUGH = 5.0

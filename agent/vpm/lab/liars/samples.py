@@ -14,7 +14,7 @@ from vpm.protocol.columns import SAMPLE
 from vpm.protocol.engine import sample_threshold
 from vpm.protocol.facts import LANES
 from vpm.protocol.records import Array
-from vpm.verify.delay.matching import FIRM, MARKER, REPEATED
+from vpm.verify.delay.listed import FIRM, MARKER, REPEATED
 
 SLOW_NS = 20 * MS
 

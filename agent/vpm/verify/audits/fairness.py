@@ -13,7 +13,7 @@ from vpm.protocol.engine import sample_threshold
 from vpm.protocol.records import Array
 from vpm.verify.audits import chance
 from vpm.verify.audits.sample_evidence import NotEveryPacket, TwoFaced, UnevenScores, UnfairDraw
-from vpm.verify.delay.matching import MARKER, REPEATED, Listed, Stretch
+from vpm.verify.delay.listed import MARKER, REPEATED, Listed, Stretch
 from vpm.verify.findings import Kind
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import downstream, upstream

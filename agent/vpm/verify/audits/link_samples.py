@@ -9,7 +9,7 @@ from vpm.protocol.engine import MAX_FIRM_MARGIN_NS, firm_margin_ns, sample_thres
 from vpm.protocol.records import Array, Direction
 from vpm.verify import loops
 from vpm.verify.audits.sample_evidence import Invented, LeftOut, WrongSamples
-from vpm.verify.delay.matching import FIRM, MARKER, REPEATED, Listed, Stretch
+from vpm.verify.delay.listed import FIRM, MARKER, REPEATED, Listed, Stretch
 from vpm.verify.loss.cuts.join import SAME_PACKET_NS
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import FORWARD

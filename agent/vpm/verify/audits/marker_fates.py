@@ -5,7 +5,8 @@ import numpy as np
 from vpm.protocol.facts import LANES, WINDOW_CLOSES_NS, WINDOW_OPENS_NS
 from vpm.protocol.records import Array
 from vpm.verify.audits import chance
-from vpm.verify.delay.matching import MARKER, REPEATED, Listed, Stretch, in_path_order
+from vpm.verify.delay.listed import MARKER, REPEATED, Listed, Stretch
+from vpm.verify.delay.matching import in_path_order
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import opposite
 from vpm.verify.spans import LONGEST_DELAY_NS, SECOND

@@ -18,7 +18,8 @@ from vpm.verify.audits.fairness import in_question, ways_in_use
 from vpm.verify.audits.marker_evidence import Crafted, Dropped, HeldBack, Injected
 from vpm.verify.audits.marker_fates import held_back, passed_over
 from vpm.verify.columnar import distinct, joined
-from vpm.verify.delay.matching import MARKER, Listed, Stretch, in_path_order
+from vpm.verify.delay.listed import MARKER, Listed, Stretch
+from vpm.verify.delay.matching import in_path_order
 from vpm.verify.findings import Kind
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import downstream, upstream

@@ -10,7 +10,7 @@ from math import sqrt
 import numpy as np
 
 from vpm.protocol.facts import SKETCH_BUCKETS
-from vpm.verify.delay.matching import REPEATED, Stretch
+from vpm.verify.delay.listed import REPEATED, Stretch
 from vpm.verify.pair.context import Context
 from vpm.verify.spans import FOREVER
 

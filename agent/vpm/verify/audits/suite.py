@@ -8,7 +8,7 @@ from vpm.verify.audits.link_samples import LinkAudit
 from vpm.verify.audits.markers import MarkerAudit
 from vpm.verify.audits.replacement import ReplacementAudit
 from vpm.verify.audits.symmetry import SymmetryAudit
-from vpm.verify.delay.matching import Stretch
+from vpm.verify.delay.listed import Stretch
 from vpm.verify.findings import Kind
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import FORWARD

@@ -15,7 +15,8 @@ from vpm.verify.audits import chance
 from vpm.verify.audits.fairness import in_question, ways_in_use
 from vpm.verify.audits.link_samples import by_path, comparable, not_sampled, samples_alike
 from vpm.verify.audits.sample_evidence import Lacking, Lopsided, PassedOffAsCopies
-from vpm.verify.delay.matching import MARKER, REPEATED, Listed, Stretch, in_path_order
+from vpm.verify.delay.listed import MARKER, REPEATED, Listed, Stretch
+from vpm.verify.delay.matching import in_path_order
 from vpm.verify.pair.context import Context
 from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.accusations import Accusation

@@ -5,7 +5,7 @@ import numpy as np
 from vpm.protocol.records import Array
 from vpm.verify import loops
 from vpm.verify.columnar import Groups, is_first, order_by
-from vpm.verify.delay.matching import REPEATED, Listed
+from vpm.verify.delay.listed import REPEATED, Listed
 from vpm.verify.loss.cuts.join import SAME_PACKET_NS
 
 # Copies further apart than this are too often listed at one side alone.
@@ -18,6 +18,8 @@ def partners(up: Listed, down: Listed) -> Array:
     Where both sides list as many copies, close together, the nth is the nth: they are the same
     bytes, so no other order would mean anything.
     """
+    if not (np.bitwise_or.reduce(up.flags) | np.bitwise_or.reduce(down.flags)) & REPEATED:
+        return down.partner
     found = down.partner.copy()
     repeated = np.append(up.flags, np.zeros(2, "u4"))[found] | down.flags
     found[repeated & REPEATED != 0] = loops.AMBIGUOUS

@@ -34,7 +34,7 @@ MAX_EXPOSED_SHARE = 0.01
 # A period that holds a sample and all of its marker's window, by its middle and half its length.
 _WINDOW_MIDDLE_NS, _WINDOW_RADIUS_NS = SECOND // 2, SECOND * 7 // 10
 # A window counts as moved by no more than this share, which bounds the weight of one late sample.
-_MAX_MOVED_SHARE = 0.9
+MAX_MOVED_SHARE = 0.9
 # What chance adds to the samples that go missing: so many standard deviations, and a few more.
 _NOISE_DEVIATIONS, _NOISE_SAMPLES = 6, 3
 _SAMPLES_LOST_TOGETHER = 8
@@ -75,7 +75,7 @@ def keeps_marker(owners: Array, groups: Array, delay_us: Array) -> Array:
     others has a window that shares 1 - d with its old one, out of 1 + d in all."""
     cells = Groups.by(groups, owners).of
     usual_us = np.bincount(cells, delay_us) / np.bincount(cells)
-    moved = np.minimum(np.abs(delay_us - usual_us[cells]) / WINDOW_US, _MAX_MOVED_SHARE)
+    moved = np.minimum(np.abs(delay_us - usual_us[cells]) / WINDOW_US, MAX_MOVED_SHARE)
     return np.asarray((1 - moved) / (1 + moved))
 
 

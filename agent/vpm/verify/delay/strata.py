@@ -3,40 +3,48 @@
 The downstream lists are a fair draw from the delivered packets, in three strata. A packet that
 both sides list for itself weighs 1. One that only the downstream side does is common as often as
 the upstream side samples it, and weighs that much. The rest were drawn by markers: there each
-group's common samples stand for the whole group.
+group's common samples stand for the whole group. agent/native/verify/strata.c does the work.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from vpm.protocol.facts import LANES, PACKETS_PER_THRESHOLD_MARKER
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Columnar, among, split_by
+from vpm.verify.binding import Addresses, Layout, Loop
+from vpm.verify.columnar import Columnar, among
 from vpm.verify.delay import copies, sharing
 from vpm.verify.delay.groups import (
     GROUP_SAMPLES,
+    MAX_EXPOSED_SHARE,
+    MAX_MOVED_SHARE,
     REORDER_SKEW,
     SKEW,
     SLOW_SKEW,
     WINDOW_CLUSTER,
-    in_groups,
-    keeps_marker,
+    WINDOW_US,
 )
-from vpm.verify.delay.matching import (
-    FOR_ITSELF,
-    LATE_MARKER,
-    MARKER,
-    MATCH_REACH_NS,
-    Listed,
-    Stretch,
-)
+from vpm.verify.delay.listed import FOR_ITSELF, MARKER, Listed, Stretch
+from vpm.verify.delay.matching import MATCH_REACH_NS
 from vpm.verify.delay.untimed import Untimed, step_of
+from vpm.verify.paths import SIGNS
 from vpm.verify.spans import FOREVER
 
-UNKNOWN = -1
 _SMALLEST_RATE = 2**-32
+# The C structs of these names.
+_TUNING = np.array(
+    [
+        *(GROUP_SAMPLES, WINDOW_CLUSTER, SLOW_SKEW, REORDER_SKEW),
+        *(WINDOW_US, MAX_MOVED_SHARE, MAX_EXPOSED_SHARE),
+    ]
+)
+_DRAWN, _SCRATCH = Layout(*["i8"] * 6), Layout(*["i8"] * 5)
+_TIMED = _UNTIMED = Layout("i8", "i8", "i8", "f8")
+_PATHS, _MESH = Layout(SIGNS, "?", "f8", "f8"), Layout("f8", "i8", "f8", "i8", "f8")
+
+_take_draws = Loop("take_draws", Addresses, Addresses, "i8", "?", int, int, Addresses)
+_weigh_draws = Loop("weigh_draws", *[Addresses] * 5, "f8", Addresses, "i8", Addresses, Addresses)
 
 
 @dataclass
@@ -51,40 +59,41 @@ class Drawn(Columnar):
     partner: Array
 
 
-@dataclass
-class Weighted(Columnar):
-    """Common samples, and with an UNKNOWN entrance, packets whose delay none shows."""
+class Weighted(NamedTuple):
+    """The common samples of one entrance and exit. `columns` are those of a histogram."""
+
+    entrance: int
+    exit: int
+    path: Array
+    time: Array
+    delay_us: Array
+    columns: Array
+    # Where that can be told: the samples that would be common if no marker were lost, and are.
+    due: float
+    found: int
+    # Those whose marker entered while they were still inside, and whether a stratum has many.
+    exposed: int
+    too_exposed: bool
+
+
+class Unmatched(NamedTuple):
+    """Draws whose delay no common sample shows."""
 
     path: Array
     time: Array
-    entrance: Array
     exit: Array
-    delay_us: Array
     weight: Array
-    skew: Array
-    cluster: Array
-    # Whether its marker entered while it was still inside.
-    exposed: Array
-    # The common samples that it would be if no marker were lost, where that can be told.
-    due: Array
-
-
-def _is_draw(flags: Array) -> Array:
-    return np.asarray((flags & MARKER == 0) | (flags & (LATE_MARKER | FOR_ITSELF) != 0))
 
 
 def draws(up: Listed, down: Listed, going: Array, period: tuple[int, int]) -> Drawn:
     """The stretch's downstream entries of these paths, but for those that are only markers, and
     those that cannot have entered in the period."""
-    near = (down.time >= max(period[0] - MATCH_REACH_NS, -FOREVER)) & down.inside
-    near &= down.time <= min(period[1] + MATCH_REACH_NS, FOREVER)
-    at = np.flatnonzero(near & _is_draw(down.flags) & going[down.path])
-    partner = copies.partners(up, down)[at]
-    common = _is_draw(np.append(up.flags, np.full(2, MARKER, "u4"))[partner])
-    partner = np.where(common, partner, UNKNOWN)
-    time = np.where(common, np.append(up.time, 0)[partner], down.time[at])
-    entrance = np.append(up.member, UNKNOWN)[partner]
-    return Drawn(at, down.path[at], time, entrance, down.member[at], partner)
+    near = max(period[0] - MATCH_REACH_NS, -FOREVER), min(period[1] + MATCH_REACH_NS, FOREVER)
+    room = np.empty((6, len(down)), "i8")
+    size = _take_draws(
+        up.addresses, down.addresses, copies.partners(up, down), going, *near, _DRAWN.of(*room)
+    )
+    return Drawn(*room[:, :size])
 
 
 class Weigher:
@@ -92,120 +101,64 @@ class Weigher:
 
     def __init__(self, stretch: Stretch, way: int, signs: Array, split: Array, entrances: Array):
         self._up, self._down = stretch.along(way)
-        self._signs, self._split, self._entrances = signs, split, entrances
-        self._hops = [run.hop for run in stretch.runs]
-        self._rates = np.array([max(hop.sample_rate, _SMALLEST_RATE) for hop in self._hops])
-        self._members_by_rate = [
-            (rate, sum(1 << member for member in np.flatnonzero(self._rates == rate).tolist()))
-            for rate in sorted(set(self._rates.tolist()), reverse=True)
-        ]
+        self._signs, self._split = signs, split
+        hops = [run.hop for run in stretch.runs]
+        self._rates = np.array([max(hop.sample_rate, _SMALLEST_RATE) for hop in hops])
+        rules = [(SKEW[hop.markers], hop.markers == "window") for hop in hops]
+        self._hops = np.column_stack([self._rates, rules])
+        # By path: the lowest rate among its entrances.
+        self._upstream_rates = np.ones(len(entrances))
+        for rate in sorted(set(self._rates.tolist()), reverse=True):
+            members = sum(1 << member for member in np.flatnonzero(self._rates == rate).tolist())
+            self._upstream_rates[entrances & members != 0] = rate
         shifts = [run.shift for run in stretch.runs]
-        self._shifts = np.array(shifts if len(shifts) > 2 else [0, stretch.clocks_ns])
+        self._shifts = np.array(shifts if len(shifts) > 2 else [0, stretch.clocks_ns], "i8")
 
-    def _for_itself(self, side: Listed, at: Array) -> Array:
-        return np.asarray((side.flags[at] & FOR_ITSELF != 0) | (self._rates[side.member[at]] == 1))
-
-    def weigh(self, drawn: Drawn, untimed_upstream: Untimed) -> Iterator[Weighted]:
-        # Those that the upstream side did not time are in its count already.
-        steps, kept = (untimed_upstream.path, step_of(untimed_upstream.start)), drawn.partner >= 0
-        at = np.flatnonzero(~kept)
-        kept[at] = ~among((drawn.path[at], step_of(drawn.time[at])), steps)
-        drawn = drawn.where(kept)
-        alone = self._for_itself(self._down, drawn.at)
-        listed = drawn[alone & (drawn.partner >= 0)]
-        both = self._for_itself(self._up, listed.partner)
-        yield self._weighted(listed, np.where(both, 1, 1 / self._rates[listed.entrance]))
-
-        drawn = drawn.where(~alone)
-        odds, split = self._odds(drawn), self._split[drawn.path]
-        late = self._down.flags[drawn.at] & LATE_MARKER != 0
-        strata = drawn.exit * 4 + split * 2 + late
-        for at in split_by(strata):
-            own = (drawn, odds) if len(at) == len(drawn) else (drawn[at], odds[at])
-            yield from self._by_groups(*own, bool(split[at[0]]), bool(late[at[0]]))
-
-    def _odds(self, drawn: Drawn) -> Array:
-        """How many of the downstream samples each common one is, before groups are evened out."""
-        common = drawn.partner >= 0
-        by_marker = common.copy()
-        by_marker[common] = ~self._for_itself(self._up, drawn.partner[common])
-        thinner = np.maximum(1, self._rates[drawn.exit] / self._rates[drawn.entrance])
-        odds = np.where(by_marker, thinner, 1)
-        split, size = self._split[drawn.path], len(self._hops)
-        if (chosen := split & by_marker).any():
-            up, pairs = self._up, drawn.entrance[chosen] * size + drawn.exit[chosen]
-            sampled = up.inside & (up.flags & MARKER == 0) & self._split[up.path]
-            entered = np.bincount(up.member[sampled], minlength=size) / self._rates
-            left = np.bincount(drawn.exit[split], minlength=size) / self._rates
-            weights = (odds / self._rates[drawn.exit])[chosen]
-            table = np.bincount(pairs, weights, size * size).reshape(size, size)
-            odds[chosen] *= sharing.odds(table, entered, left).ravel()[pairs]
-        return odds
-
-    def _by_groups(self, drawn: Drawn, odds: Array, split: bool, late: bool) -> Iterator[Weighted]:
-        hop, down = self._hops[drawn.exit[0]], self._down
-        rate, common = self._rates[drawn.exit[0]], drawn.partner >= 0
-        # The chance of each to be common, if its marker were the same at both sides.
-        shared = np.minimum(1, self._upstream_rates(drawn.path) / rate)
-        expected = max(float(common.mean() if split else shared.mean()), 1 / len(drawn))
-        order, groups = in_groups(drawn.path, down.time[drawn.at], GROUP_SAMPLES / expected)
-        if not isinstance(order, slice):
-            drawn, odds, common, shared = drawn[order], odds[order], common[order], shared[order]
-        unknown = (np.bincount(groups, common) == 0)[groups]
-        if late and not split:
-            # One marker serves a whole burst, so its loss leaves nothing like that burst.
-            unknown |= ~common & (shared == 1)
-        if unknown.any():
-            yield self._weighted(drawn[unknown], 1 / rate)
-        if not common.any():
-            return
-        sizes = np.bincount(groups, ~unknown)
-        due = float(shared[~unknown].sum())
-        lost_markers = max(0.0, 1 - common.sum() / due)
-        drawn, odds, groups = drawn.where(common), odds[common], groups[common]
-        found = self._weighted(drawn, 0)
-        found.skew[:] = SKEW[hop.markers] * lost_markers
-        found.cluster[:] = lost_markers * (
-            WINDOW_CLUSTER
-            if hop.markers == "window"
-            else PACKETS_PER_THRESHOLD_MARKER * rate * float(shared.mean())
+    def weigh(self, drawn: Drawn, untimed_upstream: Untimed) -> tuple[list[Weighted], Unmatched]:
+        if len(untimed_upstream):
+            # Those that the upstream side did not time are in its count already.
+            steps = untimed_upstream.path, step_of(untimed_upstream.start)
+            at = np.flatnonzero(~(kept := drawn.partner >= 0))
+            kept[at] = ~among((drawn.path[at], step_of(drawn.time[at])), steps)
+            drawn = drawn.where(kept)
+        size, members, odds = len(drawn), len(self._rates), self._sharing(drawn)
+        pairs, due = np.zeros((members**2, 7), "i8"), np.zeros(members**2)
+        usual = np.zeros((len(self._signs), 2))
+        scratch = [np.empty((size, words), "i8") for words in (1, 1, 2, 3, 4)]
+        (path, time, delay_us), table = np.empty((3, size), "i8"), np.empty((size, 6))
+        untimed = [*np.empty((3, size), "i8"), np.empty(size)]
+        size = _weigh_draws(
+            *(self._up.addresses, self._down.addresses, _DRAWN.of(*vars(drawn).values())),
+            _PATHS.of(self._signs, self._split, self._upstream_rates, usual),
+            *(_MESH.of(self._hops, self._shifts, odds, pairs, due), _TUNING),
+            *(_SCRATCH.of(*scratch), np.zeros(4 * members + 1, "i8")),
+            *(_TIMED.of(path, time, delay_us, table), _UNTIMED.of(*untimed)),
         )
-        if hop.markers == "window" and not late:
-            if not split:
-                found.due[:] = due / len(found)
-                other_lane = (down.id[down.marker[drawn.at]] ^ down.id[drawn.at]) % LANES != 0
-                found.skew[other_lane] = SLOW_SKEW * lost_markers
-            if (reordered := self._signs["reordered"][drawn.path]).any():
-                kept = keeps_marker(drawn.path, groups, found.delay_us)[reordered]
-                # Under another marker it may still be taken, by chance.
-                chance = kept + (1 - kept) * np.maximum(
-                    self._rates[drawn.entrance[reordered]], rate
-                )
-                odds[reordered] /= chance
-                found.skew[reordered] += REORDER_SKEW * (1 - chance)
-        found.weight = (
-            odds * (sizes / np.maximum(np.bincount(groups, odds, len(sizes)), 1e-9))[groups] / rate
-        )
-        yield found
+        weighted = []
+        for pair in np.flatnonzero(pairs[:, 0] < pairs[:, 1]).tolist():
+            start, end, found, exposed, too_exposed, *_ = pairs[pair].tolist()
+            own = path[start:end], time[start:end], delay_us[start:end], table[start:end].T
+            counts = due.item(pair), found, exposed, bool(too_exposed)
+            weighted.append(Weighted(pair // members, pair % members, *own, *counts))
+        return weighted, Unmatched(*(column[:size].copy() for column in untimed))
 
-    def _upstream_rates(self, owners: Array) -> Array:
-        """The lowest among each path's entrances."""
-        sets, lowest = self._entrances[owners], np.ones(len(owners))
-        for rate, members in self._members_by_rate:
-            lowest[sets & members != 0] = rate
-        return lowest
+    def _by_marker(self, side: Listed, at: Array) -> Array:
+        return np.asarray((side.flags[at] & FOR_ITSELF == 0) & (self._rates[side.member[at]] < 1))
 
-    def _weighted(self, drawn: Drawn, weight: Array | float) -> Weighted:
-        up, common = self._up, drawn.partner >= 0
-        left = self._down.time[drawn.at]
-        delay_us = (
-            left - drawn.time + self._shifts[drawn.exit] - self._shifts[drawn.entrance]
-        ) // 1000
-        exposed = np.zeros(len(drawn), bool)
-        partner = drawn.partner[common]
-        marker = np.where(up.flags[partner] & MARKER, UNKNOWN, up.marker[partner])
-        drew = (marker >= 0) & (self._rates[drawn.entrance[common]] < 1)
-        exposed[common] = drew & (up.time[marker] <= left[common])
-        weights, skew, cluster, due = np.zeros((4, len(drawn)))
-        where = drawn.path, drawn.time, drawn.entrance, drawn.exit
-        return Weighted(*where, delay_us, weights + weight, skew, cluster, exposed, due)
+    def _sharing(self, drawn: Drawn) -> Array:
+        """By pair: how many more of a split path's samples each common one stands for."""
+        up, rates, size = self._up, self._rates, len(self._rates)
+        if not self._split.any():
+            return np.ones(size * size)
+        at = np.flatnonzero(self._split[drawn.path])
+        at = at[self._by_marker(self._down, drawn.at[at])]
+        left = np.bincount(drawn.exit[at], minlength=size) / rates
+        at = at[drawn.partner[at] >= 0]
+        if not len(at := at[self._by_marker(up, drawn.partner[at])]):
+            return np.ones(size * size)
+        sampled = up.inside & (up.flags & MARKER == 0) & self._split[up.path]
+        entered = np.bincount(up.member[sampled], minlength=size) / rates
+        entrances, exits = drawn.entrance[at], drawn.exit[at]
+        weights = np.maximum(1, rates[exits] / rates[entrances]) / rates[exits]
+        table = np.bincount(entrances * size + exits, weights, size * size).reshape(size, size)
+        return sharing.odds(table, entered, left).ravel()

@@ -29,7 +29,7 @@ from vpm.verify.delay.groups import (
     keeps_marker,
     unobserved,
 )
-from vpm.verify.delay.matching import MARKER, REPEATED, Listed, Stretch
+from vpm.verify.delay.listed import MARKER, REPEATED, Listed, Stretch
 from vpm.verify.findings import Kind
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import downstream, upstream

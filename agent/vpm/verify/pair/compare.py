@@ -14,7 +14,8 @@ from vpm.protocol.records import ApartKind, Array
 from vpm.verify.audits.suite import Audits
 from vpm.verify.columnar import joined
 from vpm.verify.delay.groups import weigh_unexplained
-from vpm.verify.delay.matching import LOOK_AHEAD_NS, Matcher, Stretch
+from vpm.verify.delay.listed import Stretch
+from vpm.verify.delay.matching import LOOK_AHEAD_NS, Matcher
 from vpm.verify.delay.weighting import count_markerless, weigh, weigh_unsampled
 from vpm.verify.findings import Kind
 from vpm.verify.loss.cuts.edges import Edge

@@ -9,7 +9,7 @@ import numpy as np
 
 from vpm.protocol.records import ApartKind, Array, Direction
 from vpm.verify.delay.groups import weigh_unexplained
-from vpm.verify.delay.matching import LOOK_AHEAD_NS, Matcher, Stretch
+from vpm.verify.delay.matching import LOOK_AHEAD_NS, Matcher
 from vpm.verify.findings import Kind
 from vpm.verify.loss.ticks.books import Books
 from vpm.verify.loss.ticks.cells import Cells, member_bits
@@ -193,8 +193,8 @@ class Balancing:
         stretches = list(self._matcher.advance(until))
         ways = self._ways.settle(self._books.held)
         for stretch in stretches:
-            self._read_lags(stretch, ways)
-            self._count_strangers(stretch, ways)
+            self._lags.add(*stretch.lags(ways, self._paths.signs, self._lags.followed))
+            stretch.count_strangers(ways, self._paths.signs)
         entrances, exits = (
             self._books.used() if self._mesh else (self._bits[ways], self._bits[1 - ways])
         )
@@ -206,23 +206,6 @@ class Balancing:
             self.pairs.audit(stretch, entrances, exits)
         judged = until - 2 * self._tick_ns - 3 * LONGEST_DELAY_NS
         self.pairs.resolve(until, until if until == FOREVER else judged)
-
-    def _read_lags(self, stretch: Stretch, ways: Array) -> None:
-        shifts = np.array([run.shift for run in stretch.runs])
-        first, second = (
-            side.time[at] + shifts[side.member[at]]
-            for side, at in zip(stretch.sides, stretch.common, strict=True)
-        )
-        owners = stretch.sides[0].path[stretch.common[0]]
-        one_way = ~self._paths.signs["two_way"][owners]
-        lags = np.where(ways[owners] == BACKWARD, first - second, second - first)
-        self._lags.add(first[one_way], lags[one_way])
-
-    def _count_strangers(self, stretch: Stretch, ways: Array) -> None:
-        for side, listed in enumerate(stretch.sides):
-            down = listed.inside & (ways[listed.path] != side)
-            votes = np.bincount(listed.path[down], np.where(listed.missing[down], 1, -1), len(ways))
-            self._paths.signs["strangers"][: len(ways)] += votes.astype("i8")
 
     def _unwatched(self, cells: Cells) -> Array:
         """The cells whose packets may have passed a capture in the direction that it lacks."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from vpm.protocol.records import Array
 from vpm.verify.contracts.slices import Slicer
-from vpm.verify.delay.matching import Stretch
+from vpm.verify.delay.listed import Stretch
 from vpm.verify.loss.ticks.cells import member_bits
 from vpm.verify.pair.context import Context
 from vpm.verify.reading.decoded import Chunk

@@ -10,7 +10,7 @@ from vpm.protocol.records import Array
 from vpm.verify.audits.markers import MarkerAudit
 from vpm.verify.audits.suite import Audits
 from vpm.verify.contracts.slices import Slicer
-from vpm.verify.delay.matching import Stretch
+from vpm.verify.delay.listed import Stretch
 from vpm.verify.findings import Kind
 from vpm.verify.loss.ticks.cells import member_bits, members_of
 from vpm.verify.network.bypasses import Bypasses

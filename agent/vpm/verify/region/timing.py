@@ -6,12 +6,12 @@ from typing import Protocol
 import numpy as np
 
 from vpm.protocol.records import Array
-from vpm.verify.columnar import distinct, split_by
+from vpm.verify.columnar import distinct
 from vpm.verify.contracts.slices import Slicer
 from vpm.verify.delay import strata
-from vpm.verify.delay.groups import EXPOSED, MAX_EXPOSED_SHARE, unobserved
-from vpm.verify.delay.matching import FOR_ITSELF, Stretch
-from vpm.verify.delay.strata import Drawn, Weigher, Weighted
+from vpm.verify.delay.groups import EXPOSED, unobserved
+from vpm.verify.delay.listed import FOR_ITSELF, Stretch
+from vpm.verify.delay.strata import Drawn, Unmatched, Weigher, Weighted
 from vpm.verify.delay.untimed import Untimed, either_side
 from vpm.verify.findings import Kind
 from vpm.verify.loss.ticks.cells import member_bits
@@ -64,10 +64,9 @@ class Timing:
                 going = usable & (signs["way"] == way)
                 drawn = strata.draws(*stretch.along(way), going, self._period)
                 weigher = Weigher(stretch, way, signs, split, entrances)
-                self._add(
-                    list(weigher.weigh(self._eligible(stretch, way, drawn), upstream)), stretch
-                )
-        due = untimed.start < until
+                self._add(*weigher.weigh(self._eligible(stretch, way, drawn), upstream), stretch)
+        if not (due := untimed.start < until).any():
+            return
         self.untimed, untimed = [untimed[~due]], either_side(untimed[due])
         untimed = untimed[usable[untimed.path] & self._selected(untimed.start)]
         sets = self._sets(untimed.path, self._exits[untimed.path])
@@ -122,6 +121,8 @@ class Timing:
 
     def _without(self, stretch: Stretch, way: int, drawn: Drawn, hit: Array, count: Count) -> Drawn:
         """A liar chooses what is left out, so SLA terms assume the worst of it."""
+        if not hit.any():
+            return drawn
         gone = drawn[hit]
         rates = np.array([max(run.hop.sample_rate, 2**-32) for run in stretch.runs])
         alone = stretch.along(way)[1].flags[gone.at] & FOR_ITSELF != 0
@@ -138,31 +139,20 @@ class Timing:
         for pair, _, at in sets.by_pair():
             yield self._tally(pair), at, shares[at]
 
-    def _add(self, parts: Sequence[Weighted], stretch: Stretch) -> None:
-        """Each of the parts is a stratum, or the packets of one that have no delay."""
-        weighted = Weighted.concat(parts)
-        strata_of = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-        unknown = weighted[weighted.entrance == strata.UNKNOWN]
-        sets = self._sets(unknown.path, self._bits[unknown.exit])
-        self._add_unmatched(sets, unknown.path, unknown.time, unknown.weight)
-        for at in split_by(weighted.entrance, weighted.exit):
-            up, down = int(weighted.entrance[at[0]]), int(weighted.exit[at[0]])
-            if up == strata.UNKNOWN:
-                continue
-            tally = self._pairs.tally(up, down)
-            own = weighted if len(at) == len(weighted) else weighted[at]
-            weights, columns = own.weight, np.empty((6, len(at)))
-            columns[0], columns[1], columns[2], columns[3] = 1, own.delay_us, weights, weights**2
-            columns[4], columns[5] = weights * own.skew, weights * own.cluster
-            tally.add_samples(own.path, own.time, own.delay_us, columns)
-            tally.common_due += float(own.due.sum())
-            tally.common_found += int(np.count_nonzero(own.due))
-            tally.counts[Count.EXPOSED_SAMPLES] += int(np.count_nonzero(own.exposed))
-            hops = stretch.runs[up].hop, stretch.runs[down].hop
+    def _add(self, weighted: Sequence[Weighted], unknown: Unmatched, stretch: Stretch) -> None:
+        if len(unknown.path):
+            sets = self._sets(unknown.path, self._bits[unknown.exit])
+            self._add_unmatched(sets, unknown.path, unknown.time, unknown.weight)
+        for own in weighted:
+            tally = self._pairs.tally(own.entrance, own.exit)
+            tally.add_samples(own.path, own.time, own.delay_us, own.columns)
+            tally.common_due += own.due
+            tally.common_found += own.found
+            tally.counts[Count.EXPOSED_SAMPLES] += own.exposed
+            hops = stretch.runs[own.entrance].hop, stretch.runs[own.exit].hop
             if (
-                min(hops, key=lambda hop: hop.sample_rate).markers == "threshold"
+                own.too_exposed
+                and min(hops, key=lambda hop: hop.sample_rate).markers == "threshold"
                 and self._pairs.whole.pair.kind != Kind.LINK
             ):
-                exposed, sizes = np.bincount(strata_of[at], own.exposed), np.bincount(strata_of[at])
-                if (exposed > MAX_EXPOSED_SHARE * sizes).any():
-                    tally.doubts[EXPOSED] = None
+                tally.doubts[EXPOSED] = None

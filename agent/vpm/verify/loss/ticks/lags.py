@@ -18,6 +18,7 @@ class Lags:
 
     def __init__(self, window_ns: int, max_diff_ns: int) -> None:
         self.window_ns, self._max_diff_ns = window_ns, max_diff_ns
+        self.followed = -TICK_SLOT_NS, window_ns
         self._lowest, self._highest = FOREVER, -FOREVER
         # When a lag was seen that they do not follow, and when one that they do.
         self.beyond, self.within = Spans(_MAX_SPANS), Spans(_MAX_SPANS)
@@ -25,7 +26,7 @@ class Lags:
     def add(self, times: Array, lags: Array) -> None:
         if len(lags):
             self.widen(lags)
-            beyond = (lags < -TICK_SLOT_NS) | (lags > self.window_ns)
+            beyond = (lags < self.followed[0]) | (lags > self.followed[1])
             self.beyond.add_seconds(times[beyond])
             self.within.add_seconds(times[~beyond])
 

@@ -15,6 +15,7 @@ from vpm.lab.evaluation.page import outcome
 from vpm.lab.evaluation.plan import QUICK
 from vpm.lab.evaluation.table import Table
 from vpm.lab.evaluation.trial import Trial
+from vpm.protocol.batch import DEFAULT_TICK_NS
 from vpm.store import StoreWriter
 
 PLOTS = {"accuracy-udp", "accuracy-tcp", "neighbour", "granularity", "cost", "cheat"}
@@ -56,7 +57,7 @@ def test_the_page_shows_every_plot_and_names_its_sources(quick):
 
 
 def test_honest_domains_get_exact_loss_and_no_alarm(quick):
-    for name in "accuracy", "neighbour", "conditions":
+    for name in "accuracy", "cuts", "neighbour", "conditions":
         table = read(quick, name)
         assert table.column("lost") == table.column("true_lost")
         assert table.total("true_lost") > 0
@@ -67,7 +68,8 @@ def test_honest_domains_get_exact_loss_and_no_alarm(quick):
 def test_more_samples_give_narrower_bounds(quick, rule):
     table = read(quick, "accuracy").where(rule=rule, loss=0)
     low, usual = (table.where(sample_rate=rate) for rate in (0.001, 0.01))
-    assert usual.mean("samples") == pytest.approx(5000, rel=0.1)
+    # Under the window rule, the packets of the last 100 ms are listed for themselves.
+    assert usual.mean("samples") == pytest.approx(5000 + 10_000 * (rule == "window"), rel=0.1)
     assert usual.mean("width_ms") < low.mean("width_ms") / 1.5
     assert usual.mean("error_ms") < 1
 
@@ -94,14 +96,15 @@ def test_short_aggregates_list_most_packets(quick):
 
 def test_a_paths_cost_is_what_all_its_hops_export(tmp_path):
     rng = np.random.default_rng(0)
-    stream = sim.generate(rng, 4)
+    # With a tick in the middle, around which every HOP lists as many packets.
+    stream = sim.generate(rng, 4).shift(-2 * sim.SECOND)
     rows = Table(list(cost(Trial(QUICK, rng, stream, {}))))
     usual = rows.where(
         rule="window", sample_rate=0.01, aggregate_size=100_000, reorder_window_ms=10
     )
-    hops = sim.chain("ABCDEFGHIJ")
+    hops = sim.chain("ABCDEFGHIJ", tick_ns=DEFAULT_TICK_NS)
     streams = [stream.shift(hop.hop_id * 3 * sim.MS) for hop in hops]
-    period = sim.START_NS - sim.SECOND, sim.START_NS + 5 * sim.SECOND
+    period = sim.START_NS - 3 * sim.SECOND, sim.START_NS + 3 * sim.SECOND
     sizes = []
     for source in sim.observe_chain(streams, hops, period=period):
         store, file = tmp_path / source.name, tmp_path / f"{source.name}.vpm"

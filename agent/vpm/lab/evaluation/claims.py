@@ -62,13 +62,13 @@ def share(column: str, limit: float, rows: Table) -> tuple[str, str]:
 def _claims(results: Results) -> Iterator[tuple[str, str, Table, Judge]]:
     udp = results.accuracy.where(scenario="udp")
     usual, low = udp.where(sample_rate=USUAL_RATE), udp.where(sample_rate=LOW_RATE)
-    clean, lossy = usual.where(loss=0), usual.where(loss=HEAVY_LOSS)
+    lossy, cuts = usual.where(loss=HEAVY_LOSS), results.cuts
     neighbour = results.neighbour.where(neighbour_rate=LOW_RATE)
     yield "Delay, sampling 0.1%", "under 1 ms", low.where(loss=0), partial(delay, 1)
     yield "Delay, sampling 1%, 25% loss", "2 ms", lossy, partial(delay, 2)
     yield "The same, verified by a neighbour at 0.1%", "5 ms", neighbour, partial(delay, 5)
-    yield "Loss interval, no loss", "1 s", clean, partial(granularity, 1)
-    yield "Loss interval, 25% loss", "1.5 s", lossy, partial(granularity, 1.5)
+    yield "Loss interval at cuts, no loss", "1 s", cuts.where(loss=0), partial(granularity, 1)
+    yield "The same, 25% loss", "1.5 s", cuts.where(loss=HEAVY_LOSS), partial(granularity, 1.5)
     for function in SIPHASH, BOB:
         rows = results.rates.where(function=function, layout=ONE_PATH, sample_rate=USUAL_RATE)
         yield f"Asking for 1% of real packets, {function}", "1%", rows, rate

@@ -71,17 +71,10 @@ def _conditions(conditions: Table) -> str:
                     percent(runs.ratio("bounds_holding", "bounds")),
                     percent(runs.ratio("true_lost", "packets")),
                     _out_of(runs, "loss_exact"),
-                    _interval(runs),
                 ]
 
-    heads = ["condition", "rule", "error", "width", "bounds held", "loss", "exact", "loss interval"]
+    heads = ["condition", "rule", "error", "width", "bounds held", "loss", "exact"]
     return table(heads, rows())
-
-
-def _interval(runs: Table) -> str:
-    if not runs.total("shared_cuts"):
-        return "the whole run"
-    return f"{runs.ratio('seconds', 'shared_cuts'):.1f} s"
 
 
 def _digests(results: Results, setup: Setup) -> str:
@@ -206,7 +199,7 @@ def _tuning(accuracy: Table) -> str:
         for rate in accuracy.distinct("sample_rate"):
             runs = accuracy.where(rule="window", loss=0, sample_rate=rate)
             yield [
-                number(runs.mean("samples")),
+                number(rate * runs.mean("packets")),
                 setting(rate),
                 *(
                     milliseconds(runs.where(scenario=scenario).mean(measure))

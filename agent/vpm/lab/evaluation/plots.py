@@ -47,7 +47,7 @@ def _figures(results: Results, setup: Setup) -> Iterator[tuple[str, Figure]]:
         table = results.accuracy.where(scenario=name)
         yield f"accuracy-{name}", _accuracy(table, SCENARIOS[name], source(name))
     yield "neighbour", _neighbour(results.neighbour, source("udp"))
-    yield "granularity", _granularity(results.accuracy.where(scenario="udp"), source("udp"))
+    yield "granularity", _granularity(results.cuts, source("udp"))
     yield "cost", _cost(results.cost, f"{setup.traffic}; packets taken as {PACKET_BYTES} bytes")
     yield "cheat", _cheat(results.curves, source("udp", 1))
     if results.rates.rows:
@@ -123,7 +123,7 @@ def _neighbour(table: Table, source: str) -> Figure:
 def _granularity(table: Table, source: str) -> Figure:
     title = f"Loss granularity with {USUAL_AGGREGATE:,}-packet aggregates"
     figure, [[axes]] = _figure(title, source, 1, 1)
-    table, losses = table.where(sample_rate=USUAL_RATE), np.array(table.distinct("loss"))
+    losses = np.array(table.distinct("loss"))
     for number, rule in enumerate(RULES):
         values = [table.where(rule=rule, loss=x).ratio("seconds", "shared_cuts") for x in losses]
         style = {"linestyle": "--", "markersize": 3} if number else {"markersize": 8}

@@ -31,6 +31,18 @@ def accuracy(trial: Trial) -> Iterator[Row]:
                     yield {"scenario": scenario, "loss": loss, **row}
 
 
+def cuts(trial: Trial) -> Iterator[Row]:
+    """How finely the paper's join counts loss. Only format 1 is sure to be joined at cuts."""
+    delayed = trial.congested("udp")
+    for loss in trial.plan.losses:
+        left = sim.lose(trial.rng, delayed, loss, burst=LOSS_BURST)
+        truth = sim.truth(trial.entered, left)
+        for rule in RULES:
+            ingress, egress = (hop(hop_id, markers=rule).in_format_1() for hop_id in (4, 5))
+            sources = [trial.upstream(ingress), trial.observe(left, egress)]
+            yield {"loss": loss, "rule": rule, **trial.measure(sources, truth)}
+
+
 def conditions(trial: Trial) -> Iterator[Row]:
     """What the paper left out: loss that goes with delay, and reordering."""
     for condition, scenario, depth_ms in (

@@ -33,6 +33,7 @@ class Results:
     """Each table is written as a CSV file of its name."""
 
     accuracy: Table = field(default_factory=Table)
+    cuts: Table = field(default_factory=Table)
     conditions: Table = field(default_factory=Table)
     neighbour: Table = field(default_factory=Table)
     schemes: Table = field(default_factory=Table)
@@ -48,6 +49,7 @@ def evaluate(setup: Setup, report: Callable[[float, str], None]) -> Results:
     # An experiment, its table, how many runs it gets, and roughly what one run costs.
     experiments: list[tuple[Callable[[Trial], Iterator[Row]], Table, int, int]] = [
         (quality.accuracy, results.accuracy, plan.runs, 6),
+        (quality.cuts, results.cuts, plan.runs, 1),
         (quality.conditions, results.conditions, plan.runs, 1),
         (quality.neighbour, results.neighbour, plan.runs, 1),
         (schemes, results.schemes, plan.scheme_runs, 12),

@@ -12,7 +12,7 @@ from vpm.lab import sim
 from vpm.lab.evaluation.plan import Plan
 from vpm.lab.evaluation.table import Row
 from vpm.lab.sim import MS, SECOND, DelayTrace, Stream, Truth
-from vpm.protocol.batch import Hop, MemorySource
+from vpm.protocol.batch import DEFAULT_TICK_NS, Hop, MemorySource
 from vpm.verify import verify
 from vpm.verify.findings import Findings, Segment
 
@@ -22,7 +22,7 @@ _SERVICE_JITTER_NS = 20_000
 
 def hop(hop_id: int, **tuning: Any) -> Hop:
     """A HOP of the paper's figure 1, where X has 4 and 5."""
-    return sim.chain(**tuning)[hop_id - 1]
+    return sim.chain(tick_ns=DEFAULT_TICK_NS, **tuning)[hop_id - 1]
 
 
 @dataclass(frozen=True)

@@ -75,3 +75,15 @@ def test_a_full_trial_must_decide_95_percent_of_terms_and_none_wrongly(met, wron
 def test_a_bad_seed_is_one_line(capsys):
     assert main(["trials", "--seed", "x"]) == 2
     assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_only_the_named_trials_run_and_a_wrong_name_is_refused_first(capsys, monkeypatch):
+    monkeypatch.setattr(honest, "run", lambda seed: [])
+    assert main(["trials", "honest", "--quick"]) == 0
+    assert capsys.readouterr().out.splitlines() == [
+        f"Honest networks: 0 faults in {QUICK.scenarios} scenarios",
+        "Seed 1: every target met",
+    ]
+    assert main(["trials", "honest", "fibs"]) == 2
+    printed = capsys.readouterr()
+    assert (printed.out, "choose from liars" in printed.err) == ("", True)

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from itertools import groupby
 
 from vpm.cli.common import progress
@@ -9,6 +10,8 @@ from vpm.lab.trials import coverage, detection, layouts, search
 from vpm.lab.trials.run import (
     FULL,
     QUICK,
+    Advance,
+    Plan,
     try_bounds,
     try_contracts,
     try_honest,
@@ -17,48 +20,91 @@ from vpm.lab.trials.run import (
     try_meshes,
     try_search,
 )
-from vpm.text import flag, parse_count
+from vpm.protocol.errors import InputError
+from vpm.text import flag, parse_count, quoted
 
 MISSED = 1
 MAX_MISSES_SHOWN = 20
 
+_Bar = AbstractContextManager[Advance]
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"which to run, of {', '.join(_TRIALS)} (all)"
+    )
     parser.add_argument(
         "--quick", action="store_true", help="a few runs of each, in under a minute"
     )
     parser.add_argument("--seed", type=flag(parse_count), default=1, metavar="N", help="default: 1")
     parser.epilog = (
         "Runs in memory, and needs no root. Exits 1 if a target is missed.\n\n"
-        "example:\n  vpm trials --quick"
+        "examples:\n  vpm trials --quick\n  vpm trials honest meshes --seed 2"
     )
 
 
 def run(arguments: argparse.Namespace) -> int:
     seed, plan = arguments.seed, QUICK if arguments.quick else FULL
-    with progress("1 of 6: liars") as advance:
-        liars, uncaught = try_liars(seed, plan, advance)
-    _print_liars(liars)
-    with progress("2 of 6: liars in format 2") as advance:
-        cells, escaped = try_layouts(seed, plan, advance)
+    names, misses = list(dict.fromkeys(arguments.names or _TRIALS)), []
+    for name in names:
+        if name not in _TRIALS:
+            raise InputError(f"there is no trial {quoted(name)}; choose from {', '.join(_TRIALS)}")
+    for number, name in enumerate(names, 1):
+        misses += _TRIALS[name](seed, plan, progress(f"{number} of {len(names)}: {name}"))
+    for miss in misses[:MAX_MISSES_SHOWN]:
+        print(f"missed: {miss}")
+    print(f"Seed {seed}: {f'{len(misses)} missed' if misses else 'every target met'}")
+    return MISSED if misses else 0
+
+
+def _liars(seed: int, plan: Plan, bar: _Bar) -> list[str]:
+    with bar as advance:
+        rows, misses = try_liars(seed, plan, advance)
+    _print_liars(rows)
+    return misses
+
+
+def _layouts(seed: int, plan: Plan, bar: _Bar) -> list[str]:
+    with bar as advance:
+        cells, misses = try_layouts(seed, plan, advance)
     _print_layouts(cells)
-    with progress("3 of 6: bounds") as advance:
-        bounds, uncovered = try_bounds(seed, plan, advance)
-    _print_bounds(bounds)
-    with progress("3 of 6: bounds in format 2") as advance:
-        held_out, decisions, undecided = try_contracts(seed, plan, advance)
+    return misses
+
+
+def _bounds(seed: int, plan: Plan, bar: _Bar) -> list[str]:
+    with bar as advance:
+        rows, misses = try_bounds(seed, plan, advance)
+    _print_bounds(rows)
+    return misses
+
+
+def _terms(seed: int, plan: Plan, bar: _Bar) -> list[str]:
+    with bar as advance:
+        held_out, decisions, misses = try_contracts(seed, plan, advance)
     _print_contracts(held_out, decisions)
-    uncovered += undecided
-    with progress("4 of 6: honest networks") as advance:
+    return misses
+
+
+def _honest(seed: int, plan: Plan, bar: _Bar) -> list[str]:
+    with bar as advance:
         faults = try_honest(seed, plan, advance)
     print(f"Honest networks: {len(faults)} faults in {plan.scenarios:,} scenarios", flush=True)
-    with progress("5 of 6: honest meshes") as advance:
-        compared, mesh_faults = try_meshes(seed, plan, advance)
+    return faults
+
+
+def _meshes(seed: int, plan: Plan, bar: _Bar) -> list[str]:
+    with bar as advance:
+        compared, faults = try_meshes(seed, plan, advance)
     print(
-        f"Honest meshes: {len(mesh_faults)} faults in {plan.meshes:,} scenarios; away from "
-        f"restarts, {compared:.3%} of the packets were compared\n"
+        f"Honest meshes: {len(faults)} faults in {plan.meshes:,} scenarios; away from "
+        f"restarts, {compared:.3%} of the packets were compared\n",
+        flush=True,
     )
-    with progress("6 of 6: random lies") as advance:
+    return faults
+
+
+def _lies(seed: int, plan: Plan, bar: _Bar) -> list[str]:
+    with bar as advance:
         found = try_search(seed, plan, advance)
     print(
         f"Random lies: {len(found.faults)} paid in {found.runs:,} runs, and X was verified in "
@@ -66,11 +112,19 @@ def run(arguments: argparse.Namespace) -> int:
         f"{found.met_gain_ms:.2f} ms on a met term, {found.verified_gain_ms:.2f} ms on a verified "
         f"bound, and {found.loss_gain:.1%} of a verified loss rate\n"
     )
-    misses = uncaught + escaped + uncovered + faults + mesh_faults + found.faults
-    for miss in misses[:MAX_MISSES_SHOWN]:
-        print(f"missed: {miss}")
-    print(f"Seed {seed}: {f'{len(misses)} missed' if misses else 'every target met'}")
-    return MISSED if misses else 0
+    return found.faults
+
+
+# Each prints its figures, and returns the targets that it missed.
+_TRIALS = {
+    "liars": _liars,
+    "layouts": _layouts,
+    "bounds": _bounds,
+    "terms": _terms,
+    "honest": _honest,
+    "meshes": _meshes,
+    "lies": _lies,
+}
 
 
 def _print_liars(rows: Sequence[detection.Row]) -> None:

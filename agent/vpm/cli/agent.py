@@ -42,8 +42,9 @@ def make_parser() -> Parser:
 
 def _check_terms(settings: Settings, file: Path) -> None:
     from vpm.config.sla import load_sla
+    from vpm.verify.findings import UNNAMED
 
-    own = {each.hop.domain or "unnamed" for each in settings.hops}
+    own = {each.hop.domain or UNNAMED for each in settings.hops}
     for term in load_sla(file):
         if term.domain in own:
             return

@@ -5,6 +5,7 @@ import signal
 from pathlib import Path
 
 from vpm import text
+from vpm.cli.verify_flags import add_term_flags
 from vpm.config.sla import load_sla
 from vpm.ledger import LedgerReader
 from vpm.services import logs
@@ -31,14 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="another name to answer to, such as a proxy's; repeatable",
     )
-    parser.add_argument("--sla", type=Path, metavar="FILE", help="terms to judge, in words")
-    parser.add_argument(
-        "--as",
-        dest="as_domain",
-        type=text.flag(text.parse_name),
-        metavar="DOMAIN",
-        help="trust this domain's own receipts",
-    )
+    add_term_flags(parser)
     parser.add_argument(
         "--prefixes", type=Path, metavar="FILE", help="a prefix table that names origin ASes"
     )

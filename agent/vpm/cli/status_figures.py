@@ -13,6 +13,7 @@ from vpm.report.text import NOTHING, counted, duration, milliseconds, percent
 from vpm.services.agent.status import VerifierStatus
 from vpm.services.counting.figures import DomainCounts, PairCounts, Recent
 from vpm.text import printable
+from vpm.verify.findings import UNNAMED
 from vpm.verify.reasons import dark_note
 
 SHOWN_PAIRS = 20
@@ -100,7 +101,7 @@ def describe(verifier: VerifierStatus) -> Iterator[RenderableType]:
         if not (recent := domain.recent) or not recent.packets + recent.unverifiable_packets:
             continue
         standing = "verified" if domain.verified else "self-reported"
-        name = "This router" if domain.domain == "unnamed" else printable(domain.domain)
+        name = "This router" if domain.domain == UNNAMED else printable(domain.domain)
         yield ""
         yield Text(f"{name}, {standing}", "bold")
         yield _table(domain, recent, [p for p in verifier.pairs if p.domain == domain.domain])

@@ -22,12 +22,7 @@ MAX_TOP = 1_000_000
 EXIT_STATUSES = "exit status: 0 nothing wrong, 1 inconsistent, 2 bad input, 3 SLA violated"
 
 
-def add_judging_flags(parser: argparse.ArgumentParser) -> None:
-    """What stays the same from one period to the next."""
-    group = parser.add_argument_group("how to judge")
-    group.add_argument(
-        "--topology", type=Path, metavar="FILE", help="domains, HOPs and links, in TOML"
-    )
+def add_term_flags(group: argparse._ActionsContainer) -> None:
     group.add_argument("--sla", type=Path, metavar="FILE", help="terms to judge, in words")
     group.add_argument(
         "--as",
@@ -36,6 +31,15 @@ def add_judging_flags(parser: argparse.ArgumentParser) -> None:
         metavar="DOMAIN",
         help="trust this domain's own receipts",
     )
+
+
+def add_judging_flags(parser: argparse.ArgumentParser) -> None:
+    """What stays the same from one period to the next."""
+    group = parser.add_argument_group("how to judge")
+    group.add_argument(
+        "--topology", type=Path, metavar="FILE", help="domains, HOPs and links, in TOML"
+    )
+    add_term_flags(group)
     group.add_argument(
         "--link-loss-tolerance",
         type=text.flag(text.parse_rate),

@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from vpm.ledger.pages import Entry, Page, decoded, raw
-from vpm.verify.network.structure import UNNAMED
+from vpm.verify.findings import UNNAMED
 
 _REGION = f"domain {UNNAMED}"
 

@@ -7,7 +7,7 @@ from enum import StrEnum
 
 from vpm.report import text
 from vpm.text import printable
-from vpm.verify.findings import Findings, Inconsistency, Kind, Measured, Segment, Total
+from vpm.verify.findings import UNNAMED, Findings, Inconsistency, Kind, Measured, Segment, Total
 
 
 class Standing(StrEnum):
@@ -46,7 +46,7 @@ RELIABLE = (Standing.VERIFIED, Standing.CONSISTENT, Standing.MEASURED)
 _OF_SUMS = ("count", "content")
 _LONG_NUMBER = 10**8
 # What an agent's verifier calls a domain that was given no name, and what a reader is told.
-_UNNAMED, NO_NAME = "unnamed", "this network"
+NO_NAME = "this network"
 
 Subject = Segment | Total
 # Where a click on a subject leads, on a page that has links.
@@ -201,7 +201,7 @@ class Reading:
         hops = hops_of(subject)
         if subject.kind == Kind.DOMAIN:
             name = printable(subject.domain or self.owner(hops[0]))
-            return NO_NAME if name == _UNNAMED else name
+            return NO_NAME if name == UNNAMED else name
         if isinstance(subject, Total):
             return f"link {text.few(self._owners(hops), '-')}"
         return f"{subject.kind} {self.owner(hops[0])}-{self.owner(hops[1])}"

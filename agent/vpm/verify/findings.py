@@ -8,6 +8,9 @@ from msgspec import Struct, field
 Verdict = Literal["consistent", "inconsistent", "unverifiable"]
 InconsistencyKind = Literal["count", "delay", "max-diff", "content", "samples", "markers", "fork"]
 
+# The domain of HOPs that name none.
+UNNAMED = "unnamed"
+
 
 class Kind(StrEnum):
     """What lies between a segment's two HOPs."""

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 from vpm.protocol.batch import Hop
 from vpm.protocol.errors import InputError
+from vpm.verify.findings import UNNAMED
 from vpm.verify.options import Topology
 
 # The domain of HOPs that name none.
-UNNAMED = "unnamed"
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from vpm.capture.kernel.clock import Clock, kernel_ns
 from vpm.capture.kernel.datapath import SPILL_PATHS, Datapath
 from vpm.capture.kernel.doubts import Renumbering
 from vpm.capture.kernel.follower import Follower, LinkOnly, Router
+from vpm.capture.kernel.layout import Hears
 from vpm.capture.kernel.links import require_link
 from vpm.capture.kernel.other_xdp import OtherXdp
 from vpm.capture.kernel.rights import explained, require_rights
@@ -47,7 +48,7 @@ class Counters:
     attached: bool
     link_up: bool  # False while the interface is down or gone
     carrier: bool
-    mode: str  # of ingress: "xdp" or "tap"
+    mode: str  # of ingress: "xdp", "tap" or "hooks"
     fallback: str | None  # why ingress has the tap, if that is a fault
     egress: list[str]  # the devices on which it is observed
     before_queue: bool  # whether a queue lies after them
@@ -66,7 +67,7 @@ class _LoadedPrograms:
     def __init__(self, datapath: Datapath, table: PreparedTable) -> None:
         self._datapath, self._table = datapath, table
         # XDP's is under None.
-        self._loaded: dict[Filter | None, Program] = {}
+        self._loaded: dict[Filter | Hears | None, Program] = {}
 
     def xdp(self) -> Program:
         if None not in self._loaded:
@@ -80,6 +81,11 @@ class _LoadedPrograms:
                 self.close()
             self._loaded[wanted] = self._datapath.load_tap(self._table, wanted)
         return self._loaded[wanted]
+
+    def hook(self, hears: Hears) -> Program:
+        if hears not in self._loaded:
+            self._loaded[hears] = self._datapath.load_hook(self._table, hears)
+        return self._loaded[hears]
 
     def close(self) -> None:
         while self._loaded:
@@ -100,6 +106,7 @@ class KernelSource:
         digest_key: bytes = DEFAULT_DIGEST_KEY,
         *,
         ingress: Ingress = "auto",
+        hooks: bool = False,
         router: Router | None = None,
         digest_version: int = 1,
         ring_bytes: int | None = None,
@@ -125,7 +132,7 @@ class KernelSource:
             self._datapath.rings.ready.register(watch, select.EPOLLIN)
             other_xdp = undo.enter_context(closing(OtherXdp()))
             self._follower = Follower(
-                interface, ingress, router, self._programs, border, watch, other_xdp
+                interface, ingress, router, self._programs, border, watch, other_xdp, hooks=hooks
             )
             undo.callback(self._follower.close)
             self._undo = undo.pop_all()

@@ -3,25 +3,32 @@
 The generator sends the same burst through each in turn, a few milliseconds apart, so that all meet
 the same state of the machine. A monitor's cost is the median extra time of its bursts, softirqs
 included, plus the CPU time of its processes.
+
+Hooks take a toll of every router's packets, which that comparison would hide. It is measured before
+the agents start, and charged to the hooks alone.
 """
 
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from vpm.capture.kernel.hooks import Switch, own_namespace
+from vpm.lab.agents import Service
 from vpm.lab.bench import mix
 from vpm.lab.bench.bench import Bench, pinned
 from vpm.lab.bench.generator import BURST_FRAMES, WireGenerator
 from vpm.lab.bench.peers import Softflowd
 from vpm.lab.bench.results import Section
+from vpm.lab.bench.rig import empty_inlet
 from vpm.lab.bench.router import Router
 from vpm.lab.bench.usage import cpu_ns
-from vpm.lab.netns import Lab
+from vpm.lab.netns import Lab, Node
 from vpm.protocol.records import Array
 
-MODES = {"xdp": "XDP", "tap": "the tap"}
+MODES = {"xdp": "XDP", "tap": "the tap", "hooks": "hooks"}
 
 # Longer than a path waits for a marker or is remembered, so that each lap finds it gone.
 LAP_S = 20
@@ -39,6 +46,8 @@ class Costs:
     inline: dict[str, Array]
     user: dict[str, Array]
     rate_pps: float
+    # What hooks add to a packet that leaves by any device. `inline` has it already.
+    toll: float
 
     def added(self, arm: str) -> Array:
         return np.asarray(self.inline[arm] + self.user.get(arm, 0))
@@ -57,6 +66,8 @@ class Race:
         )
         inlets = [router.inlets for router in self.routers.values()]
         self.generator = WireGenerator(source, inlets, schedule)
+        with pinned(bench.packet_cpu):
+            self._toll = self._measure_toll(source)
 
     def run(
         self, pids: Mapping[str, Sequence[int]], *, warm_s: float, run_s: float, runs: int
@@ -74,11 +85,13 @@ class Race:
                 # Against the bare router's burst of the same round, which cancels slow drifts.
                 inline.append(np.median(times - times[:, :1], axis=0))
                 packets += len(times) * BURST_FRAMES
+        added = dict(zip(self.routers, np.transpose(inline), strict=True))
         return Costs(
-            np.array(bare),
-            dict(zip(self.routers, np.transpose(inline), strict=True)),
+            np.array(bare) - self._toll,
+            added | {"hooks": added["hooks"] + self._toll},
             dict(zip(pids, np.transpose(user), strict=True)),
             packets / (runs * run_s),
+            self._toll,
         )
 
     def check_forwarding(self, section: Section, case: str) -> None:
@@ -86,11 +99,32 @@ class Race:
         told = " or ".join(f"{count:,}" for count in sorted(delivered))
         section.check(f"{case}: forwarding", delivered == {sent}, f"{told} of {sent:,} frames")
 
+    def note_fallbacks(self, section: Section, case: str, agents: Mapping[str, Service]) -> None:
+        for mode, agent in agents.items():
+            if not agent.metric("vpm_attach_mode", mode=mode):
+                section.notes.append(f"{case}: {MODES[mode]} could not be had; that is the tap")
+
     def check_softflowd(self, section: Section, case: str, *peers: Softflowd) -> None:
         """It learns of the last packets only once a block of its buffer has filled."""
         seen, sent = min(peer.stop() for peer in peers), self.generator.sent
         enough = seen > self._bench.size(0.98, quick=0) * sent
         section.check(f"{case}: softflowd kept up", enough, f"{seen:,} of {sent:,} packets")
+
+    def _measure_toll(self, source: Node) -> float:
+        """Rounds with and without hooks in turn. The hooks are on no router's device."""
+
+        def timed() -> Array:
+            return np.asarray(self.generator.round().sum(axis=1) / BURST_FRAMES)
+
+        namespace, differences = source.call(own_namespace), []
+        # The agent will then fall back to the tap.
+        with suppress(OSError):
+            for _ in range(self._bench.size(40, quick=2)):
+                before = timed()
+                with closing(Switch(namespace)), source.call(empty_inlet, "lo"):
+                    during = timed()
+                differences.append(during - (before + timed()) / 2)
+        return float(np.median(differences)) if differences else 0
 
     def _rounds(self, seconds: float) -> Array:
         """Nanoseconds a packet, by round and router."""

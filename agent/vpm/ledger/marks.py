@@ -10,7 +10,8 @@ import numpy as np
 
 from vpm.ledger.database import DAY_S, Database
 from vpm.protocol.records import Array
-from vpm.verify.region.memory import CROSSES, LEAVES, among
+from vpm.verify.columnar import is_first
+from vpm.verify.region.memory import CROSSES, LEAVES
 from vpm.verify.spans import SECOND
 
 MAX_MARKS = 1 << 21
@@ -42,13 +43,17 @@ class Marks:
         return {name: marks for name, (marks, _) in self._held.items()}
 
     def add(self, name: str, seen: Array, time_ns: int) -> None:
-        (marks, times), seen = self._held.get(name, _NONE), np.unique(seen)
-        if len(new := seen[~among(seen, marks[times > time_ns - _lifetimes_ns(name)[1]])]):
-            blob = new.astype("<u8").tobytes()
+        (marks, times), seen = self._held.get(name, _NONE), np.sort(seen)
+        at = np.searchsorted(marks, seen := seen[is_first(seen)])
+        known = at < len(marks)
+        known[known] = marks[at[known]] == seen[known]
+        due = ~known
+        due[known] = times[at[known]] <= time_ns - _lifetimes_ns(name)[1]
+        if due.any():
+            blob = seen[due].astype("<u8").tobytes()
             self._database.query("INSERT INTO marks VALUES (?, ?, ?)", name, time_ns, blob)
-            others = ~among(marks, new)
-            at = np.searchsorted(marks := marks[others], new)
-            self._held[name] = np.insert(marks, at, new), np.insert(times[others], at, time_ns)
+            times[at[due & known]], at = time_ns, at[~known]
+            self._held[name] = np.insert(marks, at, seen[~known]), np.insert(times, at, time_ns)
 
     def forget(self, now_ns: int) -> None:
         """What has had its time, and past the limit the oldest."""

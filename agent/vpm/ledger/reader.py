@@ -22,8 +22,8 @@ from vpm.verify.spans import FOREVER, SECOND, Spans
 from vpm.verify.verdicts.outcome import MAX_LISTED
 
 MAX_COLUMNS = 180
-# Which segments get their intervals, paths, distribution and mean. Totals always do.
-Detail = tuple[int, int] | Literal["all"] | None
+# Which segments get their intervals, paths, distribution and mean. Totals do, unless "nothing" does.
+Detail = tuple[int, int] | Literal["all", "nothing"] | None
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class LedgerReader:
         """Without `other_pairs`, the segments that get no detail are left out."""
 
         def detailed(place: Place) -> bool:
-            return detail == "all" or place.pair in (None, detail)
+            return detail == "all" or (detail != "nothing" and place.pair in (None, detail))
 
         with self.database.transaction():
             whole, start, end = self._select(start_ns, end_ns)

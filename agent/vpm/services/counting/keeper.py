@@ -242,7 +242,7 @@ class Keeper:
             terms = tuple(dict.fromkeys(replace(term, period="all") for term in options.sla))
             start_ns = end_ns - round_up(self._window_ns, outlook.step_ns)
             self.window = ledger.findings(
-                start_ns, end_ns, sla=terms, as_domain=options.as_domain, max_paths=0, detail=None
+                start_ns, end_ns, sla=terms, as_domain=options.as_domain, detail="nothing"
             )
             self.window_end_ns = end_ns
             until_ns = {

@@ -186,7 +186,9 @@ class Stores:
         with StoreReader(directory) as reader:
             if options.start_ns is not None:
                 first = reader.sequence_at(options.start_ns - least_ns)
-                first = reader.reach_back(first, options.start_ns - _LONGEST_LEAD_NS, _LEAD_BYTES)
+                begins = reader.sequence_at(options.start_ns)
+                since_ns = options.start_ns - _LONGEST_LEAD_NS
+                first = min(first, reader.reach_back(begins, since_ns, _LEAD_BYTES))
                 # At least the last batch, so that a HOP that has fallen silent is still named.
                 first = min(first, reader.last() or 0)
             if options.end_ns is not None:

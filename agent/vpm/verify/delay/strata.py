@@ -157,6 +157,7 @@ class Weigher:
         if not len(at := at[self._by_marker(up, drawn.partner[at])]):
             return np.ones(size * size)
         sampled = up.inside & (up.flags & MARKER == 0) & self._split[up.path]
+        sampled &= (up.time >= drawn.time.min()) & (up.time <= drawn.time.max())
         entered = np.bincount(up.member[sampled], minlength=size) / rates
         entrances, exits = drawn.entrance[at], drawn.exit[at]
         weights = np.maximum(1, rates[exits] / rates[entrances]) / rates[exits]

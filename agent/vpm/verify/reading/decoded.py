@@ -1,6 +1,7 @@
 """One batch as arrays. They may be shared among comparisons, so nothing may write to them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,6 +36,8 @@ class Chunk:
     shift: int = 0
     # The leaves of the packets that were also counted apart.
     apart: "Chunk | None" = None
+    # What readers made of it, for the next that gets it. A changed copy begins with none.
+    notes: dict[object, object] = field(default_factory=dict, init=False, compare=False)
 
     def names(self) -> list[bytes]:
         return names_of(self.keys)
@@ -57,8 +60,8 @@ class Chunk:
         for edge in "head", "tail":
             moved["leaves"][edge]["time_ns"] -= shift
         for name, fields in _TIMES.items():
-            for field in fields:
-                moved[name][field] -= shift
+            for each in fields:
+                moved[name][each] -= shift
         apart = self.apart and self.apart.shifted(shift)
         return replace(self, columns=replace(self.columns, **moved), shift=shift, apart=apart)
 
@@ -99,6 +102,22 @@ def _part(chunk: Chunk, chosen: Array, size: int) -> Chunk:
         table["leaf"] = numbers.take(table["leaf"])
     keys = chunk.keys.compress(chosen, axis=0)
     return replace(chunk, columns=replace(columns, **tables), keys=keys, size=size)
+
+
+def only_rows(chunk: Chunk, chosen: Mapping[str, Array], leaves: Array) -> Chunk:
+    """With the `chosen` rows of some tables, and only these `leaves` and those that rows name."""
+    columns, leaves = chunk.columns, leaves.copy()
+    tables = {name: getattr(columns, name) for name in _OF_LEAVES}
+    for name, table in tables.items():
+        table = tables[name] = table.compress(chosen[name]) if name in chosen else table.copy()
+        leaves[table["leaf"]] = True
+    at, numbers = np.flatnonzero(leaves), np.empty(len(leaves), "u4")
+    numbers[at] = np.arange(len(at))
+    for table in tables.values():
+        table["leaf"] = numbers.take(table["leaf"])
+    columns = replace(columns, leaves=columns.leaves.take(at), **tables)
+    size = chunk.size * len(at) // max(1, len(leaves))
+    return replace(chunk, columns=columns, keys=chunk.keys.take(at, axis=0), size=size)
 
 
 def _frozen(chunk: Chunk) -> Chunk:

@@ -22,6 +22,7 @@ from vpm.verify.paths import BACKWARD, Paths
 from vpm.verify.reading.decoded import Chunk
 from vpm.verify.reading.feed import Feed
 from vpm.verify.region.claims import Claims
+from vpm.verify.region.focus import find_focus
 from vpm.verify.region.gathering import Gathering
 from vpm.verify.region.intake import Leaves, sides_of
 from vpm.verify.region.memory import Memory
@@ -79,7 +80,7 @@ class Balancing:
         self._bits = member_bits(len(lines))
         # By feed: for its ordinary leaves, and for those that were counted apart.
         self._gatherings = {feed: (Gathering(), Gathering()) for feed, _ in self._reading}
-        self.has_own = False
+        self.has_own, self._focus = False, find_focus(task, ticks)
         # Each round balances again what the last one held. For a live period that is nearly all.
         start, end = task.options.period
         self._rounds_at_once = _BRIEF_ROUNDS if end - start <= 2 * ticks.tick_ns else 1
@@ -98,6 +99,7 @@ class Balancing:
                     self._round(done := until)
                     size, began = 0, feed.end
             if chunk := feed.read():
+                chunk = self._focus.narrowed(chunk) if self._focus else chunk
                 self._gather(feed, member, chunk)
                 size += chunk.size + compare.BATCH_BYTES
         self._round(FOREVER)

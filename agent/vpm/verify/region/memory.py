@@ -48,9 +48,11 @@ class Memory:
     def _known(self, fact: str) -> Array:
         return self._before.get(f"{fact} {self._name}", _NONE)
 
-    def crossed(self) -> Array:
-        """By path."""
-        return among(_marks_of(self._paths.names.keys), self._known(CROSSES))
+    def crossed(self, crosses: Array) -> Array:
+        """By path: whether these receipts showed it to cross, or earlier ones did."""
+        found, at = crosses.copy(), np.flatnonzero(~crosses)
+        found[at] = among(_marks_of(self._paths.names.keys[at]), self._known(CROSSES))
+        return found
 
     def follow_exits(self, cells: Cells, selected: Array) -> None:
         """A lost packet may have been bound for an exit that went dark before these receipts."""

@@ -154,7 +154,7 @@ class Recorder:
 
         crosses = self._paths.signs["crosses"][: len(self._paths)]
         if final and self.memory:
-            crosses = crosses | self.memory.crossed()
+            crosses = self.memory.crossed(crosses)
         crossed, strangers = self._crossing.release(crosses, final)
         if self._pairs.mesh:
             later = self._books.exits.of_paths(crossed.path)

@@ -225,19 +225,18 @@ def test_a_late_domain_holds_up_no_other_and_loses_nothing(growing):
     assert (figures(x), figures(n)) == (logged(mesh, x.until_ns), logged(other, n.until_ns))
 
 
-@pytest.mark.parametrize("late_s", [170, 400])
-def test_a_late_domains_long_queue_is_counted_whatever_blocks_it_spans(growing, late_s):
+def test_a_late_domains_long_queue_is_counted_whatever_blocks_it_spans(growing):
     """A block ends at 100 s, and the queue shows first when the periods are revised."""
     mesh = network(9, 200, 20, (1,), (5,), mix={"paths": 3})
-    other = network(2, 200, 60, (2,), (6,), mix={"paths": 6})
-    queued = other.during(seconds(60, 130))
+    other = network(2, 200, 60, (2,), (6, 7), mix={"paths": 6}, split=0)
+    queued = (other.exit == 6) & other.during(seconds(60, 130))
     other = replace(other, delay_ns=other.delay_ns + queued * 600 * MS)
     other = other.losing(queued & chance(other, 0.3))
-    hops = [msgspec.structs.replace(other.hops()[hop], domain="N") for hop in (2, 6)]
+    hops = [msgspec.structs.replace(other.hops()[hop], domain="N") for hop in (2, 6, 7)]
     live = growing(own(mesh) + [other.observe(hop) for hop in hops])
-    for second in 27, 60, 130, 160:
+    for second in 27, 60, 130, 180:
         live.at(second, silent=[6])
-    live.at(late_s)
+    live.at(190)
     live.at(400)
     assert figures(counts_of(live)["N"])[:2] == logged(other, 2 * START_NS)[:2]
 

@@ -10,7 +10,7 @@ import msgspec
 import zstandard
 
 from vpm.ledger.naming import renamed
-from vpm.ledger.pages import MAX_PAGE_BYTES, Page, unpack
+from vpm.ledger.pages import MAX_PAGE_BYTES, Page, pack, unpack
 from vpm.protocol.errors import InputError
 from vpm.store.codec import printable
 from vpm.verify.spans import SECOND, Spans
@@ -119,6 +119,9 @@ class Database:
     def fact(self, name: str, kind: type[T]) -> T | None:
         data = self.value("SELECT CAST(value AS BLOB) FROM facts WHERE name = ?", name)
         return None if data is None else unpack(data, kind)
+
+    def note(self, name: str, value: object) -> None:
+        self.query("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, pack(value))
 
     def page(self, row: Row, pairs: bool = False) -> Page:
         sql = f"SELECT CAST({'pairs' if pairs else 'totals'} AS BLOB) FROM pages WHERE id = ?"

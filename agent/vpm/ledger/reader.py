@@ -8,6 +8,7 @@ from typing import Literal, Self
 
 from msgspec.structs import replace
 
+from vpm.ledger import evidence, running
 from vpm.ledger.database import DAY_S, FILE_NAME, WIDTHS_S, Database, file_of
 from vpm.ledger.figures import Figuring
 from vpm.ledger.merging import MAX_PATHS, grouped
@@ -159,16 +160,12 @@ class LedgerReader:
 
     def totals(self) -> list[Running]:
         with self.database.transaction():
-            found = self.database.fact("running", list[tuple[Place, Running]]) or ()
-        return [running for _, running in found]
+            return list(running.read(self.database).values())
 
     def disputes(self, start_ns: int | None = None, end_ns: int | None = None) -> list[Dispute]:
         with self.database.transaction():
             found = self._select(start_ns, end_ns)[0].head.disputes.values()
-            return [replace(each, has_evidence=self._has_evidence(each.id)) for each in found]
-
-    def _has_evidence(self, dispute: str) -> bool:
-        return bool(self.database.value("SELECT 1 FROM evidence WHERE dispute = ?", dispute))
+            return [replace(e, has_evidence=evidence.has(self.database, e.id)) for e in found]
 
     def evidence(self, dispute: str) -> bytes | None:
         with self.database.transaction():

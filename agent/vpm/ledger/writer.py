@@ -9,41 +9,33 @@ from contextlib import closing
 from itertools import chain
 from pathlib import Path
 
-from vpm.ledger import ageing, naming
+from vpm.ledger import ageing, evidence, naming, running, undated
 from vpm.ledger.database import (
     DAY_S,
     DEFAULT_MAX_BYTES,
     LONGEST_PERIOD_S,
     SCHEMA,
     Database,
-    Row,
     file_of,
 )
 from vpm.ledger.marks import Marks
 from vpm.ledger.merging import merge_heads
-from vpm.ledger.pages import COUNTS, Entry, Page, Place, Running, decoded, pack
+from vpm.ledger.pages import Entry, Page, decoded
 from vpm.ledger.reader import LedgerReader
 from vpm.ledger.recording import Recording, period_options
+from vpm.ledger.undated import Stretch
 from vpm.protocol.errors import InputError
 from vpm.store.files import make_directory, replacing
 from vpm.verify.contracts.calendar import Calendar
 from vpm.verify.findings import Kind
 from vpm.verify.options import Options
-from vpm.verify.reasons import Reason
 from vpm.verify.spans import SECOND
 from vpm.verify.verifier import Verification
 
-MAX_EVIDENCE_BYTES = 64 << 20
-# Evidence may take this share of a ledger.
-_EVIDENCE_SHARE = 0.25
 _LOG_BYTES = 8 << 20
 _OPENING_NS = 300 * SECOND
-_UNDATED = Reason.SLOW, Reason.INCOMPLETE
-# Running totals are dropped for what no period has had for so long.
-_FORGOTTEN_NS = 35 * DAY_S * SECOND
 # After a pause, age makes up for it at this many times the pace of the periods.
 _CATCH_UP = 10
-_RUNNING = ("packets", "lost", "shared_packets", "shared_lost")
 
 
 class Ledger(LedgerReader):
@@ -78,7 +70,10 @@ class Ledger(LedgerReader):
         """Adds a period, in place of any recorded within it. `awaited` are the HOPs whose receipts
         were late. False if it cuts across what is there, which then stays."""
         with self.database.transaction(writing=True):
-            return self._record(self._recording(verification, bool(awaited)), awaited)
+            recording = self._recording(verification, bool(awaited))
+            if written := self._record(recording, awaited):
+                undated.follow(self.database, recording.totals)
+        return written
 
     def _recording(self, verification: Verification, late: bool) -> Recording:
         opening = self._is_opening(verification.ruled.options.period[0])
@@ -120,7 +115,8 @@ class Ledger(LedgerReader):
             sealed = [row for slot in slots for row in database.rows(*slot) if row.leaf]
             if any(row.start_ns < start_ns or row.end_ns > end_ns for row in [*before, *sealed]):
                 return False
-            self._count(before, totals, pairs)
+            old = [database.page(row, of_pairs) for row in before for of_pairs in (False, True)]
+            running.count(database, old, (totals, pairs), end_ns)
             ageing.delete(database, [0], start_ns, end_ns)
             for width_s, first, last in slots:
                 ageing.delete(database, [width_s], first, last)
@@ -128,54 +124,46 @@ class Ledger(LedgerReader):
             ageing.insert(database, 0, (totals, pairs), awaited=awaited)
             if self._is_opening(start_ns) and _carried(totals, pairs):
                 opened_ns = database.fact("opened_ns", int)
-                self._note("opened_ns", start_ns if opened_ns is None else min(opened_ns, start_ns))
+                self.database.note(
+                    "opened_ns", start_ns if opened_ns is None else min(opened_ns, start_ns)
+                )
             if not before:
                 self._follow_name(totals)
-                self._follow_undated(totals)
             self._age(start_ns, end_ns, calendars, revised=bool(before))
         return True
 
     def _follow_name(self, totals: Page) -> None:
         before = self.database.fact("unnamed", list[int]) or []
         if name := naming.name_of(totals, before):
-            self._note("named", (name, totals.covered[0][0]))
+            self.database.note("named", (name, totals.covered[0][0]))
         if (hops := naming.unnamed_hops(totals)) != before:
-            self._note("unnamed", hops)
+            self.database.note("unnamed", hops)
 
-    def _follow_undated(self, totals: Page) -> None:
-        reasons = {name for _, each in totals.entries for name in decoded(each, Entry).reasons}
-        if not reasons.isdisjoint(_UNDATED):
-            [(start_ns, end_ns)] = totals.covered
-            self._note("undated", ((self.undated() or [start_ns])[0], end_ns))
-
-    def undated(self) -> tuple[int, int] | None:
-        """From the first to the last period with loss that could not be dated to it, since
-        `forget_undated`. One verification of all that time may count it."""
+    def undated(self) -> list[Stretch]:
         with self.database.transaction():
-            return self.database.fact("undated", tuple[int, int])
+            return undated.read(self.database)
 
-    def forget_undated(self) -> None:
+    def forget_undated(self, stretch: Stretch) -> None:
         with self.database.transaction(writing=True):
-            self.database.query("DELETE FROM facts WHERE name = 'undated'")
+            undated.forget(self.database, stretch)
 
-    def start_of(self, time_ns: int) -> int:
-        """That of the recorded period which holds this time, if any does."""
+    def widened(self, start_ns: int, end_ns: int) -> Stretch:
+        """From the first to the last of the recorded periods that these times touch, if any."""
         with self.database.transaction():
-            rows = self.database.cover(time_ns, time_ns + 1, 0)
-        return rows[0].start_ns if rows else time_ns + 1
+            rows = self.database.cover(start_ns, end_ns, 0)
+        return (rows[0].start_ns, rows[-1].end_ns) if rows else (end_ns, end_ns)
 
     def _age(
         self, start_ns: int, end_ns: int, calendars: Sequence[Calendar], revised: bool
     ) -> None:
         database = self.database
-        latest_ns, aged_ns = (
-            database.fact(name, int) or end_ns for name in ("latest_ns", "aged_ns")
-        )
+        latest_ns = database.fact("latest_ns", int) or end_ns
+        aged_ns = eldest_ns = database.fact("aged_ns", int) or end_ns
         if not revised or end_ns > latest_ns:
             # Age goes by the time recorded, so that a clock which is wrong for a while ages little.
             latest_ns, aged_ns = end_ns, min(end_ns, aged_ns + _CATCH_UP * (end_ns - start_ns))
-            self._note("latest_ns", latest_ns)
-            self._note("aged_ns", max(aged_ns, database.fact("aged_ns", int) or 0))
+            self.database.note("latest_ns", latest_ns)
+            self.database.note("aged_ns", max(aged_ns, eldest_ns))
         ageing.roll_up(database, latest_ns, calendars)
         ageing.age(database, min(aged_ns, latest_ns))
         ageing.make_room(database, self._max_bytes)
@@ -183,37 +171,6 @@ class Ledger(LedgerReader):
     def _is_opening(self, start_ns: int) -> bool:
         opened_ns = self.database.fact("opened_ns", int)
         return opened_ns is None or start_ns < opened_ns + _OPENING_NS
-
-    def _note(self, name: str, value: object) -> None:
-        self.database.query("INSERT OR REPLACE INTO facts VALUES (?, ?)", name, pack(value))
-
-    def _count(self, before: Sequence[Row], totals: Page, pairs: Page) -> None:
-        """Moves the running totals on by what a period has more than what it replaces."""
-        database, end_ns = self.database, totals.covered[0][1]
-        running = dict(database.fact("running", list[tuple[Place, Running]]) or ())
-        changes: dict[Place, dict[str, int]] = {}
-        old = [database.page(row, pairs) for row in before for pairs in (False, True)]
-        for sign, page in [*((-1, each) for each in old), (1, totals), (1, pairs)]:
-            for place, entry in ((place, decoded(each, Entry)) for place, each in page.entries):
-                ends = place.pair or (None, None)
-                new = Running(
-                    domain=entry.domain, from_hop=ends[0], to_hop=ends[1], kind=entry.kind
-                )
-                total, change = running.setdefault(place, new), changes.setdefault(place, {})
-                total.until_ns = max(total.until_ns, end_ns)
-                counts = {name: entry.counts[COUNTS.index(name)] for name in _RUNNING}
-                for name, count in (counts | {k: v[0] for k, v in entry.reasons.items()}).items():
-                    change[name] = change.get(name, 0) + sign * count
-        for place, change in changes.items():
-            total = running[place]
-            for at, name in enumerate(_RUNNING):
-                gain = change.pop(name) - total.owed[at]
-                total.owed[at] = max(0, -gain)
-                setattr(total, name, getattr(total, name) + max(0, gain))
-            for reason, gain in change.items():
-                total.unverifiable[reason] = total.unverifiable.get(reason, 0) + max(0, gain)
-        oldest_ns = min(end_ns, database.fact("aged_ns", int) or 0) - _FORGOTTEN_NS
-        self._note("running", [each for each in running.items() if each[1].until_ns > oldest_ns])
 
     def awaiting(self) -> list[tuple[int, int, list[int]]]:
         """The periods of the last day that lack some HOPs' receipts, with those HOPs."""
@@ -229,25 +186,10 @@ class Ledger(LedgerReader):
     def receipts_from(self, time_ns: int) -> None:
         with self.database.transaction(writing=True):
             if self.database.fact("receipts_from_ns", int) != time_ns:
-                self._note("receipts_from_ns", time_ns)
+                self.database.note("receipts_from_ns", time_ns)
 
     def keep_evidence(self, dispute: str, content: bytes) -> bool:
-        """Where there is no room for all, each day's first of a link and kind stays longest."""
-        database, room = self.database, int(self._max_bytes * _EVIDENCE_SHARE)
-        if len(content) > min(MAX_EVIDENCE_BYTES, room):
-            return False
-        what, _, hour = dispute.rpartition("-")
-        earlier = [f"{what}-{each}" for each in range(int(hour) - int(hour) % 24, int(hour))]
-        with database.transaction(writing=True):
-            rank = sum(map(self._has_evidence, earlier))
-            database.query("REPLACE INTO evidence VALUES (?, ?, ?)", dispute, rank, content)
-            while database.value("SELECT TOTAL(LENGTH(content)) FROM evidence") > room:
-                database.query(
-                    "DELETE FROM evidence WHERE rowid = "
-                    "(SELECT rowid FROM evidence ORDER BY rank DESC, rowid LIMIT 1)"
-                )
-            ageing.make_room(database, self._max_bytes)
-            return self._has_evidence(dispute)
+        return evidence.keep(self.database, dispute, content, self._max_bytes)
 
 
 def _finds_more(longer: Page, short: Sequence[Page]) -> bool:

@@ -1,6 +1,7 @@
-"""A setting for processes that do little else than verify."""
+"""Settings for processes that do little else than verify."""
 
 import ctypes
+import gc
 
 # glibc's names for when it gives memory back, and for when it maps an array on its own.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -13,3 +14,9 @@ def reuse_memory() -> None:
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
         mallopt(_M_MMAP_THRESHOLD, _MAPPED_BYTES)
+
+
+def set_aside_survivors() -> None:
+    """What a service has loaded by now is spared all later collections of garbage. So it can afford
+    one after each period, whose arrays hang on cycles and would otherwise pile up for minutes."""
+    gc.freeze()

@@ -1,6 +1,7 @@
 """Runs the loop that keeps the ledger beside the collector's other work, or verifies just once."""
 
 import asyncio
+import gc
 import logging
 import time
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
@@ -24,6 +25,7 @@ from vpm.services.counting.keeper import Keeper
 from vpm.services.counting.orders import Keeping
 from vpm.services.counting.showing import open_console
 from vpm.services.counting.stores import Stores
+from vpm.verify.allocator import set_aside_survivors
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options
 
@@ -132,12 +134,15 @@ class Rounds:
         return min(self._pace.interval_ns, _POLL_NS) / 1e9
 
     async def _keep_recording(self, keeper: Keeper) -> None:
+        set_aside_survivors()
         while True:
             began = time.monotonic()
             try:
                 advanced = await self._call(
                     keeper.advance, self.stores, self.options, time.time_ns()
                 )
+                if advanced:
+                    await self._call(gc.collect)
                 self._warn(keeper.headers, keeper.window, keeper.window_end_ns)
                 rest_s = 0 if advanced else max(self._poll_s, _REST * (time.monotonic() - began))
                 self._failing = False

@@ -21,6 +21,7 @@ from vpm.services.collector.metrics import notice_metrics, pull_metrics
 from vpm.services.collector.notify import Notifier
 from vpm.services.collector.pull import Puller, backoff_s
 from vpm.services.collector.rounds import Pace, Rounds
+from vpm.services.counting.held import Held
 from vpm.services.counting.keeper import Keeper
 from vpm.services.counting.orders import Keeping
 from vpm.services.counting.stores import Stores
@@ -67,7 +68,7 @@ def _only_collector(home: Home) -> Iterator[None]:
 class Collector:
     def __init__(self, settings: Settings) -> None:
         self._settings, options = settings, settings.options()
-        self._stamp, self._checked = settings.home.stamp(), Checked()
+        self._stamp, self._checked, self._held = settings.home.stamp(), Checked(0), Held()
         self._client = Client(settings.home.load())
         _ = self._client.identity.signer
         self._notifier = Notifier(self._client)
@@ -106,7 +107,12 @@ class Collector:
         directories = {identity.store(hop_id): hop_id for hop_id in known}
         by_cards, own = not self._settings.path, identity.card.domain
         return Stores(
-            directories, identity.keyring, by_cards=by_cards, own=own, checked=self._checked
+            directories,
+            identity.keyring,
+            by_cards=by_cards,
+            own=own,
+            checked=self._checked,
+            held=self._held,
         )
 
     def _remote_hops(self) -> list[int]:

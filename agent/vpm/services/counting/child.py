@@ -1,6 +1,7 @@
 """What the agent's verifying process does, once it is confined."""
 
 import asyncio
+import gc
 import logging
 import select
 import sys
@@ -19,7 +20,7 @@ from vpm.services.counting.orders import Orders
 from vpm.services.counting.showing import open_console
 from vpm.services.counting.stores import Stores
 from vpm.store.database import StoreReader
-from vpm.verify.allocator import reuse_memory
+from vpm.verify.allocator import reuse_memory, set_aside_survivors
 from vpm.verify.options import Options
 
 log = logging.getLogger(__name__)
@@ -60,6 +61,7 @@ def _follow(orders: Orders, stack: ExitStack) -> None:
         StoreReader(directory).close()
     keeper = stack.enter_context(Keeper(orders.keeping, wait_ns=_WAIT_NS, window_ns=_WINDOW_NS))
     console, said = stack.enter_context(open_console(orders.keeping, lambda: keeper.options)), None
+    set_aside_survivors()
     while True:
         advanced = keeper.advance(stores, terms.options(), time.time_ns())
         if keeper.figures is not said:
@@ -74,6 +76,8 @@ def _follow(orders: Orders, stack: ExitStack) -> None:
             if case.needs_evidence:
                 log.warning("inconsistent: %s", case.dispute.first.message)
                 keeper.keep_evidence(case, asyncio.run(case.evidence(None)))
+        if advanced:
+            gc.collect()
         if select.select([sys.stdin], [], [], 0 if advanced else _POLL_S)[0]:
             return
 

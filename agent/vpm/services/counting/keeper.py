@@ -6,28 +6,26 @@ moment loses and doubles nothing.
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
 from vpm.ledger import DEFAULT_MAX_BYTES, Budget, Ledger
-from vpm.ledger.database import LONGEST_PERIOD_S
 from vpm.protocol.batch import Header
 from vpm.protocol.errors import InputError
+from vpm.services.counting import reviews
 from vpm.services.counting.disputes import Case
 from vpm.services.counting.figures import Figures
 from vpm.services.counting.orders import Keeping
 from vpm.services.counting.schedule import BLOCK_NS, MAX_BACKLOG_NS, Outlook, Period, Schedule
-from vpm.services.counting.stores import Stores, Verified, held_from_ns, round_down, round_up
+from vpm.services.counting.stores import Stores, Verified, held_from_ns, round_up
 from vpm.services.counting.summary import summarise
 from vpm.store.checked import Checked
 from vpm.store.files import make_directory
 from vpm.verify.findings import Findings
-from vpm.verify.loss.ticks.books import LONGEST_MERGE_NS
 from vpm.verify.options import Options, SlaTerm
-from vpm.verify.reasons import Reason
-from vpm.verify.spans import FOREVER, SECOND
+from vpm.verify.spans import FOREVER
 
 log = logging.getLogger(__name__)
 
@@ -35,8 +33,6 @@ log = logging.getLogger(__name__)
 _BUDGETS_SHARE = 0.02
 # A fill makes about this many periods, if they can be that long and that short.
 _FILLED_PERIODS = 120
-# A queue has drained when no loss has been left undated for this long.
-_DRAINED_NS = 20 * SECOND
 
 
 class Keeper:
@@ -150,64 +146,40 @@ class Keeper:
             self._next_ns = following.end_ns
         if revision := outlook.revision(self._awaiting, self._tried_ns, self._cut_short):
             self._record(stores, revision)
-        if following or revision:
-            self._date_loss(stores, outlook)
+        if (following or revision) and self._next_ns is not None:
+            due = reviews.of_queues(self._ledger, outlook, self._awaiting, self._next_ns)
+            self._review(stores, due)
         return bool(following or revision)
 
     def _record(self, stores: Stores, period: Period) -> None:
-        start_ns, end_ns = period.start_ns, period.end_ns
-        verified, spoilt = self._verify(stores, period, start_ns)
-        awaited = sorted(period.awaited | spoilt)
-        if not (verified and self._ledger.record(verified.verification, awaited=awaited)):
+        verified, spoilt = self._verify(stores, period)
+        awaited, end_ns = sorted(period.awaited | spoilt), period.end_ns
+        if verified and self._ledger.record(verified.verification, awaited=awaited):
+            self._review(stores, reviews.of_block(period, self._ledger.undated()))
+        else:
             spoilt = {header.hop.hop_id for header in period.headers.values()}
-        elif period.closes_a_block and self._deserves_review(period):
-            start_ns = round_down(start_ns, BLOCK_NS)
-            if longer := self._verify(stores, period, start_ns)[0]:
-                self._ledger.review(longer.verification)
         self._tried_ns |= {hop: max(end_ns, self._tried_ns.get(hop, end_ns)) for hop in spoilt}
         self._ledger.receipts_from(held_from_ns(self.headers, 2 * BLOCK_NS))
-        self._awaiting = self._ledger.awaiting()
+        self._follow(period)
         starts = {each[0] for each in self._awaiting}
         self._cut_short = {each for each in self._cut_short | period.cut_short if each[1] in starts}
-        before = self._changed or (start_ns, end_ns)
-        self._changed = min(before[0], start_ns), max(before[1], end_ns)
 
-    def _date_loss(self, stores: Stores, outlook: Outlook) -> None:
-        """A queue longer than the tick window joins all the periods that it lasts. So once it has
-        drained, or has lasted as long as the verifier waits, they are verified as one."""
-        if (undated := self._ledger.undated()) is None or self._next_ns is None:
-            return
-        start_ns, end_ns = self._ledger.start_of(undated[0] - 1), self._next_ns
-        overdue = end_ns - undated[0] >= LONGEST_MERGE_NS
-        if not (ended := all(e.final and e.end_ns <= end_ns for e in self.headers.values())):
-            # Periods that await receipts must stay short, to be revised.
-            end_ns = min([end_ns, *(first for first, last, _ in self._awaiting if last > start_ns)])
-        if not (ended or overdue or end_ns >= undated[1] + _DRAINED_NS):
-            return
-        period = outlook.period(start_ns, end_ns)
-        whole = len(period.domains) == len(outlook.domains)
-        fits = 0 < end_ns - start_ns <= LONGEST_PERIOD_S * SECOND
-        if whole and fits and (longer := self._verify(stores, period, start_ns)[0]):
-            self._ledger.review(longer.verification)
-            self._awaiting = self._ledger.awaiting()
-            self._changed = min(start_ns, (self._changed or [start_ns])[0]), self._next_ns
-        self._ledger.forget_undated()
+    def _review(self, stores: Stores, due: Iterable[reviews.Review]) -> None:
+        for period, settled in due:
+            if period and (longer := self._verify(stores, period)[0]):
+                self._ledger.review(longer.verification)
+                self._follow(period)
+            if settled:
+                self._ledger.forget_undated(settled)
 
-    def _deserves_review(self, period: Period) -> bool:
-        """One tick has too few samples to show a small bias on a link, and cannot date the loss
-        of packets that are slower than its lists."""
-        if len(period.domains) > 1:
-            return True
-        start_ns = round_down(period.start_ns, BLOCK_NS)
-        block = self._ledger.findings(start_ns, period.end_ns, max_paths=0, detail=None)
-        reasons = {each.reason for total in block.domains for each in total.reasons}
-        return bool(reasons & {Reason.SLOW, Reason.INCOMPLETE})
+    def _follow(self, written: Period) -> None:
+        self._awaiting = self._ledger.awaiting()
+        start_ns, end_ns = self._changed or (written.start_ns, written.end_ns)
+        self._changed = min(start_ns, written.start_ns), max(end_ns, written.end_ns)
 
-    def _verify(
-        self, stores: Stores, period: Period, start_ns: int
-    ) -> tuple[Verified | None, set[int]]:
+    def _verify(self, stores: Stores, period: Period) -> tuple[Verified | None, set[int]]:
         """With the HOPs that had to be left out: no domain's receipts may stop another's count."""
-        options, failure = self._ledger.options(self.options, start_ns, period.end_ns), None
+        options, failure = self._ledger.options(self.options, period.start_ns, period.end_ns), None
         trusted_last = sorted(period.domains, key=lambda each: each.name == options.as_domain)
         for out in {}, *(each.headers for each in trusted_last):
             headers = {store: each for store, each in period.headers.items() if store not in out}

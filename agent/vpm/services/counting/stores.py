@@ -7,12 +7,14 @@ from dataclasses import dataclass, field, replace
 from math import lcm
 from pathlib import Path
 
-from vpm.protocol.batch import Header, Problem
+from vpm.protocol.batch import Header, Problem, Source
 from vpm.protocol.errors import InputError
 from vpm.protocol.facts import SECOND_NS, TICK_SLOT_NS
+from vpm.services.counting.held import Held, HeldSource
+from vpm.services.counting.newest import Newest
 from vpm.store.cards import Keyring
 from vpm.store.checked import Checked
-from vpm.store.database import DATABASE_FILE, StoreReader
+from vpm.store.database import StoreReader
 from vpm.store.envelope import MAX_SEQUENCE
 from vpm.store.source import SignedSource, StoreSource
 from vpm.verify.network.structure import find_structure
@@ -79,18 +81,18 @@ class Stores:
     # Whether this machine's agent wrote them all, so that no card need vouch for their keys.
     first_hand: bool = False
     _unreadable: set[Path] = field(default_factory=set, init=False, compare=False)
-    # Successive periods read mostly the same batches.
-    checked: Checked = field(default_factory=Checked, compare=False)
+    _newest: dict[Path, Newest] = field(default_factory=dict, init=False, compare=False)
+    # Successive periods read mostly the same batches. One thread may use these.
+    checked: Checked = field(default_factory=lambda: Checked(0), compare=False)
+    held: Held = field(default_factory=Held, compare=False)
 
     def newest(self) -> dict[Path, Header]:
         """For each store that has any batch."""
         headers = {}
         for directory in self.directories:
             try:
-                if (directory / DATABASE_FILE).exists():
-                    with StoreReader(directory) as reader:
-                        if newest := reader.newest():
-                            headers[directory] = newest.header
+                if header := self._newest.setdefault(directory, Newest(directory)).header():
+                    headers[directory] = header
                 self._unreadable.discard(directory)
             except (InputError, OSError) as error:
                 if directory not in self._unreadable:
@@ -126,7 +128,7 @@ class Stores:
         named = filter(None, [options.as_domain, *(term.domain for term in options.sla)])
         return set(named) - known - self.keyring.cards.keys()
 
-    def _heard_of(self, sources: Mapping[Path, SignedSource], options: Options) -> Options:
+    def _heard_of(self, sources: Mapping[Path, Source], options: Options) -> Options:
         """Without the terms and the trust of domains that these receipts are not of. The store's
         newest batch would not tell, since a HOP may have been given its domain's name since."""
         last = {store: header for store, each in sources.items() for header in each.headers()}
@@ -141,10 +143,16 @@ class Stores:
         self, headers: Mapping[Path, Header], options: Options, *, partly: bool = False
     ) -> Verified | None:
         """Verifies the stores whose `newest` these are. None unless two of them can be used.
-        With `partly`, the options may name domains that are not among them."""
+        With `partly`, it is one of successive periods, and the options may name domains that are
+        not among them."""
         ticked = all(header.hop.tick_ns for header in headers.values())
         tick_ns = common_tick_ns(headers.values()) if ticked else 0
-        sources = {each: self.source(each, options, tick_ns) for each in headers}
+        reading = self if partly else replace(self, checked=Checked())
+        signed = {each: reading.source(each, options, tick_ns) for each in headers}
+        sources: dict[Path, Source] = {
+            each: HeldSource(source, self.held) if partly else source
+            for each, source in signed.items()
+        }
         while len(sources) >= 2:
             heard = {headers[each].hop.hop_id: each for each in sources}
             try:
@@ -163,7 +171,7 @@ class Stores:
             else:
                 return Verified(
                     verification,
-                    {hop_id: sources[each] for hop_id, each in heard.items()},
+                    {hop_id: signed[each] for hop_id, each in heard.items()},
                     {hop_id: headers[each] for hop_id, each in heard.items()},
                 )
         return None

@@ -23,7 +23,7 @@ from vpm.verify.spans import FOREVER, SECOND, Spans
 from vpm.verify.verdicts.outcome import MAX_LISTED
 
 MAX_COLUMNS = 180
-# Which segments get their intervals, paths, distribution and mean. Totals do, unless "nothing" does.
+# Which segments get their intervals, paths, distribution and mean. Totals do, but for "nothing".
 Detail = tuple[int, int] | Literal["all", "nothing"] | None
 
 

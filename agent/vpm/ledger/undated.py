@@ -1,4 +1,4 @@
-"""The stretches whose loss could not be dated to single periods. Verified as one, each may count."""
+"""The stretches whose loss could not be dated to single periods, and awaits one verification."""
 
 from vpm.ledger.database import Database
 from vpm.ledger.pages import Entry, Page, decoded

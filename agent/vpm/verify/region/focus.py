@@ -4,7 +4,8 @@ They are read to explain differences: whether a packet was slow or lost, whether
 too, and where it used to leave. A *calm* path has none: in every tick, the very same packets left
 as entered. So of those only the period's counts are kept, and the samples that bear on its ticks.
 
-Paths are told apart by a hash. One that shares it with a troubled path is merely kept whole.
+A path that uses several entrances or exits keeps its counts too, which show that its figures are
+shared. Paths go by a hash, and one that shares it with another only keeps more than it needs.
 """
 
 from collections.abc import Sequence
@@ -28,7 +29,8 @@ from vpm.verify.spans import SECOND
 
 # Around a longer period there is too little to spare.
 _LONGEST_NS, _MOST_TICKS = 20 * SECOND, 2
-_BUCKET_BITS = 18
+_BUCKET_BITS = 20
+_BUCKETS = 1 << _BUCKET_BITS
 _ODD = np.random.default_rng(0).integers(2**63, size=KEY_BYTES // 8 + 2, dtype="u8") * 2 + 1
 
 
@@ -55,8 +57,8 @@ class _Gist:
     buckets: Array
     # The buckets of the paths of which the HOP has more to say than counts and samples.
     unusual: Array
-    # By aggregate. A `worth` sums, modulo 2**32, to the same for the same packets of a period.
-    leaves: Array
+    # By aggregate: its bucket, and a worth that sums to the same for the same packets of a period.
+    owners: Array
     periods: Array
     worth: Array
     inward: Array
@@ -68,7 +70,7 @@ class _Gist:
             return known
         columns, hashes = chunk.columns, _hashes(chunk.keys)
         aggregates, listed, buckets = columns.aggregates, columns.listed, _buckets(hashes)
-        leaves, periods = aggregates["leaf"].astype("i4"), aggregates["first_ns"] // tick_ns
+        leaves, periods = aggregates["leaf"].astype("i8"), aggregates["first_ns"] // tick_ns
         vague = aggregates["flags"] & (PARTIAL | UNDIGESTED) != 0
         unusual = [
             buckets[leaves[vague | (aggregates["last_ns"] // tick_ns != periods)]],
@@ -81,7 +83,7 @@ class _Gist:
         packets = aggregates["packets"].astype("u4") * weights.astype("u4")
         worth = aggregates["id_sum"] * ((weights >> 32).astype("u4") | 1) + packets
         inward = (columns.leaves["direction"] == Direction.IN).take(leaves)
-        gist = cls(buckets, np.concatenate(unusual), leaves, periods, worth, inward)
+        gist = cls(buckets, np.concatenate(unusual), buckets.take(leaves), periods, worth, inward)
         chunk.notes[cls, tick_ns] = gist
         return gist
 
@@ -90,21 +92,24 @@ class _Gist:
 class Focus:
     tick_ns: int
     period: tuple[int, int]
-    # By bucket.
+    # By bucket: whether its paths are not calm, and whether they are split among HOPs.
     troubled: Array
+    split: Array
 
     def narrowed(self, chunk: Chunk) -> Chunk:
         gist, columns, (start, end) = _Gist.of(chunk, self.tick_ns), chunk.columns, self.period
         troubled = self.troubled.take(gist.buckets)
+        counted = troubled | self.split.take(gist.buckets)
         times, ticks = columns.samples["time_ns"], columns.listed["tick_ns"]
-        near = {
+        kept = {
             "aggregates": _within(gist.periods, start // self.tick_ns, end // self.tick_ns),
-            "samples": _within(times, start - SIGN_REACH_NS, end + SIGN_REACH_NS),
             "listed": _within(ticks, start, end + 1),
+            "samples": _within(times, start - SIGN_REACH_NS, end + SIGN_REACH_NS),
         }
-        for name, kept in near.items() if troubled.any() else ():
-            kept |= troubled.take(getattr(columns, name)["leaf"])
-        return only_rows(chunk, near, troubled)
+        for name, leaves in ("aggregates", counted), ("listed", counted), ("samples", troubled):
+            if leaves.any():
+                kept[name] |= leaves.take(getattr(columns, name)["leaf"])
+        return only_rows(chunk, kept, troubled)
 
 
 def _within(values: Array, least: int, beyond: int) -> Array:
@@ -116,45 +121,56 @@ def _is_steady(line: Timeline) -> bool:
     return len(line.runs) == 1 and not line.final and not any(line.unknown.values())
 
 
+def _applies(task: Task, ticks: Ticks, lines: Sequence[Timeline]) -> bool:
+    """A link's audits weigh its calm paths too."""
+    start, end = task.options.period
+    return (
+        isinstance(task.options, Mergeable)
+        and end - start <= max(_LONGEST_NS, _MOST_TICKS * ticks.tick_ns)
+        and start % ticks.tick_ns == end % ticks.tick_ns == 0
+        and task.region.kind == Kind.DOMAIN
+        and not task.region.inside
+        and set(ticks.survey.forward or ()) == {Direction.IN, Direction.OUT}
+        and len({name for line in lines for name in line.tables}) == 1
+        and all(map(_is_steady, lines))
+    )
+
+
+def _read(feed: Feed, tick_ns: int) -> list[_Gist] | None:
+    gists = [_Gist.of(chunk, tick_ns) for chunk in iter(feed.read, None)]
+    whole = not feed.partial and Direction.UNKNOWN not in feed.directions
+    return gists if whole and _is_steady(feed.timeline) else None
+
+
 def find_focus(task: Task, ticks: Ticks) -> Focus | None:
     """None where all the receipts are to be read."""
-    region, tick_ns, (start, end) = task.region, ticks.tick_ns, task.options.period
-    lines = [task.timelines[hop] for hop in region.members]
-    if (
-        not isinstance(task.options, Mergeable)
-        or end - start > max(_LONGEST_NS, _MOST_TICKS * tick_ns)
-        or start % tick_ns
-        or end % tick_ns
-        or region.kind != Kind.DOMAIN
-        or region.inside
-        or set(ticks.survey.forward or ()) != {Direction.IN, Direction.OUT}
-        or len({name for line in lines for name in line.tables}) > 1
-        or not all(map(_is_steady, lines))
-    ):
+    members, tick_ns, (start, end) = task.region.members, ticks.tick_ns, task.options.period
+    lines = [task.timelines[hop] for hop in members]
+    if not _applies(task, ticks, lines):
         return None
     # The first and last periods that were read are not whole, at one HOP more than at another.
     first = min(start // tick_ns - 1, -(-max(line.start for line in lines) // tick_ns))
     beyond = max(end // tick_ns + 1, min(line.end for line in lines) // tick_ns)
-    sums, troubled = np.zeros(1 << _BUCKET_BITS, "u4"), np.zeros(1 << _BUCKET_BITS, bool)
-    for hop, line in zip(region.members, lines, strict=True):
-        feed, gists = Feed(task.sources[hop], line.copy()), []
-        while chunk := feed.read():
-            gists.append(_Gist.of(chunk, tick_ns))
-        if feed.partial or Direction.UNKNOWN in feed.directions or not _is_steady(feed.timeline):
+    sums, (troubled, split) = np.zeros(_BUCKETS, "u4"), np.zeros((2, _BUCKETS), bool)
+    # By direction and bucket: the last HOP to count it, from 1.
+    counted_by = np.zeros(2 * _BUCKETS * (mesh := ticks.pair is None), "u2")
+    for member, (hop, line) in enumerate(zip(members, lines, strict=True), 1):
+        if (gists := _read(Feed(task.sources[hop], line.copy()), tick_ns)) is None:
             return None
         # Between two HOPs, what turns back at its entrance has left by the wrong one.
-        ways = (1, 1) if ticks.pair is None else (1, 3) if hop == region.members[0] else (3, 1)
-        entering, leaving = np.array([ways[0], -ways[1]]).astype("u4")
+        ways = (1, -1) if mesh else (1, -3) if member == 1 else (3, -1)
+        entering, leaving = np.array(ways).astype("u4")
+        # It may be an exit that has gone dark, which shows by the replies that enter there.
+        silent = mesh and not _sends(gists, start // tick_ns, end // tick_ns)
         for gist in gists:
-            worth = gist.worth * _within(gist.periods, first, beyond)
-            worth *= np.where(gist.inward, entering, leaving)
-            np.add.at(sums, gist.buckets.take(gist.leaves), worth)
-            troubled[gist.unusual] = True
-        if ticks.pair is None and not _sends(gists, start // tick_ns, end // tick_ns):
-            # It may be an exit that has gone dark, which shows by the replies that enter there.
-            for gist in gists:
-                troubled[gist.buckets] = True
-    return Focus(tick_ns, (start, end), troubled | (sums != 0))
+            worth = gist.worth * np.where(gist.inward, entering, leaving)
+            np.add.at(sums, gist.owners, worth * _within(gist.periods, first, beyond))
+            troubled[gist.buckets if silent else gist.unusual] = True
+            if mesh:
+                before = counted_by[places := gist.owners + _BUCKETS * gist.inward]
+                split[gist.owners[(before != 0) & (before != member)]] = True
+                counted_by[places] = member
+    return Focus(tick_ns, (start, end), troubled | (sums != 0), split)
 
 
 def _sends(gists: Sequence[_Gist], first: int, beyond: int) -> bool:

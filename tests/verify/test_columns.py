@@ -181,18 +181,21 @@ def test_sifting_the_lists_changes_no_correction_and_no_sign(seed, link_slots):
     ids = (2**32 - 1 - rng.integers(100, size=sizes.sum())).astype("u4")
     lists = Lists()
     lists.add(slots, ids)
-    sifted = [lists.take(due, ways, window) for due in (0, 1)]
+    sifted = [lists.take(due, ways, window, link_slots) for due in (0, 1)]
     assert not lists
     every = slots.entries(np.repeat(np.arange(size), sizes), ids)
-    for due, (entries, followed) in enumerate(sifted):
+    for due, own in enumerate(sifted):
         fast, plain = (
             migrate(each, ways, window, link_slots, lambda periods: periods == 1)
-            for each in (entries, every[every.tick == due])
+            for each in (own.entries, every[every.tick == due])
         )
-        assert len(followed)
-        assert {*followed, *fast.within} == set(plain.within)
+        assert len(own.followed)
+        assert len(own.moves[0])
+        assert {*own.followed, *fast.within} == set(plain.within)
         assert set(fast.beyond) == set(plain.beyond)
-        assert np.array_equal(fast.corrections.summed().table, plain.corrections.summed().table)
+        assert np.array_equal(
+            fast.corrections.summed(*own.moves).table, plain.corrections.summed().table
+        )
 
 
 @pytest.mark.parametrize("bits", [0, 6, 10])

@@ -33,11 +33,10 @@ def _library() -> ctypes.CDLL:
     library.number_groups.argtypes = (c_void_p, *array, c_void_p, c_void_p)
     library.cut_keys.argtypes = (c_char_p, c_void_p, *array, c_void_p)
     library.number_keys.argtypes = (*array, c_void_p, c_void_p, *array, *window, c_void_p)
-    library.sift_lists.argtypes = (c_void_p, *array, *array, c_uint64, *[c_void_p] * 5)
     library.follow_exits.argtypes = (*array, c_void_p, c_int, c_int64, c_int, c_void_p)
     library.sum_rows.argtypes = library.order_samples.argtypes = (c_void_p, *array, *[c_void_p] * 2)
     library.balance_rows.argtypes = (c_void_p, *array, c_void_p, c_void_p)
-    for counting in "number_keys", "sift_lists", "sum_rows", "balance_rows":
+    for counting in "number_keys", "sum_rows", "balance_rows":
         getattr(library, counting).restype = c_int64
     return library
 
@@ -107,24 +106,6 @@ def number_keys(
         *(address(slots), len(slots) - 1, address(held), size, limit, address(numbers)),
     )
     return numbers, size
-
-
-def sift_lists(
-    columns: Sequence[Array], starts: Array, ids: Array, window: int
-) -> tuple[Array, Array, Array]:
-    """For slots in order of path and tick, each list from one of `starts`: the row and the id of
-    each entry that is not plain, and which upstream rows held a plain one."""
-    columns, addresses = _words(columns)
-    sizes = columns[1]
-    bounds, total = np.append(starts, len(sizes)), int(sizes.sum())
-    longest = int(np.add.reduceat(sizes, starts).max()) if len(starts) else 0
-    table, homes = np.empty((4 * longest + 4, 3), "u4"), np.empty(longest, "u4")
-    rows, kept, had_plain = np.empty(total, "i8"), np.empty(total, "u4"), np.empty(len(sizes), bool)
-    count = _library().sift_lists(
-        *(addresses, address(bounds), len(starts), address(ids), window, SEED),
-        *(address(each) for each in (table, homes, rows, kept, had_plain)),
-    )
-    return rows[:count], kept[:count], had_plain
 
 
 def follow_exits(columns: Sequence[Array], last: Array, memory: int, remember: bool) -> Array:

@@ -23,9 +23,14 @@ def surprise(hits: ArrayLike, trials: ArrayLike, share: ArrayLike) -> Array:
     return np.asarray(size * (seen * above + (1 - seen) * below))
 
 
+def limit(tests: int) -> float:
+    """The surprise that chance does not exceed in so many tests."""
+    return log(tests / FALSE_ALARM)
+
+
 def significant(surprises: Array, tests: int | None = None) -> bool:
     """Whether the largest is beyond chance, allowing for how many were looked at."""
-    return bool(surprises.size) and surprises.max() > log((tests or surprises.size) / FALSE_ALARM)
+    return bool(surprises.size) and surprises.max() > limit(tests or surprises.size)
 
 
 def blocks(size: int) -> tuple[Array, Array]:

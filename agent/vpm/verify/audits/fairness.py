@@ -13,38 +13,53 @@ from vpm.protocol.engine import sample_threshold
 from vpm.protocol.records import Array
 from vpm.verify.audits import chance
 from vpm.verify.audits.sample_evidence import NotEveryPacket, TwoFaced, UnevenScores, UnfairDraw
+from vpm.verify.binding import Addresses, Loop
 from vpm.verify.delay.listed import MARKER, REPEATED, Listed, Stretch
 from vpm.verify.findings import Kind
 from vpm.verify.pair.context import Context
-from vpm.verify.paths import downstream, upstream
+from vpm.verify.paths import BACKWARD, FORWARD, SIGNS
 from vpm.verify.verdicts.accusations import Accusation
 
 # Band j holds the highest 2**-j of the scores that make a sample.
 BANDS = 12
 _BAND_SHARES = 0.5 ** np.arange(1, BANDS)
-_DELAY_CUTS = np.array([0.05, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.98, 0.99, 0.998])
 _FEWEST_SAMPLES = 16
-# The cuts are taken from no more delays than this.
-_MAX_SORTED_DELAYS = 2048
+# agent/native/verify/fairness.c tests each band but the lowest at each of 11 delays.
+_TWO_FACED_LIMIT = chance.limit((BANDS - 1) * 11)
 # By side.
 Going = tuple[Array, Array]
+
+_find_ways = Loop("find_ways", Addresses, Addresses, SIGNS)
+_find_in_question = Loop("find_in_question", Addresses, SIGNS, "i8", int, int, "i8")
+_find_two_faced = Loop("find_two_faced", Addresses, Addresses, "i8", int, float, float, "i8", "i8")
 
 
 def check(context: Context, stretch: Stretch) -> None:
     a, b = (side.hop for side in stretch.sides)
     if context.pair.kind == Kind.SPAN or a.digest_key_id != b.digest_key_id:
         return
-    for way, going in ways_in_use(context, stretch):
+    for way in ways_of(context, stretch):
         up, down = stretch.along(way)
         if context.pair.kind == Kind.DOMAIN:
             clocks_ns = -stretch.clocks_ns if way else stretch.clocks_ns
-            _test(context, way, going[upstream(way)], up, partial(_two_faced, up, down, clocks_ns))
+            _test(context, way, up, partial(_two_faced, up, down, clocks_ns))
             continue
-        for own, other, side in (up, down, upstream(way)), (down, up, downstream(way)):
+        for own, other in (up, down), (down, up):
             if own.hop.sample_rate < 1:
-                _test(context, way, going[side], own, partial(_uneven, own))
+                _test(context, way, own, partial(_uneven, own))
             elif other.hop.sample_rate < 1:
-                _test(context, way, going[side], own, partial(_too_few, own, other))
+                _test(context, way, own, partial(_too_few, own, other))
+
+
+def ways_of(context: Context, stretch: Stretch) -> list[int]:
+    """Each way that has entries of wanted paths."""
+    found = _find_ways(stretch.sides[0].addresses, stretch.sides[1].addresses, context.paths.signs)
+    return [way for way in (FORWARD, BACKWARD) if found >> way & 1]
+
+
+def question(context: Context, way: int) -> Array:
+    """Asks a loop for the entries of wanted paths that go this way, in the period asked for."""
+    return np.array([way, *context.tallies[0].period], "i8")
 
 
 def ways_in_use(context: Context, stretch: Stretch) -> list[tuple[int, Going]]:
@@ -68,11 +83,11 @@ def in_question(context: Context, listed: Listed, going: Array) -> Array:
 def _test(
     context: Context,
     way: int,
-    going: Array,
     own: Listed,
     test: Callable[[Array], UnfairDraw | None],
 ) -> None:
-    at = np.flatnonzero(in_question(context, own, going) & (own.flags & (MARKER | REPEATED) == 0))
+    at, signs, asked = np.empty(len(own), "i8"), context.paths.signs, question(context, way)
+    at = at[: _find_in_question(own.addresses, signs, asked, MARKER | REPEATED, 0, at)]
     # Finding the copies of a packet takes a sort, so it waits until there is a suspicion.
     if len(at) >= _FEWEST_SAMPLES and test(at) and (evidence := test(chance.distinct(own.id, at))):
         first, last = own.path[at[[0, -1]]].tolist()
@@ -81,9 +96,14 @@ def _test(
         context.accusations.add(Accusation(evidence, way, path, *span))
 
 
+def _room(sample_rate: float) -> int:
+    """How many scores make a sample."""
+    return max(1, 2**32 - sample_threshold(sample_rate))
+
+
 def _bands(scores: Array, sample_rate: float) -> Array:
     """-1 or less for a score that makes no sample."""
-    room = max(1, 2**32 - sample_threshold(sample_rate))
+    room = _room(sample_rate)
     return np.asarray(np.minimum(-np.frexp((2**32 - 0.5 - scores) / room)[1], BANDS - 1))
 
 
@@ -110,30 +130,15 @@ def _too_few(own: Listed, other: Listed, at: Array) -> UnfairDraw | None:
 
 
 def _two_faced(up: Listed, down: Listed, clocks_ns: int, at: Array) -> UnfairDraw | None:
-    at = at[up.partner[at] >= 0]
-    partners, scores = up.partner[at], up.score[at]
-    bands = _bands(scores, min(up.hop.sample_rate, down.hop.sample_rate))
-    # Whether a marker survives does depend on delay, so only samples that kept theirs count.
-    kept = (down.score[partners] == scores) & (bands >= 0)
-    bands, delays = bands[kept], (down.time[partners] - up.time[at])[kept]
-    if len(delays) < _FEWEST_SAMPLES:
+    room, found = _room(min(up.hop.sample_rate, down.hop.sample_rate)), np.empty(5, "i8")
+    scratch = np.empty(2 * len(at), "i8")
+    if not _find_two_faced(
+        up.addresses, down.addresses, at, len(at), room, _TWO_FACED_LIMIT, scratch, found
+    ):
         return None
-    some = np.sort(delays[:: len(delays) // _MAX_SORTED_DELAYS + 1])
-    cuts = some[(_DELAY_CUTS * len(some)).astype(int)]
-    slowness = np.zeros(len(delays), "u1")
-    for cut in cuts:
-        slowness += delays > cut
-    width = len(cuts) + 1
-    cells = np.bincount(bands * width + slowness, minlength=BANDS * width).reshape(BANDS, width)
-    # The samples of at least this band that are at least this slow.
-    table = cells[::-1, ::-1].cumsum(0).cumsum(1)[::-1, ::-1]
-    surprises = chance.surprise(table[1:, 1:], table[1:, :1], table[:1, 1:] / len(delays))
-    if not chance.significant(surprises):
-        return None
-    band, cut = (int(place) + 1 for place in np.unravel_index(surprises.argmax(), surprises.shape))
-    others = (table[0, cut] - table[band, cut]) / (len(delays) - table[band, 0])
-    over_ms = int(cuts[cut - 1] + clocks_ns) / 1e6
-    return TwoFaced(*_counts(table[band, cut], table[band, 0], others), over_ms)
+    slow, in_band, all_slow, samples, cut_ns = found.tolist()
+    others = (all_slow - slow) / (samples - in_band)
+    return TwoFaced(*_counts(slow, in_band, others), (cut_ns + clocks_ns) / 1e6)
 
 
 def _counts(found: float, samples: float, share: float) -> tuple[int, int, int]:

@@ -1,78 +1,120 @@
-"""What two HOPs' lists show about single markers."""
+"""What two HOPs' lists show about single markers. agent/native/verify/markers.c does the work."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from vpm.protocol.facts import LANES, WINDOW_CLOSES_NS, WINDOW_OPENS_NS
 from vpm.protocol.records import Array
 from vpm.verify.audits import chance
-from vpm.verify.delay.listed import MARKER, REPEATED, Listed, Stretch
-from vpm.verify.delay.matching import in_path_order
+from vpm.verify.binding import SEED, Addresses, Loop
+from vpm.verify.delay.listed import Listed, Stretch
+from vpm.verify.loss.judged import JUDGED
 from vpm.verify.pair.context import Context
-from vpm.verify.paths import opposite
+from vpm.verify.paths import SIGNS, opposite
 from vpm.verify.spans import LONGEST_DELAY_NS, SECOND
 
 # How far outside the delays of its path's samples a marker may be, and still be on time.
 ON_TIME_NS = SECOND // 20
+# Band j holds the highest 2**-j of the ids.
+BANDS = 32
+FEWEST_MARKERS = 8
+_MAX_WAITING, _LONGEST_WAIT_NS = 1 << 19, 600 * SECOND
+# A marker is a row of these. A *hit* is the row of a JUDGED that holds it, and its band.
+PATH, TIME, ID = range(3)
+_NO_HITS = np.empty((0, 2), "i8")
+
+_find_markers_seen = Loop("find_markers_seen", Addresses, SIGNS, "i8", "i8", int, "i8")
+_take_marks = Loop("take_marks", Addresses, "i8", int, int, "i8")
+_find_passed_over = Loop("find_passed_over", "i8", int, int, Addresses, SIGNS, int, "i8")
+_find_held_back = Loop(
+    "find_held_back", Addresses, Addresses, "i8", int, SIGNS, int, int, "i8", "?"
+)
+_settle_marks = Loop("settle_marks", JUDGED, int, "i8", int, "i8", "i8", "i8", "i8")
+_find_excess = Loop("find_excess", "f8", "i8", int, "i8", int, float, "i8")
+
+
+def markers_seen(own: Listed, signs: Array, question: Array, blind: Array) -> Array:
+    """The places of the markers in question, but for those in some disjoint, rising periods."""
+    at = np.empty(len(own), "i8")
+    return at[: _find_markers_seen(own.addresses, signs, question, blind, len(blind), at)]
+
+
+def marks_of(own: Listed, at: Array, *, unmatched: bool = False) -> Array:
+    """Of these entries, or only of those that the other side does not list."""
+    marks = np.empty((len(at), 3), "i8")
+    marks.resize((_take_marks(own.addresses, at, len(at), unmatched, marks), 3), refcheck=False)
+    return marks
 
 
 def passed_over(context: Context, stretch: Stretch, side: int, absent: Array) -> Array:
-    """Of one side's markers that the other does not list, those that it cannot have seen on time.
+    """Of one side's marks that the other does not list, those that it cannot have seen on time.
 
     Under the window rule a marker is listed only if it chose a sample, so absence alone shows
     nothing. But a sample whose window held that marker would not have taken a lower one.
     """
     own, other = stretch.sides[side], stretch.sides[opposite(side)]
     if own.hop.markers == "threshold":
-        owners = own.path[absent]
-        kept = np.ones(len(absent), bool)
-        for index in context.thinned[opposite(side)].keys() & set(owners.tolist()):
-            mine = owners == index
-            kept[mine] = ~context.thinned[opposite(side)][index].covers(
-                own.time[absent[mine]], LONGEST_DELAY_NS
-            )
+        kept, thinned = np.ones(len(absent), bool), context.thinned[opposite(side)]
+        for index in thinned.keys() & set(absent[:, PATH].tolist()):
+            mine = absent[:, PATH] == index
+            kept[mine] = ~thinned[index].covers(absent[mine, TIME], LONGEST_DELAY_NS)
         return np.asarray(absent[kept])
-    samples = np.flatnonzero((other.flags & MARKER == 0) & (other.marker >= 0))
-    if not len(samples) or not len(absent):
-        return absent[:0]
-    owners, ids = own.path[absent], own.id[absent]
-    low, high = (context.paths.signs[name][owners] for name in ("lowest", "highest"))
-    known = low <= high
-    absent, owners, ids, low, high = (each[known] for each in (absent, owners, ids, low, high))
-    low, high = (-high, -low) if side else (low, high)
-    soonest, latest = own.time[absent] + low - ON_TIME_NS, own.time[absent] + high + ON_TIME_NS
-    lanes, own_lanes = (other.id[samples] % LANES).astype("u1"), ids % LANES
-    order = np.argsort(lanes, kind="stable")
-    samples, lanes = samples[order], lanes[order]
-    # By lane, then path, then time: the last sample whose window opens before the marker is due.
-    paths = len(context.paths)
-    groups = lanes.astype("i8") * paths + other.path[samples]
-    own_groups = own_lanes.astype("i8") * paths + owners
-    keys = in_path_order(
-        np.concatenate([groups, own_groups]),
-        np.concatenate([other.time[samples], soonest - WINDOW_OPENS_NS]),
+    found, signs = np.empty_like(absent), context.paths.signs
+    size = _find_passed_over(absent, len(absent), side, other.addresses, signs, ON_TIME_NS, found)
+    return found[:size].copy()
+
+
+def held_back(stretch: Stretch, way: int, signs: Array, markers: Array) -> tuple[Array, Array]:
+    """Of the markers of paths that go this way only: the last before each common sample, and
+    whether that sample overtook it by far."""
+    (up, down), found, late = (
+        stretch.along(way),
+        np.empty_like(markers),
+        np.empty(len(markers), bool),
     )
-    place = np.maximum(np.searchsorted(keys[: len(samples)], keys[len(samples) :]) - 1, 0)
-    witness = samples[place]
-    seen_ns, taken = other.time[witness], other.id[other.marker[witness]]
-    held = (seen_ns + WINDOW_OPENS_NS < soonest) & (seen_ns + WINDOW_CLOSES_NS >= latest)
-    lower = (taken < ids) | (taken % LANES != own_lanes)
-    return np.asarray(absent[(groups[place] == own_groups) & held & lower])
+    size = _find_held_back(
+        up.addresses, down.addresses, markers, len(markers), signs, way, ON_TIME_NS, found, late
+    )
+    found, late = found[:size], late[:size]
+    if np.count_nonzero(late):
+        once = chance.distinct(up.id[found], np.arange(size))
+        found, late = found[once], late[once]
+    return found, late
 
 
-def held_back(up: Listed, down: Listed, markers: Array) -> tuple[Array, Array]:
-    """The last marker before each common sample, and whether that sample overtook it by far."""
-    markers = markers[(up.twin[markers] >= 0) & (up.flags[markers] & REPEATED == 0)]
-    samples = np.flatnonzero((up.partner >= 0) & (up.flags & (MARKER | REPEATED) == 0))
-    if not len(samples):
-        return markers[:0], np.zeros(0, bool)
-    place = np.searchsorted(samples, markers)
-    last = np.append(place[1:] != place[:-1], True)[: len(place)] & (place < len(samples))
-    markers, following = markers[last], samples[place[last]]
-    near = up.path[following] == up.path[markers]
-    near &= up.time[following] - up.time[markers] < ON_TIME_NS
-    markers, following = markers[near], following[near]
-    late = down.time[up.twin[markers]] > down.time[up.partner[following]] + ON_TIME_NS
-    if late.any():
-        once = chance.distinct(up.id[markers], np.arange(len(markers)))
-        markers, late = markers[once], late[once]
-    return markers, late
+def settle(parts: list[Array], rows: Array, end: int) -> Array:
+    """Takes the marks that these JUDGEDs, in order of path, settle at one end out of `parts`. Gives
+    a hit for each different id that lies in one, in order of row."""
+    if not any(map(len, parts)):
+        parts.clear()
+        return _NO_HITS
+    size = len(marks := np.concatenate(parts))
+    slot_bits, hits = (2 * size + 1).bit_length(), np.empty((size, 2), "i8")
+    job = np.array([end, _LONGEST_WAIT_NS, SEED, slot_bits, 0, 0])
+    scratch = np.empty(4 * (size + len(rows)), "i8"), np.empty(1 << slot_bits, "i8")
+    _settle_marks(rows, len(rows), marks, size, job, *scratch, hits)
+    found, waiting = job[-2:].tolist()
+    # A marker that is forgotten can only make a test less likely to fire.
+    parts[:] = [marks[max(0, waiting - _MAX_WAITING) : waiting].copy()]
+    return hits[:found]
+
+
+class Excess(NamedTuple):
+    rows: Array
+    # The fields of a `HighMarkers`.
+    counts: tuple[int, int, int]
+
+
+def excess(rows: Array, trials: Array, hits: Array, offsets: Array = _NO_HITS) -> Excess | None:
+    """The run of rows whose hits are most beyond what its `trials` packets would hold by chance.
+    Each of `offsets` cancels two: where packets are rewritten, as many markers come as go."""
+    if len(hits) < FEWEST_MARKERS:
+        return None
+    running, found = np.zeros(len(rows) + 1), np.empty(5, "i8")
+    running[1:] = trials.cumsum()
+    # The runs were chosen by where the marks lie, so any run of rows might have been.
+    limit = chance.limit(len(rows) ** 2 * BANDS)
+    if not _find_excess(running, hits, len(hits), offsets, len(offsets), limit, found):
+        return None
+    first, last, count, band, expected = found.tolist()
+    return Excess(rows[first:last], (count, 2**band, expected))

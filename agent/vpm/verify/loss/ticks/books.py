@@ -158,11 +158,14 @@ class Books:
         self.rows.append(cuts[past].common())
         if self.lists:
             window = self._lags.window_ns // TICK_SLOT_NS
-            listed, followed = self.lists.take(until // self._tick_ns, ways, window)
-            migration = migrate(listed, ways, window, self._link_slots, self._is_blind)
-            self.rows.append(migration.corrections)
-            self._lags.beyond.add_seconds(migration.beyond)
-            self._lags.within.add_seconds(np.concatenate([followed, migration.within]))
+            sifted = self.lists.take(until // self._tick_ns, ways, window, self._link_slots)
+            self.rows += sifted.moves
+            self._lags.within.add_seconds(sifted.followed)
+            if len(sifted.entries):
+                migration = migrate(sifted.entries, ways, window, self._link_slots, self._is_blind)
+                self.rows.append(migration.corrections)
+                self._lags.beyond.add_seconds(migration.beyond)
+                self._lags.within.add_seconds(migration.within)
 
     def _read_signs(self, cells: Cells) -> None:
         both = (cells.entered > 0) & (cells.left > 0)

@@ -1,18 +1,27 @@
-"""Holds the lists around ticks until they are due, and sifts out the packets that need no moving.
+"""Holds the lists around ticks until they are due, and deals with the plain packets in bulk.
 
-A *plain* packet is listed once on each side, on the same side of the tick, and no later than the
-lists can follow. On a busy path nearly all are.
+A *plain* packet is listed once on each side, no later than the lists can follow, or once on one
+side where nothing depends on the other's listing it. On a busy path nearly all are.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from vpm.protocol.facts import SLOT_INCOMPLETE
+from vpm.protocol.facts import SKETCH_BUCKETS, SLOT_INCOMPLETE, TICK_SLOT_NS
 from vpm.protocol.records import Array
 from vpm.verify import loops
+from vpm.verify.binding import SEED, Addresses, Layout, Loop
 from vpm.verify.columnar import Columnar, expand
+from vpm.verify.loss.ticks.cells import MOVED, Rows
 from vpm.verify.loss.ticks.migration import Entries
+
+# agent/native/verify/lists.c has the same layouts.
+_MOVED = np.dtype(
+    [("row", "i8"), ("packets", "i8"), ("id_sum", "i8"), ("sketch", "u2", SKETCH_BUCKETS)]
+)
+_SLOTS, _ROOM = Layout("i8", "i8", "i8", "?", "?"), Layout("u8", "u4", "i8", "u4", _MOVED, "?")
+_sift_lists = Loop("sift_lists", Addresses, "i8", int, "u4", "i8", Addresses)
 
 
 @dataclass
@@ -34,6 +43,28 @@ class Slots(Columnar):
         return Entries(of.path, of.tick, of.member, of.side, ids, of.slot, of.time, of.apart)
 
 
+@dataclass(frozen=True)
+class Sifted:
+    # Of all but the plain packets.
+    entries: Entries
+    # What moves the plain ones to the periods in which they entered.
+    moves: list[Rows]
+    # When plain ones entered that both sides list.
+    followed: Array
+
+
+def _moves(of: Slots, moved: Array) -> list[Rows]:
+    back = of.slot >= 0
+    taken, given = (
+        Rows.blank(of.path, of.tick - earlier, of.member, of.side) for earlier in (~back, back)
+    )
+    for name in "packets", "id_sum", "sketch":
+        taken.table[name], given.table[name] = -moved[name], moved[name]
+    given.first, given.last = of.time, of.time + TICK_SLOT_NS
+    taken.flags = given.flags = MOVED
+    return [taken, given]
+
+
 class Lists:
     def __init__(self) -> None:
         self._parts: list[tuple[Slots, Array]] = []
@@ -44,9 +75,8 @@ class Lists:
     def add(self, slots: Slots, ids: Array) -> None:
         self._parts.append((slots, ids))
 
-    def take(self, tick: int, ways: Array, window: int) -> tuple[Entries, Array]:
-        """Of the ticks up to this one: the entries of all but the plain packets, and the times at
-        which plain ones entered. `window` is in slots."""
+    def take(self, tick: int, ways: Array, window: int, link_slots: int | None) -> Sifted:
+        """The ticks up to this one. `window` and `link_slots` are as `migrate` takes them."""
         parts, ids = zip(*self._parts, strict=True)
         slots, offsets = Slots.concat(parts), np.cumsum([0, *map(len, ids[:-1])])
         slots.start += np.repeat(offsets, [len(part) for part in parts])
@@ -62,5 +92,14 @@ class Lists:
         order, first = loops.order_rows([slots.path[at], slots.tick[at]])
         slots = slots[at[order]]
         columns = slots.start, slots.size, slots.slot, slots.side != ways[slots.path], slots.apart
-        rows, kept, had_plain = loops.sift_lists(columns, np.flatnonzero(first), every_id, window)
-        return Entries.concat([declared, slots.entries(rows, kept)]), slots.time[had_plain]
+        bounds, total = np.append(np.flatnonzero(first), len(slots)), int(slots.size.sum())
+        longest = int(np.add.reduceat(slots.size, bounds[:-1]).max()) if len(slots) else 0
+        scratch = np.empty(4 * longest + 4, "u8"), np.empty(longest, "u4")
+        rows, kept = np.empty(total, "i8"), np.empty(total, "u4")
+        moved, followed = np.empty(len(slots), _MOVED), np.empty(len(slots), bool)
+        job = np.array([window, -1 if link_slots is None else window - link_slots, SEED, 0, 0])
+        room = _ROOM.of(*scratch, rows, kept, moved, followed)
+        _sift_lists(_SLOTS.of(*columns), bounds, len(bounds) - 1, every_id, job, room)
+        rows, kept, moved = rows[: job[3]], kept[: job[3]], moved[: job[4]]
+        entries = Entries.concat([declared, slots.entries(rows, kept)])
+        return Sifted(entries, _moves(slots[moved["row"]], moved), slots.time[followed])

@@ -6,6 +6,7 @@ import lzma
 import struct
 import subprocess
 from decimal import Decimal
+from itertools import chain
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.capture_files import SECOND, START, Pcapng, frames, pcap, read, tcp, timed, udp6
 from support.reading import read_records
+from vpm.capture.reader import Reader
+from vpm.capture.stream import Stream
 from vpm.protocol.causes import Cause
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import Direction
@@ -133,6 +136,55 @@ LINKS = [
 def test_link_types(save, expected, link, header):
     packets = [(time_ns, header(frame) + frame[14:]) for time_ns, frame in PACKETS]
     assert np.array_equal(read(save(pcap(packets, link=link))).records, expected)
+
+
+def nearly_plain_frame(random):
+    """TCP or UDP over IPv4, with a field or two at a value where the reader's ways could part."""
+    size = int(random.choice([random.integers(20, 80), 1500, 1501], p=[0.96, 0.02, 0.02]))
+    frame = bytearray(b"\2" + random.bytes(11) + b"\x08\x00\x45" + random.bytes(size + 32))
+    frame[16:18], frame[20:22] = size.to_bytes(2), bytes([random.choice([0, 0x40, 0x80]), 0])
+    frame[23], frame[26], frame[30] = random.choice([6, 17]), 198, 198
+    frame[47] &= 0xFD
+    ports = [179, 3784, 3785, 4784, 4789, 6081, 6784, 8472, 37008]
+    addresses = [bytes(4), b"\xa9\xfe", b"\xe0", b"\xef", b"\xf0", b"\xff" * 4]
+    oddities = [
+        *((offset, port.to_bytes(2)) for offset in (34, 36) for port in ports),
+        *((offset, address) for offset in (26, 30) for address in addresses),
+        *((16, total.to_bytes(2)) for total in (0, 19, 20, size - 1, size + 1, 65535)),
+        *[(0, b"\3"), (12, b"\x81\0"), (12, b"\x86\xdd\x60"), (14, b"\x46"), (14, b"\x55")],
+        *[(20, b"\x20"), (21, b"\1"), (23, b"\1"), (23, b"\x2f"), (47, b"\2"), (46, b"\x50")],
+    ]
+    for index in random.integers(len(oddities), size=random.choice([0, 0, 1, 2])):
+        offset, value = oddities[index]
+        frame[offset : offset + len(value)] = value
+    length = 14 + size + random.choice([0, 0, 0, 4])
+    captured = min(length, random.choice([96, 96, random.integers(1, 70)]))
+    return bytes(frame[:captured]), random.choice([length, 0], p=[0.95, 0.05])
+
+
+@pytest.mark.parametrize(("version", "mtu", "chunk"), [(1, None, 9999), (2, None, 77), (2, 576, 5)])
+def test_frames_parsed_in_vectors_give_what_they_give_one_by_one(save, version, mtu, chunk):
+    """Only a little-endian file is parsed in vectors."""
+    random = np.random.default_rng(chunk)
+    stamped = [
+        (random.integers(2**32, size=2).tolist(), *nearly_plain_frame(random)) for _ in range(5000)
+    ]
+
+    def everything(order):
+        header = struct.pack(f"{order}IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 96, 1)
+        body = (struct.pack(f"{order}4I", *t, len(f), length) + f for t, f, length in stamped)
+        reader, chunks = Reader(None, bytes(range(16)), mtu=mtu, chunk=chunk), []
+        state, columns = reader.state, (reader.records, reader.marks, reader.places)
+        state.digest_version = version
+        with Stream(str(save(header + b"".join(body)))) as stream:
+            for _ in chain(reader.read(stream), [None]):
+                chunks.append([column[: state.count].tolist() for column in columns])
+                chunks.append([bytes(state.counters), state.longest_frame, state.gap])
+                reader.take(state.count)
+        assert state.counters.frames == len(stamped)
+        return chunks
+
+    assert everything("<") == everything(">")
 
 
 def test_packets_hashed_together_get_the_digests_of_the_kernels_code(save):

@@ -20,8 +20,8 @@ enum { TABLE = 1, OWN = 2, MACS = 4, CHOSEN = 8, LITERAL = 16, VERSION_2 = 32, I
 
 extern const __u64 vpm_copies_bytes;
 __u64 vpm_read(struct reader *reader, const __u8 *data, __u64 size);
-void vpm_mark_copies(void *copies, const struct record *records, __u32 *marks,
-                     const struct place *places, __u64 count);
+__u32 vpm_mark_copies(void *copies, const struct record *records, __u32 *marks,
+                      const struct place *places, __u64 count);
 
 static struct reader reader;
 static struct timeline line;

@@ -88,6 +88,10 @@ def _capture_files():
     yield pcap([(START, packets.ipv4(packets.TCP, syn))], link=_RAW), None
     # More than are hashed together.
     yield pcap([(START, packets.ipv4(packets.UDP, packets.udp(b"")))] * 70, link=_RAW), None
+    # More than are parsed together, and the last ends before what a vector would load.
+    shortest = vantages.framed([(START, packets.ipv4(packets.UDP, packets.udp(b"")))])
+    for count in 48, 50:
+        yield pcap(shortest * count), None
     yield vantages.capture_of_ports(frames, frames, flags=[1, 2]), None
     for order in "<>":
         frame = frames[1][1]

@@ -12,6 +12,13 @@
 
 typedef __u32 ways __attribute__((vector_size(4 * WAYS), aligned(4)));
 
+/* Each way in the place of the next, and 0 in the first. */
+#ifdef __clang__
+#define MOVED_ON(set) __builtin_shufflevector(set, (ways){0}, 4, 0, 1, 2)
+#else
+#define MOVED_ON(set) __builtin_shuffle((ways){0}, set, (ways){3, 4, 5, 6})
+#endif
+
 struct sighted {
     __u64 digest;
     __s64 time_ns;
@@ -70,30 +77,39 @@ static __u32 look_back(struct copies *copies, ways set, __u32 top, const struct 
     return 0;
 }
 
-void vpm_mark_copies(struct copies *restrict copies, const struct record *records, __u32 *marks,
-                     const struct place *places, __u64 count)
+/* Returns all the marks together. */
+__u32 vpm_mark_copies(struct copies *restrict copies, const struct record *restrict records,
+                      __u32 *restrict marks, const struct place *restrict places, __u64 count)
 {
+    __u64 next = copies->next;
+    __u32 present = 0;
+
     for (__u64 index = 0; index < count; index++) {
-        struct sighted now = {records[index].digest, records[index].time_ns, places[index],
-                              marks[index]};
-        if (vpm_unlikely(!now.digest || now.mark & (MARK_LOCAL | MARK_FOREIGN)))
+        __u64 digest = records[index].digest;
+        __u32 mark = marks[index];
+
+        present |= mark;
+        if (vpm_unlikely(!digest || mark & (MARK_LOCAL | MARK_FOREIGN)))
             continue;
-        ways *set = &copies->sets[now.digest % SETS];
-        __u32 top = now.digest >> (32 + SLOT_BITS);
+        ways *set = &copies->sets[digest % SETS], held = *set;
+        __u32 top = digest >> (32 + SLOT_BITS), slot = next % SLOTS;
         union {
             ways each;
             __u64 halves[2];
-        } equal = {(ways)(*set >> SLOT_BITS == top)};
+        } equal = {(ways)(held >> SLOT_BITS == top)};
 
         if (vpm_unlikely(equal.halves[0] | equal.halves[1])) {
-            marks[index] |= look_back(copies, *set, top, &now);
+            struct sighted now = {digest, records[index].time_ns, places[index], mark};
+            present |= marks[index] |= look_back(copies, held, top, &now);
             if (marks[index] & MARK_NO_PACKET) {
                 copies->dropped++;
                 continue;
             }
         }
-        __u32 slot = copies->next++ % SLOTS;
-        copies->recent[slot] = now;
-        *set = (ways){top << SLOT_BITS | slot, (*set)[0], (*set)[1], (*set)[2]};
+        next++;
+        copies->recent[slot] = (struct sighted){digest, records[index].time_ns, places[index], mark};
+        *set = MOVED_ON(held) | (ways){top << SLOT_BITS | slot};
     }
+    copies->next = next;
+    return present;
 }

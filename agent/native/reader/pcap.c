@@ -81,8 +81,10 @@ __u64 read_pcap(struct reader *reader, const __u8 *data, __u64 size)
         read_file_header(reader, data);
         return FILE_HEADER_BYTES;
     }
-    /* With constants, the commonest kind of file gets a loop of its own. */
-    if (!reader->swapped && reader->header_bytes == 16 && link_type == LINK_ETHERNET)
-        return read_frames(reader, data, size, 0, 16, LINK_ETHERNET);
+    /* The commonest kind of file gets loops of its own. */
+    if (!reader->swapped && reader->header_bytes == 16 && link_type == LINK_ETHERNET) {
+        __u64 used = read_in_vectors(reader, data, size);
+        return used + read_frames(reader, data + used, size - used, 0, 16, LINK_ETHERNET);
+    }
     return read_frames(reader, data, size, reader->swapped, reader->header_bytes, link_type);
 }

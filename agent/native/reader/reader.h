@@ -205,14 +205,19 @@ VPM_INLINE __u64 load64(const __u8 *at, int swapped)
 }
 
 /* Every bit of `word` reaches the top half of the result. */
+#define STIR(word) (((word) ^ (word) >> 32) * 0x9e3779b97f4a7c15ULL)
+
 VPM_INLINE __u64 stir(__u64 word)
 {
-    return (word ^ word >> 32) * 0x9e3779b97f4a7c15ULL;
+    return STIR(word);
 }
 
 /* Each takes whole records or blocks from `data`, and returns how many bytes it used. */
 __u64 read_pcap(struct reader *reader, const __u8 *data, __u64 size);
 __u64 read_pcapng(struct reader *reader, const __u8 *data, __u64 size);
+/* As read_pcap, for little-endian Ethernet. It may stop at any frame, and on some processors does
+ * at the first. */
+__u64 read_in_vectors(struct reader *reader, const __u8 *data, __u64 size);
 
 void hash_unhashed(struct reader *reader);
 

@@ -53,6 +53,9 @@ def _doubts(records: Array, marks: Array, direction: Direction | None) -> Iterat
 
 def events_of(records: Array, marks: Array, direction: Direction | None) -> Iterator[Event]:
     """With no `direction`, each packet has that of its mark. Packets may hold `records` itself."""
+    if direction is not None and len(records) and not np.count_nonzero(marks):
+        yield Packets(direction, records)
+        return
     yield from _doubts(records, marks, direction)
     if direction is not None:
         yield from _of_direction(direction, records, marks)

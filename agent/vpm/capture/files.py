@@ -98,11 +98,20 @@ class FileSource:
     def _chunk(self, limit: int) -> Iterator[Event]:
         reader, count = self._reader, self._reader.state.count
         records, marks = reader.records[:count], reader.marks[:limit]
-        columns = (each.ctypes.data for each in (records, marks, reader.places))
-        library().vpm_mark_copies(self._copies, *columns, limit)
-        if reader.state.several_cooked:
+        state = reader.state
+        any_marks = library().vpm_mark_copies(
+            self._copies, state.records, state.marks, state.places, limit
+        )
+        direction_known = self._timeline.records and self._timeline.direction is not None
+        if any_marks or state.several_cooked or not direction_known:
+            self._weigh(records[:limit], marks)
+        yield from self._timeline.feed(records, marks, limit)
+        reader.take(limit)
+
+    def _weigh(self, records: Array, marks: Array) -> None:
+        if self._reader.state.several_cooked:
             marks |= np.uint32(Mark.INTERFACES)
-        self._signs.weigh(records[:limit], marks, marks_in(marks))
+        self._signs.weigh(records, marks, marks_in(marks))
         if not self._timeline.records:
             self._timeline.direction = self._choose_direction(marks)
         self._check_directions(marks)
@@ -110,8 +119,6 @@ class FileSource:
         for mark in (Mark.NO_PACKET, *dict(doubts_in(present))):
             if present & mark:
                 self._marked[mark] += int(np.count_nonzero(having(marks, mark)))
-        yield from self._timeline.feed(records, marks, limit)
-        reader.take(limit)
 
     def _check_directions(self, marks: Array) -> None:
         if self._timeline.direction is None:

@@ -157,5 +157,5 @@ def library() -> ctypes.CDLL:
     reader.vpm_follow.argtypes = (POINTER(TimelineState), c_void_p, c_void_p, c_uint64, c_uint64)
     reader.vpm_read.restype = reader.vpm_follow.restype = c_uint64
     reader.vpm_mark_copies.argtypes = (POINTER(CopiesState), *[c_void_p] * 3, c_uint64)
-    reader.vpm_mark_copies.restype = None
+    reader.vpm_mark_copies.restype = c_uint32
     return reader

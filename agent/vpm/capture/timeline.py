@@ -7,6 +7,8 @@ it goes back or follows an hour of silence.
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from vpm.capture.events import events_of
 from vpm.capture.native import Mark, TimelineState, library
 from vpm.protocol.records import (
@@ -29,6 +31,7 @@ _FREE_JUMPS = 1000
 _PACKETS_PER_JUMP = 1000
 
 _MAX_WAITING_RECORDS = 1 << 20
+_LONG_STRETCH = 1 << 13
 
 _REPEAT = "the capture covers this period twice"
 _REASONS = {
@@ -60,6 +63,7 @@ class Timeline:
         # A run's first events wait here, until no earlier packet can follow them.
         self._waiting: list[Event] | None = None
         self._waiting_from = 0
+        self._room = np.empty(0, RECORD)
         # Each microsecond in which a run started, and where the last that wanted it was put.
         self._starts_us: dict[int, int] = {}
 
@@ -120,7 +124,7 @@ class Timeline:
 
     def _stretch(self, records: Array, marks: Array) -> Iterator[Event]:
         state = self._state
-        kept = records if self._waiting is None else records.copy()
+        kept = records if self._waiting is None else self._copy(records)
         events = list(events_of(kept, marks, self.direction))
         if state.doubts:
             events.insert(
@@ -138,10 +142,20 @@ class Timeline:
             self._watermark_ns = state.newest_ns - DISORDER_NS
             yield Watermark(self._watermark_ns)
 
+    def _copy(self, records: Array) -> Array:
+        """Long stretches share one array, which gets huge pages and so takes few faults."""
+        if len(records) < _LONG_STRETCH:
+            return records.copy()
+        if len(records) > len(self._room):
+            self._room = np.empty(_MAX_WAITING_RECORDS + len(records), RECORD)
+        copy, self._room = np.split(self._room, [len(records)])
+        copy.view("u8")[:] = records.view("u8")
+        return copy
+
     def _start_run(self) -> Iterator[Event]:
         if self._waiting is None:
             return
-        waiting, self._waiting = self._waiting, None
+        waiting, self._waiting, self._room = self._waiting, None, np.empty(0, RECORD)
         start_ns = self._watermark_ns = self._unused_start(self._state.earliest_ns)
         self._first_ns = start_ns if self._first_ns is None else min(self._first_ns, start_ns)
         if self._previous_end_ns is not None:

@@ -6,7 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import twins
 from vpm.protocol.batch import Hop
+from vpm.protocol.engine import firm_margin_ns
 from vpm.protocol.receipts import End, SampleFlag
+from vpm.protocol.records import Direction, Packets
 
 SEEDS = st.integers(0, 2**32)
 RATES = st.sampled_from([0.01, 0.1, 0.5])
@@ -41,6 +43,50 @@ def test_window_rule_on_a_busy_path(lanes):
     packets = [(time, q if q % 64 < lanes else q >> 12 | 63) for time, q in packets]
     expected = twins.window_rule(packets, 0.05)
     assert twins.listed(observe(packets, rng, sample_rate=0.05)) == expected
+
+
+def samples_of(batches):
+    """Each sample's flags, by its time and id. Only those of the twins' own path."""
+    first = twins.receipts(
+        twins.run(Hop(hop_id=1), [Packets(Direction.IN, twins.records([(0, 1)]))])
+    )
+    return {
+        (s.time_ns // 1000 - twins.START_US, s.id): s.flags
+        for each in twins.receipts(batches)
+        for s in each.samples
+        if each.path == first[0].path and not s.marker
+    }
+
+
+@pytest.mark.parametrize("count", [100, 400, 2500])
+def test_firm_and_repeated_samples_among_few_and_among_many(count):
+    rng = np.random.default_rng(count)
+    packets = traffic(rng, count, 4, grids=[1000])
+    found = samples_of(observe(packets, rng, sample_rate=0.1))
+    margin = firm_margin_ns(Hop(hop_id=1)) // 1000 + 2
+    firm = {each for each, flags in found.items() if flags & SampleFlag.FIRM}
+    assert set() < firm == {each for each in found if twins.is_firm(packets, *each, margin)}
+
+    packets = [(time, packets[rng.integers(len(packets))][1]) for time, _ in packets]
+    found = samples_of(observe(packets, rng, sample_rate=0.1))
+    repeated = {each for each, flags in found.items() if flags & SampleFlag.REPEATED}
+    assert set() < repeated == {each for each in found if twins.is_repeated(packets, *each)}
+    assert len(repeated) < len(found)
+
+
+@settings(max_examples=20)
+@given(SEEDS, st.sampled_from([1, 5, 3000]))
+def test_a_paths_samples_do_not_depend_on_the_paths_beside_it(seed, others):
+    """A second is staged without its packets' paths until another path turns up in it."""
+    rng = np.random.default_rng(seed)
+    own = twins.records(traffic(rng, 3000, 3))
+    beside = rng.choice(own, others)
+    beside["dst"] += rng.integers(1, 256, others, "u8") << np.uint64(8)
+    both = np.sort(np.concatenate([own, beside]), order="time_ns")
+    hop = Hop(hop_id=1, sample_rate=0.1)
+    alone = samples_of(twins.run(hop, [Packets(Direction.IN, own)]))
+    assert samples_of(twins.run(hop, [Packets(Direction.IN, both)])) == alone
+    assert samples_of(twins.run(hop, twins.in_chunks(both, rng, 40))) == alone
 
 
 @given(SEEDS, RATES, st.sampled_from([0, 0.01]), st.sampled_from([2, 14]))

@@ -52,6 +52,22 @@ def window_rule(packets, rate):
     return samples, markers - samples
 
 
+def is_firm(packets, time, packet, margin):
+    """Whether the window gives the same marker when it is narrower or wider by the margin."""
+
+    def marker(wider):
+        window = [(t, q) for t, q in packets if 100_000 - wider < t - time <= 1_100_000 + wider]
+        return max(window, key=lambda each: (each[1] % 64 == packet % 64, each[1]), default=None)
+
+    return marker(-margin) == marker(margin)
+
+
+def is_repeated(packets, time, packet):
+    """Whether the three seconds around the packet's step hold its id twice."""
+    second = (time + 200_000) // 10**6
+    return sum(q == packet and abs(t // 10**6 - second) <= 1 for t, q in packets) > 1
+
+
 def algorithm_2(packets, size):
     aggregates = []
     for _, packet in packets:

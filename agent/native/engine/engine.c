@@ -2,6 +2,7 @@
 #include "engine.h"
 
 #define SLOW_PATH 4
+#define LOOK_AHEAD 4
 
 struct engine *engine_new(const struct settings *settings) {
     VECTOR(struct engine) one = {0};
@@ -19,7 +20,8 @@ struct engine *engine_new(const struct settings *settings) {
 
 void engine_free(struct engine *e) {
     for (size_t i = e->first_stage; i < e->stages.size; i++)
-        free(e->stages.at[i].packets.at);
+        free_stage(&e->stages.at[i]);
+    free_stage(&e->spare);
     for (int i = 0; i < 3; i++) {
         free(e->blocks[i].packets.at);
         free(e->blocks[i].slices.at);
@@ -27,7 +29,7 @@ void engine_free(struct engine *e) {
     for (size_t i = 0; i < e->live.size; i++)
         free(e->paths.at[e->live.at[i]].waiting.at);
     void *owned[] = {e->entries, e->paths.at, e->live.at, e->free_slots.at, e->stages.at,
-                     e->spare.packets.at, e->aggregates.at, e->samples.at, e->thinned.at,
+                     e->awake.at, e->aggregates.at, e->samples.at, e->thinned.at,
                      e->edges.at, e->ids.at, e->reporting.at, e->view_ids.at, e->rest.at,
                      e->filter.at, e->view_times.at, e->choices.at, e->tall.at, e->tall_by_lane.at,
                      e->tallies.at, e->merging.at, e->output.at, e->shortlist_ids.at,
@@ -94,27 +96,69 @@ FOR_EACH_PROCESSOR static void gather(struct engine *e, struct view *v) {
     v->to = v->part_sizes[0] + count_before(v->times + v->part_sizes[0], v->part_sizes[1], STEP_END);
 }
 
-// Flags the new samples and cuts whose id the view holds twice: which copy another HOP saw cannot
-// be told.
-static void flag_repeats(struct engine *e, const struct view *v, size_t sample, size_t aggregate) {
-    size_t wanted = (e->samples.size - sample) + (e->aggregates.size - aggregate);
-    if (!wanted)
+static bool has_packets(const struct engine *e, u32 slot) {
+    return e->blocks[0].slices.at[slot].size | e->blocks[1].slices.at[slot].size |
+           e->blocks[2].slices.at[slot].size;
+}
+
+static void visit(struct engine *e, struct view *v) {
+    u32 slot = v->slot;
+    gather(e, v);
+    if (v->at_tick && slot != OVERFLOW_SLOT)
+        list_tick(e, v);
+    end_waiting(e, v);
+    if (v->from == v->to && !v->path->packets && !v->path->spill_packets)
         return;
-    u64 mask = start_tallies(e, wanted);
-    for (size_t i = sample; i < e->samples.size; i++)
-        want_id(e, e->samples.at[i].id, mask);
-    for (size_t i = aggregate; i < e->aggregates.size; i++)
-        want_id(e, e->aggregates.at[i].cut, mask);
-    for (const u64 *id = v->ids, *end = id + v->size; id < end; id++)
-        if (maybe_wanted(e, *id, mask))
-            tally_of(e, *id, mask)->copies++;
-    for (struct sample *s = e->samples.at + sample; s < e->samples.at + e->samples.size; s++)
-        if (tally_of(e, s->id, mask)->copies > 1)
-            s->flags |= SAMPLE_REPEATED;
-    for (; aggregate < e->aggregates.size; aggregate++) {
-        struct aggregate *a = &e->aggregates.at[aggregate];
-        if (a->cut && tally_of(e, a->cut, mask)->copies > 1)
-            a->flags |= AMBIGUOUS_CUT;
+    size_t samples = e->samples.size, aggregates = e->aggregates.size;
+    if (slot != OVERFLOW_SLOT && !e->settings.apart)
+        take_samples(e, v);
+    list_edges(e, v);
+    partition(e, v);
+    flag_repeats(e, v, samples, aggregates);
+    if (e->settings.tick && e->samples.size > samples)
+        start_waiting(e, v, samples);
+    if (e->samples.size > samples)
+        will_report(e, slot);
+    end_waiting(e, v);
+}
+
+// What `visit` comes to for a path with no packet in the view, recorded or not. Returns the origin
+// of the first step that has more to do, if none comes.
+static i64 visit_silent(struct engine *e, struct view *v) {
+    struct path *p = v->path;
+    v->size = v->from = v->to = v->part_sizes[0] = v->part_sizes[1] = v->part_sizes[2] = 0;
+    i64 until = waits_until(p);
+    if (until <= v->origin) {
+        give_up_waiting(e, v->slot);
+        until = NEVER;
+    }
+    if (p->packets)
+        partition(e, v);
+    return p->packets ? INT64_MIN : until;
+}
+
+// On a provider's traffic, most paths only wait to be forgotten.
+static void list_awake(struct engine *e, i64 origin) {
+    RESERVE(e->awake, e->live.size + 2 * LOOK_AHEAD);
+    u32 *awake = e->awake.at, count = 0;
+    for (size_t i = 0; i < e->live.size; i++) {
+        const struct key *key = &e->keys.at[awake[count] = e->live.at[i]];
+        count += (key->last_second >= e->next_second - 3) | (key->asleep_until <= origin);
+    }
+    memset(awake + count, 0, 2 * LOOK_AHEAD * sizeof *awake);
+    e->awake.size = count;
+}
+
+// Fetches a path that is far ahead, and what a nearer one points to.
+static inline __attribute__((always_inline)) void look_ahead(const struct engine *e, const u32 *slot) {
+    u32 near = slot[LOOK_AHEAD], far = slot[2 * LOOK_AHEAD];
+    for (size_t byte = 0; byte < sizeof(struct path) + 56; byte += 64)
+        __builtin_prefetch((const u8 *)&e->paths.at[far] + byte);
+    __builtin_prefetch(e->paths.at[near].waiting.at);
+    for (int part = 0; part < 3; part++) {
+        const struct block *block = &e->blocks[part];
+        __builtin_prefetch(&block->slices.at[far]);
+        __builtin_prefetch(&block->packets.at[block->slices.at[near].start]);
     }
 }
 
@@ -127,27 +171,17 @@ void engine_step(struct engine *e, int closing) {
     e->closing = closing;
     sort_next_second(e, &e->blocks[2]);
     struct view v = {.origin = (e->next_second - 2) * SECOND_US};
-    bool tick = at_tick(e, &v);
-    for (size_t i = 0; i < e->live.size; i++) {
-        u32 slot = v.slot = e->live.at[i];
-        v.path = &e->paths.at[slot];
-        gather(e, &v);
-        if (tick && slot != OVERFLOW_SLOT)
-            list_tick(e, &v);
-        end_waiting(e, &v);
-        if (v.from == v.to && !v.path->packets && !v.path->spill_packets)
-            continue;
-        size_t samples = e->samples.size, aggregates = e->aggregates.size;
-        if (slot != OVERFLOW_SLOT && !e->settings.apart)
-            take_samples(e, &v);
-        list_edges(e, &v);
-        partition(e, &v);
-        flag_repeats(e, &v, samples, aggregates);
-        if (e->settings.tick && e->samples.size > samples)
-            start_waiting(e, &v, samples);
-        if (e->samples.size > samples)
-            will_report(e, slot);
-        end_waiting(e, &v);
+    v.at_tick = e->settings.tick && v.origin % e->settings.tick == 0;
+    list_awake(e, v.origin);
+    for (const u32 *slot = e->awake.at; slot < e->awake.at + e->awake.size; slot++) {
+        look_ahead(e, slot);
+        v.path = &e->paths.at[v.slot = *slot];
+        i64 asleep_until = INT64_MIN;
+        if (has_packets(e, *slot) || v.path->spill_packets || v.path->incomplete_until >= v.origin - SECOND_US)
+            visit(e, &v);
+        else
+            asleep_until = visit_silent(e, &v);
+        e->keys.at[*slot].asleep_until = asleep_until;
     }
     e->totals.pending_bytes = 8 * e->samples.size + 4 * e->ids.size + 8 * e->doubts.size +
                               60 * (e->aggregates.size - e->held.size);

@@ -35,6 +35,8 @@
 #endif
 // Loops take this many packets at a time, so blocks and views have as many spare at their ends.
 #define STRIDE 8
+// Records are staged this many at a time.
+#define RECORDS_AT_ONCE 256
 
 #define VECTOR(type) struct { type *at; size_t size, room; }
 #define RESERVE(vector, wanted) \
@@ -67,8 +69,9 @@ struct totals {
     i64 late_from_ns, late_to_ns, overflow_from_ns, overflow_to_ns;
 };
 
-// Apart from the rest of its path, so that the keys of many paths fit in the cache.
-struct key { u64 src, dst; i64 last_second; };
+// Apart from the rest of its path, so that the keys of many paths fit in the cache. Until it has
+// packets again, a path needs no visit from a step whose origin is before `asleep_until`.
+struct key { u64 src, dst; i64 last_second, asleep_until; };
 
 struct waiting { i64 time; u64 id : ID_BITS, flags : 64 - ID_BITS; };
 // Marks a sample that is not one yet. It never reaches a leaf.
@@ -99,14 +102,16 @@ struct path {
 
 // A moment is the microsecond of its second, shifted up, and then the nanosecond of that.
 #define MOMENT_SHIFT 10
-struct staged { u64 id; u32 moment, slot; };
-struct stage { i64 second; VECTOR(struct staged) packets; };
 
 // Set in `high`, above the id, once the packet has chosen a sample.
 #define CHOSE_A_SAMPLE (1U << 31)
 struct packet { u32 low, high, moment; };
+typedef VECTOR(struct packet) packet_vector;
+// `slots` has each packet's path. It is empty for as long as they are all of `only_slot`.
+struct stage { i64 second; packet_vector packets; VECTOR(u32) slots; u32 only_slot; bool disordered; };
+
 struct slice { u32 start, size; };
-struct block { VECTOR(struct packet) packets; VECTOR(struct slice) slices; };
+struct block { packet_vector packets; VECTOR(struct slice) slices; };
 
 // One path's packets in the three blocks. Times count from the middle block's start, `origin`.
 // The step settles those from `from` to `to`.
@@ -114,6 +119,7 @@ struct view {
     u32 slot;
     struct path *path;
     i64 origin;
+    bool at_tick;
     struct packet *parts[3];
     u32 part_sizes[3];
     u64 *ids;
@@ -164,7 +170,7 @@ struct engine {
     VECTOR(struct highest) rest;
     VECTOR(i32) view_times, shortlist_times;
     VECTOR(struct choice) choices;
-    VECTOR(u32) tall, tall_by_lane, sorting;
+    VECTOR(u32) tall, tall_by_lane, sorting, awake;
     VECTOR(struct tally) tallies;
     VECTOR(struct packet) merging;
     VECTOR(struct sample) of_path;
@@ -227,50 +233,20 @@ static inline void mark(const struct view *v, u32 index) {
     marker->high |= CHOSE_A_SAMPLE;
 }
 
-static inline bool at_tick(const struct engine *e, const struct view *v) {
-    return e->settings.tick && v->origin % e->settings.tick == 0;
-}
-
-// A set of ids that a view is searched for. A bitmap spares nearly every packet the table.
-static inline u64 start_tallies(struct engine *e, size_t wanted) {
-    u64 mask = (4ULL << (63 - __builtin_clzll(wanted))) - 1;
-    RESERVE(e->tallies, mask + 1);
-    RESERVE(e->filter, mask + 1);
-    memset(e->tallies.at, 0, (mask + 1) * sizeof *e->tallies.at);
-    memset(e->filter.at, 0, (mask + 1) * sizeof *e->filter.at);
-    return mask;
-}
-
-static inline struct tally *tally_of(struct engine *e, u64 id, u64 mask) {
-    for (u64 i = (id ^ e->settings.hash_seed) * 0x9E3779B97F4A7C15ULL >> 32;; i++) {
-        struct tally *tally = &e->tallies.at[i & mask];
-        if (!tally->id || tally->id == id)
-            return tally;
-    }
-}
-
-static inline void add_to_filter(struct engine *e, u64 id, u64 mask) {
-    e->filter.at[id / 64 & mask] |= (u64)(id != 0) << id % 64;
-}
-
-static inline void want_id(struct engine *e, u64 id, u64 mask) {
-    tally_of(e, id, mask)->id = id;
-    add_to_filter(e, id, mask);
-}
-
-static inline bool maybe_wanted(const struct engine *e, u64 id, u64 mask) {
-    return e->filter.at[id / 64 & mask] >> id % 64 & 1;
-}
-
 // engine.c
 u32 first_at_least(const u64 *ids, u32 from, u32 to, u64 floor);
 // paths.c
 void paths_start(struct engine *e);
 u32 path_add(struct engine *e, u64 src, u64 dst);
 void paths_expire(struct engine *e);
+void find_slots(const struct engine *e, const struct record *records, u32 count, u32 *slots);
+// repeats.c
+void flag_repeats(struct engine *e, const struct view *v, size_t sample, size_t aggregate);
 // sort.c
+void paths_sort(const u64 *codes, u32 *order, i64 size);
 void sort_numbers(u32 *numbers, size_t size, u32 *scratch);
 // stage.c
+void free_stage(struct stage *stage);
 void sort_next_second(struct engine *e, struct block *block);
 // sample.c
 void take_samples(struct engine *e, struct view *v);
@@ -285,4 +261,5 @@ void count_untimed(struct engine *e, u32 slot, i64 from, i64 to, i64 packets);
 struct slice find_unmarked(const struct view *v);
 void start_waiting(struct engine *e, const struct view *v, size_t first_sample);
 void end_waiting(struct engine *e, const struct view *v);
+i64 waits_until(const struct path *p);
 void give_up_waiting(struct engine *e, u32 slot);

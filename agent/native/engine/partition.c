@@ -47,10 +47,11 @@ static void add_packets(struct engine *e, const struct view *v, u32 from, u32 to
     struct path *p = v->path;
     open_for(e, v, v->ids[from], v->origin + v->times[from]);
     u32 sum = 0, undigested = 0;
-    for (u32 i = from; i < to; i++) {
-        sum += v->ids[i];
-        undigested += !v->ids[i];
-        p->sketch[v->ids[i] / LANES % SKETCH_BUCKETS]++;
+    for (const u64 *at = v->ids + from, *end = v->ids + to; at < end; at++) {
+        u64 id = *at;
+        sum += id;
+        undigested += !id;
+        p->sketch[id / LANES % SKETCH_BUCKETS]++;
     }
     p->id_sum += sum;
     p->flags |= undigested ? UNDIGESTED : 0;
@@ -155,7 +156,7 @@ void partition(struct engine *e, const struct view *v) {
     p->recent_packets = p->recent_packets * 0.9f + (v->to - v->from);
     p->recent_seconds = p->recent_seconds * 0.9f + 1;
     u32 from = v->from;
-    if (at_tick(e, v)) {
+    if (v->at_tick) {
         from = v->part_sizes[0];
         partition_until(e, v, v->from, from, v->origin);
         close_aggregate(e, v->slot, END_FORCED | AT_TICK);

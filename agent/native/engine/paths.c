@@ -1,46 +1,5 @@
 // The table of paths: open addressing from a pair of prefix codes to a slot.
-#include <stdio.h>
-#include <sys/mman.h>
-#include <unistd.h>
-
 #include "engine.h"
-
-#define HUGE_PAGE (2UL << 20)
-
-// Packets are scattered over the large vectors, and with small pages each would miss the TLB.
-static void *reallocate(void *old, size_t old_bytes, size_t bytes) {
-    if (bytes < HUGE_PAGE / 2)
-        return realloc(old, bytes);
-    bytes = (bytes + HUGE_PAGE - 1) / HUGE_PAGE * HUGE_PAGE;
-    // Past this size alignment matters little, and realloc moves pages without copying them.
-    bool aligned = bytes <= 2 * HUGE_PAGE;
-    u8 *fresh = aligned ? aligned_alloc(HUGE_PAGE, bytes) : realloc(old, bytes);
-    if (!fresh)
-        return NULL;
-    size_t into_page = (uintptr_t)fresh % getpagesize();
-    madvise(fresh - into_page, bytes + into_page, MADV_HUGEPAGE);
-    if (aligned && old) {
-        memcpy(fresh, old, old_bytes);
-        free(old);
-    }
-    return fresh;
-}
-
-void grow(void **items, size_t *room, size_t wanted, size_t item_size) {
-    size_t old_bytes = *room * item_size;
-    *room = MAX(wanted + wanted / 8, *room + *room / 2);
-    if (!(*items = reallocate(*items, old_bytes, *room * item_size))) {
-        fputs("vpm: out of memory; lower --max-paths, or give the agent more\n", stderr);
-        _Exit(2);
-    }
-}
-
-void give_back(void *items, size_t used_bytes, size_t room_bytes) {
-    uintptr_t page = getpagesize(), from = ((uintptr_t)items + used_bytes + page - 1) / page * page;
-    uintptr_t to = ((uintptr_t)items + room_bytes) / page * page;
-    if (from + HUGE_PAGE <= to)
-        madvise((void *)from, to - from, MADV_DONTNEED);
-}
 
 static void resize(struct engine *e, u64 size) {
     VECTOR(u32) fresh = {0};
@@ -58,7 +17,7 @@ static u32 take_slot(struct engine *e, u64 src, u64 dst) {
     u32 slot = e->free_slots.size ? e->free_slots.at[--e->free_slots.size] : e->paths.size++;
     RESERVE(e->paths, e->paths.size);
     RESERVE(e->keys, e->paths.size);
-    e->keys.at[slot] = (struct key){src, dst, INT64_MIN};
+    e->keys.at[slot] = (struct key){src, dst, INT64_MIN, INT64_MIN};
     e->paths.at[slot] = (struct path){.incomplete_until = INT64_MIN};
     for (int i = 0; i < 3; i++) {
         RESERVE(e->blocks[i].slices, e->paths.size);
@@ -82,6 +41,36 @@ u32 path_add(struct engine *e, u64 src, u64 dst) {
         resize(e, (e->entry_mask + 1) * 2);
     u32 slot = take_slot(e, src, dst);
     return *probe(e, src, dst) = slot;
+}
+
+// As `probe`, for up to RECORDS_AT_ONCE records. Each round takes one step of every search that goes
+// on, without a branch, so that their cache misses overlap.
+void find_slots(const struct engine *e, const struct record *records, u32 count, u32 *restrict slots) {
+    const u32 *entries = e->entries, mask = e->entry_mask;
+    const struct key *keys = e->keys.at;
+    u32 places[RECORDS_AT_ONCE], searching[RECORDS_AT_ONCE];
+    bool goes_on[RECORDS_AT_ONCE];
+    for (u32 i = 0; i < count; i++) {
+        places[i] = path_hash(e, records[i].src, records[i].dst) & mask;
+        searching[i] = i;
+        __builtin_prefetch(&entries[places[i]]);
+    }
+    while (count) {
+        u32 left = 0;
+        for (u32 n = 0; n < count; n++) {
+            u32 i = searching[n];
+            __builtin_prefetch(&keys[slots[i] = entries[places[i]++ & mask]]);
+        }
+        for (u32 n = 0; n < count; n++) {
+            const struct record *record = &records[searching[n]];
+            u32 slot = slots[searching[n]];
+            goes_on[n] = (slot != 0) & (((keys[slot].src ^ record->src) | (keys[slot].dst ^ record->dst)) != 0);
+        }
+        // In a loop of its own, or each load above would wait for the place of the store before it.
+        for (u32 n = 0; n < count; left += goes_on[n++])
+            searching[left] = searching[n];
+        count = left;
+    }
 }
 
 // Moves later entries back into the hole, so that no probe ends early.

@@ -7,6 +7,8 @@
 #define SHORTLIST 3400
 // Up to this many packets, trying every pair is quicker than keeping maxima.
 #define FEW 48
+// Up to this many choices, searching each one's window is quicker than listing the candidates.
+#define FEW_CHOICES 24
 
 // The packets that may be markers, in order of time.
 struct candidates { const u64 *ids; const i32 *times; u32 size; };
@@ -46,48 +48,53 @@ FOR_EACH_PROCESSOR static void choose_among_few(struct engine *e, const struct v
     e->maybe_unmarked = unmarked;
 }
 
-// Every window of the step holds the pivot. So a window's highest id is the higher of a running
-// maximum taken back from the pivot and one taken forward from it. `rest` has what the first falls
-// to as each candidate leaves. Returns whether every packet had a candidate in its own lane.
+// Every window of the step holds the pivot. So a lane's highest id in a window is the higher of a
+// running maximum taken back from the pivot and one taken forward from it. `rest` has what the first
+// falls to as each candidate leaves. False if some packet has no candidate in its own lane.
 static bool choose_among(struct engine *e, const struct view *v, struct candidates c) {
     const u64 *ids = v->ids;
     const i32 *times = v->times;
-    const u32 pivot = first_after(c.times, 0, c.size, STEP_END + WINDOW_OPENS_US - 1), to = v->to;
+    const size_t pivot = first_after(c.times, 0, c.size, STEP_END + WINDOW_OPENS_US - 1), to = v->to;
     const i64 threshold = e->settings.sample_threshold;
-    RESERVE(e->rest, pivot);
-    struct highest *restrict rest = e->rest.at;
-    u64 back[LANES] = {0}, ahead[LANES] = {0}, any_back = 0, any_ahead = 0, own_lanes = SAME_LANE;
-    for (u32 j = pivot; j--;) {
+    RESERVE(e->markers, pivot);
+    u64 *restrict rest = e->markers.at;
+    u64 back[LANES] = {0}, ahead[LANES] = {0}, keys[LANES];
+    for (size_t j = pivot; j--;) {
         u64 id = c.ids[j];
-        rest[j] = (struct highest){back[id % LANES], any_back};
-        back[id % LANES] = MAX(back[id % LANES], in_own_lane(id));
-        any_back = MAX(any_back, id);
+        rest[j] = back[id % LANES];
+        back[id % LANES] = MAX(back[id % LANES], id);
     }
-    for (u32 i = v->from, left = 0, right = pivot; i < to;) {
+    for (int lane = 0; lane < LANES; lane++)
+        keys[lane] = marker_key(back[lane]);
+    for (size_t i = v->from, left = 0, right = pivot; i < to;) {
         for (; left < pivot && c.times[left] <= times[i] + WINDOW_OPENS_US; left++) {
-            back[c.ids[left] % LANES] = rest[left].in_lane;
-            any_back = rest[left].of_all;
+            u32 lane = c.ids[left] % LANES;
+            back[lane] = rest[left];
+            keys[lane] = marker_key(MAX(back[lane], ahead[lane]));
         }
         for (; right < c.size && c.times[right] <= times[i] + WINDOW_CLOSES_US; right++) {
-            u64 id = c.ids[right];
-            ahead[id % LANES] = MAX(ahead[id % LANES], in_own_lane(id));
-            any_ahead = MAX(any_ahead, id);
+            u32 lane = c.ids[right] % LANES;
+            ahead[lane] = MAX(ahead[lane], c.ids[right]);
+            keys[lane] = marker_key(MAX(back[lane], ahead[lane]));
         }
         i32 changes = MIN(left < pivot ? c.times[left] - WINDOW_OPENS_US : INT32_MAX,
                           right < c.size ? c.times[right] - WINDOW_CLOSES_US : INT32_MAX);
-        u64 any = MAX(any_back, any_ahead);
         do {
-            u64 id = ids[i], own = MAX(back[id % LANES], ahead[id % LANES]);
-            own_lanes &= own;
-            consider(e, threshold, i, id, MAX(own, any));
+            u64 id = ids[i], lane = id % LANES;
+            // Only a marker of 0 has this key.
+            if (__builtin_expect(!keys[lane], 0))
+                return false;
+            if (__builtin_expect(keyed_score(id, keys[lane]) >= threshold, 0) && id)
+                PUSH(e->choices, (struct choice){MAX(back[lane], ahead[lane]) | SAME_LANE, i, 0});
         } while (++i < to && times[i] < changes);
     }
-    return own_lanes;
+    return true;
 }
 
-// As choose_among, with all the packets as candidates. Packets and candidates then alternate at
-// random, so the two sweeps go without a branch, side by side. Each turn moves a sweep's edge past
-// a candidate or, if that is not due, goes on to the next packet.
+// As choose_among, with all the packets as candidates, and any lane where a packet's own has none.
+// Packets and candidates then alternate at random, so the two sweeps go without a branch, side by
+// side. Each turn moves a sweep's edge past a candidate or, if that is not due, goes on to the next
+// packet.
 static void choose_among_all(struct engine *e, const struct view *v) {
     const u64 *ids = v->ids + v->from;
     const i32 *times = v->times + v->from;
@@ -130,7 +137,7 @@ static void choose_among_all(struct engine *e, const struct view *v) {
 }
 
 // On a busy path only the highest few ids can be markers, so they are tried first. If a window
-// then has none in some lane, all packets are. `tall` is left holding those that were used.
+// then has none in some lane, all packets are. `tall` is left holding the few, or empty.
 static void choose_by_window(struct engine *e, const struct view *v) {
     u32 ahead = v->size - v->from, kept = 0;
     RESERVE(e->tall, ahead);
@@ -154,14 +161,19 @@ static void choose_by_window(struct engine *e, const struct view *v) {
         choose_among_few(e, v);
     else
         choose_among_all(e, v);
-    for (e->tall.size = 0; e->choices.size && e->tall.size < ahead; e->tall.size++)
-        tall[e->tall.size] = v->from + e->tall.size;
+    e->tall.size = 0;
 }
 
 // Cuts `tall` down to the packets high enough to be a chosen marker or to rival one, and lists them
 // by lane. Lane i of `tall_by_lane` ends at `ends[i]`.
 static void list_tall(struct engine *e, const struct view *v, u32 ends[LANES]) {
     u64 floors[LANES], everywhere = ID_LIMIT;
+    u32 *restrict tall = e->tall.at;
+    if (!e->tall.size) {
+        e->tall.size = v->size - v->from;
+        for (u32 i = 0, size = e->tall.size, from = v->from; i < size; i++)
+            tall[i] = from + i;
+    }
     memset(floors, 0xFF, sizeof floors);
     for (size_t i = 0; i < e->choices.size; i++) {
         u64 marker = e->choices.at[i].marker, *floor = &floors[v->ids[e->choices.at[i].index] % LANES];
@@ -173,13 +185,14 @@ static void list_tall(struct engine *e, const struct view *v, u32 ends[LANES]) {
         ends[lane] = 0;
     }
     size_t kept = 0;
-    for (size_t i = 0; i < e->tall.size; i++) {
-        u64 id = v->ids[e->tall.at[kept] = e->tall.at[i]];
-        bool high = id >= floors[id % LANES];
-        ends[id % LANES] += high;
-        kept += high;
+    const u64 *ids = v->ids;
+    for (size_t i = 0, size = e->tall.size; i < size; i++) {
+        u64 id = ids[tall[kept] = tall[i]];
+        kept += id >= floors[id % LANES];
     }
     e->tall.size = kept;
+    for (size_t i = 0; i < kept; i++)
+        ends[ids[tall[i]] % LANES]++;
     for (u32 lane = 0, start = 0; lane < LANES; lane++) {
         start += ends[lane];
         ends[lane] = start - ends[lane];
@@ -203,9 +216,46 @@ static const u32 *later_than(const struct view *v, const u32 *at, const u32 *end
 
 static inline u64 rank_for(u64 id, u32 lane) { return id | (id % LANES == lane ? SAME_LANE : 0); }
 
+FOR_EACH_PROCESSOR static u32 first_equal(const u64 *ids, u32 from, u32 to, u64 id) {
+    for (; from + 2 * STRIDE <= to; from += 2 * STRIDE) {
+        u64 any = 0;
+#pragma GCC unroll 1
+        for (size_t i = 0; i < 2 * STRIDE; i++)
+            any |= ((ids + from)[i] ^ id) - 1;
+        if (any >> 63)
+            break;
+    }
+    while (from < to && ids[from] != id)
+        from++;
+    return from;
+}
+
+static inline bool outranks(u64 id, u32 lane, u64 marker) { return (id != 0) & (rank_for(id, lane) > marker); }
+
+// As find_markers, for one choice and with no list, by a look at all of its window.
+static void find_marker(const struct engine *e, const struct view *v, struct choice *c) {
+    i64 margin = e->settings.firm_margin;
+    i64 opens = v->times[c->index] + WINDOW_OPENS_US, closes = v->times[c->index] + WINDOW_CLOSES_US;
+    u32 first = first_after(v->times, c->index, v->size, opens), lane = v->ids[c->index] % LANES;
+    u32 past = first_after(v->times, first, v->size, closes);
+    u32 index = first_equal(v->ids, first, past, c->marker % ID_LIMIT);
+    bool firm = v->times[index] > opens + margin && v->times[index] <= closes - margin;
+    for (u32 i = first; i > v->from && v->times[i - 1] > opens - margin; i--)
+        firm &= !outranks(v->ids[i - 1], lane, c->marker);
+    for (u32 i = past; i < v->size && v->times[i] <= closes + margin; i++)
+        firm &= !outranks(v->ids[i], lane, c->marker);
+    mark(v, index);
+    c->flags = firm ? SAMPLE_FIRM : 0;
+}
+
 // Flags each choice's marker, and the choice as firm if moving its window by the margin either
 // way would not change that marker. False if crafted ids make this too much work.
 static bool find_markers(struct engine *e, const struct view *v) {
+    if (!e->tall.size && e->choices.size <= FEW_CHOICES) {
+        for (size_t i = 0; i < e->choices.size; i++)
+            find_marker(e, v, &e->choices.at[i]);
+        return true;
+    }
     u32 ends[LANES];
     list_tall(e, v, ends);
     i64 margin = e->settings.firm_margin, budget = 4096 + 64LL * v->size;

@@ -2,7 +2,6 @@
 #include "engine.h"
 
 #define LOOK_AHEAD 12
-#define SORTED_STRETCH 1024
 #define LONGEST_SPILL (3600LL * SECOND_US)
 
 static struct stage *stage_of(struct engine *e, i64 second) {
@@ -25,6 +24,11 @@ static struct stage *stage_of(struct engine *e, i64 second) {
     return &e->stages.at[low];
 }
 
+void free_stage(struct stage *stage) {
+    free(stage->packets.at);
+    free(stage->slots.at);
+}
+
 // A packet of a second that is closed counts as the first of the open ones.
 static i64 not_late(struct engine *e, i64 time_ns, i64 packets) {
     i64 open_ns = MAX(e->next_second * NS_PER_SECOND, e->settings.start * 1000);
@@ -45,16 +49,6 @@ static inline u32 slot_of(struct engine *e, u64 src, u64 dst, i64 second) {
     return slot;
 }
 
-// Fetches the entry of a record far ahead, and by then knows where a nearer one's key is.
-static inline __attribute__((always_inline)) void
-look_ahead(const struct engine *e, const struct record *record) {
-    const struct record *near = record + LOOK_AHEAD, *far = near + LOOK_AHEAD;
-    __builtin_prefetch(&e->entries[path_hash(e, far->src, far->dst) & e->entry_mask]);
-    const struct key *key = &e->keys.at[e->entries[path_hash(e, near->src, near->dst) & e->entry_mask]];
-    __builtin_prefetch(&key->src);
-    __builtin_prefetch(&key->last_second);
-}
-
 static void spill(struct engine *e, u32 slot, i64 packets, u32 id_sum, i64 first_ns, i64 last_ns) {
     struct path *path = &e->paths.at[slot];
     i64 from = floor_div(first_ns, 1000);
@@ -72,38 +66,94 @@ static void spill(struct engine *e, u32 slot, i64 packets, u32 id_sum, i64 first
     e->totals.overflow_to_ns = MAX(e->totals.overflow_to_ns, MAX(first_ns, last_ns));
 }
 
-// Stages records until one is of another second. Returns how many it took, which is at least one.
-static i64 add_to_one_stage(struct engine *e, const struct record *records, i64 count) {
-    i64 time_ns = not_late(e, records->time_ns, 1), second = floor_div(time_ns, NS_PER_SECOND);
-    i64 second_ns = second * NS_PER_SECOND, from_ns = MAX(second_ns, e->settings.start * 1000);
-    struct stage *stage = stage_of(e, second);
-    i64 latest_ns = e->totals.latest_ns, size = stage->packets.size, i = 0;
-    u32 slot = OVERFLOW_SLOT;
-    do {
-        const struct record *record = &records[i];
-        if (!i || record->src != record[-1].src || record->dst != record[-1].dst) {
-            if (i + 2 * LOOK_AHEAD < count)
-                look_ahead(e, record);
-            slot = slot_of(e, record->src, record->dst, second);
-        }
+static inline struct packet packet_of(u64 digest, u32 ns) {
+    return (struct packet){digest >> 16, digest >> 48, ns + ns / 1000 * ((1 << MOMENT_SHIFT) - 1000)};
+}
+
+// Makes room for the slots of `more` packets, and writes out those that `only_slot` stood for.
+static u32 *more_slots(struct stage *stage, size_t more) {
+    size_t size = stage->packets.size;
+    RESERVE(stage->slots, size + more);
+    u32 *slots = stage->slots.at, only = stage->only_slot;
+    for (size_t i = stage->slots.size; i < size; i++)
+        slots[i] = only;
+    return slots + size;
+}
+
+// Returns the latest time. The first record counts as of `first_ns`.
+static i64 stage_on_one_path(struct stage *stage, const struct record *records, u32 count, i64 first_ns,
+                             u32 slot) {
+    size_t size = stage->packets.size;
+    if (!size)
+        stage->only_slot = slot;
+    if (stage->slots.size || slot != stage->only_slot) {
+        u32 *slots = more_slots(stage, count);
+        for (u32 i = 0; i < count; i++)
+            slots[i] = slot;
+        stage->slots.size = size + count;
+    }
+    struct packet *restrict packets = stage->packets.at + size;
+    i64 second_ns = stage->second * NS_PER_SECOND, latest_ns = first_ns, disorder = 0;
+    packets[0] = packet_of(records->digest, first_ns - second_ns);
+    for (u32 i = 1; i < count; i++) {
+        i64 time_ns = records[i].time_ns;
+        packets[i] = packet_of(records[i].digest, time_ns - second_ns);
+        disorder |= time_ns - latest_ns;
         latest_ns = MAX(latest_ns, time_ns);
-        if (slot == OVERFLOW_SLOT || size >= e->settings.max_stage) {
+    }
+    stage->disordered |= disorder < 0 || (size && packets[0].moment < packets[-1].moment);
+    stage->packets.size += count;
+    return latest_ns;
+}
+
+// As stage_on_one_path, for any records.
+static i64 stage_on_any_paths(struct engine *e, struct stage *stage, const struct record *records,
+                              u32 count, i64 first_ns) {
+    u32 found[RECORDS_AT_ONCE], *restrict slots = more_slots(stage, count), staged = 0;
+    find_slots(e, records, count, found);
+    size_t size = stage->packets.size, room = e->settings.max_stage - size;
+    struct packet *restrict packets = stage->packets.at + size;
+    i64 second = stage->second, second_ns = second * NS_PER_SECOND, latest_ns = first_ns, disorder = 0;
+    for (u32 i = 0; i < count; i++) {
+        const struct record *record = &records[i];
+        i64 time_ns = i ? record->time_ns : first_ns;
+        u32 slot = __builtin_expect(found[i] != 0, 1) ? found[i] : slot_of(e, record->src, record->dst, second);
+        e->keys.at[slot].last_second = MAX(e->keys.at[slot].last_second, second);
+        disorder |= time_ns - latest_ns;
+        latest_ns = MAX(latest_ns, time_ns);
+        if (__builtin_expect(slot == OVERFLOW_SLOT || staged >= room, 0)) {
             spill(e, slot, 1, record->digest >> 16, time_ns, time_ns);
         } else {
-            RESERVE(stage->packets, (size_t)size + 1);
-            u32 ns = time_ns - second_ns, moment = ns + ns / 1000 * ((1 << MOMENT_SHIFT) - 1000);
-            stage->packets.at[size++] = (struct staged){record->digest >> 16, moment, slot};
+            packets[staged] = packet_of(record->digest, time_ns - second_ns);
+            slots[staged++] = slot;
         }
-    } while (++i < count && (time_ns = records[i].time_ns) >= from_ns &&
-             time_ns - second_ns < NS_PER_SECOND);
-    stage->packets.size = size;
-    e->totals.latest_ns = latest_ns;
-    return i;
+    }
+    stage->disordered |= disorder < 0 || (size && staged && packets[0].moment < packets[-1].moment);
+    stage->slots.size = stage->packets.size += staged;
+    return latest_ns;
+}
+
+// Stages records until one is of another second. Returns how many it took, which is at least one.
+static u32 add_to_one_stage(struct engine *e, const struct record *records, u32 limit) {
+    i64 first_ns = not_late(e, records->time_ns, 1), second = floor_div(first_ns, NS_PER_SECOND);
+    i64 from_ns = MAX(second * NS_PER_SECOND, e->settings.start * 1000);
+    u64 length_ns = NS_PER_SECOND - (from_ns - second * NS_PER_SECOND), other_paths = 0;
+    u32 count = 1;
+    for (; count < limit && (u64)records[count].time_ns - from_ns < length_ns; count++)
+        other_paths |= (records[count].src ^ records->src) | (records[count].dst ^ records->dst);
+    struct stage *stage = stage_of(e, second);
+    RESERVE(stage->packets, stage->packets.size + count + STRIDE);
+    bool fits = (i64)stage->packets.size + count <= e->settings.max_stage;
+    u32 slot = fits && !other_paths ? slot_of(e, records->src, records->dst, second) : OVERFLOW_SLOT;
+    i64 latest_ns = slot == OVERFLOW_SLOT ? stage_on_any_paths(e, stage, records, count, first_ns)
+                                          : stage_on_one_path(stage, records, count, first_ns, slot);
+    e->totals.latest_ns = MAX(e->totals.latest_ns, latest_ns);
+    return count;
 }
 
 void engine_add_records(struct engine *e, const struct record *records, i64 count) {
     for (i64 done = 0; done < count;)
-        done += add_to_one_stage(e, records + done, count - done);
+        done += add_to_one_stage(e, records + done, MIN(count - done, RECORDS_AT_ONCE));
     e->totals.packets += count;
 }
 
@@ -160,37 +210,15 @@ static void sort_by_time(struct packet *packets, size_t size, struct packet *scr
         *out = right < right_end && right->moment < left->moment ? *right++ : *left++;
 }
 
-// Whether every packet is of one path, and no packet is earlier than the one before it.
-FOR_EACH_PROCESSOR static bool copy_if_sorted(const struct staged *restrict staged, size_t size,
-                                              struct packet *restrict packets) {
-    packets[0] = (struct packet){staged->id, staged->id >> 32, staged->moment};
-    for (size_t done = 1; done < size; done += SORTED_STRETCH) {
-        u32 unsorted = 0;
-        for (size_t i = done; i < MIN(size, done + SORTED_STRETCH); i++) {
-            unsorted |= (staged[i].slot ^ staged[i - 1].slot) | (staged[i].moment < staged[i - 1].moment);
-            packets[i] = (struct packet){staged[i].id, staged[i].id >> 32, staged[i].moment};
-        }
-        if (unsorted)
-            return false;
-    }
-    return true;
-}
-
-static void sort_stage(struct engine *e, const struct stage *stage, struct block *block) {
-    const struct staged *staged = stage->packets.at;
+static void sort_by_path(struct engine *e, const struct stage *stage, struct block *block) {
+    const struct packet *restrict staged = stage->packets.at;
+    const u32 *restrict slots = stage->slots.at;
     size_t size = stage->packets.size;
-    struct slice *slices = block->slices.at;
     RESERVE(block->packets, size + STRIDE);
-    struct packet *packets = block->packets.at;
-    if (size && copy_if_sorted(staged, size, packets)) {
-        slices[staged->slot].size = size;
-        return;
-    }
-    bool in_order = true;
-    for (size_t i = 0, previous = 0; i < size; previous = staged[i++].moment) {
-        slices[staged[i].slot].size++;
-        in_order &= previous <= staged[i].moment;
-    }
+    struct slice *restrict slices = block->slices.at;
+    struct packet *restrict packets = block->packets.at;
+    for (size_t i = 0; i < size; i++)
+        slices[slots[i]].size++;
     u32 start = 0;
     for (size_t i = 0; i < e->live.size; i++) {
         struct slice *slice = &slices[e->live.at[i]];
@@ -201,33 +229,41 @@ static void sort_stage(struct engine *e, const struct stage *stage, struct block
     bool scattered = e->live.size > 64;
     for (size_t i = 0; i < size; i++) {
         if (scattered && i + 2 * LOOK_AHEAD < size) {
-            const struct slice *ahead = &slices[staged[i + LOOK_AHEAD].slot];
-            __builtin_prefetch(&slices[staged[i + 2 * LOOK_AHEAD].slot]);
-            __builtin_prefetch(&packets[ahead->start + ahead->size], 1);
+            const struct slice *ahead = &slices[slots[i + LOOK_AHEAD]];
+            __builtin_prefetch(&slices[slots[i + 2 * LOOK_AHEAD]]);
+            __builtin_prefetch(&packets[ahead->start + ahead->size].moment, 1);
         }
-        struct slice *slice = &slices[staged[i].slot];
-        packets[slice->start + slice->size++] =
-            (struct packet){staged[i].id, staged[i].id >> 32, staged[i].moment};
-    }
-    for (size_t i = 0; i < e->live.size && !in_order; i++) {
-        struct slice slice = slices[e->live.at[i]];
-        RESERVE(e->merging, slice.size / 2);
-        sort_by_time(packets + slice.start, slice.size, e->merging.at);
+        struct slice *slice = &slices[slots[i]];
+        packets[slice->start + slice->size++] = staged[i];
     }
 }
 
-// Moves the next second's first packets into the buffer that has just been emptied, so that only
-// one buffer ever grows to a second's size.
-static void pass_on(struct stage *emptied, struct stage *next) {
-    size_t size = next->packets.size;
-    if (!size || size > emptied->packets.size / 2)
-        return;
-    memcpy(emptied->packets.at, next->packets.at, size * sizeof *next->packets.at);
-    struct stage small = *next;
-    next->packets = emptied->packets;
-    next->packets.size = size;
-    emptied->packets = small.packets;
+static void sort_stage(struct engine *e, struct stage *stage, struct block *block) {
+    if (stage->slots.size) {
+        sort_by_path(e, stage, block);
+    } else if (stage->packets.size) {
+        packet_vector spent = block->packets;
+        block->slices.at[stage->only_slot].size = stage->packets.size;
+        block->packets = stage->packets;
+        stage->packets = spent;
+    }
+    for (size_t i = 0; i < e->live.size && stage->disordered; i++) {
+        struct slice slice = block->slices.at[e->live.at[i]];
+        RESERVE(e->merging, slice.size / 2);
+        sort_by_time(block->packets.at + slice.start, slice.size, e->merging.at);
+    }
 }
+
+// Moves the next second's first items into the buffer that has just been emptied, so that only one
+// buffer ever grows to a second's size.
+#define PASS_ON(emptied, next) \
+    if ((next).size && (next).size <= (emptied).size / 2 && (next).size + STRIDE <= (emptied).room) { \
+        __auto_type small = next; \
+        memcpy((emptied).at, small.at, small.size * sizeof *small.at); \
+        next = emptied; \
+        (next).size = small.size; \
+        emptied = small; \
+    }
 
 void sort_next_second(struct engine *e, struct block *block) {
     for (size_t i = 0; i < e->live.size; i++)
@@ -235,11 +271,13 @@ void sort_next_second(struct engine *e, struct block *block) {
     struct stage *stage = e->stages.at + e->first_stage;
     if (e->first_stage < e->stages.size && stage->second == e->next_second) {
         sort_stage(e, stage, block);
-        if (e->first_stage + 1 < e->stages.size)
-            pass_on(stage, stage + 1);
-        free(e->spare.packets.at);
+        if (e->first_stage + 1 < e->stages.size) {
+            PASS_ON(stage->packets, stage[1].packets)
+            PASS_ON(stage->slots, stage[1].slots)
+        }
+        free_stage(&e->spare);
         e->spare = *stage;
-        e->spare.packets.size = 0;
+        e->spare.packets.size = e->spare.slots.size = e->spare.disordered = 0;
         if (++e->first_stage * 2 >= e->stages.size) {
             e->stages.size -= e->first_stage;
             memmove(e->stages.at, stage + 1, e->stages.size * sizeof *stage);

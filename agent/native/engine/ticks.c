@@ -20,6 +20,15 @@ static inline u32 *entry_of(const struct engine *e, const struct view *v, u64 id
     }
 }
 
+// A bitmap of ids, which spares nearly every packet a search in a table.
+static inline void add_to_filter(struct engine *e, u64 id, u64 mask) {
+    e->filter.at[id / 64 & mask] |= (u64)(id != 0) << id % 64;
+}
+
+static inline bool maybe_wanted(const struct engine *e, u64 id, u64 mask) {
+    return e->filter.at[id / 64 & mask] >> id % 64 & 1;
+}
+
 // Without these, a copy that entered before the list begins would pass for one that entered after.
 static void list_earlier_copies(struct engine *e, const struct view *v, u32 from, u32 to) {
     if (!from || from == to)

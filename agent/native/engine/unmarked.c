@@ -10,6 +10,7 @@
 #define LISTINGS_PER_PACKET 2
 #define MAX_LISTINGS 65536
 #define MAX_WAITING 2000000
+#define FIRST_ROOM 16
 // A path that has had fewer steps than about five gets only a share of that room, so that a flood
 // of new paths leaves the rest to those that were there before.
 #define ESTABLISHED_SECONDS 4
@@ -30,9 +31,18 @@ static void list_waiting(struct engine *e, u32 slot, const struct waiting *packe
     e->totals.samples++;
 }
 
-static int higher_first(const void *a, const void *b) {
-    const struct waiting *x = a, *y = b;
-    return x->id != y->id ? (x->id < y->id ? 1 : -1) : (x->time > y->time) - (x->time < y->time);
+// Of equal ids, the earliest come first.
+static void list_highest(struct engine *e, u32 slot, const struct waiting *at, size_t size, size_t listed) {
+    RESERVE(e->markers, 2 * size);
+    RESERVE(e->sorting, size);
+    for (size_t i = 0; i < size; i++) {
+        e->markers.at[2 * i] = ID_LIMIT - 1 - at[i].id;
+        e->markers.at[2 * i + 1] = 0;
+        e->sorting.at[i] = i;
+    }
+    paths_sort(e->markers.at, e->sorting.at, size);
+    for (size_t i = 0; i < listed; i++)
+        list_waiting(e, slot, &at[e->sorting.at[i]], SAMPLE_FOR_ITSELF);
 }
 
 // The highest ids, so that two HOPs, and two rates, list the same packets as far as they can.
@@ -43,10 +53,11 @@ static void list_for_themselves(struct engine *e, u32 slot, struct waiting *at, 
     size_t listed = MIN(MIN(size, room), MIN((size_t)(earned + 0.5), MAX_LISTINGS));
     if (listed < size) {
         count_untimed(e, slot, at[0].time, at[size - 1].time, size - listed);
-        qsort(at, size, sizeof *at, higher_first);
+        list_highest(e, slot, at, size, listed);
+    } else {
+        for (size_t i = 0; i < size; i++)
+            list_waiting(e, slot, &at[i], SAMPLE_FOR_ITSELF);
     }
-    for (size_t i = 0; i < listed; i++)
-        list_waiting(e, slot, &at[i], SAMPLE_FOR_ITSELF);
     p->packets_since_listing = 0;
 }
 
@@ -110,6 +121,8 @@ void start_waiting(struct engine *e, const struct view *v, size_t first_sample) 
         } else if (e->waiting >= room) {
             refused++;
         } else {
+            if (!p->waiting.room)
+                RESERVE(p->waiting, MIN(e->samples.size - i, FIRST_ROOM));
             PUSH(p->waiting, (struct waiting){s.time, s.id, s.flags & SAMPLE_REPEATED});
             e->waiting++;
         }
@@ -127,6 +140,13 @@ static u32 late_marker(const struct view *v, u32 next) {
         if (v->ids[i] > v->ids[highest])
             highest = i;
     return highest;
+}
+
+// The origin of the first step that finds it too late for a marker, or NEVER if no packet waits.
+i64 waits_until(const struct path *p) {
+    if (!p->waiting.size)
+        return NEVER;
+    return p->waiting.at[p->waiting.size - 1].time + LATE_MARKER_WAIT_US - 2 * SECOND_US + 1;
 }
 
 // Settles the waiting packets if their marker is in the view, or can no longer come.
@@ -151,7 +171,7 @@ void end_waiting(struct engine *e, const struct view *v) {
         if (overdue)
             list_for_themselves(e, v->slot, at, overdue);
     } else {
-        if (2 * SECOND_US - last > LATE_MARKER_WAIT_US)
+        if (waits_until(p) <= v->origin)
             give_up_waiting(e, v->slot);
         return;
     }

@@ -73,11 +73,14 @@ def open_envelope(raw: bytes, *, already_checked: bool = False) -> Envelope:
         raise InvalidError("its sequence number is out of range")
     header = decode(_HEADER, body[_FIXED.size :])
     # Or a reader of format 1 alone would take the same signed bytes to say something else.
-    later = header.hop != header.hop.in_format_1() or header.clock != ClockState()
-    later |= bool(header.link_gaps) or header.bypasses is not None
-    if header.hop.format != version or (version == 1 and later):
+    if header.hop.format != version or (version == 1 and _is_later(header)):
         raise InvalidError(f"its header is not of format {version}")
     return Envelope(raw, key, sequence, previous, root, header)
+
+
+def _is_later(header: Header) -> bool:
+    later = header.hop != header.hop.in_format_1() or header.clock != ClockState()
+    return later or bool(header.link_gaps) or header.bypasses is not None
 
 
 def contradict(one: Envelope, other: Envelope) -> bool:

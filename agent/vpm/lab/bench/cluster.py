@@ -1,4 +1,4 @@
-"""One domain's long period on two Dask workers, beside one worker and no cluster."""
+"""One domain on two Dask workers, beside one worker and no cluster: a day, and ten busy minutes."""
 
 import logging
 import os
@@ -16,10 +16,15 @@ from vpm.lab.bench.verifying import check_totals
 from vpm.services.cluster import verify_on
 from vpm.store import open_source
 from vpm.verify import verify
+from vpm.verify.allocator import reuse_memory
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options
 
 TWO_WORKERS = Target("at least", 1.6, 1.9)
+
+# The seconds of the mix, its packets a second, and how often it comes in a row.
+Load = tuple[int, int, int]
+_DAY, _BUSY = (600, 500, 144), (100, 30_000, 6)
 
 
 def _pin(cpu: int) -> None:
@@ -43,11 +48,8 @@ def _cluster(cpus: list[int]) -> Iterator[str]:
         yield local.scheduler_address
 
 
-def run(bench: Bench, section: Section) -> None:
-    if not find_spec("distributed"):
-        section.notes.append("Not measured: install VPM with its cluster extra.")
-        return
-    seconds, rate_pps, laps = bench.size((100, 30_000, 6), quick=(20, 2000, 2))
+def _compare(bench: Bench, section: Section, load: Load, runs: int, target: Target | None) -> None:
+    seconds, rate_pps, laps = load
     traffic = domains.traffic(seconds, rate_pps, bench.many_paths)
     domain = domains.crossed(bench.folder(), traffic, seconds, 2, laps)
     found: list[Findings] = []
@@ -57,18 +59,28 @@ def run(bench: Bench, section: Section) -> None:
         found.append(verify_on(address, sources, Options()) if address else verify(sources))
         return time.perf_counter() - began
 
-    runs, elapsed = bench.size(2, quick=1), []
+    elapsed = []
     for cpus in [bench.monitor_cpu], [bench.monitor_cpu, bench.packet_cpu]:
         with _cluster(cpus) as address:
             # A worker's first task pays for its imports.
-            timed(address)
+            verify_on(address, [open_source(s).between(0, 1) for s in domain.stores], Options())
             elapsed.append(np.array([timed(address) for _ in range(runs)]))
     with pinned(bench.monitor_cpu):
+        reuse_memory()
         here_s = timed(None)
-    name = f"two HOPs, {domain.seconds} s of the mix at {rate_pps // 1000} kpps"
-    section.add(f"{name}: two workers against one", "x", elapsed[0] / elapsed[1], TWO_WORKERS)
+    name = f"two HOPs, {domain.seconds:,} s of the mix at {rate_pps / 1000:g} kpps"
+    section.add(f"{name}: two workers against one", "x", elapsed[0] / elapsed[1], target)
     section.add(f"{name}: two workers against no cluster", "x", here_s / elapsed[1])
     section.add(f"{name}: one worker", "s", elapsed[0])
     check_totals(section, name, map(domains.totals, found), domain.packets, domain.lost)
     same = all(each == found[-1] for each in found)
-    section.check("the findings of every run", same, "the same" if same else "they differ")
+    section.check(f"{name}: every run's findings", same, "the same" if same else "they differ")
+
+
+def run(bench: Bench, section: Section) -> None:
+    if not find_spec("distributed"):
+        section.notes.append("Not measured: install VPM with its cluster extra.")
+        return
+    _compare(bench, section, bench.size(_DAY, quick=(20, 2000, 2)), 1, TWO_WORKERS)
+    if not bench.quick:
+        _compare(bench, section, _BUSY, 2, None)

@@ -5,17 +5,17 @@ region reads for itself whatever is not there when it is due. So it never waits 
 its findings do not depend on who did what.
 """
 
-import pickle
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from vpm.protocol.batch import Batch, Header, Problem
 from vpm.protocol.errors import InputError
 from vpm.protocol.leaves import Leaves
+from vpm.services.cluster.parcels import Parcel, Stretch, pack, unpack
 from vpm.store.source import Opened, StoreSource
 from vpm.verify.allocator import reuse_memory
 from vpm.verify.network.survey import SURVEY_BYTES
@@ -29,9 +29,6 @@ _MAX_OVERSHOOT = 2
 _MAX_HELPERS = 4
 # How many stretches the region may read ahead for itself, besides those that it asked for.
 _OWN_STRETCHES = 4
-
-# By sequence number. The batches have what was made of them, and no leaves.
-Stretch = dict[int, Opened]
 
 
 @dataclass
@@ -52,17 +49,16 @@ def read_stretch(source: StoreSource, max_bytes: int) -> Stretch:
     with suppress(InputError):
         for envelope, batch in source.opened():
             with suppress(InputError):
-                chunk = decoded(batch)
-                stretch[batch.sequence] = Opened(envelope, replace(batch, leaves=()).kept(chunk))
+                bare = Batch(batch.header, (), batch.sequence, batch.scope)
+                stretch[batch.sequence] = Opened(envelope, bare.kept(decoded(batch)))
             if (max_bytes := max_bytes - _size(batch)) < 0:
                 break
     return stretch
 
 
-def packed_stretch(source: StoreSource, max_bytes: int) -> bytes:
-    """As one string of bytes, since Dask would send each of its many arrays apart."""
+def packed_stretch(source: StoreSource, max_bytes: int) -> Parcel:
     reuse_memory()
-    return pickle.dumps(read_stretch(source, max_bytes), pickle.HIGHEST_PROTOCOL)
+    return pack(read_stretch(source, max_bytes))
 
 
 def _size(batch: Batch) -> int:
@@ -76,20 +72,22 @@ def _size(batch: Batch) -> int:
 class _Coming:
     first: int
     last: int
-    stretch: Stretch | Future[bytes]
+    stretch: Stretch | Future[Parcel]
 
     @property
     def pending(self) -> bool:
         return isinstance(self.stretch, Future) and not self.stretch.done()
 
+    def cancel(self) -> bool:
+        return isinstance(self.stretch, Future) and self.stretch.cancel()
+
     def take(self) -> Stretch:
         """Nothing, if its helper is late, failed or died."""
         if not isinstance(self.stretch, Future):
             return self.stretch
-        if self.stretch.cancel() or not self.stretch.done() or self.stretch.exception():
+        if self.cancel() or not self.stretch.done() or self.stretch.exception():
             return {}
-        stretch: Stretch = pickle.loads(self.stretch.result())
-        return stretch
+        return unpack(self.stretch.result())
 
 
 class _Reader:
@@ -118,8 +116,7 @@ class _Reader:
         finally:
             self._helpers.stores -= self._helped
             for each in self._coming:
-                if isinstance(each.stretch, Future):
-                    each.stretch.cancel()
+                each.cancel()
 
     def _find(self, sequence: int) -> Opened | None:
         if self._helped and sequence > self._last:
@@ -129,7 +126,7 @@ class _Reader:
     def _move_on(self, sequence: int) -> None:
         coming = self._coming
         while coming and coming[0].last < sequence:
-            coming.popleft().take()
+            coming.popleft().cancel()
         if not coming:
             # The next stretch is not worth waiting for.
             coming.append(_Coming(sequence, sequence + self._length() - 1, {}))

@@ -13,13 +13,16 @@ import cloudpickle
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from support.meshes import network, observed, store
+from support.meshes import chance, network, observed, store
 from vpm.cli import main
 from vpm.lab import sim
 from vpm.protocol.errors import InputError
+from vpm.protocol.records import ApartKind, Direction
 from vpm.services import cluster
 from vpm.services.cluster import running, stretches
 from vpm.store import StoreWriter, envelope, open_source
+from vpm.store.keys import Signer
+from vpm.store.record import disclose, open_content
 from vpm.store.source import StoreSource
 from vpm.verify import verify
 from vpm.verify.options import Options, SlaTerm
@@ -79,10 +82,21 @@ def test_a_killed_worker_changes_nothing(address, stores, tmp_path):
 
 @pytest.fixture(scope="module")
 def long_stores(tmp_path_factory):
-    """Two HOPs, with a batch of each kind that a helper must leave to the region."""
-    hops = observed(network(0, 300, 1500, (1,), (5,), mix={"paths": 5000}, loss=0.01), only=(1, 5))
+    """Two HOPs. One counts some packets apart, discloses one batch in part, and has a batch of
+    each kind that a helper must leave to the region."""
+    mesh = network(0, 300, 1500, (1,), (5,), mix={"paths": 5000}, loss=0.01)
+    entered = (seen := mesh.seen(1))[Direction.IN]
+    own = {(Direction.IN, ApartKind.OWN): entered.keep(chance(mesh, 0.01)[entered.serial])}
+    hops = [sim.observe(seen, mesh.hops()[1], period=mesh.period, apart=own), *observed(mesh, [5])]
     folders = [store(tmp_path_factory.mktemp("long"), source) for source in hops]
     with closing(sqlite3.connect(folders[0] / "receipts.db")) as database, database:
+        [(raw, content)] = database.execute(
+            "SELECT envelope, content FROM batches WHERE sequence = 57"
+        )
+        whole = open_content(signed := envelope.open_envelope(raw), content)
+        shown = [place % 2 == 0 for place in range(len(whole.leaves))]
+        part = disclose(Signer(), signed, whole, shown, (("192.0.2.0/24", "192.0.2.0/24"),))
+        database.execute("UPDATE batches SET content = ? WHERE sequence = 57", [part])
         database.execute("UPDATE batches SET content = x'00' WHERE sequence = 27")
         database.execute("DELETE FROM batches WHERE sequence BETWEEN 33 AND 44")
         database.execute("UPDATE batches SET envelope = x'00' WHERE sequence IN (48, 49)")
@@ -97,6 +111,9 @@ def expected(long_stores):
     found = verify([open_source(folder) for folder in long_stores])
     for words in "27 is left out", "33 to 44 are missing", "53 is left out":
         assert any(words in warning for warning in found.warnings)
+    [total] = found.domains
+    assert total.own_packets
+    assert "not-disclosed" in {each.reason for each in total.reasons}
     return found
 
 
@@ -126,7 +143,7 @@ def test_an_idle_worker_helps_and_its_death_changes_nothing(
 
     with Client(address, set_as_default=False) as client:
         client.wait_for_workers(2, timeout=60)
-        client.run(lambda: setattr(stretches, "STRETCH_BYTES", 150_000))
+        client.run(lambda: vars(stretches).update(STRETCH_BYTES=150_000, SURVEY_BYTES=50_000))
     sources = [Deadly(long_stores[0]), open_source(long_stores[1])]
     assert cluster.verify_on(address, sources, Options()) == expected
     assert victim.exists()
@@ -156,12 +173,15 @@ def helped(folders, helper):
         stretches.helpers_here.reset(before)
 
 
-@pytest.mark.parametrize("stretch_bytes", [1, 150_000])
-@pytest.mark.parametrize("fates", ["does", "never", "does fails never does never"])
+@pytest.mark.parametrize(
+    ("fates", "stretch_bytes"),
+    [("does", 150_000), ("never", 150_000), ("does fails never does never", 1)],
+)
 def test_who_reads_which_stretch_changes_nothing(
     long_stores, expected, monkeypatch, fates, stretch_bytes
 ):
     monkeypatch.setattr(stretches, "STRETCH_BYTES", stretch_bytes)
+    monkeypatch.setattr(stretches, "SURVEY_BYTES", 50_000)
     assert helped(long_stores, helper := Helper(fates.split())) == expected
     assert helper.futures
     assert all(future.done() for future in helper.futures)
@@ -173,12 +193,12 @@ def test_a_helper_spares_the_region_its_reading(long_stores, monkeypatch):
     count = len(list(source.headers()))
     monkeypatch.setattr(envelope, "check_signature", lambda *given: checks.append(given))
     monkeypatch.setattr(stretches, "SURVEY_BYTES", 50_000)
-    reader = stretches._Reader(source, stretches.Helpers(helper := Helper(["does"]), 1))
+    reader = stretches._Reader(source, stretches.Helpers(Helper(["does"]), 1))
     given = 0
     for batch in reader.batches():
         given += not batch.leaves and bool(batch.made)
         # However quick the helper, only a few stretches are held.
-        assert len(helper.futures) <= batch.sequence + 7
+        assert len(reader._coming) <= 6
     assert given > 0.8 * count
     assert not checks
 

@@ -69,8 +69,12 @@ class Spans:
 
     def add_seconds(self, times: Array) -> None:
         """Adds each second that holds one of these times."""
-        for second in distinct(times // SECOND):
-            self.add(second * SECOND, (second + 1) * SECOND)
+        seconds = distinct(times // SECOND)
+        first = 0
+        for at, second in enumerate(seconds, 1):
+            if at == len(seconds) or seconds[at] > second + 1:
+                self.add(seconds[first] * SECOND, (second + 1) * SECOND)
+                first = at
 
     def overlaps(self, start: int, end: int) -> bool:
         return bisect_left(self.ends, start) < bisect_right(self.starts, end)

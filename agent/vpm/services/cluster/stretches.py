@@ -29,6 +29,8 @@ _MAX_OVERSHOOT = 2
 _MAX_HELPERS = 4
 # How many stretches the region may read ahead for itself, besides those that it asked for.
 _OWN_STRETCHES = 4
+# What a pair of prefixes in a disclosure's scope counts for.
+_SCOPE_PAIR_BYTES = 32
 
 
 @dataclass
@@ -51,7 +53,7 @@ def read_stretch(source: StoreSource, max_bytes: int) -> Stretch:
             with suppress(InputError):
                 bare = Batch(batch.header, (), batch.sequence, batch.scope)
                 stretch[batch.sequence] = Opened(envelope, bare.kept(decoded(batch)))
-            if (max_bytes := max_bytes - _size(batch)) < 0:
+            if (max_bytes := max_bytes - _size(batch) - len(envelope.raw)) < 0:
                 break
     return stretch
 
@@ -62,10 +64,11 @@ def packed_stretch(source: StoreSource, max_bytes: int) -> Parcel:
 
 
 def _size(batch: Batch) -> int:
+    size = _SCOPE_PAIR_BYTES * len(batch.scope or ())
     if not batch.made:
-        return len(Leaves.of(batch.leaves).data)
+        return size + len(Leaves.of(batch.leaves).data)
     chunk = decoded(batch)
-    return chunk.size + (chunk.apart.size if chunk.apart else 0)
+    return size + chunk.size + (chunk.apart.size if chunk.apart else 0)
 
 
 @dataclass

@@ -1,18 +1,19 @@
 """A real Dask scheduler on loopback, with two worker processes."""
 
 import os
+import pickle
 import signal
 import socket
 import sqlite3
 import time
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
 from contextlib import closing
+from functools import partial
 from itertools import cycle
 
-import cloudpickle
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_client
 from support.meshes import chance, network, observed, store
 from vpm.cli import main
 from vpm.lab import sim
@@ -149,17 +150,52 @@ def test_an_idle_worker_helps_and_its_death_changes_nothing(
     assert victim.exists()
 
 
-class Helper(Executor):
+def test_a_helper_takes_jobs_in_their_order_and_skips_the_cancelled(address, tmp_path):
+    log, gate = tmp_path / "log", tmp_path / "gate"
+
+    def note(number):
+        with log.open("a") as file:
+            print(number, file=file)
+        for _ in range(600):
+            if not gate.exists():
+                time.sleep(0.1)
+        return number
+
+    def region(helper):
+        submit = running._helpers([helper]).submit
+        futures = [submit(partial(note, number)) for number in range(6)]
+        wait_for(helper, 6)
+        futures.pop(3).cancel()
+        wait_for(helper, 5)
+        gate.touch()
+        return [future.result(60) for future in futures]
+
+    def wait_for(helper, tasks):
+        for _ in range(600):
+            if get_client().run(held_tasks, workers=[helper]) == {helper: tasks}:
+                return
+            time.sleep(0.1)
+
+    def held_tasks(dask_worker):
+        return sum(task.state != "released" for task in dask_worker.state.tasks.values())
+
+    with Client(address, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=60)
+        own, helper = client.nthreads()
+        assert client.submit(region, helper, workers=[own]).result() == [0, 1, 2, 4, 5]
+    assert log.read_text().split() == list("01245")
+
+
+class Helper:
     """Of the stretches that it is asked for in turn, it does, fails or never starts each."""
 
     def __init__(self, fates):
         self.fates, self.futures = cycle(fates), []
 
-    def submit(self, *task):
+    def __call__(self, job):
         self.futures.append(future := Future())
         if (fate := next(self.fates)) == "does":
-            job, *given = cloudpickle.loads(cloudpickle.dumps(task))
-            future.set_result(job(*given))
+            future.set_result(pickle.loads(pickle.dumps(job))())
         elif fate == "fails":
             future.set_exception(OSError())
         return future

@@ -1,8 +1,11 @@
 """Each region is a task, and the workers that this leaves idle help with its stretches of time."""
 
+import asyncio
 import logging
 from collections.abc import Callable, Sequence
-from typing import TypeVar, cast
+from concurrent.futures import Future
+from itertools import count
+from typing import Any, TypeVar, cast
 
 from vpm.protocol.batch import Source
 from vpm.protocol.errors import InputError
@@ -32,8 +35,22 @@ def _attempt(job: Callable[[], T], idle: Sequence[str]) -> T | InputError:
 def _helpers(addresses: Sequence[str]) -> Helpers:
     from distributed import get_client
 
-    executor = get_client().get_executor(pure=False, workers=addresses)  # type: ignore[no-untyped-call]
-    return Helpers(executor, len(addresses))
+    client: Any = get_client()
+    turns = count()
+
+    def submit(job: Callable[[], T]) -> Future[T]:
+        # Of the tasks that a task submits, Dask would run the last first.
+        task = client.submit(job, pure=False, workers=addresses, priority=-next(turns))
+        return asyncio.run_coroutine_threadsafe(_fetched(task), client.loop.asyncio_loop)
+
+    return Helpers(submit, len(addresses))
+
+
+async def _fetched(task: Any) -> Any:
+    try:
+        return await task
+    finally:
+        task.release()
 
 
 def verify_on(address: str, sources: Sequence[Source], options: Options) -> Findings:

@@ -6,11 +6,12 @@ its findings do not depend on who did what.
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, Future
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 
 from vpm.protocol.batch import Batch, Header, Problem
 from vpm.protocol.errors import InputError
@@ -35,7 +36,8 @@ _SCOPE_PAIR_BYTES = 32
 
 @dataclass
 class Helpers:
-    executor: Executor
+    # They take jobs in the order given. A future is done once its parcel is here.
+    submit: Callable[[Callable[[], Parcel]], Future[Parcel]]
     count: int
     # How many stores are being read with their help.
     stores: int = 0
@@ -145,7 +147,7 @@ class _Reader:
         while sum(each.pending for each in self._coming) < self._asked and (
             part := self._extend(after)
         ):
-            self._coming[-1].stretch = self._helpers.executor.submit(packed_stretch, *part)
+            self._coming[-1].stretch = self._helpers.submit(partial(packed_stretch, *part))
 
     def _extend(self, after: int = -1) -> tuple[StoreSource, int] | None:
         """Plans one more stretch, if there is room. Gives its batches, and their most bytes."""

@@ -1,4 +1,4 @@
-/* A peer's leaves, counted and then read into exact room. The input is the format less one, the
+/* A peer's leaves, counted and then read into exact room. The input is the tick in seconds, the
  * batch's start in nanoseconds, and then each leaf after two bytes of its size. */
 #include "engine/leaf_read.c"
 #include "fuzz.h"
@@ -7,7 +7,7 @@
 /* What a header lets through. */
 #define MAX_START_NS (1LL << 62)
 /* The most bytes of columns that a byte of leaves gives. */
-#define MAX_EXPANSION 14
+#define MAX_EXPANSION 15
 
 /* Python takes each place and size for granted. */
 static void check_ids(const struct columns *all, u64 start, u64 size)
@@ -26,18 +26,18 @@ static void check_ids(const struct columns *all, u64 start, u64 size)
 #define EACH_ROW(each, name) \
     for (typeof(all.name.at) each = all.name.at; each < all.name.at + all.name.size; each++)
 
-static void decode(const u8 *data, i64 size, const i64 *sizes, i64 count, i64 base_us, i64 format)
+static void decode(const u8 *data, i64 size, const i64 *sizes, i64 count, i64 base_us, i64 tick_us)
 {
     struct leaf leaves[MAX_LEAVES];
     struct columns counted = {0}, all = {0};
     i64 expanded = 0;
 
-    if (leaves_decode(data, size, sizes, count, base_us, format, leaves, &counted))
+    if (leaves_decode(data, size, sizes, count, base_us, tick_us, leaves, &counted))
         return;
     EACH_COLUMN(MAKE_ROOM)
     assert(expanded <= MAX_EXPANSION * size);
-    assert(!leaves_decode(data, size, sizes, count, base_us, format, leaves, &all));
-    assert(format == 2 || all.listed.size + all.doubts.size == 0);
+    assert(!leaves_decode(data, size, sizes, count, base_us, tick_us, leaves, &all));
+    assert(tick_us || all.listed.size + all.doubts.size == 0);
     for (struct leaf *leaf = leaves; leaf < leaves + count; leaf++) {
         assert(leaf->key_size <= sizes[leaf - leaves]);
         check_ids(&all, leaf->head.start, 2ULL * leaf->head.size);
@@ -58,7 +58,7 @@ static void decode(const u8 *data, i64 size, const i64 *sizes, i64 count, i64 ba
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     struct input input = {data, size};
-    i64 format = 1 + take_number(&input, 1) % 2;
+    i64 tick_us = take_number(&input, 1) * 1000000;
     i64 start_ns = (i64)take_number(&input, 8) % (MAX_START_NS + 1);
     i64 sizes[MAX_LEAVES], count = 0, total = 0;
     u8 *joined = malloc(size);
@@ -73,7 +73,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     }
     u8 *leaves = exact_copy(joined, total);
 
-    decode(leaves, total, sizes, count, start_ns / 1000, format);
+    decode(leaves, total, sizes, count, start_ns / 1000, tick_us);
     free(leaves);
     free(joined);
     return 0;

@@ -47,7 +47,7 @@ def leaves():
     for tick_ns in (0, SECOND_NS):
         hop = Hop(hop_id=1, aggregate_size=20, sample_rate=0.1, tick_ns=tick_ns)
         for batch in _batches(hop):
-            head = struct.pack("<Bq", hop.format - 1, batch.header.start_ns)
+            head = struct.pack("<Bq", tick_ns // SECOND_NS, batch.header.start_ns)
             sized = [struct.pack("<H", len(leaf)) + leaf for leaf in batch.leaves]
             yield from (head + leaf for leaf in sized)
             yield head + b"".join(sized)

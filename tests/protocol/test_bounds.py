@@ -41,8 +41,8 @@ def test_format_2_of_the_mix_is_smaller_than_format_1_though_it_says_more(tmp_pa
     assert new < old
 
 
-@pytest.mark.parametrize(("tick_s", "behind_s"), [(10, (0, 10)), (60, (60, 70))])
-def test_only_a_long_tick_holds_aggregates_back_and_no_further_than_it_says(tick_s, behind_s):
+@pytest.mark.parametrize("tick_s", [10, 60])
+def test_counts_are_never_more_than_a_tick_behind_and_no_further_than_a_batch_says(tick_s):
     records = mix.records(2.5 * tick_s, 60_000 // tick_s, seed=4)
     counted, settled_ns, behind_ns = 0, 0, 0
     for batch, each in columns(records, Hop(hop_id=1, tick_ns=tick_s * SECOND)):
@@ -52,7 +52,7 @@ def test_only_a_long_tick_holds_aggregates_back_and_no_further_than_it_says(tick
         assert counted >= np.count_nonzero(records["time_ns"] < settled_ns)
         behind_ns = max(behind_ns, batch.header.end_ns - settled_ns)
     assert counted == len(records)
-    assert behind_s[0] * SECOND < behind_ns <= behind_s[1] * SECOND
+    assert 0 < behind_ns <= tick_s * SECOND
 
 
 def test_a_fast_path_needs_no_tuning_and_smaller_aggregates_can_still_be_had():
@@ -111,7 +111,7 @@ def test_new_paths_without_markers_leave_room_to_wait_for_an_old_one():
     decoded = columns(np.sort(np.concatenate([flood, ours]), order="time_ns"))
     samples, untimed = rows(decoded, "samples"), rows(decoded, "thinned")
     alone = samples[samples["flags"] & SampleFlag.FOR_ITSELF.value != 0]
-    alone = alone[~np.isin(alone["id"], ours["digest"] >> 16)]
+    alone = alone[~np.isin(alone["id"].astype("u4"), (ours["digest"] >> 16).astype("u4"))]
     assert 499_000 < len(alone) < 501_000
     assert len(alone) + untimed["packets"].sum() == len(flood)
     assert (untimed["start_ns"] < START_NS + 13 * SECOND).all()

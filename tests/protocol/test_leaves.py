@@ -20,6 +20,7 @@ from vpm.protocol.receipts import (
     PathKey,
     PathReceipts,
     Sample,
+    SampleFlag,
     decode,
     leaf_key,
     prefix_text,
@@ -87,9 +88,10 @@ def test_what_the_agent_writes_survives_the_plain_writer(tick_ns):
     assert sum(len(encode(decode(*each), each[1])) - len(each[0]) for each in leaves) > 0
 
 
-def test_format_2_holds_the_packets_of_a_mix_in_the_bits_of_the_plain_writer():
+@pytest.mark.parametrize("direction", [Direction.IN, Direction.UNKNOWN])
+def test_format_2_holds_the_packets_of_a_mix_in_the_bits_of_the_plain_writer(direction):
     stream = sim.mix(np.random.default_rng(1), 12, 4000, paths=900, ipv6=0.3, copies=0.01).stream
-    source = sim.observe(stream, Hop(hop_id=1, tick_ns=2 * 10**9))
+    source = sim.observe(stream, Hop(hop_id=1, tick_ns=2 * 10**9), direction=direction)
     by_path, counted = defaultdict(list), 0
     for digest, time_ns, src, dst in stream.records.tolist():
         by_path[src, dst].append((time_ns // 1000 * 1000, digest >> 16))
@@ -101,11 +103,16 @@ def test_format_2_holds_the_packets_of_a_mix_in_the_bits_of_the_plain_writer():
             receipts = decode(leaf, batch.header)
             assert encode(receipts, batch.header) == leaf
             packets = truth[receipts.path[:2]]
-            assert {(each.time_ns, each.id) for each in receipts.samples} <= set(packets)
+            short = {(time_ns, packet % 2**32) for time_ns, packet in packets}
+            for each in receipts.samples:
+                alone = each.flags & SampleFlag.FOR_ITSELF
+                assert each[1::-1] in packets or (alone and each[1::-1] in short)
             for each in receipts.aggregates:
+                tagged = direction and each.first_ns > batch.header.run_ns
                 ids = [q % 2**32 for t, q in packets if each.first_ns <= t <= each.last_ns]
                 sketch = np.bincount(np.array(ids) >> 6 & 15, minlength=16).tolist()
-                assert (each.packets, each.first, each.last) == (len(ids), ids[0], ids[-1])
+                assert (each.packets, each.last) == (len(ids), ids[-1])
+                assert each.first == ids[0] % (2**12 if tagged and len(ids) > 2 else 2**32)
                 assert (each.id_sum, list(each.sketch)) == (sum(ids) % 2**32, sketch)
                 counted += each.packets
     assert counted == len(stream)

@@ -8,7 +8,7 @@ from support.twins import START_US
 from vpm.protocol.batch import Hop
 from vpm.protocol.receipts import SampleFlag
 
-SECOND = 10**9
+SECOND, TICK_US = 10**9, 10**7
 
 
 def plain_classes(packets, rate):
@@ -20,7 +20,11 @@ def plain_classes(packets, rate):
         if later and later[0][0] <= time + 1_100_000:
             continue
         if (time, packet) in markers or not later or later[0][0] > time + 10_000_000:
-            alone.add((time, packet))
+            alone.add((time, packet if (time, packet) in markers else packet % 2**32))
+            continue
+        silence = min(t for t, _ in packets if t > time) - time
+        if silence > 5_000_000 or (silence > 1_100_000 and time % TICK_US + silence >= TICK_US):
+            alone.add((time, packet % 2**32))
             continue
         soon = [each for each in later if each[0] <= later[0][0] + 100_000]
         marker = max(soon, key=lambda each: each[1])
@@ -66,7 +70,7 @@ def burst(count, rate, **tuning):
 
 def test_past_its_budget_a_burst_is_counted_and_a_lower_rate_lists_a_subset():
     (packets, high), (_, low) = burst(5000, 0.01), burst(5000, 0.001)
-    highest = sorted(packets, key=lambda each: -each[1])
+    highest = [(t, q % 2**32) for t, q in sorted(packets, key=lambda each: -each[1])]
     assert (listed(high)[2], untimed(high)) == (set(highest[:356]), 5000 - 356)
     assert (listed(low)[2], untimed(low)) == (set(highest[:36]), 5000 - 36)
 

@@ -111,7 +111,8 @@ def test_each_aggregate_holds_the_packets_of_its_time(by_path):
         for each in aggregates if not unrecorded else ():
             ids = [q % 2**32 for t, q in sent[path] if us(each.first_ns) <= t <= us(each.last_ns)]
             buckets = Counter(q >> 6 & 15 for q in ids)
-            assert (each.packets, each.first, each.last) == (len(ids), ids[0], ids[-1])
+            first = ids[0] % (2**12 if len(ids) > 2 else 2**32)
+            assert (each.packets, each.first, each.last) == (len(ids), first, ids[-1])
             assert each.id_sum == sum(ids) % 2**32
             assert each.sketch == tuple(buckets[bucket] for bucket in range(16))
     cuts = [each.cut for each in parts(by_path[odd.BUSY, 0], "aggregates") if each.end is End.CUT]
@@ -125,7 +126,8 @@ def test_each_listed_packet_was_sent_then_and_each_kind_of_sample_is_there(by_pa
     sent, flags = odd.packets(), 0
     for (path, _), leaves in by_path.items():
         for sample in parts(leaves, "samples"):
-            assert (us(sample.time_ns), sample.id) in sent[path]
+            limit = 2**32 if sample.flags & SampleFlag.FOR_ITSELF and sample.id < 2**32 else 2**48
+            assert (us(sample.time_ns), sample.id) in {(t, q % limit) for t, q in sent[path]}
             flags |= sample.flags
     assert flags | SampleFlag.REPEATED == 31
     busy, short = by_path[odd.BUSY, 0], [(q % 2**32, t) for t, q in sent[odd.BUSY]]
@@ -156,6 +158,8 @@ def test_what_the_hop_declared_is_there(by_path):
     ]
     gaps = parts(open_source(V2 / "odd.vpm").headers(), "link_gaps")
     assert [(us(start), us(end)) for start, end, _ in gaps] == [odd.LINK_GAP]
+    [(start, end, name)] = parts(open_source(V2 / "odd.vpm").headers(), "bypasses")
+    assert (us(start), us(end), name) == (*odd.BYPASS, "eth9")
 
 
 def test_the_plain_writer_still_gives_the_same_bits():

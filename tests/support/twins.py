@@ -126,7 +126,8 @@ def match_samples(a, b, reach):
         return [
             index
             for index, (p, t, q) in enumerate(among)
-            if (p, q) == (path, packet) and abs(t - time) <= reach
+            if p == path and abs(t - time) <= reach
+            if q % 2**32 == packet % 2**32 and (q == packet or min(q, packet) < 2**32)
         ]
 
     def partner(sample):

@@ -8,6 +8,7 @@ V2 = Path(__file__).parents[1] / "fixtures" / "v2"
 BUSY, BURSTY, OWN, BLIND = range(4)
 DOUBT = 3_000_000, 3_005_000
 LINK_GAP = 4_000_000, 4_500_000
+BYPASS = 6_000_000, 7_000_000
 # Packets of BLIND that left no record: how many, and when.
 UNRECORDED = 7, 9_990_000, 10_010_000
 

@@ -10,7 +10,7 @@ from vpm.verify import loops
 
 # Few values of each, so that copies, shared lanes and times on a window's very edge are common.
 THRESHOLD = twins.IDS - twins.IDS // 1024
-IDS = st.sampled_from([1, 2, 33, 65, 66, 129, THRESHOLD - 1, THRESHOLD, THRESHOLD + 1])
+IDS = st.sampled_from([1, 2, 33, 65, 66, 129, THRESHOLD - 1, THRESHOLD, THRESHOLD + 1, 2**32 + 1])
 TIMES_US = st.builds(lambda step, off: step * 100_000 + off, st.integers(0, 25), st.integers(0, 1))
 SAMPLES = st.lists(st.tuples(st.integers(0, 1), TIMES_US, IDS), max_size=40).map(sorted)
 CUT = 2**32 - 1

@@ -34,7 +34,7 @@ void engine_free(struct engine *e) {
                      e->filter.at, e->view_times.at, e->choices.at, e->tall.at, e->tall_by_lane.at,
                      e->tallies.at, e->merging.at, e->output.at, e->shortlist_ids.at,
                      e->shortlist_times.at, e->keys.at, e->listed.at, e->doubts.at, e->of_path.at,
-                     e->held.at, e->markers.at, e->sorting.at, e};
+                     e->markers.at, e->sorting.at, e};
     for (size_t i = 0; i < sizeof owned / sizeof *owned; i++)
         free(owned[i]);
 }
@@ -127,14 +127,11 @@ static void visit(struct engine *e, struct view *v) {
 static i64 visit_silent(struct engine *e, struct view *v) {
     struct path *p = v->path;
     v->size = v->from = v->to = v->part_sizes[0] = v->part_sizes[1] = v->part_sizes[2] = 0;
-    i64 until = waits_until(p);
-    if (until <= v->origin) {
-        give_up_waiting(e, v->slot);
-        until = NEVER;
-    }
     if (p->packets)
         partition(e, v);
-    return p->packets ? INT64_MIN : until;
+    if (!p->packets)
+        end_waiting(e, v);
+    return p->packets ? INT64_MIN : waits_until(p);
 }
 
 // On a provider's traffic, most paths only wait to be forgotten.
@@ -184,7 +181,7 @@ void engine_step(struct engine *e, int closing) {
         e->keys.at[*slot].asleep_until = asleep_until;
     }
     e->totals.pending_bytes = 8 * e->samples.size + 4 * e->ids.size + 8 * e->doubts.size +
-                              60 * (e->aggregates.size - e->held.size);
+                              60 * e->aggregates.size;
 }
 
 void engine_close_all(struct engine *e, int end) {
@@ -194,11 +191,9 @@ void engine_close_all(struct engine *e, int end) {
     }
 }
 
-// The time of the first packet that is in an aggregate that is open or held back, or NEVER.
+// The time of the first packet that is in an aggregate that is open, or NEVER.
 i64 engine_oldest_open(const struct engine *e) {
     i64 oldest = NEVER;
-    for (size_t i = 0; i < e->held.size; i++)
-        oldest = MIN(oldest, e->aggregates.at[i].first_time);
     for (size_t i = 0; i < e->live.size; i++) {
         const struct path *path = &e->paths.at[e->live.at[i]];
         if (path->packets)

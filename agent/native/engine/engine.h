@@ -161,8 +161,6 @@ struct engine {
     VECTOR(struct listed) listed;
     VECTOR(struct doubt) doubts;
     VECTOR(u32) ids, reporting;
-    // The aggregates that the last batch held back, which are the first of `aggregates`.
-    VECTOR(u32) held;
     size_t cuts, waiting;
 
     // Scratch space.

@@ -3,6 +3,8 @@
 #pragma once
 
 #define ID_BITS 48
+// All that format 2 keeps of the first packet of most aggregates. It is too little to match by.
+#define TAG_BITS 12
 // A packet's lane is its id modulo LANES. The next bits name its bucket of the sketch.
 #define LANES 64
 #define SKETCH_BUCKETS 16

@@ -28,15 +28,17 @@ static void read_path(struct cursor *c, struct reading *r) {
 }
 
 // Returns 1 if a leaf is malformed. `data` has the `count` leaves end to end, in `size` bytes.
-int leaves_decode(const u8 *data, i64 size, const i64 *sizes, i64 count, i64 base_us, i64 format,
+// `tick_us` is the HOP's period, and 0 in format 1.
+int leaves_decode(const u8 *data, i64 size, const i64 *sizes, i64 count, i64 base_us, i64 tick_us,
                   struct leaf *leaves, struct columns *columns) {
     struct cursor c = {.end = data};
+    i64 tick = tick_us ? tick_from_base(base_us, tick_us) : 0;
     for (i64 i = 0; i < count; i++) {
-        struct reading r = {columns, leaves + i, i, 0, base_us};
+        struct reading r = {columns, leaves + i, i, 0, base_us, tick};
         c = (struct cursor){c.end, c.end + sizes[i], false};
         read_path(&c, &r);
         struct bit_reader b = {data, size, 8 * (c.at - data), 8 * (c.end - data), false};
-        if (c.bad || !(format == 1 ? read_format_1(&c, &r) : read_format_2(b, &r)))
+        if (c.bad || !(tick_us ? read_format_2(b, &r) : read_format_1(&c, &r)))
             return 1;
     }
     return 0;

@@ -29,8 +29,8 @@ struct columns {
     COLUMN(struct doubt) doubts;
 };
 
-// Where one leaf goes.
-struct reading { struct columns *to; struct leaf *leaf; u32 owner, flags; i64 base_us; };
+// Where one leaf goes. `tick` is a time from the base.
+struct reading { struct columns *to; struct leaf *leaf; u32 owner, flags; i64 base_us, tick; };
 
 static inline i64 to_ns(const struct reading *r, i64 offset) { return (r->base_us + offset) * 1000; }
 

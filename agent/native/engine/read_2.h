@@ -3,11 +3,6 @@
 #include "bits.h"
 #include "read.h"
 
-#define INLINE static inline __attribute__((always_inline))
-
-// The first packet of a leaf's first aggregate, and the last of its last.
-struct ends { u32 first, last; i64 first_time, last_time; };
-
 // A count of things that take at least a bit each.
 INLINE i64 take_count(struct bit_reader *b) { return take_number_up_to(b, 0, b->end); }
 
@@ -35,8 +30,9 @@ INLINE void take_sketch(struct bit_reader *b, u16 *sketch, i64 packets) {
         }
     } else {
         for (int i = 0; i < SKETCH_BUCKETS - 1; i++) {
-            i64 count = packets / SKETCH_BUCKETS + take_signed(b, sketch_order(packets), packets);
-            b->bad |= count < 0;
+            i64 folded = take_small(b, sketch_order(packets));
+            i64 count = packets / SKETCH_BUCKETS + (folded >> 1 ^ -(folded & 1));
+            b->bad |= (count | folded) < 0;
             sketch[i] += count;
             left -= count;
         }
@@ -46,17 +42,16 @@ INLINE void take_sketch(struct bit_reader *b, u16 *sketch, i64 packets) {
 }
 
 // Leaves its times as offsets.
-INLINE void take_aggregate(struct bit_reader *b, struct aggregate *a) {
-    u32 flags = take(b, 1) ? END_FORCED | AT_TICK : take(b, 1) ? END_IDLE : take(b, AGGREGATE_FLAG_BITS);
+INLINE void take_aggregate(struct bit_reader *b, const struct reading *r, u32 flags, struct aggregate *a) {
     bool in_full = flags & IN_FULL;
     a->flags = flags & ~IN_FULL;
     i64 packets = take_number_up_to(b, PACKETS_ORDER, in_full ? MAX_PACKETS : UINT16_MAX - 1) + !in_full;
     a->packets = packets;
-    a->first_time = a->last_time = take_time(b);
+    a->first_time = a->last_time = (flags & AT_TICK ? r->tick : 0) - take_small(b, AGE_ORDER);
     a->id_sum = a->first = a->last = take(b, 32);
     if (in_full || packets > 1) {
-        a->first_time -= take_number_up_to(b, DURATION_ORDER, MAX_OFFSET_US);
-        a->id_sum += a->first = take(b, 32);
+        a->first_time -= take_number_up_to(b, duration_order(packets), MAX_OFFSET_US);
+        a->id_sum += a->first = take(b, first_id_bits(r->flags & 3, in_full, packets));
     }
     if (in_full || packets > 2)
         a->id_sum = take(b, 32);
@@ -88,12 +83,19 @@ INLINE struct ends take_aggregates(struct bit_reader *b, const struct reading *r
     struct columns *to = r->to;
     struct ends ends = {0};
     struct aggregate spare;
-    for (i64 i = 0, count = take_count(b) + 1, first_id = to->ids.size; i < count && !failed(b); i++) {
+    for (i64 i = 0, more = true, first_id = to->ids.size; more && !failed(b); i++) {
+        int kind = take_choice(b, OTHER_AGGREGATE);
+        u32 flags = kind == LAST_IDLE ? END_IDLE : END_FORCED | AT_TICK;
+        more = kind == AT_EARLIER_TICK;
+        if (kind == OTHER_AGGREGATE) {
+            flags = take(b, AGGREGATE_FLAG_BITS);
+            more = take(b, 1);
+        }
         bool fits = to->aggregates.size < to->aggregates.room;
         struct aggregate *a = fits ? &to->aggregates.at[to->aggregates.size] : &spare;
         to->aggregates.size++;
         *a = (struct aggregate){.owner = r->owner};
-        take_aggregate(b, a);
+        take_aggregate(b, r, flags, a);
         ends = (struct ends){i ? ends.first : a->first, a->last, i ? ends.first_time : a->first_time,
                              a->last_time};
         a->first_time = to_ns(r, a->first_time);
@@ -105,22 +107,34 @@ INLINE struct ends take_aggregates(struct bit_reader *b, const struct reading *r
 }
 
 INLINE u32 take_sample_flags(struct bit_reader *b, u32 previous) {
-    if (take(b, 1))
-        return previous;
-    u32 common = take(b, 2);
-    return common < sizeof COMMON_SAMPLE_FLAGS ? COMMON_SAMPLE_FLAGS[common] : take(b, SAMPLE_FLAG_BITS);
+    int place = take_choice(b, LIKELY_FLAGS);
+    return place < LIKELY_FLAGS ? LIKELY[previous != ALONE][place] : take(b, SAMPLE_FLAG_BITS);
+}
+
+INLINE u64 take_top(struct bit_reader *b, u32 flags, int *pace) {
+    if (flags & SHORT || !(flags & SAMPLE_MARKER))
+        return take(b, flags & SHORT ? 0 : TOP_BITS);
+    i64 below = take_step(b, pace);
+    b->bad |= below > HIGHEST_TOP;
+    return HIGHEST_TOP - below;
 }
 
 // The latest is written first, and the rows are in order of time.
 INLINE void take_samples_back(struct bit_reader *b, const struct reading *r, struct ends ends) {
+    if (r->flags & HAS_AGGREGATES && take(b, 1)) {
+        struct sample last = {ends.last, to_ns(r, ends.last_time), r->owner, SAMPLE_FOR_ITSELF};
+        APPEND(r->to->samples, last);
+        return;
+    }
     i64 count = take_count(b) + 1, start = r->to->samples.size, time = MAX_OFFSET_US;
-    u32 shared = r->flags & HAS_AGGREGATES ? take(b, 2) : 0, flags = SAMPLE_FOR_ITSELF;
+    u32 shared = r->flags & HAS_AGGREGATES ? take(b, 2) : 0, flags = ALONE;
     bool fits = (r->to->samples.size += count) <= r->to->samples.room;
     b->bad |= shared == 3 && count == 1;
-    int pace = FIRST_PACE;
+    struct paces paces = first_paces(count);
+    int top_pace = TOP_PACE;
     for (i64 i = count; i-- && !failed(b);) {
         flags = take_sample_flags(b, flags);
-        u64 id = take(b, ID_BITS - 32) << 32;
+        u64 id = take_top(b, flags, &top_pace) << 32;
         if (i == count - 1 && shared & 1) {
             id |= ends.last;
             time = ends.last_time;
@@ -130,11 +144,11 @@ INLINE void take_samples_back(struct bit_reader *b, const struct reading *r, str
             time = ends.first_time;
         } else {
             id |= take(b, 32);
-            time = i == count - 1 ? take_time(b) : time - take_step(b, &pace);
+            time = i == count - 1 ? take_time(b) : time - take_step(b, &paces.of[flags / SHORT]);
             b->bad |= time < -MAX_OFFSET_US;
         }
         if (fits)
-            r->to->samples.at[start + i] = (struct sample){id, to_ns(r, time), r->owner, flags};
+            r->to->samples.at[start + i] = (struct sample){id, to_ns(r, time), r->owner, flags % SHORT};
     }
 }
 
@@ -144,7 +158,7 @@ INLINE struct edge take_edge(struct bit_reader *b, const struct reading *r) {
     if (edge.size)
         edge.time_ns = to_ns(r, take_time(b));
     take_ids(b, r->to, edge.size);
-    int pace = FIRST_PACE;
+    int pace = EDGE_PACE;
     for (i64 i = 0, time = 0; i < edge.size && !failed(b); i++) {
         time += i ? take_step(b, &pace) : 0;
         b->bad |= time > UINT32_MAX;
@@ -181,9 +195,8 @@ INLINE void take_rising_ids(struct bit_reader *b, struct columns *to, i64 count)
 }
 
 INLINE void take_ticks(struct bit_reader *b, const struct reading *r) {
-    i64 base_second = r->base_us / 1000000 - (r->base_us % 1000000 < 0);
     for (i64 groups; (groups = take_count(b)) && !failed(b);) {
-        i64 tick_ns = (base_second + take_signed(b, TICK_ORDER, MAX_OFFSET_US / 1000000)) * 1000000000;
+        i64 tick_ns = to_ns(r, r->tick + take_signed(b, 0, MAX_OFFSET_US / 1000000) * 1000000);
         for (i32 slot = -2; groups-- && !failed(b);) {
             slot = take_slot(b, slot + 1);
             i64 size = take_number_up_to(b, 0, MAX_SLOT_IDS - 1) + 1;

@@ -1,4 +1,5 @@
 // Turns the waiting receipts into one leaf for each path (docs/reference/receipts.md).
+#include "bits.h"
 #include "seal.h"
 
 // The most bytes that each part can take, in either format. An id may be an edge's time.
@@ -41,32 +42,6 @@ static void gather_samples(struct engine *e, struct chain chain) {
         qsort(e->of_path.at, e->of_path.size, sizeof *e->of_path.at, earlier_first);
 }
 
-// An aggregate whose last packet waits for a marker waits with it. Most such packets end up listed
-// for themselves, and in one leaf the path, the id and the time are written once. That is only for
-// ticks that are longer than the wait: with shorter ones, having the counts soon matters more.
-static void hold_back(struct engine *e, struct chain *chain, const struct path *p) {
-    u32 last = 0, before = 0;
-    EACH(item, *chain) {
-        before = last;
-        last = item;
-    }
-    const struct aggregate *a = &e->aggregates.at[last - 1];
-    if ((a->flags & END_MASK) == END_CUT || a->last_time < p->waiting.at[0].time)
-        return;
-    PUSH(e->held, last - 1);
-    *(before ? (u32 *)&chain->next[before] : &chain->first) = 0;
-}
-
-static void keep_held(struct engine *e) {
-    RESERVE(e->sorting, e->held.size);
-    sort_numbers(e->held.at, e->held.size, e->sorting.at);
-    for (size_t i = 0; i < e->held.size; i++) {
-        e->aggregates.at[i] = e->aggregates.at[e->held.at[i]];
-        will_report(e, e->aggregates.at[i].owner);
-    }
-    e->aggregates.size = e->held.size;
-}
-
 static u8 *write_prefix(u8 *out, const struct prefix *prefix) {
     *out++ = prefix->length_code;
     return bytes(out, prefix->address, address_bytes(prefix->length_code));
@@ -97,7 +72,7 @@ i64 engine_reporting(const struct engine *e, u64 *codes) {
 }
 
 // Takes the prefixes of those codes. Writes the leaves end to end, and fills in where each ends.
-// A path whose receipts are all held back gets no bytes.
+// A path whose samples all wait for a marker gets no bytes.
 void engine_seal(struct engine *e, const struct prefix *prefixes, i64 base, i64 *ends) {
     struct chains all[] = {CHAIN(e, e->aggregates), CHAIN(e, e->thinned), CHAIN(e, e->edges),
                            CHAIN(e, e->listed), CHAIN(e, e->doubts), CHAIN(e, e->samples)};
@@ -105,27 +80,23 @@ void engine_seal(struct engine *e, const struct prefix *prefixes, i64 base, i64 
                            SAMPLE_BYTES * e->samples.size + ID_BYTES * e->ids.size +
                            SPAN_BYTES * (e->thinned.size + e->listed.size + e->doubts.size));
     u8 *out = e->output.at;
-    e->held.size = 0;
+    i64 tick = e->settings.tick ? tick_from_base(base, e->settings.tick) : 0;
     for (size_t i = 0; i < e->reporting.size; i++) {
         u32 slot = e->reporting.at[i];
-        struct path *p = &e->paths.at[slot];
         gather_samples(e, chain_of(all + 5, slot));
         struct parts parts = {chain_of(all, slot), chain_of(all + 1, slot), chain_of(all + 2, slot),
                               chain_of(all + 3, slot), chain_of(all + 4, slot),
-                              e->of_path.at, e->of_path.size, base};
-        if (p->waiting.size && parts.aggregates.first && e->settings.tick > LATE_MARKER_WAIT_US)
-            hold_back(e, &parts.aggregates, p);
+                              e->of_path.at, e->of_path.size, base, tick};
         out = write_leaf(e, out, &prefixes[2 * i], &parts);
         ends[i] = out - e->output.at;
-        p->reported = false;
+        e->paths.at[slot].reported = false;
     }
     for (size_t i = 0; i < sizeof all / sizeof *all; i++) {
         free(all[i].first.at);
         free(all[i].next.at);
     }
-    e->samples.size = e->thinned.size = e->edges.size = e->ids.size = 0;
+    e->aggregates.size = e->samples.size = e->thinned.size = e->edges.size = e->ids.size = 0;
     e->listed.size = e->doubts.size = e->reporting.size = e->cuts = e->totals.pending_bytes = 0;
-    keep_held(e);
     paths_expire(e);
     // The caller's copies of the leaves take the place of these.
     GIVE_BACK(e->aggregates);

@@ -11,7 +11,8 @@ struct parts {
     // In order of time.
     const struct sample *samples;
     u32 sample_count;
-    i64 base;
+    // The batch's start, and in format 2 the leaf's tick as a time from that.
+    i64 base, tick;
 };
 
 static inline u32 length(struct chain chain) {

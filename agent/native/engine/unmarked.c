@@ -26,7 +26,9 @@ void count_untimed(struct engine *e, u32 slot, i64 from, i64 to, i64 packets) {
 }
 
 static void list_waiting(struct engine *e, u32 slot, const struct waiting *packet, u32 flag) {
-    PUSH(e->samples, (struct sample){packet->id, packet->time, slot, packet->flags | flag});
+    // No marker chose a packet that stands for itself, and it chose none, so its short id will do.
+    u64 id = flag == SAMPLE_FOR_ITSELF ? (u32)packet->id : packet->id;
+    PUSH(e->samples, (struct sample){id, packet->time, slot, packet->flags | flag});
     will_report(e, slot);
     e->totals.samples++;
 }
@@ -149,6 +151,20 @@ i64 waits_until(const struct path *p) {
     return p->waiting.at[p->waiting.size - 1].time + LATE_MARKER_WAIT_US - 2 * SECOND_US + 1;
 }
 
+// Whether the last packet that waits is the last of an aggregate that a tick or a silence ends.
+// `next` is the path's first packet after its window.
+static bool ends_aggregate(const struct engine *e, const struct view *v, u32 next) {
+    const struct path *p = v->path;
+    struct waiting last = p->waiting.at[p->waiting.size - 1];
+    if (last.id != p->last || last.time != p->last_time)
+        return false;
+    if (next == v->size)
+        return !p->packets;
+    i64 resumes = v->origin + v->times[next], tick = e->settings.tick;
+    return (!next || v->origin + v->times[next - 1] == last.time) &&
+           (resumes - last.time > IDLE_US || floor_div(resumes, tick) > floor_div(last.time, tick));
+}
+
 // Settles the waiting packets if their marker is in the view, or can no longer come.
 void end_waiting(struct engine *e, const struct view *v) {
     struct path *p = v->path;
@@ -158,6 +174,14 @@ void end_waiting(struct engine *e, const struct view *v) {
     size_t size = p->waiting.size, overdue = 0;
     i64 last = at[size - 1].time - v->origin;
     u32 next = first_after(v->times, 0, v->size, last + WINDOW_CLOSES_US);
+    if (ends_aggregate(e, v, next)) {
+        // The aggregate has its short id and time, so beside that a listing costs next to nothing.
+        list_waiting(e, v->slot, &at[size = --p->waiting.size], SAMPLE_FOR_ITSELF);
+        e->waiting--;
+        if (!size)
+            return stop_waiting(e, p);
+        last = at[size - 1].time - v->origin;
+    }
     if (p->spill_packets && p->spill_from < v->origin + 2 * SECOND_US) {
         // The next packet may be one that left no record.
         count_untimed(e, v->slot, at[0].time, at[size - 1].time, size);

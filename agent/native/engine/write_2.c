@@ -30,27 +30,38 @@ static inline void put_sketch(struct bit_writer *w, const i32 *rest, u32 packets
         for (int i = 0; i < SKETCH_BUCKETS - 1 && packets; packets -= rest[i++])
             put_unary(w, rest[i]);
     } else {
-        for (int i = 0; i < SKETCH_BUCKETS - 1; i++)
-            put_signed(w, rest[i] - (i32)(packets / SKETCH_BUCKETS), sketch_order(packets));
+        for (int i = 0; i < SKETCH_BUCKETS - 1; i++) {
+            i64 excess = rest[i] - (i32)(packets / SKETCH_BUCKETS);
+            put_small(w, (u64)excess << 1 ^ excess >> 63, sketch_order(packets));
+        }
     }
 }
 
-static inline void put_aggregate(struct bit_writer *w, const struct aggregate *a, i64 base) {
+static inline void put_kind(struct bit_writer *w, u32 flags, bool more) {
+    int kind = flags == (END_FORCED | AT_TICK) ? (more ? AT_EARLIER_TICK : LAST_AT_TICK)
+               : flags == END_IDLE && !more    ? LAST_IDLE
+                                               : OTHER_AGGREGATE;
+    put_choice(w, kind, OTHER_AGGREGATE);
+    if (kind == OTHER_AGGREGATE)
+        put(w, flags | more << AGGREGATE_FLAG_BITS, AGGREGATE_FLAG_BITS + 1);
+}
+
+// Returns as much of its first packet's id as a reader gets.
+static inline u32 put_aggregate(const struct engine *e, struct bit_writer *w, const struct aggregate *a,
+                                const struct parts *parts, bool more) {
     i32 rest[SKETCH_BUCKETS];
-    u32 flags = a->flags | (rest_of_sketch(a, rest) ? 0 : IN_FULL);
-    if (flags == (END_FORCED | AT_TICK))
-        put(w, 1, 1);
-    else if (flags == END_IDLE)
-        put(w, 2, 2);
-    else
-        put(w, flags << 2, 2 + AGGREGATE_FLAG_BITS);
-    bool in_full = flags & IN_FULL;
+    bool in_full = !rest_of_sketch(a, rest), directed = e->settings.direction;
+    // A verifier looks for a run's very first packet in the other HOP's head.
+    if (a->first_time <= e->settings.start)
+        in_full |= (u64)(u32)a->first >> first_id_bits(directed, in_full, a->packets) != 0;
+    int first_bits = first_id_bits(directed, in_full, a->packets);
+    put_kind(w, a->flags | (in_full ? IN_FULL : 0), more);
     put_number(w, a->packets - !in_full, PACKETS_ORDER);
-    put_time(w, a->last_time - base);
+    put_small(w, parts->base + (a->flags & AT_TICK ? parts->tick : 0) - a->last_time, AGE_ORDER);
     put(w, a->last, 32);
     if (in_full || a->packets > 1) {
-        put_number(w, a->last_time - a->first_time, DURATION_ORDER);
-        put(w, a->first, 32);
+        put_number(w, a->last_time - a->first_time, duration_order(a->packets));
+        put(w, a->first, first_bits);
     }
     if (in_full || a->packets > 2)
         put(w, a->id_sum, 32);
@@ -59,6 +70,7 @@ static inline void put_aggregate(struct bit_writer *w, const struct aggregate *a
             put_number(w, a->sketch[i], 0);
     else if (a->packets > 3)
         put_sketch(w, rest, a->packets - 2);
+    return low_bits(a->first, first_bits);
 }
 
 static inline void put_ids(struct bit_writer *w, const u32 *ids, u32 count) {
@@ -66,14 +78,16 @@ static inline void put_ids(struct bit_writer *w, const u32 *ids, u32 count) {
         put(w, ids[i], 32);
 }
 
-// Returns the last of them.
-static inline const struct aggregate *put_aggregates(const struct engine *e, struct bit_writer *w,
-                                                     const struct parts *parts) {
-    const struct aggregate *a = NULL;
+static inline struct ends put_aggregates(const struct engine *e, struct bit_writer *w,
+                                         const struct parts *parts) {
+    struct ends ends = {0};
     u32 listed = 0;
-    put_number(w, length(parts->aggregates) - 1, 0);
     EACH(item, parts->aggregates) {
-        put_aggregate(w, a = &e->aggregates.at[item - 1], parts->base);
+        const struct aggregate *a = &e->aggregates.at[item - 1];
+        u32 first = put_aggregate(e, w, a, parts, parts->aggregates.next[item]);
+        bool opens = item == parts->aggregates.first;
+        ends = (struct ends){opens ? first : ends.first, a->last, opens ? a->first_time : ends.first_time,
+                             a->last_time};
         if ((a->flags & END_MASK) != END_CUT)
             continue;
         u32 size = a->before + 1 + a->after, shared = listed > a->window ? listed - a->window : 0;
@@ -85,42 +99,49 @@ static inline const struct aggregate *put_aggregates(const struct engine *e, str
         put_ids(w, e->ids.at + a->window + shared, size - shared);
         listed = a->window + size;
     }
-    return a;
+    return ends;
 }
 
+static inline u32 flags_of(const struct sample *s) { return s->flags | (s->id >> 32 ? 0 : SHORT); }
+
 static inline void put_sample_flags(struct bit_writer *w, u32 flags, u32 previous) {
-    if (flags == previous)
-        return put(w, 1, 1);
-    u32 common = 0;
-    while (common < sizeof COMMON_SAMPLE_FLAGS && COMMON_SAMPLE_FLAGS[common] != flags)
-        common++;
-    put(w, common << 1, 3);
-    if (common == sizeof COMMON_SAMPLE_FLAGS)
+    const u8 *likely = LIKELY[previous != ALONE];
+    int place = flags == likely[0] ? 0 : flags == likely[1] ? 1 : flags == likely[2] ? 2 : LIKELY_FLAGS;
+    put_choice(w, place, LIKELY_FLAGS);
+    if (place == LIKELY_FLAGS)
         put(w, flags, SAMPLE_FLAG_BITS);
 }
 
 // The latest comes first, since it is so often the last packet of the last aggregate.
-static inline void put_samples(struct bit_writer *w, const struct parts *parts,
-                               const struct aggregate *opening, const struct aggregate *closing) {
+static inline void put_samples(struct bit_writer *w, const struct parts *parts, struct ends ends) {
     const struct sample *earliest = parts->samples, *latest = earliest + parts->sample_count - 1;
-    bool closes = closing && latest->time == closing->last_time && (u32)latest->id == (u32)closing->last;
-    bool opens = opening && earliest->time == opening->first_time &&
-                 (u32)earliest->id == (u32)opening->first && !(closes && earliest == latest);
+    bool counted = parts->aggregates.first;
+    bool closes = counted && latest->time == ends.last_time && (u32)latest->id == ends.last;
+    bool opens = counted && earliest->time == ends.first_time && (u32)earliest->id == ends.first &&
+                 !(closes && earliest == latest);
+    bool just_last = closes && earliest == latest && flags_of(latest) == ALONE;
+    put(w, just_last, counted);
+    if (just_last)
+        return;
     put_number(w, parts->sample_count - 1, 0);
-    if (closing)
-        put(w, closes | opens << 1, 2);
-    int pace = FIRST_PACE;
-    for (u32 i = parts->sample_count; i--;) {
+    put(w, closes | opens << 1, 2 * counted);
+    struct paces paces = first_paces(parts->sample_count);
+    int top_pace = TOP_PACE;
+    for (u32 i = parts->sample_count, previous = ALONE, flags; i--; previous = flags) {
         const struct sample *s = earliest + i;
-        put_sample_flags(w, s->flags, s == latest ? SAMPLE_FOR_ITSELF : s[1].flags);
-        put(w, s->id >> 32, ID_BITS - 32);
+        put_sample_flags(w, flags = flags_of(s), previous);
+        // A marker is the highest of many.
+        if (flags & SHORT || !(flags & SAMPLE_MARKER))
+            put(w, s->id >> 32, flags & SHORT ? 0 : TOP_BITS);
+        else
+            put_step(w, HIGHEST_TOP - (s->id >> 32), &top_pace);
         if ((s == latest && closes) || (s == earliest && opens))
             continue;
         put(w, s->id, 32);
         if (s == latest)
             put_time(w, s->time - parts->base);
         else
-            put_step(w, s[1].time - s->time, &pace);
+            put_step(w, s[1].time - s->time, &paces.of[flags / SHORT]);
     }
 }
 
@@ -131,7 +152,7 @@ static void put_edge(const struct engine *e, struct bit_writer *w, const struct 
     const u32 *ids = e->ids.at + edge->start, *times = ids + edge->size;
     put_time(w, edge->time - base);
     put_ids(w, ids, edge->size);
-    int pace = FIRST_PACE;
+    int pace = EDGE_PACE;
     for (u32 i = 1; i < edge->size; i++)
         put_step(w, times[i] - times[i - 1], &pace);
 }
@@ -174,7 +195,7 @@ static inline void put_ticks(const struct engine *e, struct bit_writer *w, const
         for (u32 i = item; i && e->listed.at[i - 1].tick == tick; i = parts->listed.next[i])
             groups++;
         put_number(w, groups, 0);
-        put_signed(w, tick / SECOND_US - floor_div(parts->base, SECOND_US), TICK_ORDER);
+        put_signed(w, (tick - parts->base - parts->tick) / SECOND_US, 0);
         for (i32 next_slot = -1; groups--; item = parts->listed.next[item]) {
             const struct listed *l = &e->listed.at[item - 1];
             put_group(w, l, e->ids.at + l->start, next_slot);
@@ -196,13 +217,9 @@ static inline void put_doubts(const struct engine *e, struct bit_writer *w, cons
 
 u8 *write_format_2(const struct engine *e, u8 *out, const struct parts *parts) {
     struct bit_writer w = {.at = out};
-    const struct aggregate *opening = NULL, *closing = NULL;
-    if (parts->aggregates.first) {
-        opening = &e->aggregates.at[parts->aggregates.first - 1];
-        closing = put_aggregates(e, &w, parts);
-    }
+    struct ends ends = put_aggregates(e, &w, parts);
     if (parts->sample_count)
-        put_samples(&w, parts, opening, closing);
+        put_samples(&w, parts, ends);
     if (parts->thinned.first || parts->edges.first)
         put_extras(e, &w, parts);
     if (parts->listed.first || parts->doubts.first) {

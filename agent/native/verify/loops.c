@@ -1,4 +1,5 @@
 // The verifier's loops over samples and ids. Samples are sorted by path, then by time.
+#include <stdbool.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -10,7 +11,7 @@ enum { LONGEST_CHAIN = 64 };
 enum { FEW_SAMPLES = 16 };
 
 static inline u64 bucket(const struct sample *s, u64 seed, int bits) {
-    return ((s->id ^ s->owner * 0xD6E8FEB86659FD93ULL) * (seed | 1)) >> (64 - bits);
+    return (((u32)s->id ^ s->owner * 0xD6E8FEB86659FD93ULL) * (seed | 1)) >> (64 - bits);
 }
 
 // Joins the parts, unless they are out of order. Those of one busy path are not.
@@ -25,6 +26,9 @@ static bool join_in_order(const struct sample *const *parts, const i64 *sizes, i
         }
     return true;
 }
+
+// A packet that is listed for itself may have only its short id.
+static inline bool same_id(u64 a, u64 b) { return a == b || a == (u32)b || (u32)a == b; }
 
 // Joins parts into one, in order of path and time. `items` has room for twice the samples.
 void order_samples(const struct sample *const *parts, const i64 *sizes, i64 count,
@@ -59,7 +63,7 @@ void match_samples(const struct sample *a, i64 a_size, const struct sample *b, i
     for (i32 i = 0; i < a_size; i++) {
         i32 steps = 0, j = heads[bucket(&a[i], seed, bits)];
         for (of_a[i] = NONE; j != NONE && steps++ < LONGEST_CHAIN; j = next[j])
-            if (a[i].id == b[j].id && a[i].owner == b[j].owner &&
+            if (same_id(a[i].id, b[j].id) && a[i].owner == b[j].owner &&
                 llabs(a[i].time - b[j].time) <= reach) {
                 of_a[i] = of_a[i] == NONE ? j : AMBIGUOUS;
                 of_b[j] = of_b[j] == NONE ? i : AMBIGUOUS;

@@ -22,7 +22,7 @@ _EDGE = np.dtype([("time_ns", "i8"), ("start", "u4"), ("size", "u4")])
 LEAF = np.dtype(
     [("key_size", "u2"), ("apart", "u2"), ("direction", "u4"), ("head", _EDGE), ("tail", _EDGE)]
 )
-# In format 2, `first` and `last` are short ids.
+# In format 2, `last` is a short id, and `first` a short id or, if under TAG_LIMIT, a mere tag.
 # A cut's window is `before` ids, the cut's own, and `after` ids, from place `window` of `ids`.
 AGGREGATE = np.dtype(
     [
@@ -93,7 +93,7 @@ def decode_columns(leaves: Sequence[bytes], header: Header) -> Columns:
     flat, count = Leaves.of(leaves), len(leaves)
     data, sizes, described = flat.data, flat.sizes, np.empty(count, LEAF)
     # A guess at the rows of each column. One that is too low costs a second pass.
-    rooms = [2 * count + 16, len(data) // 6, 16, len(data) // 2, 2 * count + 16, 16]
+    rooms = [2 * count + 16, len(data) // 5, 16, len(data) // 2, 2 * count + 16, 16]
     while True:
         arrays = list(map(np.empty, rooms, _COLUMNS))
         columns = (ctypes.c_int64 * (3 * len(arrays)))(
@@ -101,7 +101,7 @@ def decode_columns(leaves: Sequence[bytes], header: Header) -> Columns:
         )
         if _library().leaves_decode(
             *(data, len(data), sizes.ctypes.data, count),
-            *(header.start_ns // 1000, header.hop.format, described.ctypes.data, columns),
+            *(header.start_ns // 1000, header.hop.tick_ns // 1000, described.ctypes.data, columns),
         ):
             raise MalformedLeaf
         filled = columns[2::3]

@@ -68,7 +68,7 @@ class SampleFlag(IntFlag):
     FIRM = FACTS["SAMPLE_FIRM"]
     # Its window was empty, and one of its path's next packets chose it.
     LATE_MARKER = FACTS["SAMPLE_LATE_MARKER"]
-    # It had no marker, and stands for itself alone.
+    # It had no marker, and stands for itself alone. Unless it is one, its id is short.
     FOR_ITSELF = FACTS["SAMPLE_FOR_ITSELF"]
 
 
@@ -84,7 +84,7 @@ class Cut:
 
 @dataclass(frozen=True, kw_only=True)
 class Aggregate:
-    # The ids of its first and last packets. Format 2 has their short ids.
+    # The ids of its first and last packets. Format 2 has their short ids, or a tag for the first.
     first: int
     last: int
     first_ns: int

@@ -28,12 +28,15 @@ def encode(receipts: PathReceipts, header: Header) -> bytes:
         | LeafFlag.TICKS_OR_DOUBTS * bool(receipts.ticks or receipts.doubts)
         | LeafFlag.APART * bool(receipts.apart)
     )
-    body = format_1.body if header.hop.format == 1 else format_2.body
+    if header.hop.format == 1:
+        body = format_1.body(receipts, header.start_ns // 1000)
+    else:
+        body = format_2.body(receipts, header)
     return b"".join(
         [
             bytes([flags]) + _prefix(path.src) + _prefix(path.dst),
             (path.shape % 2**32).to_bytes(4, "little") if path.shape else b"",
             bytes([receipts.apart]) if receipts.apart else b"",
-            body(receipts, header.start_ns // 1000),
+            body,
         ]
     )

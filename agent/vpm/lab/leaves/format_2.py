@@ -4,17 +4,28 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import groupby, pairwise, zip_longest
 
-from vpm.protocol.facts import LANES, SECOND_NS, SKETCH_BUCKETS, SLOT_INCOMPLETE
+from vpm.protocol.batch import Header
+from vpm.protocol.facts import LANES, SECOND_NS, SKETCH_BUCKETS, SLOT_INCOMPLETE, TAG_LIMIT
 from vpm.protocol.receipts import Aggregate, AggregateFlag, End, PathReceipts, SampleFlag, Slot
 
 _SHORT = 2**32
 _IN_FULL = 64
-_COMMON_FLAGS = SampleFlag.FIRM, SampleFlag.MARKER, SampleFlag.FOR_ITSELF
+_AT_TICK = End.FORCED.value | AggregateFlag.AT_TICK.value
+# By an aggregate's flags, and whether another follows.
+_KINDS = {(_AT_TICK, False): 0, (End.IDLE.value, False): 1, (_AT_TICK, True): 2}
+_NO_TOP = 32
+_ALONE = SampleFlag.FOR_ITSELF.value | _NO_TOP
+_LIKELY_FLAGS = _ALONE, SampleFlag.MARKER.value, SampleFlag.FIRM.value
+
+
+def _folded(value: int) -> int:
+    return value * 2 if value >= 0 else -value * 2 - 1
 
 
 class _Bits:
-    def __init__(self, base_us: int) -> None:
-        self.base_us = base_us
+    def __init__(self, header: Header) -> None:
+        self.base_us, period_us = header.start_ns // 1000, header.hop.tick_ns // 1000
+        self.tick_us = (self.base_us + 5_000_000) // period_us * period_us
         # Binary digits, each field's lowest first.
         self._fields: list[str] = []
 
@@ -36,7 +47,18 @@ class _Bits:
         self.bits(shifted, shifted.bit_length() - 1)
 
     def signed(self, value: int, order: int) -> None:
-        self.number(value * 2 if value >= 0 else -value * 2 - 1, order)
+        self.number(_folded(value), order)
+
+    def choice(self, value: int, highest: int) -> None:
+        self._fields.append("0" * value + "1" * (value < highest))
+
+    def small(self, value: int, order: int) -> None:
+        usual = 0 <= value >> order < 8
+        self.choice(value >> order if usual else 8, 8)
+        if usual:
+            self.bits(value, order)
+        else:
+            self.signed(value, order)
 
     def time(self, time_ns: int) -> None:
         offset = time_ns // 1000 - self.base_us
@@ -45,11 +67,10 @@ class _Bits:
         if not usual:
             self.signed(offset, 24)
 
-    def step(self, earlier_ns: int, later_ns: int, pace: int) -> int:
+    def step(self, value: int, pace: int) -> int:
         """Returns the next pace."""
-        step = int(later_ns // 1000 - earlier_ns // 1000)
-        self.number(step, pace // 4)
-        return pace - pace // 4 + step.bit_length()
+        self.number(value, pace // 4)
+        return pace - pace // 4 + int(value).bit_length()
 
     def span(self, start_ns: int, end_ns: int) -> None:
         self.time(start_ns)
@@ -88,27 +109,30 @@ def _sketch(leaf: _Bits, rest: list[int]) -> None:
         elif bucket == SKETCH_BUCKETS - 1:
             return
         elif packets > 32:
-            leaf.signed(count - packets // 16, ((packets // 16).bit_length() + 1) // 2)
+            leaf.small(_folded(count - packets // 16), ((packets // 16).bit_length() + 1) // 2)
         elif any(rest[bucket:]):
             leaf.unary(count)
 
 
-def _aggregate(leaf: _Bits, aggregate: Aggregate) -> None:
-    rest = _rest_of_sketch(aggregate)
+def _aggregate(leaf: _Bits, aggregate: Aggregate, directed: bool, more: bool) -> None:
+    rest, tagged = _rest_of_sketch(aggregate), directed and aggregate.packets > 2
+    if tagged and aggregate.first % _SHORT >= TAG_LIMIT:
+        rest = None
     in_full = rest is None
     flags = int(aggregate.end) | int(aggregate.flags) | _IN_FULL * in_full
-    if flags == End.FORCED.value | AggregateFlag.AT_TICK.value:
-        leaf.bits(1, 1)
-    elif flags == End.IDLE:
-        leaf.bits(2, 2)
-    else:
-        leaf.bits(flags << 2, 9)
+    kind = _KINDS.get((flags, more), 3)
+    leaf.choice(kind, 3)
+    if kind == 3:
+        leaf.bits(flags, 7)
+        leaf.bits(more, 1)
     leaf.number(aggregate.packets - (not in_full), 2)
-    leaf.time(aggregate.last_ns)
+    reference_us = leaf.tick_us if aggregate.flags & AggregateFlag.AT_TICK else leaf.base_us
+    leaf.small(reference_us - aggregate.last_ns // 1000, 20)
     leaf.bits(aggregate.last, 32)
     if in_full or aggregate.packets > 1:
-        leaf.number(aggregate.last_ns // 1000 - aggregate.first_ns // 1000, 20)
-        leaf.bits(aggregate.first, 32)
+        order = min(16 + int(aggregate.packets).bit_length(), 22)
+        leaf.number(aggregate.last_ns // 1000 - aggregate.first_ns // 1000, order)
+        leaf.bits(aggregate.first, 12 if tagged and not in_full else 32)
     if in_full or aggregate.packets > 2:
         leaf.bits(aggregate.id_sum, 32)
     if rest is None:
@@ -127,7 +151,7 @@ def _aggregate(leaf: _Bits, aggregate: Aggregate) -> None:
 
 def _samples(leaf: _Bits, receipts: PathReceipts) -> None:
     samples = sorted(receipts.samples, key=lambda sample: sample.time_ns)[::-1]
-    leaf.number(len(samples) - 1)
+    flags = [int(sample.flags) | _NO_TOP * (sample.id < _SHORT) for sample in samples]
     closes = opens = False
     if aggregates := receipts.aggregates:
         closes, opens = (
@@ -138,21 +162,33 @@ def _samples(leaf: _Bits, receipts: PathReceipts) -> None:
             )
         )
         opens &= not closes or len(samples) > 1
+        leaf.bits(closes and flags == [_ALONE], 1)
+        if closes and flags == [_ALONE]:
+            return
+    leaf.number(len(samples) - 1)
+    if aggregates:
         leaf.bits(closes | opens << 1, 2)
-    pace = 60
-    for place, sample in enumerate(samples):
-        if sample.flags == (samples[place - 1].flags if place else SampleFlag.FOR_ITSELF):
-            leaf.bits(1, 1)
-        elif sample.flags in _COMMON_FLAGS:
-            leaf.bits(_COMMON_FLAGS.index(sample.flags) << 1, 3)
+    size = min(len(samples).bit_length(), 12)
+    paces, top_pace = {0: 4 * (21 - size), _NO_TOP: 4 * (16 - size)}, 48
+    for place, (sample, own, before) in enumerate(
+        zip(samples, flags, [_ALONE, *flags], strict=False)
+    ):
+        likely = _LIKELY_FLAGS if before == _ALONE else _LIKELY_FLAGS[::-1]
+        leaf.choice(likely.index(own) if own in likely else 3, 3)
+        if own not in likely:
+            leaf.bits(own, 6)
+        if own & _NO_TOP:
+            pass
+        elif sample.marker:
+            top_pace = leaf.step(0xFFFF - (sample.id >> 32), top_pace)
         else:
-            leaf.bits(int(sample.flags) << 3 | 3 << 1, 8)
-        leaf.bits(sample.id >> 32, 16)
+            leaf.bits(sample.id >> 32, 16)
         if (closes and place == 0) or (opens and place == len(samples) - 1):
             continue
         leaf.bits(sample.id, 32)
         if place:
-            pace = leaf.step(sample.time_ns, samples[place - 1].time_ns, pace)
+            back = samples[place - 1].time_ns // 1000 - sample.time_ns // 1000
+            paces[own & _NO_TOP] = leaf.step(back, paces[own & _NO_TOP])
         else:
             leaf.time(sample.time_ns)
 
@@ -164,7 +200,7 @@ def _edge(leaf: _Bits, packets: Sequence[tuple[int, int]]) -> None:
         leaf.time(times[0])
         leaf.short_ids(short_id for short_id, _ in packets)
         for earlier, later in pairwise(times):
-            pace = leaf.step(earlier, later, pace)
+            pace = leaf.step(later // 1000 - earlier // 1000, pace)
 
 
 def _group(leaf: _Bits, group: Slot, next_slot: int) -> None:
@@ -184,12 +220,10 @@ def _group(leaf: _Bits, group: Slot, next_slot: int) -> None:
         leaf.bits(higher - lower, order)
 
 
-def body(receipts: PathReceipts, base_us: int) -> bytes:
-    leaf = _Bits(base_us)
-    if receipts.aggregates:
-        leaf.number(len(receipts.aggregates) - 1)
-        for aggregate in receipts.aggregates:
-            _aggregate(leaf, aggregate)
+def body(receipts: PathReceipts, header: Header) -> bytes:
+    leaf = _Bits(header)
+    for place, aggregate in enumerate(receipts.aggregates, 1):
+        _aggregate(leaf, aggregate, bool(receipts.direction), place < len(receipts.aggregates))
     if receipts.samples:
         _samples(leaf, receipts)
     if receipts.thinned or receipts.head or receipts.tail:
@@ -203,7 +237,7 @@ def body(receipts: PathReceipts, base_us: int) -> bytes:
         for tick_ns, of_tick in groupby(receipts.ticks, key=lambda each: each.tick_ns):
             groups, next_slot = list(of_tick), -1
             leaf.number(len(groups))
-            leaf.signed(tick_ns // SECOND_NS - base_us // 10**6, 3)
+            leaf.signed(tick_ns // SECOND_NS - leaf.tick_us // 10**6, 0)
             for group in groups:
                 _group(leaf, group, next_slot)
                 next_slot = group.slot + 1

@@ -35,7 +35,9 @@ class World:
         return np.asarray(self.slow | self.mesh.lost)
 
     def ids(self, chosen: Array) -> set[int]:
-        return set((self.mesh.traffic.stream.digest[chosen] >> np.uint64(16)).tolist())
+        """In both of the forms in which a packet may be listed."""
+        ids = self.mesh.traffic.stream.digest[chosen] >> np.uint64(16)
+        return {*ids.tolist(), *ids.astype("u4").tolist()}
 
 
 @dataclass

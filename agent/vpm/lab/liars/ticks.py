@@ -22,7 +22,7 @@ def moves_loss(rng: Generator, domain: Domain, packets: float) -> Conduct:
     """Counts packets at its exit a period early. It picks none that is a sample or a marker."""
     left, samples = domain.left, listed(domain.honest[1])
     later = (left.time_ns > TICK_NS + 2 * SECOND) & (left.time_ns < TICK_NS + 4 * SECOND)
-    later &= ~np.isin(left.digest >> 16, samples["id"])
+    later &= ~np.isin((left.digest >> 16).astype("u4"), samples["id"].astype("u4"))
     time_ns = left.time_ns.copy()
     time_ns[rng.choice(np.flatnonzero(later), round(packets), replace=False)] -= 6 * SECOND
     return Conduct(egress=relist(domain.report_out(left.at(time_ns)), samples))

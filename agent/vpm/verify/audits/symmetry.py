@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vpm.protocol.engine import sample_threshold
+from vpm.protocol.facts import SHORT_LIMIT
 from vpm.protocol.records import Array
 from vpm.verify import loops
 from vpm.verify.audits import chance
@@ -115,6 +116,7 @@ def _hidden(own: Listed, other: Listed) -> Array:
     single = own.flags & REPEATED == 0
     flagged = np.append(other.flags, np.zeros(2, "u4"))[own.twin] & REPEATED != 0
     crowded = np.flatnonzero((own.twin == loops.AMBIGUOUS) & ~own.missing)
-    _, first, copies = np.unique(own.id[crowded], return_index=True, return_counts=True)
+    ids = own.id[crowded] % SHORT_LIMIT
+    _, first, copies = np.unique(ids, return_index=True, return_counts=True)
     flagged[crowded[first[copies == 1]]] = True
     return np.flatnonzero(single & flagged)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vpm.protocol.facts import SHORT_LIMIT
 from vpm.protocol.records import Array
 from vpm.verify import loops
 from vpm.verify.columnar import Groups, is_first, order_by
@@ -30,6 +31,7 @@ def partners(up: Listed, down: Listed) -> Array:
         )
         for name in ("path", "id", "time")
     )
+    ids %= SHORT_LIMIT
     is_down = np.arange(len(path)) >= len(places[0])
     order = order_by(path, ids, is_down, time)
     each = Groups(is_first(path[order], ids[order]))

@@ -9,6 +9,7 @@ import numpy as np
 
 from vpm.protocol.batch import Source
 from vpm.protocol.columns import SAMPLE
+from vpm.protocol.facts import SHORT_LIMIT, TAG_LIMIT
 from vpm.protocol.receipts import SampleFlag, leaf_key
 from vpm.protocol.records import Array, Direction
 from vpm.verify import loops
@@ -78,7 +79,8 @@ def _has_short_ends(lines: Sequence[Timeline]) -> bool:
 
 
 def glimpse(feed: Feed, start: int, paths: Numbering, short_ends: bool) -> Glimpse:
-    """Format 2 has the short ids of an aggregate's ends, which need their path to be unique."""
+    """Format 2 has short ids for aggregates' ends and for packets that stand for themselves. Those
+    need their path to be unique."""
     parts, size = [np.empty(0, SAMPLE)], 0
     counts = Sums(1)
     first, last = FOREVER, -FOREVER
@@ -92,12 +94,12 @@ def glimpse(feed: Feed, start: int, paths: Numbering, short_ends: bool) -> Glimp
             ends = np.zeros(len(aggregates), SAMPLE)
             ends["id"], ends["time_ns"] = aggregates[name], aggregates[f"{name}_ns"]
             ends["leaf"] = aggregates["leaf"]
-            ends = ends.compress(ends["id"] != 0)
-            if short_ends:
-                path = owners[ends["leaf"]].astype("u8") & 0xFFFF
-                ends["id"] = path << 32 | ends["id"] & 0xFFFFFFFF
-            listed.append(ends)
+            listed.append(ends.compress(ends["id"] >= TAG_LIMIT))
         for part in listed:
+            if short_ends:
+                ids, path = part["id"], owners[part["leaf"]].astype("u8") % 0xFFFF + 1
+                in_full = (ids >= SHORT_LIMIT) & (part is listed[0])
+                part["id"] = np.where(in_full, ids, path << 32 | ids & 0xFFFFFFFF)
             part["flags"], part["leaf"] = directions[part["leaf"]], owners[part["leaf"]]
         parts += listed
         first = min(first, int(aggregates["first_ns"].min(initial=FOREVER)))

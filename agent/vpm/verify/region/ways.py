@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vpm.protocol.columns import SAMPLE
+from vpm.protocol.facts import TAG_LIMIT
 from vpm.protocol.records import Array
 from vpm.verify import loops
 from vpm.verify.loss.cuts.join import SAME_PACKET_NS
@@ -29,7 +30,7 @@ class Ways:
             ends = np.zeros(len(chosen), SAMPLE)
             ends["id"], ends["time_ns"] = chosen[name], chosen[f"{name}_ns"]
             ends["leaf"] = leaves.path[chosen["leaf"]]
-            self._ends[leaves.member].append(ends[ends["id"] != 0])
+            self._ends[leaves.member].append(ends[ends["id"] >= TAG_LIMIT])
 
     def settle(self, held: Callable[[], Rows]) -> Array:
         """By path. One that only one HOP has seen has its way for now."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vpm.protocol.facts import END_MASK, SKETCH_BUCKETS
+from vpm.protocol.facts import END_MASK, SKETCH_BUCKETS, TAG_LIMIT
 from vpm.protocol.receipts import AggregateFlag, End
 from vpm.protocol.records import Array
 from vpm.verify import loops
@@ -143,7 +143,7 @@ def combine(sides: Sequence[Sequence[Piece]], opens: Boundary, closes: Boundary)
     a, b = sides
     interval.shares_an_end = bool(a and b) and (
         # By short ids, which are all that format 2 has.
-        a[0].first % 2**32 == b[0].first % 2**32 != 0
+        a[0].first % 2**32 == b[0].first % 2**32 >= TAG_LIMIT
         or a[-1].last % 2**32 == b[-1].last % 2**32 != 0
     )
     if not interval.clean:

@@ -11,7 +11,7 @@ from vpm.lab.agents import Service
 from vpm.lab.bench import mix, usage
 from vpm.lab.bench.bench import Bench, pinned
 from vpm.lab.bench.generator import BURST_FRAMES, WireGenerator
-from vpm.lab.bench.race import MODES, RUN_S, Race
+from vpm.lab.bench.race import MODES, Race
 from vpm.lab.bench.results import Section, Target
 from vpm.lab.bench.router import SIDES, Router
 from vpm.lab.bench.usage import MB
@@ -24,8 +24,9 @@ FLAT_MEMORY = Target("at most", 1.05)
 FLAT_CPU = Target("at most", 1.2)
 
 _VERIFIED_WITHIN_S = 60
-# A period is verified with the receipts around it, so the first few cost less.
-_WARM_S = 70
+# A period is verified with 50 s of receipts around it, and the ledger sums every minute. So this
+# is how long the command takes to reach its steady cost, and how long each run and lap must be.
+_CYCLE_S = 60
 # Three ticks.
 _STEP_S = 30
 
@@ -53,7 +54,7 @@ def _check_verified(section: Section, name: str, command: Service, sent: int) ->
 
 def run(bench: Bench, section: Section) -> None:
     with Lab() as lab:
-        race = Race(bench, lab, (*MODES, "softflowd"), bench.many_paths)
+        race = Race(bench, lab, (*MODES, "softflowd"), bench.many_paths, _CYCLE_S)
         commands = {mode: race.routers[mode].start_command(bench, mode) for mode in MODES}
         peers = [race.routers["softflowd"].start_softflowd(bench, side) for side in SIDES]
         for peer in peers:
@@ -65,9 +66,9 @@ def run(bench: Bench, section: Section) -> None:
             pids[f"{mode} verifying"] = _verifying(command)
         costs = race.run(
             pids,
-            warm_s=bench.size(_WARM_S, quick=0.2),
-            run_s=bench.size(RUN_S, quick=0.5),
-            runs=bench.size(3, quick=1),
+            warm_s=bench.size(_CYCLE_S, quick=0.2),
+            run_s=bench.size(_CYCLE_S, quick=0.5),
+            runs=bench.size(2, quick=1),
         )
         race.check_softflowd(section, "the mix", *peers)
         race.check_forwarding(section, "the mix")
@@ -91,7 +92,7 @@ def run(bench: Bench, section: Section) -> None:
 def hops(bench: Bench, section: Section) -> None:
     """Each pair of interfaces has flows of its own, at one rate and on the same paths."""
     lanes, rate_pps = bench.size((10, 10_000), quick=(2, 4000))
-    warm_s, run_s = bench.size((RUN_S, 2 * RUN_S), quick=(0.2, 0.5))
+    warm_s, run_s = bench.size((_CYCLE_S, _CYCLE_S // 2), quick=(0.2, 0.5))
     with Lab() as lab:
         source = lab.node("source")
         small, large = Router(source, "small"), Router(source, "large")

@@ -57,12 +57,14 @@ class Costs:
 
 
 class Race:
-    def __init__(self, bench: Bench, lab: Lab, arms: Sequence[str], paths: int) -> None:
+    def __init__(
+        self, bench: Bench, lab: Lab, arms: Sequence[str], paths: int, lap_s: int = LAP_S
+    ) -> None:
         self._bench, self._rate_pps = bench, bench.size(40_000, quick=20_000)
         source = lab.node("source")
         self.routers = {arm: Router(source, arm) for arm in ("nothing", *arms)}
         schedule = mix.records(
-            bench.size(LAP_S, quick=1), self._rate_pps, paths=paths, westward=0.5
+            bench.size(lap_s, quick=1), self._rate_pps, paths=paths, westward=0.5
         )
         inlets = [router.inlets for router in self.routers.values()]
         self.generator = WireGenerator(source, inlets, schedule)

@@ -1,12 +1,16 @@
 """Successive periods read mostly the same batches, so each is read, checked and decoded once."""
 
+import mmap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
+
 from vpm.protocol.batch import Batch, Header, Problem
-from vpm.protocol.columns import MalformedLeaf
+from vpm.protocol.columns import Columns, MalformedLeaf
 from vpm.store.envelope import Envelope
 from vpm.store.source import SignedSource
 from vpm.verify.reading.decoded import Chunk, decode
@@ -14,6 +18,7 @@ from vpm.verify.reading.decoded import Chunk, decode
 MAX_HELD_BYTES = 128 << 20
 # For a batch's objects, beside its arrays.
 _BATCH_BYTES = 8192
+_MAPPED_BYTES = 128 << 10
 
 
 class _Decoded(NamedTuple):
@@ -25,6 +30,23 @@ class _Decoded(NamedTuple):
 def _size(chunk: Chunk) -> int:
     arrays = chunk.keys, *vars(chunk.columns).values()
     return sum(each.nbytes for each in arrays) + (_size(chunk.apart) if chunk.apart else 0)
+
+
+def _off_the_heap(chunk: Chunk) -> Chunk:
+    """What outlives a period would leave holes among the arrays of the next, and the heap would
+    keep growing. So a large batch gets a mapping of its own."""
+    arrays = [chunk.keys, *vars(chunk.columns).values()]
+    *starts, size = accumulate((-(-each.nbytes // 64) * 64 for each in arrays), initial=0)
+    if size < _MAPPED_BYTES:
+        return chunk
+    mapping = mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE)
+    moved = []
+    for each, start in zip(arrays, starts, strict=True):
+        own = np.frombuffer(mapping, "u1", each.nbytes, start)
+        own[:] = np.ascontiguousarray(each).reshape(-1).view("u1")
+        own.flags.writeable = False
+        moved.append(own.view(each.dtype).reshape(each.shape))
+    return replace(chunk, keys=moved[0], columns=Columns(*moved[1:]))
 
 
 class Held:
@@ -44,7 +66,7 @@ class Held:
         if self.size >= MAX_HELD_BYTES or batch.scope is not None:
             return batch
         try:
-            chunk = decode(batch)
+            chunk = _off_the_heap(decode(batch))
         except MalformedLeaf:
             return batch
         own, batch = self._held.setdefault(name, {}), replace(batch, leaves=()).kept(chunk)

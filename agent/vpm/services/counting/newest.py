@@ -1,6 +1,7 @@
 """Follows a store's newest batch. It is asked twice a second, and seldom has to open the store."""
 
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 from vpm.protocol.batch import Header
@@ -14,12 +15,12 @@ _COARSE_NS = SECOND_NS // 50
 _TRUST, _LONGEST_TRUST_NS = 4, 10 * SECOND_NS
 
 
-def _stamp(directory: Path) -> list[tuple[int, int, int]]:
+def _stamp(files: Sequence[Path]) -> list[tuple[int, int, int]]:
     """When the database and its log last changed, and their sizes and inodes."""
     found = []
-    for name in DATABASE_FILE, f"{DATABASE_FILE}-wal":
+    for file in files:
         try:
-            status = (directory / name).stat()
+            status = file.stat()
         except (FileNotFoundError, NotADirectoryError):
             break
         found.append((status.st_mtime_ns, status.st_size, status.st_ino))
@@ -29,12 +30,13 @@ def _stamp(directory: Path) -> list[tuple[int, int, int]]:
 class Newest:
     def __init__(self, directory: Path) -> None:
         self._directory, self._until_ns = directory, 0
+        self._files = directory / DATABASE_FILE, directory / f"{DATABASE_FILE}-wal"
         self._stamp: object = None
         self._header: Header | None = None
 
     def header(self) -> Header | None:
         """None while there is no store, or no batch in it."""
-        stamp = _stamp(self._directory)
+        stamp = _stamp(self._files)
         if stamp and (stamp != self._stamp or time.monotonic_ns() >= self._until_ns):
             self._stamp, age_ns = None, time.time_ns() - max(stamp)[0] - _COARSE_NS
             with StoreReader(self._directory) as reader:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from math import lcm
 from pathlib import Path
+from typing import Any
 
 from vpm.protocol.batch import Header, Problem, Source
 from vpm.protocol.errors import InputError
@@ -25,7 +26,7 @@ log = logging.getLogger(__name__)
 
 # Read on either side of a period: an aggregate of format 1 may be open for three minutes.
 _LONGEST_LEAD_NS = 300 * SECOND_NS
-# With ticks, a longer lead only shows more of the paths that used to cross, so its cost is bounded.
+# With ticks, more than the least only shows more of each path's history, so it is read while cheap.
 _LEAD_TICKS, _LEAD_BYTES = 2, 1 << 20
 # The verifier judges a packet once every HOP has settled a little past it.
 _SLACK_NS = 3 * SECOND_NS
@@ -81,6 +82,8 @@ class Stores:
     # Whether this machine's agent wrote them all, so that no card need vouch for their keys.
     first_hand: bool = False
     _unreadable: set[Path] = field(default_factory=set, init=False, compare=False)
+    # What `domains` was last given, and gave. Every look asks, and it seldom changes.
+    _named: list[Any] = field(default_factory=list, init=False, compare=False)
     _newest: dict[Path, Newest] = field(default_factory=dict, init=False, compare=False)
     # Successive periods read mostly the same batches. One thread may use these.
     checked: Checked = field(default_factory=lambda: Checked(0), compare=False)
@@ -91,7 +94,9 @@ class Stores:
         headers = {}
         for directory in self.directories:
             try:
-                if header := self._newest.setdefault(directory, Newest(directory)).header():
+                if directory not in self._newest:
+                    self._newest[directory] = Newest(directory)
+                if header := self._newest[directory].header():
                     headers[directory] = header
                 self._unreadable.discard(directory)
             except (InputError, OSError) as error:
@@ -113,7 +118,11 @@ class Stores:
     def domains(self, headers: Mapping[Path, Header], options: Options) -> list[str | None]:
         """That of each of these stores."""
         hops = [header.hop for header in headers.values()]
-        return find_structure(hops, self.topology(options), self.keyring.owners()).domains
+        given = hops, self.topology(options), self.keyring.owners()
+        last = self._named[:]
+        if not last or last[0] != given:
+            self._named[:] = last = [given, find_structure(*given).domains]
+        return list(last[1])
 
     def trusting(self, headers: Mapping[Path, Header], options: Options) -> Options:
         """Unless told otherwise, an operator believes their own HOPs."""

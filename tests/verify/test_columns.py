@@ -172,13 +172,19 @@ def test_paths_past_the_limit_are_the_overflow_of_their_way(monkeypatch):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("link_slots", [None, 1])
-def test_sifting_the_lists_changes_no_correction_and_no_sign(seed, link_slots):
+@pytest.mark.parametrize("busy", [False, True])
+def test_sifting_the_lists_changes_no_correction_and_no_sign(seed, link_slots, busy):
     rng, size, window, ways = np.random.default_rng(seed), 150, 3, np.array([0, 1])
     path, tick, side = rng.integers(2, size=(3, size))
     slot, sizes = rng.integers(SLOT_INCOMPLETE, window + 2, size), rng.integers(1, 9, size)
+    sizes *= 40 if busy else 1
     starts, apart = np.cumsum(sizes) - sizes, rng.random(size) < 0.03
     slots = Slots(path, tick, side, side, slot, np.arange(size), apart, starts, sizes)
     ids = (2**32 - 1 - rng.integers(100, size=sizes.sum())).astype("u4")
+    if busy:
+        # Long lists of rising ids are taken in parts.
+        ids = rng.choice(rng.integers(2**32, size=4000, dtype="u4"), len(ids))
+        ids = ids[np.lexsort((ids, np.repeat(np.arange(size), sizes)))]
     lists = Lists()
     lists.add(slots, ids)
     sifted = [lists.take(due, ways, window, link_slots) for due in (0, 1)]

@@ -5,29 +5,48 @@
 #include "../engine/leaf.h"
 
 enum { UNSEEN = (int16_t)0x8080, ODD = SLOT_EARLIER_COPY };
+#define BOTH_UNSEEN 0x80808080u
 // Columns of a Slots (vpm/verify/loss/ticks/lists.py).
 struct slots { i64 count; const i64 *start, *size, *slot; const bool *down, *apart; };
 // By side: the one slot that lists this id, UNSEEN, or ODD.
-struct packet { u32 id; int16_t slots[2]; };
+struct packet {
+    u32 id;
+    union { int16_t slots[2]; u32 both; };
+};
 // The packets of a downstream row that entered on the other side of the tick.
 struct moved { i64 row, packets, id_sum; u16 sketch[SKETCH_BUCKETS]; };
 // `window` is the last slot. The other side must list what entered from slot 0 to `last_due`.
 struct job { i64 window, last_due, seed, kept, moved; };
-// `table` has room for four times the entries of any path and tick, and `homes` for as many.
-struct room { i64 size; struct packet *table; u32 *homes; i64 *rows; u32 *kept; struct moved *moved; bool *followed; };
+// `table` has room for eight times the entries of any path and tick, and `homes` for as many. The
+// last four have room for each row.
+struct room {
+    i64 size;
+    struct packet *table;
+    u32 *homes;
+    i64 *rows;
+    u32 *kept;
+    struct moved *moved;
+    bool *followed;
+    i64 *from, *to;
+};
+// So many entries at a time keep the table in the nearest cache.
+enum { FEW_ENTRIES = 768, MOST_PARTS_BITS = 12 };
 
-static void enter(const struct slots *s, i64 from, i64 to, const u32 *ids, u64 seed,
-                  struct packet *restrict table, u32 *restrict home) {
+// Enters the ids that the rows have from `from` to `to`.
+static void enter(const struct slots *s, i64 first, i64 last, const u32 *ids, u64 seed, const struct room *r) {
+    struct packet *restrict table = r->table;
+    u32 *restrict home = r->homes;
     i64 entries = 0;
-    for (i64 row = from; row < to; row++)
-        entries += s->size[row];
-    int bits = 64 - __builtin_clzll(entries + entries / 4 + 1);
+    for (i64 row = first; row < last; row++)
+        entries += r->to[row] - r->from[row];
+    int bits = 64 - __builtin_clzll(4 * entries + 1);
     memset(table, (u8)UNSEEN, sizeof *table << bits);
-    for (i64 row = from; row < to; row++) {
+    for (i64 row = first; row < last; row++) {
         int mark = s->apart[row] ? ODD : s->slot[row], side = s->down[row];
-        for (const u32 *id = ids + s->start[row], *last = id + s->size[row]; id < last; id++) {
+        for (const u32 *id = ids + r->from[row], *end = ids + r->to[row]; id < end; id++) {
             u64 at = *id * (seed << 1 | 1) >> (64 - bits);
-            while ((table[at].id != *id) & ((table[at].slots[0] != UNSEEN) | (table[at].slots[1] != UNSEEN)))
+            // In one test, since either part alone is hard to predict.
+            while ((u64)(table[at].id ^ *id) * (table[at].both ^ BOTH_UNSEEN) != 0)
                 at = (at + 1) & ((1ULL << bits) - 1);
             table[at].id = *id;
             table[at].slots[side] = table[at].slots[side] == UNSEEN ? mark : ODD;
@@ -36,41 +55,72 @@ static void enter(const struct slots *s, i64 from, i64 to, const u32 *ids, u64 s
     }
 }
 
+// Goes through what was entered again, and sorts it out.
+static void sift(const struct slots *s, i64 first, i64 last, struct job *job, const struct room *r) {
+    const struct packet *table = r->table;
+    const u32 *home = r->homes;
+    int window = job->window;
+    for (i64 row = first; row < last; row++) {
+        struct moved *moved = &r->moved[row];
+        bool leaving = s->down[row], followed = false;
+        bool due = !leaving && s->slot[row] >= 0 && s->slot[row] <= job->last_due;
+        u64 packets = 0, id_sum = 0;
+        for (const u32 *end = home + (r->to[row] - r->from[row]); home < end; home++) {
+            struct packet packet = table[*home];
+            int up = packet.slots[0], down = packet.slots[1];
+            bool both = (up != UNSEEN) & (down != UNSEEN), far = (u32)(down - up + 1) > window + 1u;
+            // One that no upstream list has entered before the tick, if the lists reach so far.
+            u32 moving = ((up < 0) != (down < 0)) & (down < window);
+            // Volatile, or the compiler makes a branch of each part, which are hard to predict.
+            volatile bool odd = (up == ODD) | (down == ODD) | (both & far) | (due & !both);
+            if (odd) {
+                r->rows[job->kept] = row, r->kept[job->kept++] = packet.id;
+            } else if (leaving) {
+                packets += moving, id_sum += packet.id * moving;
+                moved->sketch[packet.id / LANES % SKETCH_BUCKETS] += moving;
+            } else {
+                followed |= both;
+            }
+        }
+        moved->packets += packets, moved->id_sum += id_sum, r->followed[row] |= followed;
+    }
+}
+
+// The bits of an id by which a list is best taken in parts. That needs each row's ids to rise.
+static int parting_bits(const struct slots *s, i64 first, i64 last, const u32 *ids) {
+    i64 entries = 0, falls = 0;
+    for (i64 row = first; row < last; row++) {
+        entries += s->size[row];
+        for (i64 i = s->start[row] + 1; i < s->start[row] + s->size[row]; i++)
+            falls += ids[i] < ids[i - 1];
+    }
+    int bits = 0;
+    while (!falls && bits < MOST_PARTS_BITS && entries >> bits > FEW_ENTRIES + 8 * (last - first))
+        bits++;
+    return bits;
+}
+
 // The rows from each of `bounds` to the next are one path's at one tick. Gives the row and the id of
 // each entry that is not of a plain packet, and adds up the plain ones that must be moved. Marks the
 // upstream rows that held one which the other side lists too.
 void sift_lists(const struct slots *s, const i64 *bounds, i64 lists, const u32 *ids, struct job *job,
-                const struct room *room) {
-    const struct room r = *room;
-    i64 window = job->window, kept = 0, moves = 0;
+                const struct room *r) {
     for (const i64 *end = bounds + lists; bounds < end; bounds++) {
-        enter(s, bounds[0], bounds[1], ids, job->seed, r.table, r.homes);
-        const u32 *home = r.homes;
-        for (i64 row = bounds[0]; row < bounds[1]; row++) {
-            struct moved moved = {.row = row};
-            bool leaving = s->down[row], followed = false;
-            bool due = !leaving && s->slot[row] >= 0 && s->slot[row] <= job->last_due;
-            for (const u32 *last = home + s->size[row]; home < last; home++) {
-                struct packet packet = r.table[*home];
-                i64 up = packet.slots[0], down = packet.slots[1];
-                bool both = (up != UNSEEN) & (down != UNSEEN);
-                bool unfollowed = both & ((down - up < -1) | (down - up > window));
-                if ((up == ODD) | (down == ODD) | unfollowed | (due & !both)) {
-                    r.rows[kept] = row, r.kept[kept++] = packet.id;
-                    continue;
-                }
-                followed |= both;
-                if (!leaving)
-                    continue;
-                // One that no upstream list has entered before the tick, if the lists reach so far.
-                u32 moving = ((up < 0) != (down < 0)) & (down < window);
-                moved.packets += moving, moved.id_sum += packet.id * moving;
-                moved.sketch[packet.id / LANES % SKETCH_BUCKETS] += moving;
+        i64 first = bounds[0], last = bounds[1], bits = parting_bits(s, first, last, ids);
+        for (i64 row = first; row < last; row++)
+            r->to[row] = s->start[row], r->moved[row] = (struct moved){.row = row}, r->followed[row] = false;
+        for (u64 part = 1; part <= 1ULL << bits; part++) {
+            for (i64 row = first; row < last; row++) {
+                i64 to = r->from[row] = r->to[row], most = s->start[row] + s->size[row];
+                while (to < most && ids[to] < part << (32 - bits))
+                    to++;
+                r->to[row] = to;
             }
-            r.followed[row] = followed && !leaving;
-            if (moved.packets)
-                r.moved[moves++] = moved;
+            enter(s, first, last, ids, job->seed, r);
+            sift(s, first, last, job, r);
         }
+        for (i64 row = first; row < last; row++)
+            if (r->moved[row].packets)
+                r->moved[job->moved++] = r->moved[row];
     }
-    job->kept = kept, job->moved = moves;
 }

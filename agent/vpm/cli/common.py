@@ -6,7 +6,6 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
 from typing import Any, NoReturn
 
 from vpm.protocol.errors import InputError
@@ -17,6 +16,16 @@ INTERRUPTED = 130
 BROKEN_PIPE = 141
 
 
+class _Version(argparse.Action):
+    """Looks the version up only when asked, since that takes a tenth of a command's start-up."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
+        from importlib.metadata import version
+
+        print(parser.prog, version("vpm"))
+        parser.exit()
+
+
 class Parser(argparse.ArgumentParser):
     """Keeps the line breaks of `epilog`, for examples, and reports a bad flag in one line."""
 
@@ -25,7 +34,13 @@ class Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def add_version(self) -> None:
-        self.add_argument("--version", action="version", version=f"%(prog)s {version('vpm')}")
+        self.add_argument(
+            "--version",
+            action=_Version,
+            nargs=0,
+            default=argparse.SUPPRESS,
+            help="show program's version number and exit",
+        )
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")

@@ -8,7 +8,6 @@ from pathlib import Path
 from vpm import text
 from vpm.cli.common import progress
 from vpm.cli.verify_progress import verify_with_progress
-from vpm.config.sla import load_sla
 from vpm.config.times import parse_time
 from vpm.config.topology import load_topology
 from vpm.protocol.errors import InputError
@@ -16,7 +15,7 @@ from vpm.report.text import instant
 from vpm.store import load_keyring, open_source
 from vpm.verify.findings import Findings
 from vpm.verify.network.plan import MAX_SUGGESTED_DOMAINS
-from vpm.verify.options import Options
+from vpm.verify.options import Options, SlaTerm
 
 MAX_TOP = 1_000_000
 EXIT_STATUSES = "exit status: 0 nothing wrong, 1 inconsistent, 2 bad input, 3 SLA violated"
@@ -49,11 +48,18 @@ def add_judging_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _load_sla(file: Path) -> tuple[SlaTerm, ...]:
+    # Its grammar is slow to compile.
+    from vpm.config.sla import load_sla
+
+    return load_sla(file)
+
+
 def judging_options(arguments: argparse.Namespace) -> Options:
     """Reads the files again at each call."""
     return Options(
         topology=load_topology(arguments.topology) if arguments.topology else None,
-        sla=load_sla(arguments.sla) if arguments.sla else (),
+        sla=_load_sla(arguments.sla) if arguments.sla else (),
         as_domain=arguments.as_domain,
         link_loss_tolerance=arguments.link_loss_tolerance,
     )

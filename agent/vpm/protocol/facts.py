@@ -1,9 +1,9 @@
 """The protocol's numbers. They are stated in facts.h, which the C libraries compile."""
 
 import re
-from importlib.resources import files
+from pathlib import Path
 
-_HEADER = files(__package__).joinpath("facts.h").read_text()
+_HEADER = Path(__file__).with_name("facts.h").read_text()
 FACTS = {name: int(value) for name, value in re.findall(r"^#define (\w+) (-?\d+)$", _HEADER, re.M)}
 
 SECOND_NS = 10**9

@@ -4,7 +4,6 @@ import hashlib
 from pathlib import Path
 
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
-from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 
 from vpm.protocol.errors import InputError
@@ -26,6 +25,9 @@ class Signer:
         return self.key.sign(label + message)
 
     def save(self, path: Path, certificate_pem: bytes = b"") -> None:
+        # Slow to import, and no reader of receipts needs it.
+        from cryptography.hazmat.primitives import serialization
+
         pem = self.key.private_bytes(
             serialization.Encoding.PEM,
             serialization.PrivateFormat.PKCS8,
@@ -36,6 +38,8 @@ class Signer:
 
     @classmethod
     def load(cls, path: Path) -> "Signer":
+        from cryptography.hazmat.primitives import serialization
+
         try:
             if path.stat().st_mode & 0o077:
                 raise InputError(f"others can read the private key {path}; run chmod 600 on it")

@@ -1,10 +1,10 @@
 """Adds up the traffic between some HOPs: in all, by time and by path."""
 
 from collections import Counter
-from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
+from msgspec import Struct
 
 from vpm.protocol.records import Array
 from vpm.verify.columnar import Sums
@@ -50,8 +50,7 @@ class Count(Enum):
     SHADOWED_SAMPLES = auto()
 
 
-@dataclass
-class Loss:
+class Loss(Struct):
     packets: int = 0
     lost: int = 0
     unverifiable: int = 0

@@ -1,14 +1,14 @@
 """The evidence that markers were treated otherwise than other packets."""
 
-from dataclasses import dataclass, replace
 from typing import Self
+
+from msgspec.structs import replace
 
 from vpm.verify.audits.marker_fates import ON_TIME_NS
 from vpm.verify.verdicts.evidence import CRAFTING, Evidence, NamedFigures
 
 
-@dataclass(frozen=True)
-class HighMarkers(Evidence):
+class HighMarkers(Evidence, frozen=True):
     """More markers have ids in the top 1 in `rarity` than the `expected` that chance explains."""
 
     kind = "markers"
@@ -31,7 +31,7 @@ class HighMarkers(Evidence):
         return super().figures() | {"rarity": f"{self.rarity:,}"}
 
 
-class Crafted(HighMarkers):
+class Crafted(HighMarkers, frozen=True):
     def message(self, up: int, down: int) -> str:
         return (
             f"HOP {up} saw {self.subject}, where chance explains {self.expected:,}. Whoever "
@@ -39,7 +39,7 @@ class Crafted(HighMarkers):
         )
 
 
-class Injected(HighMarkers):
+class Injected(HighMarkers, frozen=True):
     def message(self, up: int, down: int) -> str:
         return (
             f"{self.subject} came out at HOP {down} and had not gone in at HOP {up}, where chance "
@@ -47,8 +47,7 @@ class Injected(HighMarkers):
         )
 
 
-@dataclass(frozen=True)
-class Dropped(HighMarkers):
+class Dropped(HighMarkers, frozen=True):
     lost: int
 
     def message(self, up: int, down: int) -> str:
@@ -61,8 +60,7 @@ class Dropped(HighMarkers):
         return replace(super().merged(later), lost=self.lost + later.lost)
 
 
-@dataclass(frozen=True)
-class HeldBack(Evidence):
+class HeldBack(Evidence, frozen=True):
     kind = "markers"
     markers: int
     compared: int

@@ -6,9 +6,9 @@ count of lost packets bounds the markers among them. So does the count of all pa
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 
 import numpy as np
+from msgspec import Struct, field
 
 from vpm.protocol.records import Array
 from vpm.verify.audits import chance
@@ -45,8 +45,7 @@ _MAX_DOUBTS = 3
 _IS_BLIND = np.array([name in BLIND for name, _ in NAMED])
 
 
-@dataclass
-class _Waiting:
+class _Waiting(Struct):
     """One way's markers whose intervals have not been judged yet."""
 
     # Those that went in, and those of them that surely did not come out in time.

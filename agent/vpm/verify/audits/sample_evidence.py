@@ -1,13 +1,13 @@
 """The evidence that a HOP's list of samples is not what its packets and its rate would give."""
 
-from dataclasses import dataclass, replace
 from typing import Self
+
+from msgspec.structs import replace
 
 from vpm.verify.verdicts.evidence import CRAFTING, Evidence, NamedFigures
 
 
-@dataclass(frozen=True)
-class AboutSamples(Evidence):
+class AboutSamples(Evidence, frozen=True):
     kind = "samples"
     samples: int
 
@@ -15,8 +15,7 @@ class AboutSamples(Evidence):
         return self.samples
 
 
-@dataclass(frozen=True)
-class WrongSamples(AboutSamples):
+class WrongSamples(AboutSamples, frozen=True):
     """Each one of them is shown to be wrong."""
 
     hop: int
@@ -29,7 +28,7 @@ class WrongSamples(AboutSamples):
         return {"samples": self.samples, "hop": str(self.hop), "first_id": f"{self.first_id:012x}"}
 
 
-class LeftOut(WrongSamples):
+class LeftOut(WrongSamples, frozen=True):
     def message(self, up: int, down: int) -> str:
         return (
             f"HOP {self.hop} does not list {self.samples} samples that the other HOP took, though "
@@ -38,7 +37,7 @@ class LeftOut(WrongSamples):
         )
 
 
-class Invented(WrongSamples):
+class Invented(WrongSamples, frozen=True):
     def message(self, up: int, down: int) -> str:
         return (
             f"HOP {self.hop} lists {self.samples} samples that its own markers did not choose; "
@@ -46,8 +45,7 @@ class Invented(WrongSamples):
         )
 
 
-@dataclass(frozen=True)
-class Lopsided(AboutSamples):
+class Lopsided(AboutSamples, frozen=True):
     """`hop` fails to bear out `samples` of the `other` HOP's, and that one only `reverse`."""
 
     reverse: int
@@ -62,7 +60,7 @@ class Lopsided(AboutSamples):
         return super().figures() | {"hop": str(self.hop), "other": str(self.other)}
 
 
-class Lacking(Lopsided):
+class Lacking(Lopsided, frozen=True):
     def message(self, up: int, down: int) -> str:
         return (
             f"HOP {self.other} lists {self.samples:,} samples that HOP {self.hop} lacks, and lacks "
@@ -71,7 +69,7 @@ class Lacking(Lopsided):
         )
 
 
-class PassedOffAsCopies(Lopsided):
+class PassedOffAsCopies(Lopsided, frozen=True):
     def message(self, up: int, down: int) -> str:
         return (
             f"HOP {self.hop} passes samples off as copies of other packets, where HOP {self.other} "
@@ -80,8 +78,7 @@ class PassedOffAsCopies(Lopsided):
         )
 
 
-@dataclass(frozen=True)
-class UnfairDraw(AboutSamples):
+class UnfairDraw(AboutSamples, frozen=True):
     """`found` of the samples have a trait that a fair draw gives to `expected` of them."""
 
     found: int
@@ -99,15 +96,14 @@ class UnfairDraw(AboutSamples):
         return CRAFTING
 
 
-@dataclass(frozen=True)
-class WrongRate(UnfairDraw):
+class WrongRate(UnfairDraw, frozen=True):
     hop: int
 
     def figures(self) -> NamedFigures:
         return super().figures() | {"hop": str(self.hop)}
 
 
-class UnevenScores(WrongRate):
+class UnevenScores(WrongRate, frozen=True):
     def message(self, up: int, down: int) -> str:
         return (
             f"HOP {self.hop} does not sample at its declared rate: {self.found:,} of its "
@@ -115,7 +111,7 @@ class UnevenScores(WrongRate):
         )
 
 
-class NotEveryPacket(WrongRate):
+class NotEveryPacket(WrongRate, frozen=True):
     def message(self, up: int, down: int) -> str:
         return (
             f"HOP {self.hop} declares that it lists every packet, but the other HOP sampled "
@@ -124,8 +120,7 @@ class NotEveryPacket(WrongRate):
         )
 
 
-@dataclass(frozen=True)
-class TwoFaced(UnfairDraw):
+class TwoFaced(UnfairDraw, frozen=True):
     over_ms: float
 
     def message(self, up: int, down: int) -> str:

@@ -1,8 +1,7 @@
 """Bounds on loss and availability, whatever became of the packets that were not compared."""
 
-from dataclasses import dataclass
-
 import numpy as np
+from msgspec import Struct
 
 from vpm.protocol.records import Array
 from vpm.verify.columnar import Sums
@@ -30,8 +29,7 @@ def loss_bounds(counts: Array, unseen: float) -> tuple[float, float]:
     return low * (1 - unseen), high * (1 - unseen) + unseen
 
 
-@dataclass(frozen=True)
-class Intervals:
+class Intervals(Struct, frozen=True):
     """How many had traffic and are known to be up or down, and how many others may be either."""
 
     up: int

@@ -1,9 +1,9 @@
 """Bounds on a quantile or the mean of samples from several pairs, whatever the rest did."""
 
-from dataclasses import dataclass
 from math import ceil, floor, inf, log, sqrt
 
 import numpy as np
+from msgspec import Struct
 
 from vpm.protocol.records import Array
 from vpm.verify.binding import Loop
@@ -28,8 +28,7 @@ _least_bound = Loop("least_bound", "f8", "f8", int, "f8", int, float, "f8")
 Bounded = tuple[float, float, float]
 
 
-@dataclass(frozen=True)
-class Pool:
+class Pool(Struct, frozen=True):
     """Bins of samples in any order, each with its mean, least and greatest delay in ms."""
 
     mean: Array

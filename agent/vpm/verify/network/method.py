@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import lcm
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,10 +64,11 @@ def choose(
     if len(region.members) > 2:
         seen = glimpses(sources, lines)
         unmarked = any(Direction.UNKNOWN in each.directions for each in seen)
-        in_a_row = (unmarked and not fits) or _in_a_row(region, seen, unmarked)
+        sightings = _together(seen)
+        in_a_row = (unmarked and not fits) or _in_a_row(region, sightings, unmarked)
         if in_a_row and region.in_a_row:
             return Cuts(region.in_a_row, in_a_row=True)
-        skew_ns = _skew(seen)
+        skew_ns = _skew(sightings, len(seen))
         obstacles = (
             (not tick_ns, "a HOP writes format 1; run its agent with --format 2"),
             (not fits, "a MaxDiff is over the tick window; raise --tick-window"),
@@ -93,29 +95,42 @@ def _tunings(line: Timeline, start: int, end: int) -> list[Hop]:
     return [run.hop for run in line.runs if run.end >= start and run.start < end] or [line.hop]
 
 
-def _together(seen: Sequence[Glimpse]) -> tuple[Array, Array]:
+class _Sightings(NamedTuple):
+    """In order of id, and then of member."""
+
+    id: Array
+    member: Array
+    time: Array
+    direction: Array
+
+
+def _together(seen: Sequence[Glimpse]) -> _Sightings:
     members = np.repeat(np.arange(len(seen)), [len(each.packets) for each in seen])
-    return np.concatenate([each.packets for each in seen]), members
+    ids, times, directions = (
+        np.concatenate([each.packets[name] for each in seen]) for name in ("id", "time_ns", "flags")
+    )
+    order = order_by(ids)
+    return _Sightings(*(column.take(order) for column in (ids, members, times, directions)))
 
 
-def _in_a_row(region: Region, seen: Sequence[Glimpse], unmarked: bool) -> bool:
+def _in_a_row(region: Region, seen: _Sightings, unmarked: bool) -> bool:
     """In a mesh, a packet has one entrance and one exit."""
-    packets, members = _together(seen)
-    entering = (packets["flags"] == np.array(region.entering)[members]) & (not unmarked)
-    order = order_by(entering, packets["id"], members)
-    each = Groups(is_first(entering[order], packets["id"][order]))
-    seen_at = each.sum(is_first(entering[order], packets["id"][order], members[order]))
-    return bool((seen_at > 1 + unmarked).sum() > IN_A_ROW_SHARE * len(each))
+    entering = (seen.direction == np.array(region.entering).take(seen.member)) & (not unmarked)
+    packets = crowded = 0
+    for side in entering, ~entering:
+        ids, members = seen.id.compress(side), seen.member.compress(side)
+        first = is_first(ids)
+        seen_at = np.diff(np.flatnonzero(np.append(first[first | is_first(members)], True)))
+        packets, crowded = packets + len(seen_at), crowded + int((seen_at > 1 + unmarked).sum())
+    return crowded > IN_A_ROW_SHARE * packets
 
 
-def _skew(seen: Sequence[Glimpse]) -> int:
+def _skew(seen: _Sightings, size: int) -> int:
     """0, unless most packets of some pair take so long that not even a silence parts periods."""
-    packets, members = _together(seen)
-    order = order_by(packets["id"], members)
-    packets, members = packets[order], members[order]
-    shared = ~is_first(packets["id"])[1:] & is_first(members)[1:]
-    pairs = (members[:-1] * len(seen) + members[1:])[shared]
-    lags = np.abs(np.diff(packets["time_ns"]))[shared]
+    shared, lags = ~is_first(seen.id)[1:] & is_first(seen.member)[1:], np.abs(np.diff(seen.time))
+    if np.count_nonzero(shared & (lags > LONGEST_DELAY_NS // 2)) < ENOUGH_AGREEING:
+        return 0
+    pairs, lags = (seen.member[:-1] * size + seen.member[1:])[shared], lags[shared]
     order = order_by(pairs, lags)
     each, lags = Groups(is_first(pairs[order])), lags[order]
     far, sizes = each.sum(lags > LONGEST_DELAY_NS // 2), np.diff(each.starts, append=len(pairs))

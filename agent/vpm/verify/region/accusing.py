@@ -1,8 +1,7 @@
 """The inconsistencies that the balance itself finds."""
 
-from dataclasses import replace
-
 import numpy as np
+from msgspec.structs import replace
 
 from vpm.protocol.records import Array
 from vpm.verify.findings import Kind

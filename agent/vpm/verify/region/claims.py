@@ -4,9 +4,8 @@ A domain could call whatever it drops its routers' own. The claim is believed wh
 router says that it sent those packets, or the verifier's topology has their destination inside.
 """
 
-from dataclasses import dataclass, field
-
 import numpy as np
+from msgspec import Struct, field
 
 from vpm.protocol.records import Array
 from vpm.verify.columnar import Groups, Sums, is_first, order_by
@@ -15,8 +14,7 @@ from vpm.verify.reasons import Reason
 from vpm.verify.tally import COUNTED, Tally
 
 
-@dataclass(frozen=True)
-class Unvouched:
+class Unvouched(Struct, frozen=True):
     # On paths that carry transit traffic, or must by the declared prefixes.
     packets: int = 0
     # Those of them on paths that no neighbour's router used at all.

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vpm.protocol.columns import SAMPLE
 from vpm.protocol.facts import EDGE_MAX_PACKETS, EDGE_NS, TICK_SLOT_NS
 from vpm.protocol.records import ApartKind, Array, Direction
-from vpm.verify.columnar import expand, joined
+from vpm.verify.binding import Loop
+from vpm.verify.columnar import expand
 from vpm.verify.delay.untimed import Untimed
 from vpm.verify.loss.ticks.blindness import Doubts
 from vpm.verify.loss.ticks.cells import APART, PARTIAL, SPANS_TICKS, UNDIGESTED, Cuts, Rows
@@ -14,6 +16,8 @@ from vpm.verify.loss.ticks.lists import Slots
 from vpm.verify.loss.ticks.trimming import Outermost
 from vpm.verify.reading.decoded import Chunk
 from vpm.verify.spans import FOREVER
+
+_part_samples = Loop("part_samples", SAMPLE, int, "i8", "i8", "?", SAMPLE, SAMPLE, "i8")
 
 
 @dataclass(frozen=True)
@@ -114,13 +118,12 @@ class Leaves:
 
     def samples(self) -> list[tuple[int, Array]]:
         """For each side that has any, SAMPLEs whose `leaf` is their path's number."""
-        samples, path, side = self._of(self.chunk.columns.samples)
-        samples = joined([samples])
-        samples["leaf"] = path
-        sides = np.flatnonzero(np.bincount(side)).tolist()
-        return [
-            (each, samples.compress(side == each) if len(sides) > 1 else samples) for each in sides
-        ]
+        samples, counts = self.chunk.columns.samples, np.empty(2, "i8")
+        parts = np.empty(len(samples), SAMPLE), np.empty(len(samples), SAMPLE)
+        _part_samples(samples, len(samples), self.path, self.side, self.used, *parts, counts)
+        for part, size in zip(parts, counts.tolist(), strict=True):
+            part.resize(size, refcheck=False)
+        return [(side, part) for side, part in enumerate(parts) if len(part)]
 
 
 def sides_of(directions: Array, entering: Direction) -> tuple[Array, Array]:

@@ -1,9 +1,9 @@
 """Puts a region's settled cells where they belong: with one pair, or shared among several."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from vpm.protocol.records import Array
 from vpm.verify.columnar import joined
@@ -46,8 +46,7 @@ _FROM_COUNTS = [
 Hops = tuple[tuple[int, ...], tuple[int, ...]]
 
 
-@dataclass
-class SharedLoss:
+class SharedLoss(Struct):
     packets: int = 0
     lost: int = 0
 

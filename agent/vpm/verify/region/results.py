@@ -139,7 +139,7 @@ def _by_ticks(task: Task, balancing: Balancing) -> Result:
             entrances, exits = (
                 frozenset(members[each] for hops in sharing for each in hops[end]) for end in (0, 1)
             )
-            outcomes.append(replace(found, segments=[segment, None], also_used=(entrances, exits)))
+            outcomes.append(changed(found, segments=[segment, None], also_used=(entrances, exits)))
     shared = [
         Shared(
             from_hops=sorted(ids[each] for each in ups),

@@ -2,9 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
 
 import numpy as np
+from msgspec import Struct, field
 
 from vpm.protocol.records import Array
 from vpm.verify.findings import InconsistencyKind
@@ -22,8 +22,7 @@ SAMPLE_MARGIN_NS = SECOND // 4
 MAX_DISCARD_SPANS = 256
 
 
-@dataclass
-class Accusation:
+class Accusation(Struct):
     """Times are the first HOP's steady time."""
 
     evidence: Evidence
@@ -47,8 +46,7 @@ class Accusation:
         ]
 
 
-@dataclass
-class Discards:
+class Discards(Struct):
     """Periods by path. Those under None are for every path."""
 
     aggregates: dict[bytes | None, Spans] = field(default_factory=dict)

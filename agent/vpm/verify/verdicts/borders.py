@@ -1,9 +1,10 @@
 """What each link says of the HOPs at its ends. HOPs go by their place among the sources."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cache
 from math import inf
+
+from msgspec import Struct
 
 from vpm.verify.findings import Kind, Measured, Segment
 from vpm.verify.network.structure import Structure
@@ -15,8 +16,7 @@ from vpm.verify.verdicts.clocks import Reading
 from vpm.verify.verdicts.outcome import Lags, Outcome
 
 
-@dataclass(frozen=True)
-class Way:
+class Way(Struct, frozen=True):
     """The traffic from one HOP of a region to another."""
 
     up: int
@@ -47,8 +47,7 @@ def readings_of(results: Iterable[Result], lines: Sequence[Timeline]) -> Iterato
             yield Reading(way.up, way.down, way.lags.early_ms, way.lags.most_ms, inf)
 
 
-@dataclass(frozen=True)
-class Border:
+class Border(Struct, frozen=True):
     """One direction of one HOP's link."""
 
     hop: int
@@ -66,8 +65,7 @@ class Border:
         return [*(way.segment for way in self.ways), *filter(None, [whole])]
 
 
-@dataclass(frozen=True)
-class Crossing:
+class Crossing(Struct, frozen=True):
     """The borders by which some traffic entered a domain, and those by which it left."""
 
     entrances: list[Border]

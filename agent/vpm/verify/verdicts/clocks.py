@@ -6,8 +6,9 @@ links both expose a clock that is worse than stated, and limit one that is state
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from math import floor, inf
+
+from msgspec import Struct
 
 from vpm.protocol.batch import ClockState
 from vpm.verify.spans import LAG_ROUNDING_NS
@@ -15,8 +16,7 @@ from vpm.verify.spans import LAG_ROUNDING_NS
 _ROUNDING_MS = LAG_ROUNDING_NS / 1e6
 
 
-@dataclass(frozen=True)
-class Offset:
+class Offset(Struct, frozen=True):
     """The least and the most, in milliseconds, by which one clock is ahead of another."""
 
     least: float
@@ -39,8 +39,7 @@ class Offset:
         return max(0.0, -self.least, self.most)
 
 
-@dataclass(frozen=True)
-class Reading:
+class Reading(Struct, frozen=True):
     """The delays that two HOPs' clocks give to the packets from one to the other."""
 
     up: int

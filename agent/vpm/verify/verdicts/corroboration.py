@@ -5,8 +5,9 @@ accuses nobody, since an honest gap makes one too. It only keeps the figures fro
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from enum import IntEnum, auto
+
+from msgspec import Struct
 
 from vpm.verify.contracts.counted import MAX_EDGE_SHARE
 from vpm.verify.findings import Figures, Kind, Measured, Quantile, Segment
@@ -38,8 +39,7 @@ class Standing(IntEnum):
     VERIFIED = auto()
 
 
-@dataclass(frozen=True)
-class Case:
+class Case(Struct, frozen=True):
     """A domain's figures for one pair of its HOPs or for all, and what there is to check them."""
 
     own: Measured
@@ -219,8 +219,7 @@ def _unmatched_samples(case: Case) -> Iterator[str]:
             )
 
 
-@dataclass(frozen=True)
-class _Row:
+class _Row(Struct, frozen=True):
     standing: Standing
     find: Callable[[Case], Iterator[str]]
     # False where the findings say it elsewhere.
@@ -250,8 +249,7 @@ _TABLE = (
 )
 
 
-@dataclass(frozen=True)
-class Ruling:
+class Ruling(Struct, frozen=True):
     standing: Standing
     # The first thing that keeps it from being verified.
     why: str

@@ -1,9 +1,11 @@
 """What each sort of accusation rests on, and how it is put into words."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
 from typing import ClassVar, Self
+
+from msgspec import Struct
+from msgspec.structs import asdict, replace
 
 from vpm.verify.findings import InconsistencyKind
 
@@ -19,8 +21,7 @@ def named(hops: Sequence[int]) -> str:
     return f"HOPs {', '.join(map(str, others))} and {last}" if others else f"HOP {last}"
 
 
-@dataclass(frozen=True)
-class Evidence(ABC):
+class Evidence(Struct, frozen=True):
     kind: ClassVar[InconsistencyKind]
 
     @abstractmethod
@@ -43,8 +44,7 @@ class Evidence(ABC):
         return asdict(self)
 
 
-@dataclass(frozen=True)
-class CountsDiffer(Evidence):
+class CountsDiffer(Evidence, frozen=True):
     kind = "count"
     sent: int
     received: int
@@ -93,8 +93,7 @@ class CountsDiffer(Evidence):
         return {"sent": self.sent, "received": self.received, "difference": self.lost}
 
 
-@dataclass(frozen=True)
-class ListsDiffer(Evidence):
+class ListsDiffer(Evidence, frozen=True):
     kind = "count"
     unlisted: int
 
@@ -111,8 +110,7 @@ class ListsDiffer(Evidence):
         return self.unlisted
 
 
-@dataclass(frozen=True)
-class ContentDiffers(Evidence):
+class ContentDiffers(Evidence, frozen=True):
     kind = "content"
     packets: int
     altered: int
@@ -131,8 +129,7 @@ class ContentDiffers(Evidence):
         return REWRITING
 
 
-@dataclass(frozen=True)
-class MaxDiffsDiffer(Evidence):
+class MaxDiffsDiffer(Evidence, frozen=True):
     kind = "max-diff"
     up_ms: float
     down_ms: float
@@ -150,8 +147,7 @@ class MaxDiffsDiffer(Evidence):
         return "the two operators set different values of --max-diff"
 
 
-@dataclass(frozen=True)
-class SlowLink(Evidence):
+class SlowLink(Evidence, frozen=True):
     kind = "delay"
     samples: int
     worst_delay_ms: float

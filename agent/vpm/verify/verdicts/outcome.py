@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+
+from msgspec import Struct
 
 from vpm.verify.contracts.slices import Slices
 from vpm.verify.findings import Inconsistency, Path, Segment
@@ -19,8 +20,7 @@ MAX_LISTED = 100
 CHANCE_HOLES = 5
 
 
-@dataclass(frozen=True)
-class Lags:
+class Lags(Struct, frozen=True):
     """The delays of one way's samples: the least, the first percentile and the greatest."""
 
     least_ms: float
@@ -28,8 +28,7 @@ class Lags:
     most_ms: float
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(Struct, frozen=True):
     pair: Pair
     # By way. One that carried nothing is None, but there is always one.
     segments: list[Segment | None]

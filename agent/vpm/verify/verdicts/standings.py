@@ -156,7 +156,7 @@ class _Domain:
         # Around a domain with an unwatched HOP, the others still show its loss.
         around = self._outer.total if self._outer else None
         whole = self._case(total, around, court.borders.crossing(*hops), result.doubted)
-        whole = dataclasses.replace(whole, witnessed=bool(self._witness and around))
+        whole = replace(whole, witnessed=bool(self._witness and around))
         mesh = whole if result.by_ticks and len(result.region.members) > 2 else None
         found = [self._segment(way, mesh) for way in self._ways]
         segments, of_whole = [segment for segment, _ in found], rule(whole)
@@ -269,7 +269,7 @@ class _Domain:
         packets = sum(each.packets for each in segments if each.verified)
         for each in total.shared:
             crossing = court.borders.crossing(*map(sorted, self._ends_of_shared(each)))
-            standing = rule(dataclasses.replace(case, crossing=crossing)).standing
+            standing = rule(replace(case, crossing=crossing)).standing
             used = {(up, down) for up in each.from_hops for down in each.to_hops}
             packets += each.packets * (standing == Standing.VERIFIED and not used & failed)
         total = replace(
@@ -288,7 +288,7 @@ def _ends(way: Way) -> tuple[set[int], set[int]]:
 
 
 def _any_path(unvouched: Unvouched) -> Unvouched:
-    return dataclasses.replace(unvouched, strange=0)
+    return replace(unvouched, strange=0)
 
 
 def _carries(segment: Segment) -> bool:

@@ -3,10 +3,10 @@
 Everything here is put as if at the start of an observation. At the end, time runs backwards.
 """
 
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from msgspec import Struct
 
 from vpm.protocol.facts import EDGE_MAX_PACKETS, EDGE_NS
 from vpm.protocol.records import Array
@@ -18,8 +18,7 @@ JITTER_NS = 1_000_000
 PLAUSIBLY_WHOLE = 8
 
 
-@dataclass(frozen=True)
-class Edge:
+class Edge(Struct, frozen=True):
     """A path's first packets at one HOP: all of them up to `until`."""
 
     ids: Array
@@ -38,8 +37,7 @@ class Edge:
         return cls(np.empty(0, "u4"), np.empty(0, "i8"), until, np.empty(0, bool))
 
 
-@dataclass(frozen=True)
-class Lags:
+class Lags(Struct, frozen=True):
     """How much later the other HOP sees a packet: as seen, and with room to spare."""
 
     lowest: int

@@ -1,9 +1,9 @@
 """Keeps a region's counts until nothing can change them, and then hands them over as cells."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from vpm.protocol.facts import TICK_SLOT_NS
 from vpm.protocol.records import Array
@@ -38,8 +38,7 @@ MAX_HELD_ROWS = 4_000_000
 _NONE = np.empty(0, "i8")
 
 
-@dataclass(frozen=True)
-class Settled:
+class Settled(Struct, frozen=True):
     """Cells, and the groups in which they are judged. Most groups are one cell."""
 
     cells: Cells

@@ -7,6 +7,7 @@ side where nothing depends on the other's listing it. On a busy path nearly all 
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from vpm.protocol.facts import SKETCH_BUCKETS, SLOT_INCOMPLETE, TICK_SLOT_NS
 from vpm.protocol.records import Array
@@ -20,7 +21,8 @@ from vpm.verify.loss.ticks.migration import Entries
 _MOVED = np.dtype(
     [("row", "i8"), ("packets", "i8"), ("id_sum", "i8"), ("sketch", "u2", SKETCH_BUCKETS)]
 )
-_SLOTS, _ROOM = Layout("i8", "i8", "i8", "?", "?"), Layout("u8", "u4", "i8", "u4", _MOVED, "?")
+_SLOTS = Layout("i8", "i8", "i8", "?", "?")
+_ROOM = Layout("u8", "u4", "i8", "u4", _MOVED, "?", "i8", "i8")
 _sift_lists = Loop("sift_lists", Addresses, "i8", int, "u4", "i8", Addresses)
 
 
@@ -43,8 +45,7 @@ class Slots(Columnar):
         return Entries(of.path, of.tick, of.member, of.side, ids, of.slot, of.time, of.apart)
 
 
-@dataclass(frozen=True)
-class Sifted:
+class Sifted(Struct, frozen=True):
     # Of all but the plain packets.
     entries: Entries
     # What moves the plain ones to the periods in which they entered.
@@ -94,11 +95,12 @@ class Lists:
         columns = slots.start, slots.size, slots.slot, slots.side != ways[slots.path], slots.apart
         bounds, total = np.append(np.flatnonzero(first), len(slots)), int(slots.size.sum())
         longest = int(np.add.reduceat(slots.size, bounds[:-1]).max()) if len(slots) else 0
-        scratch = np.empty(4 * longest + 4, "u8"), np.empty(longest, "u4")
+        scratch = np.empty(8 * longest + 8, "u8"), np.empty(longest, "u4")
         rows, kept = np.empty(total, "i8"), np.empty(total, "u4")
         moved, followed = np.empty(len(slots), _MOVED), np.empty(len(slots), bool)
         job = np.array([window, -1 if link_slots is None else window - link_slots, SEED, 0, 0])
-        room = _ROOM.of(*scratch, rows, kept, moved, followed)
+        cursors = np.empty((2, len(slots)), "i8")
+        room = _ROOM.of(*scratch, rows, kept, moved, followed, *cursors)
         _sift_lists(_SLOTS.of(*columns), bounds, len(bounds) - 1, every_id, job, room)
         rows, kept, moved = rows[: job[3]], kept[: job[3]], moved[: job[4]]
         entries = Entries.concat([declared, slots.entries(rows, kept)])

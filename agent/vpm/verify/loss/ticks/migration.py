@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from vpm.protocol.facts import SLOT_EARLIER_COPY, SLOT_INCOMPLETE, TICK_SLOT_NS
 from vpm.protocol.records import Array
@@ -31,8 +32,7 @@ class Entries(Columnar):
     apart: Array
 
 
-@dataclass(frozen=True)
-class Migration:
+class Migration(Struct, frozen=True):
     corrections: Rows
     # When a packet's two slots were too far apart for the lists, and when they were not.
     beyond: Array

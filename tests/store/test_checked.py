@@ -35,13 +35,15 @@ def test_successive_periods_check_and_decode_each_batch_once(tmp_path, calls):
     headers = Stores(folders).newest()
     periods = [seconds(start, start + 10) for start in range(0, 40, 10)]
 
-    def findings(stores):
+    def findings(partly):
+        stores = Stores(folders)
         options = (Options(start_ns=start, end_ns=end) for start, end in periods)
-        return [stores.verify(headers, each).verification.findings() for each in options]
+        verified = (stores.verify(headers, each, partly=partly) for each in options)
+        return [each.verification.findings() for each in verified]
 
-    afresh = findings(Stores(folders, checked=Checked(0)))
+    afresh = findings(partly=False)
     calls.clear()
-    assert findings(Stores(folders)) == afresh
+    assert findings(partly=True) == afresh
     assert sum(each.domains[0].lost for each in afresh) > 100
     batches = sum(len(source.held) for source in sources)
     assert calls == dict.fromkeys(["check_signature", "root", "decode_columns"], batches)

@@ -131,7 +131,7 @@ def timed_periods(domain: Domain) -> tuple[list[float], tuple[int, int]]:
     for start_ns in range(START_NS, START_NS + domain.seconds * SECOND, DEFAULT_TICK_NS):
         options = period_options(Options(), start_ns, start_ns + DEFAULT_TICK_NS)
         began = time.process_time()
-        verified = stores.verify(stores.newest(), options)
+        verified = stores.verify(stores.newest(), options, partly=True)
         assert verified is not None
         found.append(domains.totals(verified.verification.findings()))
         cpu_s.append(time.process_time() - began)

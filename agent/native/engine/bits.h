@@ -46,10 +46,10 @@ static inline int next_pace(int pace, u64 step) { return pace - pace / 4 + bit_l
 struct ends { u32 first, last; i64 first_time, last_time; };
 
 // The paces of a list of so many samples: for those with a whole id, and for those with a short one.
-struct paces { int of[2]; };
+struct paces { int whole, of_short; };
 static inline struct paces first_paces(i64 count) {
     int size = count >> 12 ? 12 : bit_length(count);
-    return (struct paces){{4 * (21 - size), 4 * (16 - size)}};
+    return (struct paces){4 * (21 - size), 4 * (16 - size)};
 }
 
 // The leaf's tick, as a time from the base.

@@ -133,6 +133,15 @@ INLINE void take_samples_back(struct bit_reader *b, const struct reading *r, str
     struct paces paces = first_paces(count);
     int top_pace = TOP_PACE;
     for (i64 i = count; i-- && !failed(b);) {
+        // On a busy path, firm samples come in long runs.
+        for (u64 word; flags != ALONE && i && (word = peek(b)) & 1 && !failed(b); i--) {
+            u64 id = low_bits(word >> 1, TOP_BITS) << 32 | (u32)(word >> (1 + TOP_BITS));
+            b->at += 1 + ID_BITS;
+            time -= take_step(b, &paces.whole);
+            b->bad |= time < -MAX_OFFSET_US;
+            if (fits)
+                r->to->samples.at[start + i] = (struct sample){id, to_ns(r, time), r->owner, SAMPLE_FIRM};
+        }
         flags = take_sample_flags(b, flags);
         u64 id = take_top(b, flags, &top_pace) << 32;
         if (i == count - 1 && shared & 1) {
@@ -144,7 +153,10 @@ INLINE void take_samples_back(struct bit_reader *b, const struct reading *r, str
             time = ends.first_time;
         } else {
             id |= take(b, 32);
-            time = i == count - 1 ? take_time(b) : time - take_step(b, &paces.of[flags / SHORT]);
+            if (i == count - 1)
+                time = take_time(b);
+            else
+                time -= flags & SHORT ? take_step(b, &paces.of_short) : take_step(b, &paces.whole);
             b->bad |= time < -MAX_OFFSET_US;
         }
         if (fits)
@@ -187,8 +199,14 @@ INLINE i32 take_slot(struct bit_reader *b, i32 next_slot) {
 INLINE void take_rising_ids(struct bit_reader *b, struct columns *to, i64 count) {
     int order = 32 - bit_length(count);
     for (u64 id = 0; count-- && !failed(b);) {
-        id += take_unary(b) << order;
-        id += take(b, order);
+        u64 word = peek(b), high = __builtin_ctzll(word | 1 << NOT_SMALL);
+        if (__builtin_expect(high < NOT_SMALL, 1)) {
+            id += high << order | low_bits(word >> (high + 1), order);
+            b->at += high + 1 + order;
+        } else {
+            id += take_unary(b) << order;
+            id += take(b, order);
+        }
         b->bad |= id > UINT32_MAX;
         APPEND(to->ids, id);
     }

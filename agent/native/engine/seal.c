@@ -5,6 +5,9 @@
 // The most bytes that each part can take, in either format. An id may be an edge's time.
 enum { LEAF_BYTES = 136, AGGREGATE_BYTES = 176, SAMPLE_BYTES = 24, SPAN_BYTES = 40, ID_BYTES = 8 };
 
+// Up to this many, sorting by insertion is quicker.
+enum { FEW_SAMPLES = 64 };
+
 struct chains { VECTOR(u32) first, next; };
 #define CHAIN(e, vector) ({ \
     struct chains chains = {0}; \
@@ -29,6 +32,17 @@ static int earlier_first(const void *a, const void *b) {
     return x->time != y->time ? (x->time > y->time ? 1 : -1) : (x->id > y->id) - (x->id < y->id);
 }
 
+static void sort_samples(struct sample *at, size_t size) {
+    if (size > FEW_SAMPLES)
+        return qsort(at, size, sizeof *at, earlier_first);
+    for (size_t i = 1, j; i < size; i++) {
+        struct sample moving = at[i];
+        for (j = i; j && earlier_first(&at[j - 1], &moving) > 0; j--)
+            at[j] = at[j - 1];
+        at[j] = moving;
+    }
+}
+
 static void gather_samples(struct engine *e, struct chain chain) {
     // Packets that waited for a marker were listed after later ones.
     bool in_order = true;
@@ -39,7 +53,7 @@ static void gather_samples(struct engine *e, struct chain chain) {
         PUSH(e->of_path, *s);
     }
     if (!in_order)
-        qsort(e->of_path.at, e->of_path.size, sizeof *e->of_path.at, earlier_first);
+        sort_samples(e->of_path.at, e->of_path.size);
 }
 
 static u8 *write_prefix(u8 *out, const struct prefix *prefix) {

@@ -140,8 +140,10 @@ static inline void put_samples(struct bit_writer *w, const struct parts *parts, 
         put(w, s->id, 32);
         if (s == latest)
             put_time(w, s->time - parts->base);
+        else if (flags & SHORT)
+            put_step(w, s[1].time - s->time, &paces.of_short);
         else
-            put_step(w, s[1].time - s->time, &paces.of[flags / SHORT]);
+            put_step(w, s[1].time - s->time, &paces.whole);
     }
 }
 
@@ -183,8 +185,13 @@ static inline void put_group(struct bit_writer *w, const struct listed *l, const
         return put_ids(w, ids, l->size);
     int order = 32 - bit_length(l->size);
     for (u32 i = 0, previous = 0; i < l->size; previous = ids[i++]) {
-        put_unary(w, (ids[i] - previous) >> order);
-        put(w, ids[i] - previous, order);
+        u32 distance = ids[i] - previous;
+        if (distance >> order < NOT_SMALL) {
+            put_small(w, distance, order);
+        } else {
+            put_unary(w, distance >> order);
+            put(w, distance, order);
+        }
     }
 }
 

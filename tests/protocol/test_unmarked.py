@@ -8,7 +8,7 @@ from support.twins import START_US
 from vpm.protocol.batch import Hop
 from vpm.protocol.receipts import SampleFlag
 
-SECOND, TICK_US = 10**9, 10**7
+SECOND, USUAL_TICK_US = 10**9, 10**7
 
 
 def plain_classes(packets, rate):
@@ -23,7 +23,9 @@ def plain_classes(packets, rate):
             alone.add((time, packet if (time, packet) in markers else packet % 2**32))
             continue
         silence = min(t for t, _ in packets if t > time) - time
-        if silence > 5_000_000 or (silence > 1_100_000 and time % TICK_US + silence >= TICK_US):
+        if silence > 5_000_000 or (
+            silence > 1_100_000 and time % USUAL_TICK_US + silence >= USUAL_TICK_US
+        ):
             alone.add((time, packet % 2**32))
             continue
         soon = [each for each in later if each[0] <= later[0][0] + 100_000]
@@ -48,13 +50,13 @@ def untimed(batches):
     return sum(sum(each.untimed) for each in twins.receipts(batches))
 
 
-@given(st.integers(0, 2**32), st.sampled_from([0.05, 0.5]))
-def test_each_packet_is_in_the_class_that_the_rule_gives(seed, rate):
+@given(st.integers(0, 2**32), st.sampled_from([0.05, 0.5]), st.sampled_from([1, 3, 10, 60]))
+def test_each_packet_is_in_the_class_that_the_rule_gives(seed, rate, tick_s):
     rng = np.random.default_rng(seed)
     waits = [1, 20_000, 50_000, 100_000, 950_000, 1_000_001, 1_080_000, 3e6, 9_950_000, 12e6]
     times = np.cumsum(rng.choice(waits, 80, p=[0.1, 0.3, 0.2, *[0.4 / 7] * 7])).astype(int)
     packets = list(zip(times.tolist(), rng.integers(1, twins.IDS, 80).tolist(), strict=True))
-    hop = Hop(hop_id=1, tick_ns=10 * SECOND, sample_rate=rate)
+    hop = Hop(hop_id=1, tick_ns=tick_s * SECOND, sample_rate=rate)
     batches = twins.run(hop, twins.in_chunks(twins.records(packets), rng, 9))
     assert listed(batches) == plain_classes(packets, rate)
     assert not untimed(batches)

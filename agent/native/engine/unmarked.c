@@ -15,6 +15,7 @@
 // of new paths leaves the rest to those that were there before.
 #define ESTABLISHED_SECONDS 4
 #define MAX_WAITING_IF_NEW 500000
+#define USUAL_TICK_US (10 * SECOND_US)
 
 static double sample_rate(const struct engine *e) { return 1 - e->settings.sample_threshold / 0x1p32; }
 
@@ -151,18 +152,18 @@ i64 waits_until(const struct path *p) {
     return p->waiting.at[p->waiting.size - 1].time + LATE_MARKER_WAIT_US - 2 * SECOND_US + 1;
 }
 
-// Whether the last packet that waits is the last of an aggregate that a tick or a silence ends.
-// `next` is the path's first packet after its window.
-static bool ends_aggregate(const struct engine *e, const struct view *v, u32 next) {
+// Whether the last packet that waits would end an aggregate under the default tick. That is so for
+// every HOP alike, whatever its own. `next` is the path's first packet after its window.
+static bool ends_aggregate(const struct view *v, u32 next) {
     const struct path *p = v->path;
     struct waiting last = p->waiting.at[p->waiting.size - 1];
-    if (last.id != p->last || last.time != p->last_time)
+    bool resumes = next < v->size;
+    if (last.id != p->last || last.time != p->last_time ||
+        (resumes ? next && v->origin + v->times[next - 1] != last.time : p->packets))
         return false;
-    if (next == v->size)
-        return !p->packets;
-    i64 resumes = v->origin + v->times[next], tick = e->settings.tick;
-    return (!next || v->origin + v->times[next - 1] == last.time) &&
-           (resumes - last.time > IDLE_US || floor_div(resumes, tick) > floor_div(last.time, tick));
+    i64 silent_until = v->origin + (resumes ? v->times[next] : STEP_END);
+    return silent_until - last.time > IDLE_US ||
+           floor_div(silent_until, USUAL_TICK_US) > floor_div(last.time, USUAL_TICK_US);
 }
 
 // Settles the waiting packets if their marker is in the view, or can no longer come.
@@ -174,7 +175,7 @@ void end_waiting(struct engine *e, const struct view *v) {
     size_t size = p->waiting.size, overdue = 0;
     i64 last = at[size - 1].time - v->origin;
     u32 next = first_after(v->times, 0, v->size, last + WINDOW_CLOSES_US);
-    if (ends_aggregate(e, v, next)) {
+    if (ends_aggregate(v, next)) {
         // The aggregate has its short id and time, so beside that a listing costs next to nothing.
         list_waiting(e, v->slot, &at[size = --p->waiting.size], SAMPLE_FOR_ITSELF);
         e->waiting--;

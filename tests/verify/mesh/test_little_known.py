@@ -11,8 +11,14 @@ from vpm.lab import sim
 from vpm.lab.sim import MS
 from vpm.lab.trials import logged, meshes
 from vpm.lab.trials.logged import total_of
+from vpm.protocol.batch import Hop
+from vpm.protocol.records import Direction
 from vpm.verify import verify
+from vpm.verify.loops import NONE, match_samples
+from vpm.verify.network.survey import glimpses
+from vpm.verify.network.timeline import Timeline
 from vpm.verify.options import Options, SlaTerm, Topology
+from vpm.verify.spans import FOREVER
 
 
 def unnamed(mesh, only):
@@ -135,3 +141,16 @@ def test_a_term_counts_each_packet_once_where_three_hops_are_in_a_row():
     (result,) = verify([first, middle, last], options).sla
     assert result.state == "violated"
     assert f"{mesh.lost.sum():,} of {len(mesh.lost):,} packets" in result.message
+
+
+def test_tags_and_short_ids_give_two_entrances_no_packet_in_common():
+    stream = sim.mix(np.random.default_rng(1), 20, 3000, paths=300).stream
+    other = stream.records.copy()
+    other["digest"] = np.random.default_rng(2).integers(1 << 16, 1 << 64, len(other), "u8")
+    sources = [
+        sim.observe(records, Hop(hop_id=hop_id, tick_ns=sim.SECOND), direction=Direction.IN)
+        for hop_id, records in enumerate((stream.records, other, stream.records), 1)
+    ]
+    first, second, same = (each.packets for each in glimpses(sources, list(map(Timeline, sources))))
+    assert (match_samples(first, second, FOREVER)[0] == NONE).all()
+    assert (match_samples(first, same, FOREVER)[0] >= 0).mean() > 0.99

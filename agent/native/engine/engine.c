@@ -29,7 +29,7 @@ void engine_free(struct engine *e) {
     for (size_t i = 0; i < e->live.size; i++)
         free(e->paths.at[e->live.at[i]].waiting.at);
     void *owned[] = {e->entries, e->paths.at, e->live.at, e->free_slots.at, e->stages.at,
-                     e->awake.at, e->aggregates.at, e->samples.at, e->thinned.at,
+                     e->awake.at, e->activity.at, e->aggregates.at, e->samples.at, e->thinned.at,
                      e->edges.at, e->ids.at, e->reporting.at, e->view_ids.at, e->rest.at,
                      e->filter.at, e->view_times.at, e->choices.at, e->tall.at, e->tall_by_lane.at,
                      e->tallies.at, e->merging.at, e->output.at, e->shortlist_ids.at,
@@ -139,8 +139,8 @@ static void list_awake(struct engine *e, i64 origin) {
     RESERVE(e->awake, e->live.size + 2 * LOOK_AHEAD);
     u32 *awake = e->awake.at, count = 0;
     for (size_t i = 0; i < e->live.size; i++) {
-        const struct key *key = &e->keys.at[awake[count] = e->live.at[i]];
-        count += (key->last_second >= e->next_second - 3) | (key->asleep_until <= origin);
+        const struct activity *path = &e->activity.at[awake[count] = e->live.at[i]];
+        count += (path->last_second >= e->next_second - 3) | (path->asleep_until <= origin);
     }
     memset(awake + count, 0, 2 * LOOK_AHEAD * sizeof *awake);
     e->awake.size = count;
@@ -166,6 +166,8 @@ void engine_step(struct engine *e, int closing) {
     e->blocks[1] = e->blocks[2];
     e->blocks[2] = oldest;
     e->closing = closing;
+    if (closing)
+        note_staged(e);
     sort_next_second(e, &e->blocks[2]);
     struct view v = {.origin = (e->next_second - 2) * SECOND_US};
     v.at_tick = e->settings.tick && v.origin % e->settings.tick == 0;
@@ -178,7 +180,7 @@ void engine_step(struct engine *e, int closing) {
             visit(e, &v);
         else
             asleep_until = visit_silent(e, &v);
-        e->keys.at[*slot].asleep_until = asleep_until;
+        e->activity.at[*slot].asleep_until = asleep_until;
     }
     e->totals.pending_bytes = 8 * e->samples.size + 4 * e->ids.size + 8 * e->doubts.size +
                               60 * e->aggregates.size;
@@ -188,6 +190,11 @@ void engine_close_all(struct engine *e, int end) {
     for (size_t i = 0; i < e->live.size; i++) {
         close_aggregate(e, e->live.at[i], end);
         give_up_waiting(e, e->live.at[i]);
+    }
+    // The last batch, which is the largest, takes the place of the packets.
+    for (int i = 0; i < 3 && end == END_STOP; i++) {
+        e->blocks[i].packets.size = 0;
+        GIVE_BACK(e->blocks[i].packets);
     }
 }
 

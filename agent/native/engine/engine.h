@@ -69,9 +69,11 @@ struct totals {
     i64 late_from_ns, late_to_ns, overflow_from_ns, overflow_to_ns;
 };
 
-// Apart from the rest of its path, so that the keys of many paths fit in the cache. Until it has
-// packets again, a path needs no visit from a step whose origin is before `asleep_until`.
-struct key { u64 src, dst; i64 last_second, asleep_until; };
+// Apart from the rest of its path, so that the keys of many paths fit in the cache.
+struct key { u64 src, dst; };
+// `last_second` may lack the packets that are staged, until note_staged. Without packets, a path
+// needs no visit from a step whose origin is before `asleep_until`.
+struct activity { i64 last_second, asleep_until; };
 
 struct waiting { i64 time; u64 id : ID_BITS, flags : 64 - ID_BITS; };
 // Marks a sample that is not one yet. It never reaches a leaf.
@@ -108,7 +110,15 @@ struct path {
 struct packet { u32 low, high, moment; };
 typedef VECTOR(struct packet) packet_vector;
 // `slots` has each packet's path. It is empty for as long as they are all of `only_slot`.
-struct stage { i64 second; packet_vector packets; VECTOR(u32) slots; u32 only_slot; bool disordered; };
+// note_staged has seen the first `noted`.
+struct stage {
+    i64 second;
+    packet_vector packets;
+    VECTOR(u32) slots;
+    size_t noted;
+    u32 only_slot;
+    bool disordered;
+};
 
 struct slice { u32 start, size; };
 struct block { packet_vector packets; VECTOR(struct slice) slices; };
@@ -145,6 +155,7 @@ struct engine {
     u32 *entries;
     u64 entry_mask;
     VECTOR(struct key) keys;
+    VECTOR(struct activity) activity;
     VECTOR(struct path) paths;
     VECTOR(u32) live, free_slots;
 
@@ -193,19 +204,8 @@ static inline void will_report(struct engine *e, u32 slot) {
     }
 }
 
-static inline u64 path_hash(const struct engine *e, u64 src, u64 dst) {
-    // The seed is secret, so that nobody can craft paths that collide.
-    u64 seed = e->settings.hash_seed;
-    __uint128_t product = (__uint128_t)(src ^ seed) * (dst ^ (seed * 0x9E3779B97F4A7C15ULL >> 1));
-    return ((u64)product ^ (u64)(product >> 64)) * 0x9E3779B97F4A7C15ULL >> 32;
-}
-
-static inline u32 *probe(const struct engine *e, u64 src, u64 dst) {
-    for (u64 hash = path_hash(e, src, dst);; hash++) {
-        u32 *entry = &e->entries[hash & e->entry_mask];
-        if (!*entry || (e->keys.at[*entry].src == src && e->keys.at[*entry].dst == dst))
-            return entry;
-    }
+static inline void note_packets(struct engine *e, u32 slot, i64 second) {
+    e->activity.at[slot].last_second = MAX(e->activity.at[slot].last_second, second);
 }
 
 static inline void list_ids(struct engine *e, const struct view *v, u32 from, u32 to) {
@@ -235,7 +235,7 @@ static inline void mark(const struct view *v, u32 index) {
 u32 first_at_least(const u64 *ids, u32 from, u32 to, u64 floor);
 // paths.c
 void paths_start(struct engine *e);
-u32 path_add(struct engine *e, u64 src, u64 dst);
+u32 slot_of(struct engine *e, u64 src, u64 dst, i64 second);
 void paths_expire(struct engine *e);
 void find_slots(const struct engine *e, const struct record *records, u32 count, u32 *slots);
 // repeats.c
@@ -244,6 +244,7 @@ void flag_repeats(struct engine *e, const struct view *v, size_t sample, size_t 
 void paths_sort(const u64 *codes, u32 *order, i64 size);
 void sort_numbers(u32 *numbers, size_t size, u32 *scratch);
 // stage.c
+void note_staged(struct engine *e);
 void free_stage(struct stage *stage);
 void sort_next_second(struct engine *e, struct block *block);
 // sample.c

@@ -192,6 +192,6 @@ void list_edges(struct engine *e, const struct view *v) {
         list_edge(e, v, false, first_after(v->times, v->from, v->size, first + EDGE_US) - v->from);
     p->begun = true;
     if (e->closing && complete && v->to == v->size &&
-        e->keys.at[v->slot].last_second < e->next_second)
+        e->activity.at[v->slot].last_second < e->next_second)
         list_edge(e, v, true, v->to - first_after(v->times, 0, v->to, last - EDGE_US - 1));
 }

@@ -40,15 +40,6 @@ static i64 not_late(struct engine *e, i64 time_ns, i64 packets) {
     return open_ns;
 }
 
-static inline u32 slot_of(struct engine *e, u64 src, u64 dst, i64 second) {
-    u32 slot = *probe(e, src, dst);
-    if (!slot)
-        slot = path_add(e, src, dst);
-    if (e->keys.at[slot].last_second < second)
-        e->keys.at[slot].last_second = second;
-    return slot;
-}
-
 static void spill(struct engine *e, u32 slot, i64 packets, u32 id_sum, i64 first_ns, i64 last_ns) {
     struct path *path = &e->paths.at[slot];
     i64 from = floor_div(first_ns, 1000);
@@ -118,10 +109,10 @@ static i64 stage_on_any_paths(struct engine *e, struct stage *stage, const struc
         const struct record *record = &records[i];
         i64 time_ns = i ? record->time_ns : first_ns;
         u32 slot = __builtin_expect(found[i] != 0, 1) ? found[i] : slot_of(e, record->src, record->dst, second);
-        e->keys.at[slot].last_second = MAX(e->keys.at[slot].last_second, second);
         disorder |= time_ns - latest_ns;
         latest_ns = MAX(latest_ns, time_ns);
         if (__builtin_expect(slot == OVERFLOW_SLOT || staged >= room, 0)) {
+            note_packets(e, slot, second);
             spill(e, slot, 1, record->digest >> 16, time_ns, time_ns);
         } else {
             packets[staged] = packet_of(record->digest, time_ns - second_ns);
@@ -186,6 +177,16 @@ i64 engine_add_doubts(struct engine *e, const struct doubted *doubts, i64 count,
     return refused;
 }
 
+// Doing this as each packet is staged would cost it a cache miss. Most are sorted before it matters.
+void note_staged(struct engine *e) {
+    for (size_t i = e->first_stage; i < e->stages.size; i++) {
+        struct stage *stage = &e->stages.at[i];
+        for (size_t packet = stage->noted; packet < stage->slots.size; packet++)
+            note_packets(e, stage->slots.at[packet], stage->second);
+        stage->noted = stage->slots.size;
+    }
+}
+
 // A stable merge sort that costs one pass over packets that are already in order.
 static void sort_by_time(struct packet *packets, size_t size, struct packet *scratch) {
     if (size <= 16) {
@@ -222,6 +223,7 @@ static void sort_by_path(struct engine *e, const struct stage *stage, struct blo
     u32 start = 0;
     for (size_t i = 0; i < e->live.size; i++) {
         struct slice *slice = &slices[e->live.at[i]];
+        note_packets(e, e->live.at[i], slice->size ? stage->second : INT64_MIN);
         slice->start = start;
         start += slice->size;
         slice->size = 0;
@@ -254,8 +256,8 @@ static void sort_stage(struct engine *e, struct stage *stage, struct block *bloc
     }
 }
 
-// Moves the next second's first items into the buffer that has just been emptied, so that only one
-// buffer ever grows to a second's size.
+// Moves the newest second's first items into the buffer that has just been emptied, so that no more
+// buffers grow to a second's size than there are whole seconds waiting.
 #define PASS_ON(emptied, next) \
     if ((next).size && (next).size <= (emptied).size / 2 && (next).size + STRIDE <= (emptied).room) { \
         __auto_type small = next; \
@@ -271,13 +273,18 @@ void sort_next_second(struct engine *e, struct block *block) {
     struct stage *stage = e->stages.at + e->first_stage;
     if (e->first_stage < e->stages.size && stage->second == e->next_second) {
         sort_stage(e, stage, block);
-        if (e->first_stage + 1 < e->stages.size) {
-            PASS_ON(stage->packets, stage[1].packets)
-            PASS_ON(stage->slots, stage[1].slots)
+        struct stage *newest = e->stages.at + e->stages.size - 1;
+        if (newest != stage) {
+            PASS_ON(stage->packets, newest->packets)
+            PASS_ON(stage->slots, newest->slots)
         }
         free_stage(&e->spare);
         e->spare = *stage;
-        e->spare.packets.size = e->spare.slots.size = e->spare.disordered = 0;
+        e->spare.packets.size = e->spare.slots.size = e->spare.noted = e->spare.disordered = 0;
+        if (e->closing) {
+            free_stage(&e->spare);
+            e->spare = (struct stage){0};
+        }
         if (++e->first_stage * 2 >= e->stages.size) {
             e->stages.size -= e->first_stage;
             memmove(e->stages.at, stage + 1, e->stages.size * sizeof *stage);

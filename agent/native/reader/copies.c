@@ -1,6 +1,10 @@
 /* Finds packets that were captured twice. vpm/capture/native.py mirrors the struct's start. */
 #include "reader.h"
 
+#ifdef __SSE2__
+#include <emmintrin.h>
+#endif
+
 #define SLOT_BITS 13
 #define SLOTS (1 << SLOT_BITS)
 #define SETS 4096
@@ -77,6 +81,15 @@ static __u32 look_back(struct copies *copies, ways set, __u32 top, const struct 
     return 0;
 }
 
+VPM_INLINE int any_way(ways chosen)
+{
+#ifdef __SSE2__
+    return _mm_movemask_epi8((__m128i)chosen);
+#else
+    return chosen[0] | chosen[1] | chosen[2] | chosen[3];
+#endif
+}
+
 /* Returns all the marks together. */
 __u32 vpm_mark_copies(struct copies *restrict copies, const struct record *restrict records,
                       __u32 *restrict marks, const struct place *restrict places, __u64 count)
@@ -93,12 +106,8 @@ __u32 vpm_mark_copies(struct copies *restrict copies, const struct record *restr
             continue;
         ways *set = &copies->sets[digest % SETS], held = *set;
         __u32 top = digest >> (32 + SLOT_BITS), slot = next % SLOTS;
-        union {
-            ways each;
-            __u64 halves[2];
-        } equal = {(ways)(held >> SLOT_BITS == top)};
 
-        if (vpm_unlikely(equal.halves[0] | equal.halves[1])) {
+        if (vpm_unlikely(any_way((ways)(held >> SLOT_BITS == top)))) {
             struct sighted now = {digest, records[index].time_ns, places[index], mark};
             present |= marks[index] |= look_back(copies, held, top, &now);
             if (marks[index] & MARK_NO_PACKET) {

@@ -23,9 +23,9 @@ from vpm.protocol.errors import InputError
 from vpm.protocol.records import DEFAULT_DIGEST_KEY, RECORD, Array, PathTable
 from vpm.text import printable
 
-# Both fit in the processor's cache.
+# Both fit in the processor's last cache.
 CHUNK_RECORDS = 16_384
-_READ_BYTES = 1 << 18
+_READ_BYTES = 1 << 20
 
 _WIRELESS = {105: "802.11", 119: "802.11, Prism", 127: "802.11, radiotap", 163: "802.11, AVS"}
 

@@ -87,6 +87,8 @@ def test_another_tcx_program_however_brief_is_a_gap_and_brings_the_socket_back(p
         with b.call(empty_inlet, "e"):
             pass
         went_ns = time.time_ns()
+        time.sleep(0.01)
+        right.source.glance()
         [gap] = right.catch_up().of(Gap)
         assert gap.start_ns < came_ns < went_ns < gap.end_ns
         with b.call(empty_inlet, "e"):

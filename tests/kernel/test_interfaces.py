@@ -147,6 +147,23 @@ def test_another_xdp_program_is_left_alone(pair, caplog):
     assert [r.levelno for r in caplog.records if "another XDP" in r.message] == [logging.WARNING]
 
 
+def test_a_glance_bounds_a_gap_and_remembers_an_xdp_program_that_has_gone(pair):
+    _, b = pair
+    right = Watched(b, "e", ingress="tap")
+    right.until(lambda: not right.source.glance(), "calm")
+    time.sleep(0.05)
+    calm_ns = time.time_ns()
+    assert not right.source.glance()
+    came_ns = time.time_ns()
+    with b.call(attach_empty, "e"):
+        assert right.source.glance()
+    [gap] = right.poll().of(Gap)
+    assert calm_ns - 1_000_000 < gap.start_ns < came_ns
+    right.until(lambda: not right.source.glance(), "calm")
+    b.ip("link", "set", "dev", "e", "down")
+    assert right.source.glance()
+
+
 def test_an_xdp_program_on_a_device_below_is_a_gap_while_it_stays(pair):
     _, b = pair
     b.ip("link", "add", "link", "e", "name", "upper", "up", "type", "macvlan")
@@ -321,7 +338,9 @@ def test_a_step_of_the_wall_clock_is_reported(pair, step_ns):
     for _ in range(200):
         right.poll()
     assert not right.others
+    right.until(lambda: not right.source.glance(), "calm")
     shift[0] = step_ns
+    assert right.source.glance()
     [step] = right.poll().of(ClockStep)
     assert step.step_ns == pytest.approx(step_ns, abs=100_000)
     before_ns = time.time_ns()

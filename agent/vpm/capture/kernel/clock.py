@@ -74,13 +74,14 @@ class Clock:
         self._wall_ns = wall_ns
         self.offset_ns, self._error_ns = self._measure()
 
-    def step_ns(self) -> int:
-        """Adopts and returns any step since the last call."""
+    def step_ns(self, *, adopt: bool = True) -> int:
+        """Any step since one was last adopted."""
         offset_ns, error_ns = self._measure()
         step_ns = offset_ns - self.offset_ns
         if abs(step_ns) <= _SMALLEST_STEP_NS + error_ns + self._error_ns:
             return 0
-        self.offset_ns, self._error_ns = offset_ns, error_ns
+        if adopt:
+            self.offset_ns, self._error_ns = offset_ns, error_ns
         return step_ns
 
     def _measure(self) -> tuple[int, int]:

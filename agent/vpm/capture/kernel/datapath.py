@@ -51,7 +51,7 @@ SPILL_PATHS = 1 << 18
 TEST_RUN = Filter(Hears.INGRESS, ethernet=False)
 
 # Far longer than a store can sit unseen in a CPU's buffer.
-_MARGIN_NS = 200_000
+MARGIN_NS = 200_000
 _FOREVER_NS = (1 << 63) - 1
 _CHUNK_RECORDS = 1 << 14
 _CHUNK_TALLIES = 1 << 13
@@ -153,21 +153,21 @@ class Datapath:
 
     def start(self) -> int:
         """Returns the time from which every packet counts, once it has come."""
-        start_ns = kernel_ns() + _MARGIN_NS
+        start_ns = kernel_ns() + MARGIN_NS
         self._control["start_ns"] = start_ns
         self._control["end_ns"] = _FOREVER_NS
         # Later only if this thread was held up meanwhile.
         start_ns = max(start_ns, kernel_ns())
-        time.sleep(_MARGIN_NS / 1e9)
+        time.sleep(MARGIN_NS / 1e9)
         return start_ns
 
     def stop(self) -> int:
         """Returns the time up to which every packet counted, once the last has been reported."""
-        end_ns = kernel_ns() + _MARGIN_NS
+        end_ns = kernel_ns() + MARGIN_NS
         self._control["end_ns"] = end_ns
         quiet_ns = max(end_ns, kernel_ns())
         while self.begin() < quiet_ns:
-            time.sleep(_MARGIN_NS / 1e9)
+            time.sleep(MARGIN_NS / 1e9)
         return end_ns
 
     def begin(self) -> int:
@@ -177,7 +177,7 @@ class Datapath:
             misses = enumerate(self._missed_rings())
             failing = {cpu for cpu, count in misses if count != self._ring_misses[cpu]}
         self.rings.retire(failing)
-        return int(library().ring_begin(self._reader, kernel_ns() - _MARGIN_NS))
+        return int(library().ring_begin(self._reader, kernel_ns() - MARGIN_NS))
 
     def read(self, offset_ns: int) -> Iterator[Event]:
         """Adds `offset_ns` to every time. Each array is overwritten by the next."""

@@ -75,6 +75,8 @@ class Follower:
         # The devices on which an XDP program would run before the tap.
         self._before_tap: list[int] = []
         self.attachment: Attachment | None = None
+        # No fault that `follow` has yet to tell of began before this.
+        self.calm_ns = 0
         self.mode = "tap"
         self.fallback: str | None = None
         self.outage: str | None = None
@@ -126,6 +128,7 @@ class Follower:
             if self.attachment and self.mode == "hooks":
                 with self._watch.at_home():
                     if self.attachment.unhook_if_disturbed():
+                        self.calm_ns = 0
                         self._arrange(self.attachment, None)
                         missed.append(_UNHOOKED)
             if self._preempted | self._look_for_xdp():
@@ -138,6 +141,18 @@ class Follower:
         if self.outage:
             missed.append(self.outage)
         return min(missed, key=lambda reason: isinstance(reason, LinkOnly), default=None)
+
+    def calm(self, past_ns: int) -> bool:
+        """Whether `follow` can wait. It alone looks at tcx, which remembers every change."""
+        if self.outage or self._queues or self._preempted or self._retry_ns is not None:
+            return False
+        try:
+            if self._watch.has_news() or self._look_for_xdp():
+                return False
+        except OSError:
+            return False
+        self.calm_ns = past_ns
+        return True
 
     def vouched_ns(self, time_ns: int) -> int:
         """The latest time, up to this one, before which `follow` has told of every fault."""

@@ -9,7 +9,7 @@ from typing import Self
 
 from vpm.capture.kernel.attachment import Ingress
 from vpm.capture.kernel.clock import Clock, kernel_ns
-from vpm.capture.kernel.datapath import SPILL_PATHS, Datapath
+from vpm.capture.kernel.datapath import MARGIN_NS, SPILL_PATHS, Datapath
 from vpm.capture.kernel.doubts import Renumbering
 from vpm.capture.kernel.follower import Follower, LinkOnly, Router
 from vpm.capture.kernel.layout import Hears
@@ -167,6 +167,11 @@ class KernelSource:
         """Readable when a ring is a quarter full, or a link or an address has changed."""
         return self._datapath.rings.ready.fileno()
 
+    def glance(self) -> bool:
+        """Whether anything but packets calls for a poll. If not, a later gap starts after now."""
+        calm = not self._pending and self._follower.calm(kernel_ns() - MARGIN_NS)
+        return not calm or bool(self._clock.step_ns(adopt=False))
+
     def poll(self) -> Iterator[Event]:
         """What has happened since the last call. Use each event before asking for the next."""
         if not self._closed:
@@ -219,7 +224,8 @@ class KernelSource:
             yield self._pending.pop(0)
         # After the watermark was taken, so a change not yet heard of lies beyond it.
         if reason := self._follower.follow(last=last):
-            period = self._wall(self._watermark_ns), self._wall(kernel_ns())
+            start_ns = max(self._watermark_ns, self._follower.calm_ns)
+            period = self._wall(start_ns), self._wall(kernel_ns())
             yield Gap(*period, reason, isinstance(reason, LinkOnly))
         self._renumbering.note(self._follower.take_renumbered(), self._wall(kernel_ns()))
         for event in self._datapath.read(self._clock.offset_ns):

@@ -4,6 +4,7 @@ import ctypes
 import errno
 import fcntl
 import os
+import select
 import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -57,6 +58,8 @@ class Watch:
             self._socket = socket.socket(socket.AF_NETLINK, kind, socket.NETLINK_ROUTE)
             undo.enter_context(self._socket)
             self._socket.bind((0, _RTMGRP_LINK | _RTMGRP_IPV4_IFADDR | _RTMGRP_IPV6_IFADDR))
+            self._waiting = select.poll()
+            self._waiting.register(self._socket, select.POLLIN)
             self._read_all()
             self._undo = undo.pop_all()
 
@@ -65,6 +68,9 @@ class Watch:
 
     def close(self) -> None:
         self._undo.close()
+
+    def has_news(self) -> bool:
+        return self._stale or bool(self._waiting.poll(0))
 
     def news(self, earlier: News | None = None) -> News:
         """Brings `links` and `addresses` up to date, and adds what has changed to `earlier`."""

@@ -32,8 +32,10 @@ from vpm.services.agent.verifying import Verifying, comparable
 from vpm.services.counting.orders import Keeping, Orders
 from vpm.store import StoreWriter
 
-# A ring that fills faster than this wakes the loop itself.
-POLL_MS = 200
+# The engine works second by second, so the rings are read just after each, or when one is filling.
+# In between, the agent only glances at the interfaces and the clock.
+GLANCE_MS = 200
+LAG_MS = 2
 BUSIEST_PATHS = 20
 LAST_WRITE_S = 30
 SHOWN_BYPASS_NS = 60 * 10**9
@@ -81,6 +83,10 @@ class _Signals:
             yield
 
 
+def _lagging_ms() -> int:
+    return time.time_ns() // 10**6 - LAG_MS
+
+
 class _Agent:
     def __init__(
         self,
@@ -116,17 +122,21 @@ class _Agent:
             ready.register(observer.source, select.POLLIN)
         if self._bypasses:
             ready.register(self._bypasses, select.POLLIN)
+        second, woken = None, dict[int, int]()
         while not signals.stop:
             if self._bypasses:
                 self._bypasses.look()
+            last, second = second, _lagging_ms() // 1000
             for observer in self._observers:
-                observer.drain()
+                source = observer.source
+                if second != last or source.fileno() in woken or source.glance():
+                    observer.drain()
             if signals.hang_up:
                 signals.hang_up = False
                 self._reloader.request()
             self._reloader.advance(self._swap)
             watchdog.pet()
-            ready.poll(POLL_MS)
+            woken = dict(ready.poll(GLANCE_MS - _lagging_ms() % GLANCE_MS))
 
     def _swap(self, table: kernel.PreparedTable) -> None:
         for observer in self._observers:

@@ -8,30 +8,46 @@
 
 #define VPM_ROOT_BITS4 20
 #define VPM_ROOT_BITS6 16
+/* What a /24 may have instead of the length over its whole /20, as bytes 1 to 5 of a word. */
+#define VPM_OWN_LENGTHS ((__u64)VPM_LONGER_INSIDE << 40 | 0x1817161500ULL)
 
-/* The length of the prefix over each IPv4 /24 and each IPv6 /48, as a trie. The first bits choose
- * a root, each further 4 an entry of a node, and the last 4 an entry of a leaf. Every walk takes the
- * same steps, so none mispredicts. Like nodes and leaves are shared, which keeps a full table within
- * reach of the processor's caches. */
+/* The length of the prefix over each IPv4 /24 and each IPv6 /48.
+ *
+ * IPv4 takes one read, and so at most one cache miss. A /20's word has the length over all of it in
+ * its top byte, and from the bottom 3 bits for each /24, which choose that or one of its own.
+ *
+ * IPv6 has a trie. The first bits choose a root, each further 4 an entry of a node, and the last 4
+ * an entry of a leaf. Every walk takes the same steps, so none mispredicts. Like nodes and leaves
+ * are shared, which keeps a full table within reach of the processor's caches. */
 struct vpm_nodes {
-    __u32 roots4[1 << VPM_ROOT_BITS4], roots6[1 << VPM_ROOT_BITS6];
+    __u64 words4[1 << VPM_ROOT_BITS4];
+    __u32 roots6[1 << VPM_ROOT_BITS6];
     __u32 nodes[][16];
 };
 
-/* `address` is in the top of the word. */
-VPM_INLINE __u64 vpm_length(int is_ipv6, __u64 address, int bits)
+VPM_INLINE __u64 vpm_length4(__u64 address)
+{
+    const struct vpm_nodes *trie = VPM_POINTER(NODES);
+    __u64 index = address >> (32 - VPM_ROOT_BITS4);
+
+    vpm_opaque(index);
+    __u64 word = trie->words4[index & ((1 << VPM_ROOT_BITS4) - 1)];
+    __u64 choice = word >> 3 * (address >> 8 & 15) & 7;
+    return (VPM_OWN_LENGTHS | word >> 56) >> 8 * choice & 0xff;
+}
+
+VPM_INLINE __u64 vpm_length6(__u64 high)
 {
     const struct vpm_nodes *trie = VPM_POINTER(NODES);
     const __u8 (*leaves)[16] = VPM_POINTER(LEAVES);
-    int root_bits = is_ipv6 ? VPM_ROOT_BITS6 : VPM_ROOT_BITS4;
-    __u64 mask = VPM_NUMBER(NODE_MASK), index = address >> (64 - root_bits);
+    __u64 mask = VPM_NUMBER(NODE_MASK), index = high >> (64 - VPM_ROOT_BITS6);
 
     vpm_opaque(index);
-    __u64 next = (is_ipv6 ? trie->roots6 : trie->roots4)[index & ((1 << root_bits) - 1)];
+    __u64 next = trie->roots6[index & ((1 << VPM_ROOT_BITS6) - 1)];
 #pragma unroll
-    for (int taken = root_bits + 4; taken < bits; taken += 4)
-        next = trie->nodes[next & mask][address >> (64 - taken) & 15];
-    return leaves[next & VPM_NUMBER(LEAF_MASK)][address >> (64 - bits) & 15];
+    for (int taken = VPM_ROOT_BITS6 + 4; taken < 48; taken += 4)
+        next = trie->nodes[next & mask][high >> (64 - taken) & 15];
+    return leaves[next & VPM_NUMBER(LEAF_MASK)][high >> 16 & 15];
 }
 
 /* A tree is three arrays of 2^depth words: the high and the low halves of the addresses at which
@@ -52,7 +68,7 @@ VPM_INLINE __u64 vpm_search(const __u64 *tree, __u64 depth, __u64 high, __u64 lo
 
 VPM_INLINE __u64 vpm_classify4(const struct vpm_packet *packet, enum vpm_end end)
 {
-    __u64 address = vpm_address4(packet, end), length = vpm_length(0, address << 32, 24);
+    __u64 address = vpm_address4(packet, end), length = vpm_length4(address);
 
     if (vpm_unlikely(length == VPM_LONGER_INSIDE))
         return vpm_search(VPM_POINTER(TREE4), VPM_NUMBER(DEPTH4), address << 32, 0);
@@ -61,7 +77,7 @@ VPM_INLINE __u64 vpm_classify4(const struct vpm_packet *packet, enum vpm_end end
 
 VPM_INLINE __u64 vpm_classify6(const struct vpm_packet *packet, enum vpm_end end)
 {
-    __u64 high = vpm_address6_high(packet, end), length = vpm_length(1, high, 48);
+    __u64 high = vpm_address6_high(packet, end), length = vpm_length6(high);
 
     if (vpm_unlikely(length == VPM_LONGER_INSIDE))
         return vpm_search(VPM_POINTER(TREE6), VPM_NUMBER(DEPTH6), high,

@@ -9,7 +9,7 @@ from vpm.capture.kernel.layout import Symbol
 from vpm.capture.kernel.programs import Symbols
 from vpm.capture.kernel.rights import explained, require_rights
 from vpm.capture.kernel.syscall import Memory
-from vpm.capture.kernel.trie import Trie, ipv4_steps, ipv6_steps
+from vpm.capture.kernel.trie import Trie, ipv4_words, ipv6_steps
 from vpm.capture.table import PrefixTable
 from vpm.protocol.records import Array, FixedLengths, PathTable
 
@@ -52,22 +52,22 @@ def prepare_table(table: PathTable | PreparedTable) -> PreparedTable:
 
 def _maps(table: PrefixTable) -> tuple[int | Memory, ...]:
     ipv6, long_ipv6_ranges = ipv6_steps(table.ipv6_ranges())
-    trie = Trie.of(ipv4_steps(table.ipv4_lengths()), ipv6)
+    trie = Trie.of(ipv6)
     return (
         1,
-        *_rows("nodes", trie.nodes, before=trie.roots.tobytes()),
+        *_rows("nodes", trie.nodes, before=(ipv4_words(table.ipv4_lengths()), trie.roots)),
         *_rows("leaves", trie.leaves),
         *_tree(table.long_ipv4_ranges()),
         *_tree(long_ipv6_ranges),
     )
 
 
-def _rows(name: str, rows: Array, before: bytes = b"") -> tuple[Memory, int]:
+def _rows(name: str, rows: Array, before: tuple[Array, ...] = ()) -> tuple[Memory, int]:
     """With room for a power of two of them, so that a mask bounds their index; and that mask."""
     count = 1 << (len(rows) - 1).bit_length()
-    memory = Memory(name, len(before) + count * rows[0].nbytes)
-    content = np.frombuffer(before + rows.tobytes(), "u1")
-    memory.view()[: len(content)] = content
+    memory = Memory(name, sum(each.nbytes for each in before) + count * rows[0].nbytes)
+    parts = [each.ravel().view("u1") for each in (*before, rows)]
+    np.concatenate(parts, out=memory.view()[: sum(map(len, parts))])
     return memory, count - 1
 
 

@@ -1,4 +1,4 @@
-"""Builds the trie of prefix lengths that bpf/classify.h walks, from the leaves up."""
+"""Builds the prefix lengths that bpf/classify.h reads: IPv4's words, and IPv6's trie."""
 
 from typing import NamedTuple, Self
 
@@ -34,10 +34,15 @@ def _and_next(keys: Array, bits: int) -> Array:
     return np.asarray(both[both < 1 << bits])
 
 
-def ipv4_steps(lengths: Array) -> Steps:
-    """Takes the length of each /24's prefix."""
-    starts = _changes(lengths)
-    return Steps(_IPV4_BITS, starts, lengths[starts])
+def ipv4_words(lengths: Array) -> Array:
+    """Takes the length of each /24's prefix, and gives each /20's word."""
+    words, covering = np.zeros(1 << ROOT_BITS4, "u8"), np.zeros(1 << ROOT_BITS4, "u1")
+    for place, column in enumerate(lengths.reshape(len(words), -1).T):
+        choices = np.clip(column, ROOT_BITS4, _IPV4_BITS + 1) - ROOT_BITS4
+        words |= np.left_shift(choices, 3 * place, dtype="u8")
+        np.copyto(covering, column, where=choices == 0)
+    words |= np.left_shift(covering, 56, dtype="u8")
+    return words
 
 
 def ipv6_steps(ranges: Array) -> tuple[Steps, Array]:
@@ -74,13 +79,11 @@ class Trie(NamedTuple):
     leaves: Array
 
     @classmethod
-    def of(cls, ipv4: Steps, ipv6: Steps) -> Self:
-        roots: list[Array] = []
+    def of(cls, ipv6: Steps) -> Self:
         nodes: list[Array] = []
         leaves: list[Array] = []
-        for lengths, root_bits in (ipv4, ROOT_BITS4), (ipv6, ROOT_BITS6):
-            steps = _level(lengths, leaves)
-            while steps.bits > root_bits:
-                steps = _level(steps, nodes)
-            roots.append(np.repeat(steps.values, np.diff(steps.starts, append=1 << root_bits)))
-        return cls(np.concatenate(roots), np.concatenate(nodes), np.concatenate(leaves))
+        steps = _level(ipv6, leaves)
+        while steps.bits > ROOT_BITS6:
+            steps = _level(steps, nodes)
+        roots = np.repeat(steps.values, np.diff(steps.starts, append=1 << ROOT_BITS6))
+        return cls(roots, np.concatenate(nodes), leaves[0])

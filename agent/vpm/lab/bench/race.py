@@ -56,6 +56,20 @@ class Costs:
         return min(MODES, key=lambda mode: float(np.median(self.added(mode))))
 
 
+def _toll(source: Node, schedule: Array, trials: int) -> float:
+    """Times a router of its own, while hooks come and go in another namespace."""
+    generator = WireGenerator(source, [Router(source, "toll").inlets], schedule)
+    namespace, added = source.call(own_namespace), []
+    # The agent will then fall back to the tap.
+    with suppress(OSError):
+        for _ in range(trials):
+            before = generator.round().sum()
+            with closing(Switch(namespace)), source.call(empty_inlet, "lo"):
+                during = generator.round().sum()
+            added.append((during - (before + generator.round().sum()) / 2) / BURST_FRAMES)
+    return float(np.median(added)) if added else 0
+
+
 class Race:
     def __init__(
         self, bench: Bench, lab: Lab, arms: Sequence[str], paths: int, lap_s: int = LAP_S
@@ -69,7 +83,7 @@ class Race:
         inlets = [router.inlets for router in self.routers.values()]
         self.generator = WireGenerator(source, inlets, schedule)
         with pinned(bench.packet_cpu):
-            self._toll = self._measure_toll(source)
+            self._toll = _toll(source, schedule, bench.size(150, quick=5))
 
     def run(
         self, pids: Mapping[str, Sequence[int]], *, warm_s: float, run_s: float, runs: int
@@ -111,22 +125,6 @@ class Race:
         seen, sent = min(peer.stop() for peer in peers), self.generator.sent
         enough = seen > self._bench.size(0.98, quick=0) * sent
         section.check(f"{case}: softflowd kept up", enough, f"{seen:,} of {sent:,} packets")
-
-    def _measure_toll(self, source: Node) -> float:
-        """Rounds with and without hooks in turn. The hooks are on no router's device."""
-
-        def timed() -> Array:
-            return np.asarray(self.generator.round().sum(axis=1) / BURST_FRAMES)
-
-        namespace, differences = source.call(own_namespace), []
-        # The agent will then fall back to the tap.
-        with suppress(OSError):
-            for _ in range(self._bench.size(40, quick=2)):
-                before = timed()
-                with closing(Switch(namespace)), source.call(empty_inlet, "lo"):
-                    during = timed()
-                differences.append(during - (before + timed()) / 2)
-        return float(np.median(differences)) if differences else 0
 
     def _rounds(self, seconds: float) -> Array:
         """Nanoseconds a packet, by round and router."""

@@ -55,6 +55,22 @@ def test_each_samples_marker_and_score(rule, samples):
     ]
 
 
+@pytest.mark.parametrize(("size", "seconds"), [(17, 0.01), (900, 1), (900, 4), (3000, 5)])
+def test_the_markers_of_a_busy_path(size, seconds):
+    rng, samples = np.random.default_rng(size), np.zeros(size, SAMPLE)
+    ids = samples["id"] = rng.choice(rng.integers(twins.IDS, size=size // 2, dtype="u8"), size)
+    # On a grid, so that many lie on a window's very edge, and with one silence.
+    times = np.sort(rng.integers(int(seconds * 100), size=size)) * 10**7
+    times[-5:] += (seconds > 4) * 2 * 10**9
+    samples["time_ns"], plain = times, []
+    for packet, time in zip(ids, times, strict=True):
+        at = np.arange(*times.searchsorted([time + 10**8, time + 11 * 10**8], "right"))
+        lane = at[ids[at] % 64 == packet % 64]
+        at = lane if len(lane) else at
+        plain.append(at[ids[at].argmax()] if len(at) else twins.NONE)
+    assert loops.find_markers(samples, "window")[0].tolist() == plain
+
+
 @st.composite
 def windows(draw):
     """Two views of a cut: unrelated, or any stretches of one sequence, reordered or not."""

@@ -45,7 +45,7 @@ def _library() -> CDLL:
 
 
 def _cursors(columns: Sequence[Array]) -> Array:
-    return np.array([(each.ctypes.data, each.ctypes.data + len(each)) for each in columns], "u8")
+    return np.array([(at := each.ctypes.data, at + len(each)) for each in columns], "u8")
 
 
 def _limits(columns: Columns) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from typing import Self
 
@@ -171,11 +172,16 @@ def sum_by_key(parts: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
     return found, table
 
 
+@cache
+def _no_sums(width: int) -> tuple[Array, Array]:
+    return NO_KEYS, np.empty((0, width), "i8")
+
+
 class Sums:
     """A row of integers for each of many keys."""
 
     def __init__(self, width: int) -> None:
-        self._parts = [(NO_KEYS, np.empty((0, width), "i8"))]
+        self._parts = [_no_sums(width)]
         self._unsummed = 0
 
     def add(self, keys: Array, table: Array) -> None:

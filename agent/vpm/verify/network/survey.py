@@ -8,15 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from vpm.protocol.batch import Source
-from vpm.protocol.columns import SAMPLE
-from vpm.protocol.facts import SHORT_LIMIT, TAG_LIMIT
-from vpm.protocol.receipts import SampleFlag, leaf_key
+from vpm.protocol.columns import AGGREGATE, SAMPLE
+from vpm.protocol.facts import TAG_LIMIT
+from vpm.protocol.receipts import leaf_key
 from vpm.protocol.records import Array, Direction
 from vpm.verify import loops
+from vpm.verify.binding import Loop
 from vpm.verify.columnar import Groups, Sums, joined
 from vpm.verify.findings import Kind
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.timeline import LARGE_STEP_NS, Timeline
+from vpm.verify.reading.decoded import Chunk
 from vpm.verify.reading.feed import Feed
 from vpm.verify.reading.keys import NAME_BYTES, Numbering
 from vpm.verify.spans import FOREVER, LAG_ROUNDING_NS, LONGEST_DELAY_NS
@@ -37,6 +39,8 @@ PARTED_AT_ZERO_SHARE = 0.75
 FEWEST_MIRRORED_PACKETS = 20
 # A path's number and a direction.
 Owner = tuple[int, int]
+
+_take_sightings = Loop("take_sightings", SAMPLE, int, AGGREGATE, int, "i8", "i8", int, int, SAMPLE)
 
 
 @dataclass(frozen=True)
@@ -78,9 +82,22 @@ def _has_short_ends(lines: Sequence[Timeline]) -> bool:
     return any(run.hop.format > 1 for line in lines for run in line.runs)
 
 
+def sightings_in(chunk: Chunk, owners: Array, short_ends: bool) -> Array:
+    """SAMPLEs whose `flags` are their direction and whose `leaf` is their path's number.
+
+    Format 2 has short ids for aggregates' ends and for packets that stand for themselves. Those
+    need their path to be unique.
+    """
+    samples, aggregates = chunk.columns.samples, chunk.columns.aggregates
+    found = np.empty(len(samples) + 2 * len(aggregates), SAMPLE)
+    size = _take_sightings(
+        *(samples, len(samples), aggregates, len(aggregates), owners),
+        *(chunk.columns.leaves["direction"].astype("i8"), short_ends, TAG_LIMIT, found),
+    )
+    return found[:size]
+
+
 def glimpse(feed: Feed, start: int, paths: Numbering, short_ends: bool) -> Glimpse:
-    """Format 2 has short ids for aggregates' ends and for packets that stand for themselves. Those
-    need their path to be unique."""
     parts, size = [np.empty(0, SAMPLE)], 0
     counts = Sums(1)
     first, last = FOREVER, -FOREVER
@@ -88,20 +105,7 @@ def glimpse(feed: Feed, start: int, paths: Numbering, short_ends: bool) -> Glimp
         size += chunk.size
         owners = paths.number(chunk.keys, NAME_BYTES)
         directions, aggregates = chunk.columns.leaves["direction"], chunk.columns.aggregates
-        samples = chunk.columns.samples
-        listed = [samples.compress(samples["flags"] & SampleFlag.REPEATED.value == 0)]
-        for name in "first", "last":
-            ends = np.zeros(len(aggregates), SAMPLE)
-            ends["id"], ends["time_ns"] = aggregates[name], aggregates[f"{name}_ns"]
-            ends["leaf"] = aggregates["leaf"]
-            listed.append(ends.compress(ends["id"] >= TAG_LIMIT))
-        for part in listed:
-            if short_ends:
-                ids, path = part["id"], owners[part["leaf"]].astype("u8") % 0xFFFF + 1
-                in_full = (ids >= SHORT_LIMIT) & (part is listed[0])
-                part["id"] = np.where(in_full, ids, path << 32 | ids & 0xFFFFFFFF)
-            part["flags"], part["leaf"] = directions[part["leaf"]], owners[part["leaf"]]
-        parts += listed
+        parts.append(sightings_in(chunk, owners, short_ends))
         first = min(first, int(aggregates["first_ns"].min(initial=FOREVER)))
         last = max(last, int(aggregates["last_ns"].max(initial=-FOREVER)))
         counts.add((owners << 2 | directions)[aggregates["leaf"]], aggregates["packets"][:, None])

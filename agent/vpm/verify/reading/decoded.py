@@ -85,7 +85,8 @@ def decode(batch: Batch) -> Chunk:
     keys = loops.cut_keys(leaves.data, sizes, columns.leaves["key_size"], KEY_BYTES)
     # To all that knows only of markers in windows, such a packet is listed and is no sample.
     flags = columns.samples["flags"]
-    flags |= (flags & _UNMARKED != 0) * np.uint32(SampleFlag.MARKER)
+    if np.bitwise_or.reduce(flags) & _UNMARKED:
+        flags |= (flags & _UNMARKED != 0) * np.uint32(SampleFlag.MARKER)
     chunk = Chunk(columns, keys, int(sizes.sum()), batch.header.table_id)
     if (apart := columns.leaves["apart"] != 0).any():
         ordinary, counted = (_part(chunk, each, int(sizes[each].sum())) for each in (~apart, apart))

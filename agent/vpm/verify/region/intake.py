@@ -35,7 +35,7 @@ class Leaves:
 
     def _of(self, table: Array) -> tuple[Array, Array, Array]:
         """The rows of a table that are taken in, with their paths and sides."""
-        if not self.used.all():
+        if np.count_nonzero(self.used) < len(self.used):
             table = table.compress(self.used.take(table["leaf"]))
         leaves = table["leaf"].astype("i8")
         return table, self.path.take(leaves), self.side.take(leaves)
@@ -57,11 +57,13 @@ class Leaves:
         else:
             rows.first[:], rows.last[:] = first, last
         # No list can follow a packet without a digest across a tick.
+        if not np.count_nonzero(flags & UNDIGESTED):
+            return rows
         nameless, parts = rows.where(flags & UNDIGESTED != 0), [rows]
-        for period in (nameless.period - 1, nameless.joins + 1) if len(nameless) else ():
+        for period in nameless.period - 1, nameless.joins + 1:
             parts.append(Rows.blank(nameless.path, period, self.member, nameless.side))
             parts[-1].flags[:] = UNDIGESTED
-        return Rows.concat(parts) if len(nameless) else rows
+        return Rows.concat(parts)
 
     def cuts(self, tick_ns: int) -> Cuts:
         aggregates = self.chunk.columns.aggregates

@@ -18,6 +18,7 @@ from vpm.verify.loss.ticks.cells import (
     UP,
     Cells,
     member_bits,
+    members_in,
 )
 from vpm.verify.loss.ticks.judge import Judge
 from vpm.verify.loss.ticks.lags import Lags
@@ -233,19 +234,19 @@ class Recorder:
     def _share(self, cells: Cells, at: Array) -> None:
         sets = self._pairs.sets(cells.entrances[at], cells.usual_exits[at])
         packets, lost = (sets.each.sum(each[at]).tolist() for each in (cells.entered, cells.lost))
+        entrances, exits = sets.entrances.tolist(), sets.exits.tolist()
         for index in np.flatnonzero(sets.pairs != 1).tolist():
-            ups, downs = sets.hops(index)
-            hops = tuple(ups), tuple(downs)
+            hops = members_in(entrances[index]), members_in(exits[index])
             if hops not in self.shared and len(self.shared) >= MAX_SHARED_SETS:
                 hops = (everyone := tuple(range(len(self._bits)))), everyone
             loss = self.shared.setdefault(hops, SharedLoss())
             loss.packets += packets[index]
             loss.lost += lost[index]
         # In one period's receipts, an exit that has gone dark shows only by its loss.
-        exits = (
+        used = (
             np.where(cells.lost > 0, cells.usual_exits, cells.exits) if self.memory else cells.exits
         )
-        sets = self._pairs.sets(cells.entrances[at], exits[at])
+        sets = self._pairs.sets(cells.entrances[at], used[at])
         sure = np.minimum(sets.ups.sum(axis=1), sets.downs.sum(axis=1)) == 1
         ups, downs = (sets.ups[sure].T @ sets.downs[sure]).nonzero()
         self.carrying.update(zip(ups.tolist(), downs.tolist(), strict=True))

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from math import inf
 from typing import Any, TypeVar
 
@@ -268,10 +269,10 @@ class _Domain:
             added = [SEE_PAIRS] if added and failed and not notes else []
         packets = sum(each.packets for each in segments if each.verified)
         for each in total.shared:
-            crossing = court.borders.crossing(*map(sorted, self._ends_of_shared(each)))
-            standing = rule(replace(case, crossing=crossing)).standing
-            used = {(up, down) for up in each.from_hops for down in each.to_hops}
-            packets += each.packets * (standing == Standing.VERIFIED and not used & failed)
+            if failed.isdisjoint(product(each.from_hops, each.to_hops)):
+                crossing = court.borders.crossing(*map(sorted, self._ends_of_shared(each)))
+                standing = rule(replace(case, crossing=crossing)).standing
+                packets += each.packets * (standing == Standing.VERIFIED)
         total = replace(
             total,
             notes=list(dict.fromkeys([*total.notes, *added, *notes])),

@@ -236,11 +236,11 @@ def member_bits(count: int) -> Array:
 
 
 def members_of(bits: int) -> list[int]:
-    return list(_members_of(bits))
+    return list(members_in(bits))
 
 
 @lru_cache(1 << 12)
-def _members_of(bits: int) -> tuple[int, ...]:
+def members_in(bits: int) -> tuple[int, ...]:
     return tuple(member for member in range(bits.bit_length()) if bits >> member & 1)
 
 

@@ -85,8 +85,8 @@ FOR_EACH_PROCESSOR static void gather(struct engine *e, struct view *v) {
         v->parts[part] = e->blocks[part].packets.at + slice.start;
         v->size += v->part_sizes[part] = slice.size;
     }
-    RESERVE(e->view_ids, v->size + STRIDE);
-    RESERVE(e->view_times, v->size + STRIDE);
+    RENEW(e->view_ids, v->size + STRIDE);
+    RENEW(e->view_times, v->size + STRIDE);
     v->ids = e->view_ids.at;
     v->times = e->view_times.at;
     for (i32 part = 0, at = 0; part < 3; at += v->part_sizes[part++])
@@ -192,10 +192,8 @@ void engine_close_all(struct engine *e, int end) {
         give_up_waiting(e, e->live.at[i]);
     }
     // The last batch, which is the largest, takes the place of the packets.
-    for (int i = 0; i < 3 && end == END_STOP; i++) {
-        e->blocks[i].packets.size = 0;
-        GIVE_BACK(e->blocks[i].packets);
-    }
+    for (int i = 0; i < 3 && end == END_STOP; i++)
+        EMPTY(e->blocks[i].packets);
 }
 
 // The time of the first packet that is in an aggregate that is open, or NEVER.

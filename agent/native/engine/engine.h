@@ -44,9 +44,12 @@
 #define PUSH(vector, ...) \
     (RESERVE(vector, (vector).size + 1), (void)((vector).at[(vector).size++] = (__VA_ARGS__)))
 void grow(void **items, size_t *room, size_t wanted, size_t item_size);
-// Lets the system have the memory of a large vector's unused room, until it is written again.
-#define GIVE_BACK(vector) \
-    give_back((vector).at, (vector).size * sizeof *(vector).at, (vector).room * sizeof *(vector).at)
+// As RESERVE, but need not keep the items.
+#define RENEW(vector, wanted) \
+    ((wanted) > (vector).room ? (free((vector).at), (vector).at = NULL, (vector).room = 0) : 0, RESERVE(vector, wanted))
+// If its items were many, the system has their memory until it is written again.
+#define EMPTY(vector) \
+    (give_back((vector).at, (vector).size * sizeof *(vector).at, (vector).room * sizeof *(vector).at), (vector).size = 0)
 void give_back(void *items, size_t used_bytes, size_t room_bytes);
 
 // These six are mirrored in vpm/protocol/records.py and engine.py.

@@ -140,7 +140,7 @@ static void choose_among_all(struct engine *e, const struct view *v) {
 // then has none in some lane, all packets are. `tall` is left holding the few, or empty.
 static void choose_by_window(struct engine *e, const struct view *v) {
     u32 ahead = v->size - v->from, kept = 0;
-    RESERVE(e->tall, ahead);
+    RENEW(e->tall, ahead);
     u32 *restrict tall = e->tall.at;
     if (ahead > 3 * SHORTLIST) {
         u64 floor = ID_LIMIT - ID_LIMIT / ahead * SHORTLIST;

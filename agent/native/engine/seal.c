@@ -90,9 +90,9 @@ i64 engine_reporting(const struct engine *e, u64 *codes) {
 void engine_seal(struct engine *e, const struct prefix *prefixes, i64 base, i64 *ends) {
     struct chains all[] = {CHAIN(e, e->aggregates), CHAIN(e, e->thinned), CHAIN(e, e->edges),
                            CHAIN(e, e->listed), CHAIN(e, e->doubts), CHAIN(e, e->samples)};
-    RESERVE(e->output, LEAF_BYTES * e->reporting.size + AGGREGATE_BYTES * e->aggregates.size +
-                           SAMPLE_BYTES * e->samples.size + ID_BYTES * e->ids.size +
-                           SPAN_BYTES * (e->thinned.size + e->listed.size + e->doubts.size));
+    RENEW(e->output, LEAF_BYTES * e->reporting.size + AGGREGATE_BYTES * e->aggregates.size +
+                         SAMPLE_BYTES * e->samples.size + ID_BYTES * e->ids.size +
+                         SPAN_BYTES * (e->thinned.size + e->listed.size + e->doubts.size));
     u8 *out = e->output.at;
     i64 tick = e->settings.tick ? tick_from_base(base, e->settings.tick) : 0;
     for (size_t i = 0; i < e->reporting.size; i++) {
@@ -109,19 +109,20 @@ void engine_seal(struct engine *e, const struct prefix *prefixes, i64 base, i64 
         free(all[i].first.at);
         free(all[i].next.at);
     }
-    e->aggregates.size = e->samples.size = e->thinned.size = e->edges.size = e->ids.size = 0;
-    e->listed.size = e->doubts.size = e->reporting.size = e->cuts = e->totals.pending_bytes = 0;
+    e->output.size = out - e->output.at;
+    e->thinned.size = e->edges.size = 0;
+    e->doubts.size = e->reporting.size = e->cuts = e->totals.pending_bytes = 0;
     paths_expire(e);
     // The caller's copies of the leaves take the place of these.
-    GIVE_BACK(e->aggregates);
-    GIVE_BACK(e->samples);
-    GIVE_BACK(e->listed);
-    GIVE_BACK(e->ids);
+    EMPTY(e->aggregates);
+    EMPTY(e->samples);
+    EMPTY(e->listed);
+    EMPTY(e->ids);
 }
 
 // Copies those leaves to `out` in the given order. `starts` is a 0 and then their ends.
 void engine_take_leaves(struct engine *e, const i64 *starts, const u32 *order, i64 count, u8 *out) {
     for (const u32 *leaf = order; leaf < order + count; leaf++)
         out = bytes(out, e->output.at + starts[*leaf], starts[*leaf + 1] - starts[*leaf]);
-    GIVE_BACK(e->output);
+    EMPTY(e->output);
 }

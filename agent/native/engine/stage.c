@@ -215,7 +215,8 @@ static void sort_by_path(struct engine *e, const struct stage *stage, struct blo
     const struct packet *restrict staged = stage->packets.at;
     const u32 *restrict slots = stage->slots.at;
     size_t size = stage->packets.size;
-    RESERVE(block->packets, size + STRIDE);
+    RENEW(block->packets, size + STRIDE);
+    block->packets.size = size;
     struct slice *restrict slices = block->slices.at;
     struct packet *restrict packets = block->packets.at;
     for (size_t i = 0; i < size; i++)

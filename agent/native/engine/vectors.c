@@ -11,17 +11,21 @@
 #define MAPPED_BYTES (32UL << 20)
 
 // Packets are scattered over the large vectors, and with small pages each would miss the TLB.
+static void *with_huge_pages(u8 *items) {
+    size_t into_page = (uintptr_t)items % getpagesize();
+    if (items)
+        madvise(items - into_page, into_page + malloc_usable_size(items), MADV_HUGEPAGE);
+    return items;
+}
+
 static void *reallocate(void *old, size_t old_bytes, size_t bytes) {
-    if (bytes < MAPPED_BYTES - HUGE_PAGE)
+    if (bytes < HUGE_PAGE / 2)
         return realloc(old, bytes);
     // Past the first mapping alignment matters little, and realloc moves pages without copying them.
-    bool moved = old_bytes > MAPPED_BYTES;
-    u8 *fresh = moved ? realloc(old, bytes) : bytes > MAPPED_BYTES ? malloc(bytes) : aligned_alloc(HUGE_PAGE, MAPPED_BYTES);
-    if (!fresh)
-        return NULL;
-    size_t into_page = (uintptr_t)fresh % getpagesize();
-    madvise(fresh - into_page, into_page + (bytes > MAPPED_BYTES ? malloc_usable_size(fresh) : MAPPED_BYTES), MADV_HUGEPAGE);
-    if (!moved && old) {
+    if (old_bytes > MAPPED_BYTES)
+        return with_huge_pages(realloc(old, bytes));
+    void *fresh = with_huge_pages(bytes > MAPPED_BYTES ? malloc(bytes) : aligned_alloc(HUGE_PAGE, MAPPED_BYTES));
+    if (fresh && old) {
         memcpy(fresh, old, old_bytes);
         free(old);
     }
@@ -40,8 +44,8 @@ void grow(void **items, size_t *room, size_t wanted, size_t item_size) {
 }
 
 void give_back(void *items, size_t used_bytes, size_t room_bytes) {
-    uintptr_t page = getpagesize(), from = ((uintptr_t)items + used_bytes + page - 1) / page * page;
+    uintptr_t page = getpagesize(), from = ((uintptr_t)items + page - 1) / page * page;
     uintptr_t to = ((uintptr_t)items + room_bytes) / page * page;
-    if (from + HUGE_PAGE <= to)
+    if (used_bytes >= HUGE_PAGE)
         madvise((void *)from, to - from, MADV_DONTNEED);
 }

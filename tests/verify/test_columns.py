@@ -102,6 +102,10 @@ def test_rows_are_summed_and_balanced(members):
     cells, of = balance(summed, summed.side == 1, bits)
     assert np.array_equal(cells.path[of], summed.path)
     assert len(cells) == 12
+    early, early_of = balance(summed, summed.side == 1, bits, before=0)
+    assert np.array_equal(early_of < 0, summed.period >= 0)
+    for name, column in vars(cells[cells.period < 0]).items():
+        assert np.array_equal(getattr(early, name), column)
     for at in range(len(cells)):
         own = rows.table[(rows.path == cells.path[at]) & (rows.period == cells.period[at])]
         up, down = sides = [own[own["side"] == side] for side in (0, 1)]

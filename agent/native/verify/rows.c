@@ -76,13 +76,17 @@ struct cells {
     i64 *flags, *joins, *aside, *foreign, *unlisted, *cuts, *entrances, *exits;
 };
 
-// From summed rows, of which `down` says which left. Gives each row its cell, and returns their
-// number. The sets hold only the HOPs below 63.
-i64 balance_rows(const struct row *rows, const bool *down, i64 size, const struct cells *columns,
-                 i64 *of) {
+// From summed rows, of which `down` says which left. Gives each row its cell, or -1 if it is not
+// `before` that period, and returns their number. The sets hold only the HOPs below 63.
+i64 balance_rows(const struct row *rows, const bool *down, i64 size, i64 before,
+                 const struct cells *columns, i64 *of) {
     const struct cells c = *columns;
     i64 n = 0;
-    for (i64 i = 0; i < size; n++) {
+    for (i64 i = 0; i < size;) {
+        if (rows[i].period >= before) {
+            of[i++] = -1;
+            continue;
+        }
         i64 path = rows[i].path, period = rows[i].period, packets[2] = {0}, sets[2] = {0};
         i64 first[2] = {INT64_MAX, INT64_MAX}, last[2] = {-INT64_MAX, -INT64_MAX};
         struct carried sum = {.joins = INT64_MIN};
@@ -107,7 +111,7 @@ i64 balance_rows(const struct row *rows, const bool *down, i64 size, const struc
         c.foreign[n] = sum.foreign, c.unlisted[n] = sum.unlisted, c.cuts[n] = sum.cuts;
         memcpy(c.sketch[n], sketch, sizeof sketch);
         memcpy(c.first[n], first, sizeof first);
-        memcpy(c.last[n], last, sizeof last);
+        memcpy(c.last[n++], last, sizeof last);
     }
     return n;
 }

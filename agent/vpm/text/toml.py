@@ -4,7 +4,6 @@ Keys match whatever their case, with `-` or `_`. Values reach their parser as te
 `"0.01"` are the same, and one parser serves a flag and its key.
 """
 
-import difflib
 import re
 import tomllib
 from collections.abc import Callable, Iterable, Iterator
@@ -159,6 +158,8 @@ class Table:
         known = list(keys)
         for key in self:
             if key not in known:
+                import difflib
+
                 close = difflib.get_close_matches(key[:64], known, 1)
                 remedy = f"did you mean {close[0]}?" if close else f"use {', '.join(known)}"
                 shown = quoted(self.spelling(key))

@@ -17,7 +17,7 @@ NO_KEYS = np.empty(0, "i8")
 _sum_by_key = Loop("sum_by_key", Addresses, Addresses, "i8", int, int, int, "i8", "i8", "i8")
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Columnar:
     def _columns(self) -> list[Array]:
         return list(vars(self).values())

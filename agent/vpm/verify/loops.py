@@ -1,4 +1,4 @@
-"""The binding to agent/native/verify/, which holds the verifier's loops."""
+"""The loops of agent/native/verify/ that sort, group and match for many parts of the verifier."""
 
 import ctypes
 from collections.abc import Callable, Sequence
@@ -35,7 +35,7 @@ def _library() -> ctypes.CDLL:
     library.number_keys.argtypes = (*array, c_void_p, c_void_p, *array, *window, c_void_p)
     library.follow_exits.argtypes = (*array, c_void_p, c_int, c_int64, c_int, c_void_p)
     library.sum_rows.argtypes = library.order_samples.argtypes = (c_void_p, *array, *[c_void_p] * 2)
-    library.balance_rows.argtypes = (c_void_p, *array, c_void_p, c_void_p)
+    library.balance_rows.argtypes = (c_void_p, *window, c_void_p, c_void_p)
     for counting in "number_keys", "sum_rows", "balance_rows":
         getattr(library, counting).restype = c_int64
     return library
@@ -130,11 +130,13 @@ def sum_rows(parts: Sequence[Array]) -> Array:
     return rows[:count]
 
 
-def balance_rows(rows: Array, down: Array, columns: Sequence[Array]) -> tuple[int, Array]:
+def balance_rows(
+    rows: Array, down: Array, before: int, columns: Sequence[Array]
+) -> tuple[int, Array]:
     """Fills the columns. Gives the number of cells, and the cell of each row."""
     of, addresses = np.empty(len(rows), "i8"), (c_void_p * len(columns))(*map(address, columns))
     return _library().balance_rows(
-        address(rows), address(down), len(rows), addresses, address(of)
+        address(rows), address(down), len(rows), before, addresses, address(of)
     ), of
 
 

@@ -41,7 +41,7 @@ def opposite(side: int) -> int:
     return 1 - side
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class PathState:
     index: int
     name: bytes

@@ -24,7 +24,6 @@ from vpm.verify.verdicts.clocks import Clocks, describe
 from vpm.verify.verdicts.evidence import named
 from vpm.verify.verdicts.outcome import MAX_LISTED, Outcome
 from vpm.verify.verdicts.standings import Court, Judged, judge
-from vpm.verify.verdicts.terms import Hearing, unmeasured
 
 MAX_WARNINGS_PER_HOP = 20
 T = TypeVar("T")
@@ -48,7 +47,7 @@ def _read_headers(source: Source) -> tuple[Timeline, Source]:
     return Timeline(source), source
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Ruled:
     """The findings, and what they were made of."""
 
@@ -199,6 +198,10 @@ class Verification:
         self, court: Court, judged: Sequence[Judged], period: tuple[int, int]
     ) -> list[SlaResult]:
         terms = () if isinstance(self._options, Mergeable) else self._options.sla
+        if not terms:
+            return []
+        from vpm.verify.verdicts.terms import Hearing, unmeasured
+
         dossiers = {
             name: Hearing(court, each, period).dossier()
             for each in judged

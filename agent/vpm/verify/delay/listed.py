@@ -35,7 +35,7 @@ _place_in_parts = Loop("place_in_parts", Addresses, "i8", "i8", "i8")
 _part_side = Loop("part_side", Addresses, "i8", "i8", "i8", "i8", Addresses)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Listed:
     """One side's samples and markers, sorted by path and time. Each array has an entry for each."""
 
@@ -96,7 +96,7 @@ def list_side(
     return side, merged
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Stretch:
     """A period in which neither HOP's tuning or clock changed."""
 

@@ -47,7 +47,7 @@ _take_draws = Loop("take_draws", Addresses, Addresses, "i8", "?", int, int, Addr
 _weigh_draws = Loop("weigh_draws", *[Addresses] * 5, "f8", Addresses, "i8", Addresses, Addresses)
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Drawn(Columnar):
     """Downstream entries. Where the upstream one is known, `time` is that of the packet's entry."""
 

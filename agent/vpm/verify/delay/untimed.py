@@ -10,7 +10,7 @@ from vpm.verify.columnar import Columnar, Groups, is_first, order_by
 from vpm.verify.spans import SECOND
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Untimed(Columnar):
     path: Array
     member: Array

@@ -59,7 +59,7 @@ class Survey:
     usual: tuple[int, int] | None = None
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Glimpse:
     """Packets whose time is known: samples, and the first and last of each aggregate."""
 

@@ -46,7 +46,7 @@ MAX_THINNED_SPANS = 64
 _PIECE_FIELDS = [*Piece._fields[:10], "window", "after", "leaf"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Task:
     """All that is needed to compare one pair, wherever that runs."""
 

@@ -24,7 +24,7 @@ MAX_LINK_MARGIN_NS = LONGEST_DELAY_NS // 16
 MAX_REORDERING_SPANS = 1024
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Context:
     pair: Pair
     options: Options

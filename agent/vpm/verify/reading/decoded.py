@@ -24,7 +24,7 @@ _TIMES = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Chunk:
     """`keys` has a row for each leaf, and `size` counts the bytes of all the leaves."""
 

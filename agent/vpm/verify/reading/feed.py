@@ -19,7 +19,7 @@ REMEMBERED_NS = 3 * 3600 * SECOND
 MAX_REMEMBERED_SCOPE_PAIRS = 1 << 21
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class _Read:
     sequence: int
     # The batch's aggregates began no earlier than `earliest`.

@@ -20,7 +20,7 @@ from vpm.verify.spans import FOREVER
 _part_samples = Loop("part_samples", SAMPLE, int, "i8", "i8", "?", SAMPLE, SAMPLE, "i8")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Leaves:
     """A batch's leaves as a region sees them. The arrays have an entry for each leaf."""
 

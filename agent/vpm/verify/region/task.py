@@ -16,7 +16,7 @@ from vpm.verify.verdicts.accusations import Discards
 from vpm.verify.verdicts.outcome import Outcome
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Task:
     region: Region
     # By the places that the region names: the sources that it reads, and every HOP's timeline.
@@ -27,7 +27,7 @@ class Task:
     discards: Mapping[int, tuple[Discards, int]] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     region: Region
     pairs: list[Outcome]

@@ -66,7 +66,7 @@ class Measurement:
         }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class _Piece:
     part: Part
     slice: Slice

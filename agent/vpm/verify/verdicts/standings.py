@@ -29,7 +29,7 @@ _UNSYNCHRONISED = (
 M = TypeVar("M", bound=Measured)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Court:
     """What is known of the whole network. HOPs go by their place among the sources."""
 
@@ -73,7 +73,7 @@ class Evidence:
         return self.around if self.witnessed else None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Judged:
     """A region's findings. `segments` are in the order of `ways_of`."""
 

@@ -19,7 +19,7 @@ from vpm.verify.reasons import CODES, Reason
 from vpm.verify.spans import FOREVER, Spans
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Doubts(Columnar):
     path: Array
     side: Array

@@ -97,10 +97,8 @@ class Books:
         self.exits.grow(len(ways))
         self._given_up = np.append(self._given_up, np.full(grown, -FOREVER))
         self._correct(ways, until)
-        rows = self.held()
-        known = rows.period < until // self._tick_ns
-        held, rows = rows, rows.where(known)
-        cells, of_row = balance(rows, rows.side != ways[rows.path], self._bits)
+        held, before = self.held(), until // self._tick_ns
+        cells, of_row = balance(held, held.side != ways[held.path], self._bits, before)
         cells.usual_exits = self.exits.of_cells(cells)
         cells.usual_exits |= self.exits.dark(cells, self._paths.mirrors)
         self._read_signs(cells)
@@ -129,8 +127,7 @@ class Books:
         leader = np.arange(len(cells))
         leader[places] = places[each.starts][each.of]
         ready = self._ready(cells, leader, until, len(held) > MAX_HELD_ROWS)
-        known[known] = ready[of_row]
-        self.rows = [held.where(~known)]
+        self.rows = [held.where(~np.append(ready, False).take(of_row))]
         oldest = int(self.rows[0].period.min(initial=until // self._tick_ns)) * self._tick_ns
         self.doubts = [doubts[doubts.end >= oldest - SIGN_REACH_NS]]
 

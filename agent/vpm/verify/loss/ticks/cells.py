@@ -108,7 +108,7 @@ class Rows:
         return rows
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Cuts(Columnar):
     path: Array
     period: Array
@@ -125,7 +125,7 @@ class Cuts(Columnar):
         return rows
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Cells(Columnar):
     """In order of path and period. Sums and the sketch are what entered, less what left."""
 
@@ -244,18 +244,20 @@ def members_in(bits: int) -> tuple[int, ...]:
     return tuple(member for member in range(bits.bit_length()) if bits >> member & 1)
 
 
-def balance(rows: Rows, down: Array, bits: Array) -> tuple[Cells, Array]:
-    """The cells of summed rows, of which `down` says which left, and the cell of each row."""
+def balance(rows: Rows, down: Array, bits: Array, before: int = FOREVER) -> tuple[Cells, Array]:
+    """The cells of summed rows, of which `down` says which left, and the cell of each row.
+    Those that are not `before` a period are left out, and have -1."""
     shapes = {"sketch": (SKETCH_BUCKETS,), "first": (2,), "last": (2,)}
     names = "path", "period", "entered", "left", "id_sum", *shapes, *_CARRIED, "entrances", "exits"
     room = {
         name: np.empty((len(rows), *shapes.get(name, ())), "u2" if name == "sketch" else "i8")
         for name in names
     }
-    size, of = loops.balance_rows(rows.table, down, list(room.values()))
+    size, of = loops.balance_rows(rows.table, down, before, list(room.values()))
     found = {name: column[:size] for name, column in room.items()}
     if bits.dtype == object:
-        each, used = Groups(is_first(of)), np.where(rows.packets > 0, bits[rows.member], 0)
+        rows, down = rows.where(of >= 0), down[of >= 0]
+        each, used = Groups(is_first(of[of >= 0])), np.where(rows.packets > 0, bits[rows.member], 0)
         for name, side in ("entrances", ~down), ("exits", down):
             found[name] = each.union(np.where(side, used, 0))
     rest = {"last_period": found["period"], "usual_exits": found["exits"]}

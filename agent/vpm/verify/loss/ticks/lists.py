@@ -26,7 +26,7 @@ _ROOM = Layout("u8", "u4", "i8", "u4", _MOVED, "?", "i8", "i8")
 _sift_lists = Loop("sift_lists", Addresses, "i8", int, "u4", "i8", Addresses)
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Slots(Columnar):
     """As Entries, but each row is `size` short ids from place `start` of its batch's."""
 

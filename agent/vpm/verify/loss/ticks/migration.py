@@ -16,7 +16,7 @@ from vpm.verify.columnar import Columnar, Groups, among, is_first, order_by
 from vpm.verify.loss.ticks.cells import ENTANGLED, LACKS_COPY, MOVED, Rows
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Entries(Columnar):
     """Packets in the lists around ticks. A tick is named by the period that it opens."""
 

@@ -12,7 +12,7 @@ from vpm.verify.columnar import Columnar, Groups, among, is_first, order_by
 from vpm.verify.spans import FOREVER
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Outermost(Columnar):
     """The packets of heads, or of tails. Each list holds all of its path's up to `until`."""
 
@@ -25,7 +25,7 @@ class Outermost(Columnar):
     apart: Array
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Begun(Columnar):
     """When each HOP first counted each path."""
 

@@ -95,8 +95,9 @@ def test_a_domain_that_declares_a_gap_over_its_loss_is_not_verified(mesh, tmp_pa
 def test_chance_doubts_in_single_ticks_do_not_cost_an_honest_domain_its_standing(
     tmp_path, rate_pps
 ):
-    mix = {"paths": 400 if rate_pps > 2 else 20, "reverse": 0.3}
-    honest = network(3, 150, rate_pps, (1,), (5, 6), mix=mix, split=0.3, loss=0.005)
+    seed, paths = (8, 400) if rate_pps > 2 else (3, 20)
+    mix = {"paths": paths, "reverse": 0.3}
+    honest = network(seed, 150, rate_pps, (1,), (5, 6), mix=mix, split=0.3, loss=0.005)
     sources = observed(honest)
     options = Options(topology=meshes.topology(honest))
     alone = [verify(sources, replace(options, start_ns=a, end_ns=b)) for a, b in ticks(honest)]

@@ -3,7 +3,8 @@
  * places of their fields from the kernel's BTF, and the verifier checks each read against it. */
 #pragma once
 
-#define VPM_DYNPTR_READ 201
+/* By its number, since BCC may be older. */
+#define vpm_dynptr_read ((long (*)(void *, __u64, void *, __u64, __u64))201)
 
 /* The arguments of net_dev_start_xmit. */
 typedef struct {
@@ -21,10 +22,12 @@ VPM_INLINE __u8 *vpm_cast(__u64 address, __u64 type)
 VPM_INLINE int vpm_skb_load(vpm_skb *skb, __u32 offset, void *to, __u32 size)
 {
     __u64 bytes[2];
+    int loaded = !VPM_FUNCTION(int (*)(void *, __u64, void *), OPEN_SKB)(skb->buffer, 0, bytes) &&
+                 !vpm_dynptr_read(to, size, bytes, offset, 0);
 
-    return !VPM_FUNCTION(int (*)(void *, __u64, void *), OPEN_SKB)(skb->buffer, 0, bytes) &&
-           !((long (*)(void *, __u64, void *, __u64, __u64))VPM_DYNPTR_READ)(to, size, bytes,
-                                                                             offset, 0);
+    /* The compiler reuses this place, and Linux 6.12 lets no helper write over a dynptr. */
+    *(volatile __u64 *)bytes = 0;
+    return loaded;
 }
 
 VPM_INLINE __u32 vpm_skb_length(const vpm_skb *skb)

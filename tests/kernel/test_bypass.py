@@ -1,12 +1,16 @@
 """What an agent learns of the interfaces that have no HOP."""
 
+import os
+import socket
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import pytest
 from vpm.capture.kernel import Bypasses, bypass
-from vpm.capture.kernel.links import Link
-from vpm.capture.kernel.stack import unwatched
+from vpm.capture.kernel.attachment import listen
+from vpm.capture.kernel.bypass_filter import bypass_filter
+from vpm.capture.kernel.links import Link, mac_number
+from vpm.capture.kernel.stack import strangers, trunks, unwatched
 from vpm.lab.netns import wait_until
 from vpm.lab.traffic import send, sink
 
@@ -101,6 +105,81 @@ def test_past_its_limit_it_says_that_it_does_not_know(lab, network, monkeypatch,
     assert "may read as loss: there are over 0" in caplog.text
 
 
+@pytest.mark.kernel
+def test_a_packet_that_no_hop_let_in_does_not_count(lab, network):
+    near, router, far, watcher = network
+    join(lab, router, far, watcher)
+    box = lab.node("box")
+    lab.connect(box, "e", "198.18.8.1/24", router, "guest", "198.18.8.2/24")
+    box.route("198.19.0.0/24", via="198.18.8.2")
+    router.nft(
+        "table ip t { counter passed {}; chain c { type filter hook forward priority 1;"
+        " counter name passed; }; }"
+    )
+    watcher.look()
+    send(box, FAR, 5)
+    watcher.look()
+    assert (router.counters()["passed"], watcher.since(0)) == (5, ())
+    send(near, FAR, 1)
+    watcher.look()
+    assert [name for *_, name in watcher.since(0)] == ["side"]
+
+
+@pytest.mark.kernel
+def test_a_route_may_move_to_the_device_under_a_hop(lab, network):
+    near, router, far, watcher = network
+    join(lab, router, far, watcher)
+    router.ip("link", "add", "link", "side", "name", "upper", "up", "type", "macvlan")
+    watcher.look()
+    router.ip("route", "add", f"{FAR}/32", "dev", "upper")
+    router.neighbour("upper", FAR, far.mac("e"))
+    with router.inside():
+        stacked = Bypasses(lambda: {"in", "upper"})
+    with closing(stacked):
+        send(near, FAR, 50_000, 10**6)
+        watcher.look()
+        stacked.look()
+        assert ("upper" in {name for *_, name in watcher.since(0)}, stacked.since(0)) == (True, ())
+        router.ip("route", "del", f"{FAR}/32")
+        send(near, FAR, 1)
+        stacked.look()
+        assert [name for *_, name in stacked.since(0)] == ["side"]
+
+
+@pytest.mark.kernel
+def test_on_a_trunk_only_untagged_frames_from_its_address_count(lab, network):
+    """A bridge stands in for VLAN devices, which not every kernel has."""
+    near, router, far, watcher = network
+    join(lab, router, far, watcher)
+    router.ip("link", "add", "switch", "up", "type", "bridge")
+    for port in "in", "side":
+        router.ip("link", "set", port, "master", "switch")
+    own, other = bytes.fromhex("02fe0380ff04"), bytes.fromhex("02fe0380ff05")
+    with ExitStack() as stack:
+        with router.inside():
+            program = stack.enter_context(bypass_filter((), mac_number(own)))
+            ear = stack.enter_context(listen("side", program, socket.SOCK_RAW))
+        with near.inside():
+            mouth = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
+        ear.settimeout(5)
+        # The destination tells them apart, and the last is the one to be heard.
+        headers = [own + b"\x81\0\0\x0a", own + b"\x88\xa8\0\x0a", other, own]
+        for number, header in enumerate(headers):
+            mouth.sendto(
+                bytes([2, number, 0, 0, 0, 0]) + header + b"\x88\xb5" + bytes(50), ("e", 0)
+            )
+        assert ear.recv(9) == b"\2\3"
+
+
+@pytest.mark.kernel
+def test_an_interface_whose_name_is_not_text_is_not_vouched_for(lab, network):
+    _, router, _, watcher = network
+    router.ip("link", "add", os.fsdecode(b"caf\xe9"), "type", "bridge")
+    watcher.look()
+    watcher.look()
+    assert [name for *_, name in watcher.since(0)] == ["caf\\xe9"]
+
+
 DEVICES = [
     Link(1, "lo"),
     Link(2, "a", master=4),
@@ -128,3 +207,13 @@ DEVICES = [
 def test_a_device_above_or_below_a_hop_is_no_other_way_out(watched, others):
     found = unwatched({link.index: link for link in DEVICES}, set(watched.split()))
     assert [link.name for link in found] == others.split()
+
+
+@pytest.mark.parametrize(
+    ("watched", "apart", "under"),
+    [("a port", "b", ""), ("v10 port", "v20", "bond"), ("v10 a b", "chip port", "")],
+)
+def test_which_devices_let_in_no_hops_packets_and_which_are_trunks(watched, apart, under):
+    links, names = {link.index: link for link in DEVICES}, set(watched.split())
+    assert [links[index].name for index in sorted(strangers(links, names))] == apart.split()
+    assert [link.name for link in trunks(links, names)] == under.split()

@@ -40,11 +40,15 @@ class Programs(Protocol):
     def hook(self, hears: Hears) -> Program: ...
 
 
+def refilter(ear: socket.socket, program: Program) -> None:
+    ear.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, program.fileno())
+
+
 def listen(name: str, program: Program, kind: int, protocol: int = _ETH_P_ALL) -> socket.socket:
     with ExitStack() as undo:
         # With protocol 0 the socket hears nothing until it is bound, by when it has its filter.
         ear = undo.enter_context(socket.socket(socket.AF_PACKET, kind, 0))
-        ear.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, program.fileno())
+        refilter(ear, program)
         ear.bind((name, protocol))
         undo.pop_all()
         return ear

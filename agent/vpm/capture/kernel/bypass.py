@@ -16,10 +16,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
-from vpm.capture.kernel.attachment import listen
-from vpm.capture.kernel.programs import assembled
-from vpm.capture.kernel.stack import unwatched
-from vpm.capture.kernel.syscall import ProgramType
+from vpm.capture.kernel.attachment import listen, refilter
+from vpm.capture.kernel.bypass_filter import FORWARDED, bypass_filter
+from vpm.capture.kernel.stack import strangers, trunks, unwatched
+from vpm.capture.kernel.syscall import Program
 from vpm.capture.kernel.watch import Watch
 from vpm.protocol.batch import MAX_GAPS
 from vpm.protocol.facts import SECOND_NS
@@ -29,23 +29,7 @@ REST_NS = 3 * SECOND_NS
 # Every packet meets the filter. It passes one in 1,024 of any kind, and after this many of those
 # in a second the interface is too busy to listen to.
 _BUSY_DRAWS = 32
-_FORWARDED, _DRAWN = 2, 1
 _SOL_PACKET, _PACKET_STATISTICS = 263, 6
-_FILTER = [
-    (0x61, 0x12, 4, 0),  # r2 = skb->pkt_type
-    (0x55, 0x02, 4, socket.PACKET_OUTGOING),  # if r2 != PACKET_OUTGOING goto draw
-    (0x61, 0x12, 36, 0),  # r2 = skb->ingress_ifindex
-    (0x15, 0x02, 2, 0),  # if r2 == 0 goto draw
-    (0xB7, 0x00, 0, _FORWARDED),  # r0 = _FORWARDED
-    (0x95, 0x00, 0, 0),  # exit
-    (0x85, 0x00, 0, 7),  # draw: r2 = bpf_get_prandom_u32() & 1023
-    (0xBF, 0x02, 0, 0),
-    (0x57, 0x02, 0, 1023),
-    (0xB7, 0x00, 0, 0),  # r0 = r2 ? 0 : _DRAWN
-    (0x55, 0x02, 1, 0),
-    (0xB7, 0x00, 0, _DRAWN),
-    (0x95, 0x00, 0, 0),  # exit
-]
 
 Span = tuple[int, int, str]
 
@@ -55,6 +39,8 @@ log = logging.getLogger(__name__)
 @dataclass
 class _Outlet:
     name: str
+    # Its own address, if it is under a HOP's interface.
+    trunk_mac: int
     # None while it rests.
     ear: socket.socket | None = None
     rests_until: int = 0
@@ -66,7 +52,7 @@ class _Outlet:
         assert self.ear
         for _ in range(_BUSY_DRAWS):
             try:
-                if len(self.ear.recv(_FORWARDED)) == _FORWARDED:
+                if len(self.ear.recv(FORWARDED)) == FORWARDED:
                     return "forwards packets"
             except BlockingIOError:
                 break
@@ -91,10 +77,11 @@ class Bypasses:
         # By name, oldest first. Without a name: times for which it cannot vouch.
         self._spans: deque[Span] = deque(maxlen=MAX_GAPS)
         self._looked_ns, self._trouble, self._stale = time.time_ns(), "", True
+        # By the outlets' `trunk_mac`. They ignore the same strangers.
+        self._strangers, self._programs = set[int](), dict[int, Program]()
         with ExitStack() as undo:
-            self._program = undo.enter_context(
-                assembled("vpm_bypass", ProgramType.SOCKET_FILTER, _FILTER)
-            )
+            undo.callback(self._drop_programs)
+            self._program(0)
             self._watch = Watch()
             undo.callback(self._watch.close)
             self._ready = undo.enter_context(select.epoll())
@@ -128,7 +115,7 @@ class Bypasses:
         ready = {number for number, _ in self._ready.poll(0)}
         if self._watch.fileno() in ready:
             news = self._watch.news()
-            self._stale |= bool(news.links or news.missed)
+            self._stale |= bool(news.links or news.addresses or news.missed)
         for outlet in self._outlets.values():
             if outlet.ear and outlet.ear.fileno() in ready and (what := outlet.heard(now)):
                 self._deafen(outlet)
@@ -146,23 +133,52 @@ class Bypasses:
             self._follow_links()
         for outlet in self._outlets.values():
             if not outlet.ear and now >= outlet.rests_until:
-                with self._watch.at_home():
-                    outlet.ear = listen(outlet.name, self._program, socket.SOCK_RAW)
-                outlet.ear.setblocking(False)
-                self._ready.register(outlet.ear, select.EPOLLIN)
+                self._listen(outlet, now)
+
+    def _listen(self, outlet: _Outlet, now: int) -> None:
+        try:
+            with self._watch.at_home():
+                outlet.ear = listen(outlet.name, self._program(outlet.trunk_mac), socket.SOCK_RAW)
+        except OSError as error:
+            # It has just gone, or its name is not UTF-8.
+            if error.errno != errno.ENODEV:
+                raise
+            outlet.rests_until = now + REST_NS
+        else:
+            outlet.ear.setblocking(False)
+            self._ready.register(outlet.ear, select.EPOLLIN)
+
+    def _program(self, trunk_mac: int) -> Program:
+        if trunk_mac not in self._programs:
+            self._programs[trunk_mac] = bypass_filter(self._strangers, trunk_mac)
+        return self._programs[trunk_mac]
+
+    def _drop_programs(self) -> None:
+        while self._programs:
+            self._programs.popitem()[1].close()
 
     def _follow_links(self) -> None:
         self._names = self._watched()
-        wanted = {link.index: link.name for link in unwatched(self._watch.links, self._names)}
+        links, addressed = self._watch.links, {index for index, _, _ in self._watch.addresses}
+        wanted = {link.index: (link.name, 0) for link in unwatched(links, self._names)}
+        # Listening costs every packet of a trunk something, so it needs a sign that one routes.
+        for link in trunks(links, self._names):
+            if link.index in addressed:
+                wanted[link.index] = link.name, link.mac
         too_many = len(wanted) > MOST_INTERFACES
         for index, outlet in list(self._outlets.items()):
             gone = outlet.ear and not outlet.ear.getsockname()[0]
-            if too_many or gone or wanted.get(index) != outlet.name:
+            if too_many or gone or wanted.get(index) != (outlet.name, outlet.trunk_mac):
                 self._deafen(self._outlets.pop(index))
         if too_many:
             raise OSError(f"there are over {MOST_INTERFACES} of them")
         for index in wanted.keys() - self._outlets.keys():
-            self._outlets[index] = _Outlet(wanted[index])
+            self._outlets[index] = _Outlet(*wanted[index])
+        self._strangers = strangers(links, self._names)
+        self._drop_programs()
+        for outlet in self._outlets.values():
+            if outlet.ear:
+                refilter(outlet.ear, self._program(outlet.trunk_mac))
         self._stale = False
 
     def _deafen(self, outlet: _Outlet) -> None:

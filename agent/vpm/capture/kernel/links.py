@@ -73,9 +73,10 @@ class Link:
             mode = "broadcast"
         elif kind == "bridge" and setting("br_vlan_filtering"):
             mode = "vlans"
+        name = message.get("ifname")
         return cls(
             index=message["index"],
-            name=message.get("ifname"),
+            name=name.decode(errors="backslashreplace") if isinstance(name, bytes) else name,
             up=bool(message["flags"] & _IFF_UP),
             carrier=bool(message["flags"] & _IFF_LOWER_UP),
             ethernet=ethernet,

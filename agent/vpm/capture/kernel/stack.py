@@ -136,22 +136,45 @@ def _narrowed(link: Link, wanted: Filter, members: int) -> Filter | None:
     return None
 
 
+class _Around:
+    """The indexes of the devices around those named. Each set holds these too."""
+
+    def __init__(self, links: Mapping[int, Link], names: Set[str]) -> None:
+        lower: dict[int, set[int]] = defaultdict(set)
+        for link in links.values():
+            lower[link.index] |= {link.lower or 0, link.conduit or 0} & links.keys()
+            if (master := links.get(link.master or 0)) and master.kind != "vrf":
+                lower[master.index].add(link.index)
+        named = {index for index, link in links.items() if link.name in names}
+        self.below, self.above, self.partly_above = set(named), set(named), set(named)
+        for _ in range(_DEEPEST):
+            self.below |= {each for index in self.below for each in lower[index]}
+            self.above |= {index for index in links if lower[index] and lower[index] <= self.above}
+            self.partly_above |= {index for index in links if lower[index] & self.partly_above}
+
+
 def unwatched(links: Mapping[int, Link], names: Set[str]) -> list[Link]:
     """The devices by which packets can leave without passing one of those named."""
-    lower: dict[int, set[int]] = defaultdict(set)
-    for link in links.values():
-        lower[link.index] |= {link.lower or 0, link.conduit or 0} & links.keys()
-        if (master := links.get(link.master or 0)) and master.kind != "vrf":
-            lower[master.index].add(link.index)
-    above = {index for index, link in links.items() if link.name in names}
-    below = set(above)
-    for _ in range(_DEEPEST):
-        below |= {each for index in below for each in lower[index]}
-        above |= {index for index in links if lower[index] and lower[index] <= above}
+    around = _Around(links, names)
     # A device under others sends their packets too, so only they can tell whose those are.
+    covered = around.above | around.below | {LOOPBACK_INDEX}
     return [
         link
         for index, link in links.items()
-        if index not in above and index not in below and link.kind not in _NO_OUTLETS
-        if index != LOOPBACK_INDEX
+        if index not in covered and link.kind not in _NO_OUTLETS
     ]
+
+
+def strangers(links: Mapping[int, Link], names: Set[str]) -> set[int]:
+    """The indexes of devices whose incoming packets have passed none of those named."""
+    return {link.index for link in unwatched(links, names)} - _Around(links, names).partly_above
+
+
+def trunks(links: Mapping[int, Link], names: Set[str]) -> list[Link]:
+    """The devices under those named whose own frames can be told from the rest: they have no tag,
+    and come from the device's address."""
+    around, parted, mixed = _Around(links, names), set[int](), set[int]()
+    for link in map(links.__getitem__, around.below):
+        told = link.kind == "vlan" or (link.kind in MACVLANS and link.mode != "passthru")
+        (parted if told else mixed).add(link.lower or 0)
+    return [links[index] for index in sorted(parted & links.keys() - mixed - around.above)]

@@ -278,7 +278,7 @@ class Verification:
 
 
 def _read_by(region: Region) -> list[int]:
-    return [*region.members, *(hop for hop, _ in region.inside)]
+    return [*region.members, *region.encloses]
 
 
 def _in_order(judged: Sequence[Judged]) -> tuple[list[Outcome], list[Segment]]:

@@ -159,3 +159,12 @@ def test_one_slow_packet_at_the_end_of_a_lossy_period():
     delay_ns[np.flatnonzero(busiest & mesh.during(seconds(0, 10)))[-1]] += 900 * MS
     mesh = replace(mesh, delay_ns=delay_ns)
     assert_exact(mesh, with_mishap(mesh), dated=False)
+
+
+@pytest.mark.parametrize("ends", [((1,), (5, 6)), ((1, 2), (5,))], ids=["one in", "one out"])
+def test_one_neighbour_on_format_1_still_bears_a_mesh_out(ends):
+    mesh = network(1, 20, 300, *ends, mix={"paths": 30}, loss=0.01, split=0)
+    hops = mesh.hops()
+    hops[15] = msgspec.structs.replace(hops[15], tick_ns=0)
+    findings = findings_of(mesh, [mesh.observe(hop) for hop in hops.values()])
+    assert assert_exact(mesh, findings).verified

@@ -196,8 +196,10 @@ def _join(task: Task, pair: Pair, routes: Routes | None = None) -> Context:
 
 def _by_cuts(task: Task, method: Cuts) -> Result:
     region, lines = task.region, task.timelines
-    crowded = sorted({hop for pair in method.pairs for hop in pair.siblings})
-    seen = {hop: sightings(task.sources[hop], lines[hop]) for hop in crowded}
+    crowded = {hop for pair in method.pairs for hop in pair.siblings}
+    # Around a domain only the pairs that carry traffic are joined, and a HOP may be in them all.
+    crowded.update(region.encloses if crowded else ())
+    seen = {hop: sightings(task.sources[hop], lines[hop]) for hop in sorted(crowded)}
     swallowed = Swallowed(task, seen, method.skew_ns)
     outcomes, parts, read, summing, context = [], [], {}, Summing(task), None
     for pair in method.pairs:

@@ -42,6 +42,17 @@ def test_past_the_limit_on_copies_none_is_paired_wrongly_or_called_missing(copie
         assert set(found[0]) == {loops.AMBIGUOUS}
 
 
+def test_many_copies_of_one_packet_cost_no_other_its_partner_whatever_the_seed(monkeypatch):
+    rng = np.random.default_rng(0)
+    others = rng.integers(twins.IDS, size=900).tolist()
+    samples = array([(0, time, packet) for time, packet in enumerate([7] * 100 + others)])
+    expected = [loops.AMBIGUOUS] * 100 + list(range(100, 1000))
+    for seed in rng.integers(2**63, size=40).tolist():
+        monkeypatch.setattr(loops, "SEED", seed)
+        for found in loops.match_samples(samples, samples, 10**9):
+            assert found.tolist() == expected
+
+
 @pytest.mark.parametrize("rule", ["window", "threshold"])
 @MANY
 @given(samples=SAMPLES)

@@ -61,18 +61,21 @@ void match_samples(const struct sample *a, i64 a_size, const struct sample *b, i
         of_b[j] = NONE;
     }
     for (i32 i = 0; i < a_size; i++) {
-        i32 steps = 0, j = heads[bucket(&a[i], seed, bits)];
-        for (of_a[i] = NONE; j != NONE && steps++ < LONGEST_CHAIN; j = next[j])
-            if (same_id(a[i].id, b[j].id) && a[i].owner == b[j].owner &&
-                llabs(a[i].time - b[j].time) <= reach) {
+        of_a[i] = NONE;
+        for (i32 copies = 0, j = heads[bucket(&a[i], seed, bits)]; j != NONE; j = next[j]) {
+            // What else shares the bucket depends on the seed, and no result may.
+            if ((u32)a[i].id != (u32)b[j].id || a[i].owner != b[j].owner)
+                continue;
+            if (++copies > LONGEST_CHAIN) {
+                // The copies past the limit are not looked at, so they must not seem unmatched.
+                of_a[i] = AMBIGUOUS;
+                if (of_b[j] == AMBIGUOUS)
+                    break;
+                of_b[j] = AMBIGUOUS;
+            } else if (same_id(a[i].id, b[j].id) && llabs(a[i].time - b[j].time) <= reach) {
                 of_a[i] = of_a[i] == NONE ? j : AMBIGUOUS;
                 of_b[j] = of_b[j] == NONE ? i : AMBIGUOUS;
             }
-        if (j != NONE) {
-            of_a[i] = AMBIGUOUS;
-            // The copies past the limit were not looked at, so they must not seem unmatched.
-            for (; j != NONE && of_b[j] != AMBIGUOUS; j = next[j])
-                of_b[j] = AMBIGUOUS;
         }
     }
     for (i32 i = 0; i < a_size; i++)

@@ -87,6 +87,17 @@ def test_it_follows_an_interface_that_goes_down_is_renamed_or_comes_again(lab, n
 
 
 @pytest.mark.kernel
+def test_an_interface_that_forwards_when_it_is_found_did_so_before(lab, network):
+    near, router, far, watcher = network
+    began = time.time_ns()
+    join(lab, router, far, watcher)
+    send(near, FAR, 1)
+    watcher.look()
+    [(start, _, _)] = watcher.since(0)
+    assert start < began
+
+
+@pytest.mark.kernel
 def test_a_busy_interface_is_left_alone_and_not_vouched_for(lab, network):
     _, router, far, watcher = network
     join(lab, router, far, watcher)

@@ -41,6 +41,9 @@ class _Outlet:
     name: str
     # Its own address, if it is under a HOP's interface.
     trunk_mac: int
+    # The times of the last look that did not know of it, and of the one that found it.
+    unknown_ns: int
+    found_ns: int
     # None while it rests.
     ear: socket.socket | None = None
     rests_until: int = 0
@@ -128,9 +131,12 @@ class Bypasses:
                         *(outlet.name, what),
                     )
             if not outlet.ear:
-                self._note(outlet.name, before_ns, self._looked_ns + SECOND_NS)
+                # One that forwards as soon as it is heard may have done so before.
+                new = before_ns < outlet.found_ns + SECOND_NS
+                start_ns = outlet.unknown_ns if new else before_ns
+                self._note(outlet.name, start_ns, self._looked_ns + SECOND_NS)
         if self._stale or self._names != self._watched():
-            self._follow_links()
+            self._follow_links(before_ns)
         for outlet in self._outlets.values():
             if not outlet.ear and now >= outlet.rests_until:
                 self._listen(outlet, now)
@@ -157,7 +163,7 @@ class Bypasses:
         while self._programs:
             self._programs.popitem()[1].close()
 
-    def _follow_links(self) -> None:
+    def _follow_links(self, before_ns: int) -> None:
         self._names = self._watched()
         links, addressed = self._watch.links, {index for index, _, _ in self._watch.addresses}
         wanted = {link.index: (link.name, 0) for link in unwatched(links, self._names)}
@@ -173,7 +179,7 @@ class Bypasses:
         if too_many:
             raise OSError(f"there are over {MOST_INTERFACES} of them")
         for index in wanted.keys() - self._outlets.keys():
-            self._outlets[index] = _Outlet(*wanted[index])
+            self._outlets[index] = _Outlet(*wanted[index], before_ns, self._looked_ns)
         self._strangers = strangers(links, self._names)
         self._drop_programs()
         for outlet in self._outlets.values():

@@ -184,7 +184,9 @@ def _attach(
     return observers
 
 
-def _watch_other_interfaces(observers: list[Observer], stack: ExitStack) -> kernel.Bypasses | None:
+def _watch_other_interfaces(
+    observers: list[Observer], stack: ExitStack, afterwards: ExitStack
+) -> kernel.Bypasses | None:
     """Only where the agent has its whole domain. Otherwise they lead to the other routers."""
     hops = [observer.hop for observer in observers]
     ids = {hop.hop_id for hop in hops}
@@ -202,7 +204,8 @@ def _watch_other_interfaces(observers: list[Observer], stack: ExitStack) -> kern
             f"cannot watch the other interfaces ({error.strerror}); run vpm doctor, or set "
             "--inner-hop if all that enters must leave by the HOPs"
         ) from error
-    stack.callback(bypasses.close)
+    # Closing takes long, and no HOP may count while nothing listens.
+    afterwards.callback(bypasses.close)
     stack.callback(bypasses.look)
     for observer in observers:
         observer.bypasses = bypasses
@@ -275,8 +278,9 @@ def run(settings: Settings, reload: Callable[[], Settings]) -> int:
                 table = kernel.prepare_table(read_table(settings))
         except _Abandoned:
             return 0
+        afterwards = stack.enter_context(ExitStack())
         observers = _attach(settings, table, spools, stack)
-        bypasses = _watch_other_interfaces(observers, stack)
+        bypasses = _watch_other_interfaces(observers, stack, afterwards)
         verifying = _start_verifying(settings, observers, stack)
         agent = _Agent(observers, Reloader(settings, reload, table.table), verifying, bypasses)
         # Or its maps would outlive a reload.

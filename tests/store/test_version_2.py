@@ -85,6 +85,15 @@ def test_the_specification_is_enough_to_check_an_export(name):
     assert kinds == ({2} if name == "whole.vpm" else {1})
 
 
+def test_the_command_says_which_samples_were_not_drawn_at_the_rate():
+    lines = map(json.loads, vpm("receipts", V2 / "odd.vpm", "--json").splitlines())
+    printed = [each for line in lines for each in line.get("samples", ())]
+    receipts = twins.receipts(open_source(V2 / "odd.vpm").batches())
+    alone = [sample.flags & 16 != 0 for each in receipts for sample in each.samples]
+    assert [each.get("for_itself", False) for each in printed] == alone
+    assert set(alone) == {False, True}
+
+
 def us(time_ns):
     return time_ns // 1000 - twins.START_US
 

@@ -82,6 +82,7 @@ def _objects(batch: Batch) -> Iterator[dict[str, Any]]:
         if receipts.samples:
             samples = [
                 {"id": f"{sample.id:012x}", "time_ns": sample.time_ns, "marker": sample.marker}
+                | ({"for_itself": True} if sample.for_itself else {})
                 for sample in receipts.samples
             ]
             yield {"type": "samples", **where, "samples": samples}

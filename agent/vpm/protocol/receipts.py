@@ -107,6 +107,10 @@ class Sample(NamedTuple):
     def marker(self) -> bool:
         return bool(self.flags & SampleFlag.MARKER)
 
+    @property
+    def for_itself(self) -> bool:
+        return bool(self.flags & SampleFlag.FOR_ITSELF)
+
 
 class Slot(NamedTuple):
     """The short ids that a tick's list has in one slot."""

@@ -124,6 +124,22 @@ def test_the_loss_of_a_long_queue_is_counted_once_it_drains_whatever_blocks_it_s
         assert ledger.findings().domains[0].unverifiable_packets == 0
 
 
+@pytest.mark.parametrize("lead_bytes", [0, 1 << 20], ids=["short lead", "long lead"])
+def test_a_queue_that_holds_most_of_two_hops_traffic_leaves_each_packet_counted_once(
+    growing, monkeypatch, lead_bytes
+):
+    monkeypatch.setattr(reading, "_LEAD_BYTES", lead_bytes)
+    mesh = network(5, 100, 100, (1,), (5,), mix={"paths": 300, "reverse": 0.3}, loss=0.01)
+    queued = mesh.during(seconds(10, 80)) & ~mesh.traffic.reverse
+    mesh = replace(mesh, delay_ns=mesh.delay_ns + queued * 400 * MS)
+    live = growing(own(mesh), topology=replace(meshes.topology(mesh), links=()))
+    for second in range(8, 170, 10):
+        live.at(second)
+    with LedgerReader(live.keeping.file) as ledger:
+        [total] = ledger.findings().domains
+    assert (total.packets, total.lost, total.reasons) == (len(mesh.lost), mesh.lost.sum(), [])
+
+
 def test_a_new_ledger_begins_with_the_receipts_whichever_store_is_first(growing):
     mesh = steady(18, 30)
     live = growing(own(mesh))

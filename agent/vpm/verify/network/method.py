@@ -15,7 +15,7 @@ from vpm.verify.findings import Kind
 from vpm.verify.network.plan import Pair, Region
 from vpm.verify.network.survey import ENOUGH_AGREEING, Glimpse, Survey, glimpses, survey
 from vpm.verify.network.timeline import Timeline
-from vpm.verify.options import Options
+from vpm.verify.options import Mergeable, Options
 from vpm.verify.spans import LONGEST_DELAY_NS
 
 # HOPs are in a row, and no mesh, if this share of the packets enter or leave by two of them.
@@ -87,6 +87,11 @@ def choose(
         if not found.offset and low >= -TICK_SLOT_NS and high <= window_ns:
             return Ticks(tick_ns, window_ns, pair, found)
         if abs(found.offset) <= window_ns and 0 <= low <= high <= window_ns:
+            return Ticks(tick_ns, window_ns, pair, replace(found, offset=0))
+        # The join's intervals do not end at ticks, so a ledger's periods must not change method
+        # as a queue comes and goes. As in a mesh, only a lag that silences cannot part does that.
+        queued = low >= -TICK_SLOT_NS and abs(found.offset) <= LONGEST_DELAY_NS // 2
+        if queued and region.kind != Kind.LINK and isinstance(options, Mergeable):
             return Ticks(tick_ns, window_ns, pair, replace(found, offset=0))
     return Cuts(region.pairs)
 

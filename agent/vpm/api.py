@@ -61,7 +61,7 @@ def read_receipts(
         for leaf in batch.leaves:
             # Packets that are counted apart are in their path's ordinary aggregates too.
             if not (receipts := decode(leaf, batch.header)).apart:
-                yield receipts
+                yield receipts.published()
     for problem in source.problems():
         if problem.kind != "unpinned-key" or keyring.cards:
             raise InputError(f"{source.name}: {problem.message}; vpm verify lists every problem")

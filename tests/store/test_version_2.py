@@ -10,6 +10,7 @@ from support import version_2 as odd
 from support.release_network import HONEST, LYING, RELEASE, findings, packets, vpm
 from support.specification import records_of, root_of, unpacked
 from support.version_2 import V2
+from vpm import api
 from vpm.lab.leaves import encode
 from vpm.protocol.causes import Cause
 from vpm.protocol.facts import SLOT_EARLIER_COPY, SLOT_INCOMPLETE
@@ -85,13 +86,18 @@ def test_the_specification_is_enough_to_check_an_export(name):
     assert kinds == ({2} if name == "whole.vpm" else {1})
 
 
-def test_the_command_says_which_samples_were_not_drawn_at_the_rate():
-    lines = map(json.loads, vpm("receipts", V2 / "odd.vpm", "--json").splitlines())
-    printed = [each for line in lines for each in line.get("samples", ())]
+def test_packets_that_were_not_drawn_at_the_rate_are_given_apart_from_samples():
+    lines = list(map(json.loads, vpm("receipts", V2 / "odd.vpm", "--json").splitlines()))
+    read = list(api.read_receipts(V2 / "odd.vpm"))
     receipts = twins.receipts(open_source(V2 / "odd.vpm").batches())
-    alone = [sample.flags & 16 != 0 for each in receipts for sample in each.samples]
-    assert [each.get("for_itself", False) for each in printed] == alone
-    assert set(alone) == {False, True}
+    signed = [sample for each in receipts for sample in each.samples]
+    for key, kept in (
+        ("samples", lambda flags: flags & 17 != 16),
+        ("listed", lambda flags: flags & 16),
+    ):
+        wanted = [each.time_ns for each in signed if kept(each.flags)]
+        assert [each["time_ns"] for line in lines for each in line.get(key, ())] == wanted != []
+        assert [each.time_ns for path in read for each in getattr(path, key)] == wanted
 
 
 def us(time_ns):

@@ -52,7 +52,7 @@ def _objects(batch: Batch) -> Iterator[dict[str, Any]]:
         "gaps": header.gaps + header.link_gaps,
     }
     for leaf in batch.leaves:
-        receipts = decode(leaf, header)
+        receipts = decode(leaf, header).published()
         where = {
             "path": {"src": receipts.path.src, "dst": receipts.path.dst},
             "direction": _direction(receipts),
@@ -82,10 +82,14 @@ def _objects(batch: Batch) -> Iterator[dict[str, Any]]:
         if receipts.samples:
             samples = [
                 {"id": f"{sample.id:012x}", "time_ns": sample.time_ns, "marker": sample.marker}
-                | ({"for_itself": True} if sample.for_itself else {})
                 for sample in receipts.samples
             ]
             yield {"type": "samples", **where, "samples": samples}
+        if receipts.listed:
+            listed = [
+                {"id": f"{each.id:012x}", "time_ns": each.time_ns} for each in receipts.listed
+            ]
+            yield {"type": "listed", **where, "listed": listed}
 
 
 def _json_lines(batch: Batch) -> Iterator[str]:
@@ -101,10 +105,10 @@ def _readable_lines(batch: Batch) -> Iterator[str]:
     for start_ns, end_ns, reason in header.gaps + header.link_gaps:
         yield f"  gap, {period(start_ns, end_ns)}: {printable(reason)}"
     for leaf in batch.leaves:
-        receipts = decode(leaf, header)
+        receipts = decode(leaf, header).published()
         way = f" ({direction})" if (direction := _direction(receipts)) else ""
         apart = f", of which counted apart as {_apart(receipts)}" if receipts.apart else ""
-        if receipts.aggregates or receipts.samples or receipts.doubts:
+        if receipts.aggregates or receipts.samples or receipts.listed or receipts.doubts:
             yield f"  {receipts.path.src} -> {receipts.path.dst}{way}{apart}"
         for start_ns, end_ns, cause in receipts.doubts:
             yield f"    doubt, {period(start_ns, end_ns)}: {MEANINGS[cause_of(cause)].reason}"
@@ -120,6 +124,8 @@ def _readable_lines(batch: Batch) -> Iterator[str]:
             markers = sum(sample.marker for sample in receipts.samples)
             samples = counted(len(receipts.samples) - markers, "sample")
             yield f"  {samples:>19}  and {counted(markers, 'marker')}"
+        if receipts.listed:
+            yield f"  {counted(len(receipts.listed), 'listing'):>19}  of packets that had no marker"
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -4,7 +4,7 @@ A packet's id is the top 48 bits of its digest, and its short id is the low 32 b
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum, IntFlag
 from socket import AF_INET, AF_INET6, inet_ntop
 from typing import NamedTuple
@@ -144,6 +144,17 @@ class PathReceipts:
     doubts: Sequence[Doubt] = ()
     # If an ApartKind, these packets are also in the path's ordinary aggregates.
     apart: int = 0
+    # Empty until `published`.
+    listed: Sequence[Sample] = ()
+
+    def published(self) -> "PathReceipts":
+        """Programs take every sample but a marker to be a fair draw, so those that stand for
+        themselves are given apart."""
+        return replace(
+            self,
+            samples=tuple(each for each in self.samples if each.marker or not each.for_itself),
+            listed=tuple(each for each in self.samples if each.for_itself),
+        )
 
 
 def _read_prefix(leaf: bytes, at: int) -> tuple[str, int]:

@@ -11,6 +11,7 @@ from vpm.verify.contracts.slices import Slicer
 from vpm.verify.delay import strata
 from vpm.verify.delay.groups import EXPOSED, unobserved
 from vpm.verify.delay.listed import FOR_ITSELF, Stretch
+from vpm.verify.delay.stragglers import Stragglers
 from vpm.verify.delay.strata import Drawn, Unmatched, Weigher, Weighted
 from vpm.verify.delay.untimed import Untimed, either_side
 from vpm.verify.findings import Kind
@@ -36,6 +37,12 @@ class Tallies(Protocol):
     def slicer(self, ups: list[int], downs: list[int]) -> Slicer: ...
 
 
+def _weights(stretch: Stretch, way: int, drawn: Drawn) -> Array:
+    rates = np.array([max(run.hop.sample_rate, 2**-32) for run in stretch.runs])
+    alone = stretch.along(way)[1].flags[drawn.at] & FOR_ITSELF != 0
+    return np.where(alone, 1, 1 / rates[drawn.exit])
+
+
 class Timing:
     def __init__(
         self, pairs: Tallies, feeds: Sequence[Feed], discards: Sequence[tuple[Discards, int]]
@@ -44,6 +51,7 @@ class Timing:
         self._paths, self._period = pairs.whole.paths, pairs.rest.period
         self._bits = member_bits(len(feeds))
         self.untimed = [Untimed(*[_NONE] * 6)]
+        self._stragglers = Stragglers(), Stragglers()
         # By path, the sets of HOPs at which it enters and leaves just now.
         self._entrances = self._exits = self._bits[:0]
 
@@ -64,7 +72,8 @@ class Timing:
                 going = usable & (signs["way"] == way)
                 drawn = strata.draws(*stretch.along(way), going, self._period)
                 weigher = Weigher(stretch, way, signs, split, entrances)
-                self._add(*weigher.weigh(self._eligible(stretch, way, drawn), upstream), stretch)
+                drawn = self._timely(stretch, way, self._eligible(stretch, way, drawn))
+                self._add(*weigher.weigh(drawn, upstream), stretch)
         if not (due := untimed.start < until).any():
             return
         self.untimed, untimed = [untimed[~due]], either_side(untimed[due])
@@ -119,14 +128,21 @@ class Timing:
                 )
         return drawn
 
+    def _timely(self, stretch: Stretch, way: int, drawn: Drawn) -> Drawn:
+        late = self._stragglers[way].find(*stretch.along(way), drawn.at, stretch.start)
+        if not late.any():
+            return drawn
+        gone = drawn[late]
+        sets = self._sets(gone.path, self._bits[gone.exit])
+        self._add_unmatched(sets, gone.path, gone.time, _weights(stretch, way, gone))
+        return drawn.where(~late)
+
     def _without(self, stretch: Stretch, way: int, drawn: Drawn, hit: Array, count: Count) -> Drawn:
         """A liar chooses what is left out, so SLA terms assume the worst of it."""
         if not hit.any():
             return drawn
         gone = drawn[hit]
-        rates = np.array([max(run.hop.sample_rate, 2**-32) for run in stretch.runs])
-        alone = stretch.along(way)[1].flags[gone.at] & FOR_ITSELF != 0
-        weights = np.where(alone, 1, 1 / rates[gone.exit])
+        weights = _weights(stretch, way, gone)
         sets = self._sets(gone.path, self._bits[gone.exit])
         self._count(sets, count, np.ones(len(gone), "i8"))
         for tally, at, shares in self._shares(sets):

@@ -140,6 +140,19 @@ def test_a_queue_that_holds_most_of_two_hops_traffic_leaves_each_packet_counted_
     assert (total.packets, total.lost, total.reasons) == (len(mesh.lost), mesh.lost.sum(), [])
 
 
+def test_clocks_too_far_apart_for_the_balance_leave_each_packet_counted_once(growing, monkeypatch):
+    monkeypatch.setattr(reading, "_LEAD_BYTES", 0)
+    mesh = network(5, 100, 100, (1,), (5,), mix={"paths": 300, "reverse": 0.3}, loss=0.01)
+    hops = mesh.hops()
+    sources = [mesh.observe(hops[1]), mesh.observe(hops[5], clock_ns=-400 * MS)]
+    live = growing(sources, topology=replace(meshes.topology(mesh), links=()))
+    for second in range(8, 170, 10):
+        live.at(second)
+    with LedgerReader(live.keeping.file) as ledger:
+        [total] = ledger.findings().domains
+    assert (total.packets, total.lost, total.reasons) == (len(mesh.lost), mesh.lost.sum(), [])
+
+
 def test_a_new_ledger_begins_with_the_receipts_whichever_store_is_first(growing):
     mesh = steady(18, 30)
     live = growing(own(mesh))

@@ -125,6 +125,11 @@ class Verification:
     def _results(self) -> list[Result]:
         return [*self._links, *self._others, *self._outer.values()]
 
+    @property
+    def joined(self) -> bool:
+        """Whether any HOPs were compared at cuts."""
+        return any(result.pairs and not result.by_ticks for result in self._results())
+
     def findings(self) -> Findings:
         return self.ruled.findings
 

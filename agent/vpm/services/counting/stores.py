@@ -154,8 +154,16 @@ class Stores:
         """Verifies the stores whose `newest` these are. None unless two of them can be used.
         With `partly`, it is one of successive periods, and the options may name domains that are
         not among them."""
-        ticked = all(header.hop.tick_ns for header in headers.values())
-        tick_ns = common_tick_ns(headers.values()) if ticked else 0
+        if all(header.hop.tick_ns for header in headers.values()):
+            verified = self._verify(headers, options, partly, common_tick_ns(headers.values()))
+            # The join's intervals end at cuts, which may lie far outside the period.
+            if not (verified and verified.verification.joined):
+                return verified
+        return self._verify(headers, options, partly, 0)
+
+    def _verify(
+        self, headers: Mapping[Path, Header], options: Options, partly: bool, tick_ns: int
+    ) -> Verified | None:
         reading = self if partly else replace(self, checked=Checked())
         signed = {each: reading.source(each, options, tick_ns) for each in headers}
         sources: dict[Path, Source] = {

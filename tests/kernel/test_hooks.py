@@ -16,7 +16,7 @@ from vpm.capture.kernel.syscall import tcx_state
 from vpm.lab.bench.rig import empty_inlet
 from vpm.lab.netns import wait_until
 from vpm.lab.traffic import send, sink
-from vpm.protocol.records import Gap
+from vpm.protocol.records import FixedLengths, Gap, TableSwap
 
 pytestmark = pytest.mark.kernel
 
@@ -96,6 +96,27 @@ def test_another_tcx_program_however_brief_is_a_gap_and_brings_the_socket_back(p
         assert ["another tcx program" in said for said in warnings(caplog)] == [True, True]
     assert right.source.counters().mode == "tap"
     assert right.wait_for(send(a, "198.18.0.2", 50)).finish().total() == 50
+
+
+def test_an_agent_that_finds_tcx_taken_leaves_no_trace_there(pair):
+    _, b = pair
+    if not HAS_HOOKS:
+        assert hooked(b).source.counters().mode == "tap"
+        return
+    index = b.link("e")["ifindex"]
+    with b.call(empty_inlet, "e"):
+        before = b.call(tcx_state, index)
+        assert hooked(b).source.counters().mode == "tap"
+        assert b.call(tcx_state, index) == before
+
+
+def test_a_reload_works_just_after_the_interface_is_deleted(pair):
+    _, b = pair
+    right = hooked(b)
+    b.ip("link", "delete", "e")
+    right.source.swap_table(FixedLengths())
+    assert len(right.poll().of(TableSwap)) == 1
+    assert not right.source.counters().attached
 
 
 def test_a_kernel_that_lacks_them_gets_the_socket_and_one_warning(pair, caplog, monkeypatch):

@@ -24,15 +24,24 @@ class Inlet:
 
     def __init__(self, index: int, program: Program) -> None:
         self._index = index
+        occupied = OSError(errno.EBUSY, "another tcx program is attached")
+        # That may be another agent's, to which even a brief visit is a gap.
+        if tcx_state(index)[0]:
+            raise occupied
         with ExitStack() as undo:
             self._link = undo.enter_context(TcxLink(program, index))
             count, self._revision = tcx_state(index)
             if count != 1:
-                raise OSError(errno.EBUSY, "another tcx program is attached")
+                raise occupied
             self.close = undo.pop_all().close
 
     def point_at(self, program: Program) -> None:
-        self._link.point_at(program)
+        try:
+            self._link.point_at(program)
+        except OSError as error:
+            # The device has been deleted, which the next reading will find.
+            if error.errno != errno.ENOLINK:
+                raise
         self._revision += 1
 
     def disturbed(self) -> bool:

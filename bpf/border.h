@@ -34,7 +34,7 @@ VPM_INLINE int vpm_is_router_mac(__u64 mac)
 
 VPM_INLINE int vpm_is_skb(const struct vpm_frame *frame)
 {
-    return frame->access != VPM_XDP_DIRECT && frame->access != VPM_XDP_COPY;
+    return frame->access == VPM_SKB_COPY || frame->access == VPM_SKB_PEEKED;
 }
 
 /* A device's tap also hears what one of its macvlans sends to another. */
@@ -45,7 +45,7 @@ VPM_INLINE int vpm_is_foreign(const struct vpm_frame *frame, __u64 to_mac)
     if (!vpm_is_router_mac(to_mac))
         return 1;
     return vpm_is_skb(frame) &&
-           vpm_skb_load(frame->context, VPM_MAC_BYTES, &from_mac, VPM_MAC_BYTES) &&
+           !bpf_skb_load_bytes(frame->context, VPM_MAC_BYTES, &from_mac, VPM_MAC_BYTES) &&
            vpm_is_router_mac(from_mac);
 }
 
@@ -67,9 +67,9 @@ VPM_INLINE enum vpm_owner vpm_owner(const struct vpm_packet *packet, enum vpm_en
 }
 
 /* Whether it came in by another interface, and now leaves. */
-VPM_INLINE int vpm_is_forwarded(const vpm_skb *skb)
+VPM_INLINE int vpm_is_forwarded(const struct __sk_buff *skb)
 {
-    return vpm_skb_entrance(skb) && vpm_skb_entrance(skb) != vpm_skb_device(skb);
+    return skb->ingress_ifindex && skb->ingress_ifindex != skb->ifindex;
 }
 
 VPM_INLINE enum vpm_kind vpm_kind(const struct vpm_frame *frame, const struct vpm_stage *stage,

@@ -2,12 +2,11 @@
 /* frame.h for the kernel. `access` is a constant wherever these functions are inlined. */
 #pragma once
 
-#include "skb.h"
+#include "symbols.h"
 
 enum vpm_access {
     VPM_XDP_DIRECT, /* the fastest, but reaches only the first buffer of a frame */
     VPM_XDP_COPY,
-    VPM_SKB_DIRECT,
     VPM_SKB_COPY,
     VPM_SKB_PEEKED, /* `data` is a copy of the first bytes, read only at constant offsets */
 };
@@ -26,18 +25,13 @@ struct vpm_frame {
 VPM_INLINE int vpm_copy(const struct vpm_frame *frame, __u64 offset, __u64 *words, __u64 size)
 {
     if (frame->access == VPM_SKB_COPY)
-        return vpm_skb_load(frame->context, offset, words, size);
+        return !bpf_skb_load_bytes(frame->context, offset, words, size);
     return !bpf_xdp_load_bytes(frame->context, offset, words, size);
-}
-
-VPM_INLINE int vpm_is_direct(const struct vpm_frame *frame)
-{
-    return frame->access == VPM_XDP_DIRECT || frame->access == VPM_SKB_DIRECT;
 }
 
 VPM_INLINE int vpm_only_plain(const struct vpm_frame *frame)
 {
-    return vpm_is_direct(frame) || frame->access == VPM_SKB_PEEKED;
+    return frame->access == VPM_XDP_DIRECT || frame->access == VPM_SKB_PEEKED;
 }
 
 /* The verifier cannot know that a length's sign bit is 0, so it forgets what it knew of `value`. */
@@ -76,7 +70,7 @@ VPM_INLINE int vpm_load(const struct vpm_frame *frame, __u64 offset, __u64 *word
         vpm_load_peeked(frame, offset, words, size);
         return 1;
     }
-    if (!vpm_is_direct(frame))
+    if (frame->access != VPM_XDP_DIRECT)
         return vpm_copy(frame, offset, words, size);
     __u8 *at = vpm_reach(frame, offset);
     if (vpm_unlikely(at + size > frame->data_end))
@@ -107,7 +101,7 @@ VPM_INLINE int vpm_load_head(const struct vpm_frame *frame, __u64 offset, __u64 
     /* No change, but Linux 6.1 learns the bounds from a mask and not from a test for 0. */
     vpm_opaque(size);
     size = (size - 1) % VPM_HEAD_BYTES + 1;
-    if (!vpm_is_direct(frame)) {
+    if (frame->access != VPM_XDP_DIRECT) {
         __u64 copy[VPM_HEAD_WORDS] = {};
         if (!vpm_copy(frame, offset, copy, size))
             return 0;

@@ -5,6 +5,7 @@
 
 #include "border.h"
 
+#define VPM_PACKET_OUTGOING 4
 #define VPM_VLAN_ID_BITS 0x0fff
 #define VPM_UNHEARD VPM_DIRECTIONS
 
@@ -27,6 +28,14 @@ VPM_INLINE int vpm_has_tags(struct __sk_buff *skb)
             return 0;
     }
     return 1;
+}
+
+VPM_INLINE __u64 vpm_skb_mac(struct __sk_buff *skb, __u32 offset)
+{
+    __u64 mac = 0;
+
+    bpf_skb_load_bytes(skb, offset, &mac, VPM_MAC_BYTES);
+    return mac;
 }
 
 VPM_INLINE int vpm_is_from_site(struct __sk_buff *skb)
@@ -53,7 +62,7 @@ VPM_INLINE __u64 vpm_tap_direction(struct __sk_buff *skb)
 {
     __u64 hears = VPM_NUMBER(HEARS);
 
-    if (vpm_skb_is_leaving(skb))
+    if (skb->pkt_type == VPM_PACKET_OUTGOING)
         return hears & VPM_HEARS_EGRESS && vpm_is_from_site(skb) ? VPM_OUT : VPM_UNHEARD;
     if (hears & VPM_HEARS_SIBLINGS)
         return !vpm_is_group_mac(vpm_skb_mac(skb, 0)) && vpm_is_from_site(skb) ? VPM_OUT

@@ -4,11 +4,11 @@
 #pragma once
 
 #include "observe.h"
+#include "site.h"
 #include "segment.h"
 
 #define VPM_SEGMENTS_PER_CALL 32
-/* The word of the packet's scratch space that tells the next program whose stage to take. Only
- * a tap uses it: the kernel gives a filter scratch space of its own. */
+/* The word of the packet's scratch space that tells the next program whose stage to take. */
 #define VPM_CB_DIRECTION 0
 /* All of a VXLAN header but its network's number, and what those bits hold. */
 #define VPM_VXLAN_FIXED_BITS 0xff000000ffffffffULL
@@ -54,7 +54,7 @@ VPM_INLINE __u64 vpm_tunnel_header(const struct vpm_frame *frame, const struct v
 }
 
 /* How the segments on the wire may differ from those that vpm_segment makes, or 0. */
-VPM_INLINE __u64 vpm_segment_doubt(vpm_skb *skb, const struct vpm_packet *whole)
+VPM_INLINE __u64 vpm_segment_doubt(struct __sk_buff *skb, const struct vpm_packet *whole)
 {
     __u64 merging = ((struct vpm_border *)VPM_POINTER(BORDER))->merging;
     int hashes_id = whole->version == 4 &&
@@ -62,21 +62,22 @@ VPM_INLINE __u64 vpm_segment_doubt(vpm_skb *skb, const struct vpm_packet *whole)
                      (VPM_NUMBER(DIGEST_VERSION) == 1 && !vpm_has_loose_id(whole)));
 
     /* Forwarded TCP leaves with the IDs that GRO found. Anything else gets rising ones. */
-    if (vpm_skb_is_leaving(skb))
-        merging = whole->protocol == VPM_TCP && vpm_skb_entrance(skb) ? VPM_MERGES_GRO : 0;
+    if (skb->pkt_type == VPM_PACKET_OUTGOING)
+        merging = whole->protocol == VPM_TCP && skb->ingress_ifindex ? VPM_MERGES_GRO : 0;
     if (merging == VPM_MERGES_LRO)
         return VPM_DOUBT_MERGED;
     return merging == VPM_MERGES_GRO && hashes_id ? VPM_DOUBT_MERGED_IDS : 0;
 }
 
-VPM_INLINE void vpm_plan_split(vpm_skb *skb, const struct vpm_frame *frame, struct vpm_stage *stage)
+VPM_INLINE void vpm_plan_split(struct __sk_buff *skb, const struct vpm_frame *frame,
+                               struct vpm_stage *stage)
 {
     struct vpm_split *split = &stage->split;
-    __u64 header = vpm_segment_header(&split->whole), segments = vpm_skb_segments(skb), doubt = 0;
+    __u64 header = vpm_segment_header(&split->whole), segments = skb->gso_segs, doubt = 0;
 
     if (header == VPM_UDP_BYTES)
         header = vpm_tunnel_header(frame, &split->whole);
-    split->size = vpm_skb_segment_size(skb);
+    split->size = skb->gso_size;
     split->count = 0;
     if (header && header < split->whole.length)
         split->count = vpm_segment_count(&split->whole, header, split->size);
@@ -100,9 +101,9 @@ VPM_INLINE void vpm_plan_split(vpm_skb *skb, const struct vpm_frame *frame, stru
 }
 
 /* Returns only if no tail call is left, which takes segments of a few bytes. */
-VPM_INLINE void vpm_continue_split(vpm_skb *skb, struct vpm_stage *stage)
+VPM_INLINE void vpm_continue_split(struct __sk_buff *skb, struct vpm_stage *stage)
 {
-    vpm_tail_call(skb, VPM_POINTER(NEXT), 0);
+    ((long (*)(void *, void *, __u32))BPF_FUNC_tail_call)(skb, VPM_POINTER(NEXT), 0);
     __u64 left = stage->split.count ? stage->split.count - stage->split.next : 1;
     vpm_overflow(stage, vpm_spill_epoch(stage, left), left, 0);
     vpm_leave(stage);
@@ -111,7 +112,7 @@ VPM_INLINE void vpm_continue_split(vpm_skb *skb, struct vpm_stage *stage)
 VPM_INLINE void vpm_start_split(const struct vpm_frame *frame, struct vpm_stage *stage,
                                 const struct vpm_packet *whole)
 {
-    vpm_skb *skb = frame->context;
+    struct __sk_buff *skb = frame->context;
 
     stage->split.whole = *whole;
     /* After GSO_PARTIAL, the headers give the length of one segment. */
@@ -119,15 +120,13 @@ VPM_INLINE void vpm_start_split(const struct vpm_frame *frame, struct vpm_stage 
     stage->split.marks = vpm_kind(frame, stage, whole);
     stage->split.path = vpm_classify(whole);
     stage->split.next = stage->split.count = 0;
-#ifndef VPM_ONLY_DIRECTION
     skb->cb[VPM_CB_DIRECTION] = stage->batch.direction;
-#endif
     vpm_continue_split(skb, stage);
 }
 
-VPM_INLINE void vpm_split_some(vpm_skb *skb, struct vpm_stage *stage)
+VPM_INLINE void vpm_split_some(struct __sk_buff *skb, struct vpm_stage *stage)
 {
-    struct vpm_frame frame = {.access = VPM_SKB_COPY, .context = skb, .length = vpm_skb_length(skb)};
+    struct vpm_frame frame = {.access = VPM_SKB_COPY, .context = skb, .length = skb->len};
     struct vpm_split *split = &stage->split;
 
     if (!split->count)
@@ -146,36 +145,4 @@ VPM_INLINE void vpm_split_some(vpm_skb *skb, struct vpm_stage *stage)
         stage->time_ns++;
     }
     vpm_continue_split(skb, stage);
-}
-
-VPM_INLINE void vpm_split_skb(vpm_skb *skb)
-{
-#ifdef VPM_ONLY_DIRECTION
-    struct vpm_stage *stage = vpm_stage(VPM_ONLY_DIRECTION);
-#else
-    struct vpm_stage *stage = vpm_stage(skb->cb[VPM_CB_DIRECTION] & 1);
-#endif
-    if (stage)
-        vpm_split_some(skb, stage);
-}
-
-/* Takes a packet of any form, once the stage has been entered. */
-VPM_INLINE void vpm_observe_any_skb(vpm_skb *skb, struct vpm_stage *stage)
-{
-    struct vpm_frame frame = {.access = VPM_SKB_COPY, .context = skb, .length = vpm_skb_length(skb)};
-    struct vpm_packet packet = {};
-    __u64 offset = 0;
-    __u32 ethertype;
-    if (VPM_NUMBER(HAS_ETHERNET)) {
-        offset = VPM_ETHERNET_BYTES;
-        frame.to_mac = vpm_skb_mac(skb, 0);
-        ethertype = vpm_ethertype_of_ethernet(&frame);
-    } else {
-        ethertype = vpm_skb_ethertype(skb);
-    }
-    enum vpm_result result = vpm_parse_ethertype(&frame, offset, ethertype, &packet);
-    if (result == VPM_IP && vpm_skb_segment_size(skb))
-        vpm_start_split(&frame, stage, &packet);
-    else
-        vpm_observe(&frame, stage, result, &packet);
 }

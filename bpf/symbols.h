@@ -35,25 +35,6 @@ enum vpm_symbol {
     VPM_SYMBOL_ADDRESSES,
     VPM_SYMBOL_MACS,
     VPM_SYMBOL_DIGEST_VERSION,
-    /* For the tracepoint. All but the first come from the kernel's BTF. */
-    VPM_SYMBOL_NAMESPACE,
-    VPM_SYMBOL_CAST,
-    VPM_SYMBOL_OPEN_SKB,
-    VPM_SYMBOL_BYTES_TYPE,
-    VPM_SYMBOL_SHARED_TYPE,
-    VPM_SYMBOL_SHARED_GSO_SIZE,
-    VPM_SYMBOL_SHARED_GSO_SEGS,
-    VPM_SYMBOL_SKB_LEN,
-    VPM_SYMBOL_SKB_DATA_LEN,
-    VPM_SYMBOL_SKB_PROTOCOL,
-    VPM_SYMBOL_SKB_IIF,
-    VPM_SYMBOL_SKB_HEAD,
-    VPM_SYMBOL_SKB_END,
-    VPM_SYMBOL_SKB_DATA,
-    VPM_SYMBOL_DEVICE_INDEX,
-    VPM_SYMBOL_DEVICE_NET,
-    VPM_SYMBOL_NET_COOKIE,
-    VPM_SYMBOL_SKB_DEVICE,
     VPM_SYMBOLS,
 };
 
@@ -65,11 +46,6 @@ enum vpm_symbol {
     })
 #define VPM_NUMBER(name) VPM_SYMBOL(__u64, name)
 #define VPM_POINTER(name) VPM_SYMBOL(void *, name)
-/* A call to this number becomes one to the kernel's function that the symbol names. */
-#define VPM_FUNCTION(type, name) ((type)((__u32)VPM_SYMBOL_BASE + (__u64)VPM_SYMBOL_##name))
-
-/* Returns only if the array has no such program, or the packet has no tail call left. */
-#define vpm_tail_call ((long (*)(void *, void *, __u32))BPF_FUNC_tail_call)
 
 /* Hides a value's origin from the compiler, which might drop a check that the verifier needs. */
 #define vpm_opaque(value) asm volatile("" : "+r"(value))

@@ -54,5 +54,28 @@ VPM_INLINE void vpm_observe_skb(struct __sk_buff *skb)
     struct vpm_stage *stage = vpm_stage(direction);
     if (!stage || !vpm_enter(stage) || (!skb->gso_size && vpm_observe_plain_skb(skb, stage)))
         return;
-    vpm_observe_any_skb(skb, stage);
+
+    struct vpm_frame frame = {.access = VPM_SKB_COPY, .context = skb, .length = skb->len};
+    struct vpm_packet packet = {};
+    __u64 offset = 0;
+    __u32 ethertype;
+    if (VPM_NUMBER(HAS_ETHERNET)) {
+        offset = VPM_ETHERNET_BYTES;
+        frame.to_mac = vpm_skb_mac(skb, 0);
+        ethertype = vpm_ethertype_of_ethernet(&frame);
+    } else {
+        ethertype = __builtin_bswap16(skb->protocol);
+    }
+    enum vpm_result result = vpm_parse_ethertype(&frame, offset, ethertype, &packet);
+    if (result == VPM_IP && skb->gso_size)
+        vpm_start_split(&frame, stage, &packet);
+    else
+        vpm_observe(&frame, stage, result, &packet);
+}
+
+VPM_INLINE void vpm_split_skb(struct __sk_buff *skb)
+{
+    struct vpm_stage *stage = vpm_stage(skb->cb[VPM_CB_DIRECTION] & 1);
+    if (stage)
+        vpm_split_some(skb, stage);
 }

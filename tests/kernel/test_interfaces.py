@@ -47,7 +47,6 @@ def covered(gaps, start_ns, end_ns):
     return start_ns >= end_ns
 
 
-@pytest.mark.usefixtures("either_tap")
 def test_egress_is_seen_after_the_queue_with_senders_on_every_cpu(pair):
     a, b = pair
     sink(b)
@@ -73,7 +72,6 @@ def test_egress_is_seen_after_the_queue_with_senders_on_every_cpu(pair):
     assert abs(sorted(captured_ns - right.records(IN)["time_ns"])[passed // 2]) < 5_000_000
 
 
-@pytest.mark.usefixtures("either_tap")
 def test_a_backlog_that_overruns_the_driver_is_counted_once(pair):
     a, b = pair
     sink(b)

@@ -1,5 +1,7 @@
 """A super-packet counts and hashes as the segments that the kernel really cuts from it."""
 
+import os
+import re
 import socket
 import threading
 from collections import Counter
@@ -8,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import packets
-from support.kernel import IN, LINUX, OUT, Log, Watched, super_packet, waiting_frames, wire
+from support.kernel import IN, OUT, Log, Watched, super_packet, waiting_frames, wire
 from support.packets import TCP, UDP, digest, ethernet, filler, ipv4, ipv6, summed, tcp, udp
 from vpm.lab.bench.rig import Rig
 from vpm.lab.netns import wait_until
@@ -202,7 +204,6 @@ def test_segmentation_offload_through_a_bridge(lab, version, protocol, tunnel):
 
 
 @pytest.mark.parametrize("version", [4, 6])
-@pytest.mark.usefixtures("either_tap")
 def test_big_tcp_and_no_timestamps(lab, version):
     a, _, b = bridged(lab, version)
     quiet(a, b)
@@ -214,7 +215,6 @@ def test_big_tcp_and_no_timestamps(lab, version):
 
 
 @pytest.mark.parametrize("version", [4, 6])
-@pytest.mark.usefixtures("either_tap")
 def test_packets_that_gro_merged_count_as_they_arrived(lab, version):
     a, b = lab.node("a", ipv6=version == 6), lab.node("b", ipv6=version == 6)
     quiet(a, b)
@@ -257,7 +257,7 @@ def test_gro_merges_segments_whatever_their_ids(lab, step, version, fragment):
     assert right.records()["digest"].tolist() == [digest(s, version=version) for s in segments]
     assert not right.others
     # Before Linux 6.18, these are not merged.
-    if step or fragment or LINUX >= (6, 18):
+    if step or fragment or tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (6, 18):
         assert right.source.counters().events["super_packets"] > 0
 
 

@@ -92,7 +92,6 @@ def test_fragments_and_nothing_else_are_doubted(rig):
 
 @kernel
 @pytest.mark.parametrize("ingress", ["xdp", "tap"])
-@pytest.mark.usefixtures("either_tap")
 def test_a_link_of_mtu_9000_sees_every_case_alike_and_changes_none(lab, ingress):
     a, b = lab.node("a"), lab.node("b")
     lab.veth(a, "e", b, "e", mtu=9100)

@@ -88,7 +88,6 @@ def test_kernel_and_reader_agree_under_a_full_table(data, tmp_path):
 
 
 @pytest.mark.parametrize("ingress", ["xdp", "tap"])
-@pytest.mark.usefixtures("either_tap")
 def test_swapping_tables_under_traffic_loses_no_packet(pair, ingress):
     a, b = pair
     sink(b)

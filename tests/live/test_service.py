@@ -10,7 +10,6 @@ from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
-from support.kernel import HAS_HOOKS
 from support.live import EAST, WEST, counted, headers, json_lines, verify, wait_for_metric
 from vpm.lab import traffic
 from vpm.lab.agents import VPM_AGENT, stop_together
@@ -207,14 +206,6 @@ def test_it_leaves_another_xdp_program_alone_and_falls_back(line, tmp_path):
     second.stop()
     assert line.router.link("hop4")["xdp"] == program
     assert counted(tmp_path / "second").total() == sent
-
-
-def test_hooks_can_be_chosen(line):
-    [agent] = line.agents(4, flags=("--ingress", "tap", "--hooks"))
-    assert agent.metric("vpm_attach_mode", mode="hooks") == HAS_HOOKS
-    sent = line.send(2000)
-    agent.stop()
-    assert counted(agent.store).total() == sent
 
 
 def test_the_tap_can_be_chosen_and_xdp_insisted_on(line, tmp_path):

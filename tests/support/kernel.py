@@ -1,7 +1,5 @@
 """What the kernel tests share: a log of a source's events, and ways to put frames on a link."""
 
-import os
-import re
 import socket
 import struct
 import time
@@ -24,8 +22,6 @@ from vpm.protocol.records import (
 
 IN, OUT = Direction.IN, Direction.OUT
 XDP_PASS = 2
-LINUX = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
-HAS_HOOKS = LINUX >= (6, 12)
 
 _SO_RCVBUFFORCE = 33
 _SKB_BYTES = 192
@@ -112,10 +108,7 @@ class Log:
 class Watched(Log):
     """A KernelSource on a lab's interface, with its log."""
 
-    hooks = False
-
     def __init__(self, node, interface, table=None, **options):
-        options.setdefault("hooks", self.hooks)
         super().__init__()
         table = FixedLengths() if table is None else table
         self.source = node.call(KernelSource, interface, table, **options)

@@ -9,13 +9,11 @@ from dataclasses import replace
 from typing import Literal, Protocol
 
 from vpm.capture.kernel.drivers import xdp_harm
-from vpm.capture.kernel.hooks import Inlet, Outlet
 from vpm.capture.kernel.layout import Hears
 from vpm.capture.kernel.links import Link
 from vpm.capture.kernel.programs import Relay
 from vpm.capture.kernel.stack import Filter, Site
 from vpm.capture.kernel.syscall import Program, ProgramType, XdpLink
-from vpm.protocol.errors import InputError
 
 Ingress = Literal["auto", "xdp", "tap"]
 
@@ -37,8 +35,6 @@ class Programs(Protocol):
 
     def tap(self, wanted: Filter) -> Program: ...
 
-    def hook(self, hears: Hears) -> Program: ...
-
 
 def refilter(ear: socket.socket, program: Program) -> None:
     ear.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_BPF, program.fileno())
@@ -56,48 +52,17 @@ def listen(name: str, program: Program, kind: int, protocol: int = _ETH_P_ALL) -
 
 class _Tap:
     def __init__(self, name: str, wanted: Filter, programs: Programs) -> None:
-        self._wanted = wanted
         with ExitStack() as undo:
-            self._relay = Relay(ProgramType.SOCKET_FILTER, programs.tap(wanted))
-            undo.callback(self._relay.close)
+            self.relay = Relay(ProgramType.SOCKET_FILTER, programs.tap(wanted))
+            undo.callback(self.relay.close)
             # A datagram socket's filter sees each packet from its network header on.
             kind = socket.SOCK_RAW if wanted.ethernet else socket.SOCK_DGRAM
             protocol = _ETH_P_ALL if wanted.hears else 0
-            self.socket = undo.enter_context(listen(name, self._relay.program, kind, protocol))
+            self.socket = undo.enter_context(listen(name, self.relay.program, kind, protocol))
             self.close = undo.pop_all().close
 
     def bound(self) -> bool:
         return bool(self.socket.getsockname()[0])
-
-    def replace(self, programs: Programs) -> None:
-        self._relay.point_at(programs.tap(self._wanted))
-
-
-class _Hooks:
-    """Does a tap's work. Its socket hears nothing, and only tells when the device has gone."""
-
-    def __init__(self, index: int, name: str, hears: Hears, programs: Programs) -> None:
-        # Loading comes first, so that a kernel which lacks either hook gets neither.
-        loaded = {way: programs.hook(way) for way in reversed(list(hears))}
-        self._hooks: dict[Hears, Inlet | Outlet] = {}
-        with ExitStack() as undo:
-            self.socket = undo.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
-            self.socket.bind((name, 0))
-            for way, program in loaded.items():
-                hook = Inlet(index, program) if way == Hears.INGRESS else Outlet(index, program)
-                undo.callback(hook.close)
-                self._hooks[way] = hook
-            self.close = undo.pop_all().close
-
-    def bound(self) -> bool:
-        return bool(self.socket.getsockname()[0])
-
-    def replace(self, programs: Programs) -> None:
-        for way, hook in self._hooks.items():
-            hook.point_at(programs.hook(way))
-
-    def disturbed(self) -> bool:
-        return any(isinstance(hook, Inlet) and hook.disturbed() for hook in self._hooks.values())
 
 
 class Attachment:
@@ -111,7 +76,6 @@ class Attachment:
         ingress: Ingress = "auto",
         *,
         promiscuous: bool = False,
-        hooks: bool = False,
     ) -> None:
         self.link = link
         # Why `auto` leaves XDP alone, which is no fault.
@@ -119,10 +83,7 @@ class Attachment:
         # Why ingress has the tap, where that deserves a warning.
         self.fallback = _OCCUPIED if self.spared and link.has_xdp else None
         self._xdp: Relay | None = None
-        # Why some tap has a socket, though hooks were asked for.
-        self.unhooked: str | None = None
-        self._hooks, self._mirror = hooks, promiscuous
-        self._taps: dict[tuple[int, Filter], _Tap | _Hooks] = {}
+        self._taps: dict[tuple[int, Filter], _Tap] = {}
         with ExitStack() as undo:
             if ingress != "tap" and not self.spared:
                 self._attach_xdp(programs.xdp(), undo, insist=ingress == "xdp")
@@ -136,9 +97,7 @@ class Attachment:
 
     @property
     def mode(self) -> str:
-        if self._xdp:
-            return "xdp"
-        return "hooks" if any(key[1].hears & Hears.INGRESS for key in self._hooked()) else "tap"
+        return "xdp" if self._xdp else "tap"
 
     def bound(self) -> bool:
         """False once the interface has gone, even if another has its name and index."""
@@ -153,23 +112,15 @@ class Attachment:
             self._taps.pop(key).close()
         new = [key for key in names if key not in self._taps]
         for key in new:
-            self._taps[key] = self._open(*key, names[key], programs)
+            self._taps[key] = _Tap(names[key], key[1], programs)
         return bool(stale or new)
-
-    def unhook_if_disturbed(self) -> bool:
-        """True if hooks may have missed packets. Then `follow` must put sockets in their place."""
-        disturbed = [key for key, hooks in self._hooked().items() if hooks.disturbed()]
-        for key in disturbed:
-            self._taps.pop(key).close()
-            self._hooks, self.unhooked = False, "another tcx program was attached"
-        return bool(disturbed)
 
     def replace(self, programs: Programs) -> None:
         """Each packet meets either an old program or a new one. The driver hears nothing of it."""
         if self._xdp:
             self._xdp.point_at(programs.xdp())
-        for tap in self._taps.values():
-            tap.replace(programs)
+        for (_, wanted), tap in self._taps.items():
+            tap.relay.point_at(programs.tap(wanted))
 
     def close(self) -> None:
         self._undo.close()
@@ -187,25 +138,7 @@ class Attachment:
         for site, hears in heard.items():
             yield (site.index, replace(site.filter, hears=hears)), site.name
 
-    def _open(self, index: int, wanted: Filter, name: str, programs: Programs) -> _Tap | _Hooks:
-        if self._hooks and wanted.hears:
-            if self._mirror or wanted != Filter(wanted.hears & ~Hears.SIBLINGS):
-                self.unhooked = (
-                    "hooks serve no VLAN, macvlan, mirror port or device without Ethernet"
-                )
-            else:
-                try:
-                    return _Hooks(index, name, wanted.hears, programs)
-                except OSError as error:
-                    self.unhooked = f"hooks cannot be had ({error.strerror or error})"
-                except InputError:
-                    self.unhooked = "the kernel refused the hooks, which need Linux 6.12 or later"
-        return _Tap(name, wanted, programs)
-
-    def _hooked(self) -> dict[tuple[int, Filter], _Hooks]:
-        return {key: tap for key, tap in self._taps.items() if isinstance(tap, _Hooks)}
-
-    def _own_taps(self) -> list[_Tap | _Hooks]:
+    def _own_taps(self) -> list[_Tap]:
         return [tap for (index, _), tap in self._taps.items() if index == self.link.index]
 
     def _close_taps(self) -> None:

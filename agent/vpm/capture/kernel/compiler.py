@@ -1,4 +1,4 @@
-"""Compiles the programs in bpf/ with BCC. This is the only module that knows BCC.
+"""Compiles bpf/vpm.c with BCC. This is the only module that knows BCC.
 
 The compiler runs in a child process, as this file, because LLVM takes more memory than the whole
 agent and never gives it back. It needs no rights and no kernel headers.
@@ -16,8 +16,6 @@ from pathlib import Path
 
 SOURCES = Path(__file__).parent.parent / "bpf"
 DATAPATH = SOURCES / "vpm.c"
-CLASSIFIER = SOURCES / "classifier.c"
-TRACEPOINT = SOURCES / "tracepoint.c"
 
 _DEBIAN_PACKAGES = "/usr/lib/python3/dist-packages"
 _NO_BCC_STATUS = 3

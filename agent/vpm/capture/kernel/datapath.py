@@ -5,15 +5,12 @@ import struct
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from pathlib import Path
 
 import numpy as np
 
 from vpm.capture.kernel import programs
 from vpm.capture.kernel.border import Border
-from vpm.capture.kernel.btf import running_kernel
 from vpm.capture.kernel.clock import kernel_ns
-from vpm.capture.kernel.compiler import CLASSIFIER, DATAPATH, TRACEPOINT
 from vpm.capture.kernel.doubts import spans_of
 from vpm.capture.kernel.layout import (
     CONTROL,
@@ -92,8 +89,7 @@ class Datapath:
         self._output = _Output(self._records.ctypes.data, self._marks.ctypes.data, _CHUNK_RECORDS)
         self._tallied = 0
         self._ring_misses = [0] * self._cpus
-        # For each kind of program, an array that holds the one which splits super-packets.
-        self._splitters: dict[Path, Map] = {}
+        self._split: Program | None = None
         # Of the packets that have been read.
         self.apart = dict.fromkeys(ApartKind, 0)
         with ExitStack() as undo:
@@ -104,6 +100,7 @@ class Datapath:
             self._stages["direction"] = range(len(DIRECTIONS))
             spill = (MapType.HASH, SPILL_KEY.itemsize, TALLY.itemsize, spill_paths, NO_PREALLOC)
             self._spills = [undo.enter_context(Map("spill", *spill)) for _ in range(2)]
+            self._next = undo.enter_context(Map("next", MapType.PROG_ARRAY, 4, 4, 1))
             self.border = undo.enter_context(closing(Border()))
             self.rings = undo.enter_context(closing(Rings(self._memory, self._cpus, ring_bytes)))
             self._undo = undo.pop_all()
@@ -119,6 +116,7 @@ class Datapath:
             Symbol.RING: self.rings.map,
             Symbol.SPILL0: self._spills[0],
             Symbol.SPILL1: self._spills[1],
+            Symbol.NEXT: self._next,
             **self.border.symbols,
         }
 
@@ -129,27 +127,24 @@ class Datapath:
     def close(self) -> None:
         """The counters stay readable."""
         self._reader = None
+        if self._split:
+            self._split.close()
         self._undo.close()
 
     def load_xdp(self, table: PreparedTable) -> Program:
         return programs.load("vpm_xdp", {**self._symbols, **table.symbols})
 
     def load_tap(self, table: PreparedTable, wanted: Filter) -> Program:
+        if not self._split:
+            self._split = programs.load("vpm_split", self._symbols)
+            self._next.hold(0, self._split)
         own: programs.Symbols = {
             Symbol.HAS_ETHERNET: wanted.ethernet,
             Symbol.HEARS: wanted.hears,
             Symbol.TAGS: sum(tag << 32 * depth for depth, tag in enumerate(wanted.tags)),
             Symbol.SITE_MAC: wanted.mac,
         }
-        return self._load_with_splitter("vpm_tap", "vpm_split", DATAPATH, {**table.symbols, **own})
-
-    def load_hook(self, table: PreparedTable, hears: Hears) -> Program:
-        """For one direction of an Ethernet device."""
-        own = {**table.symbols, Symbol.HAS_ETHERNET: True}
-        if hears == Hears.INGRESS:
-            return self._load_with_splitter("vpm_in_tc", "vpm_split_tc", CLASSIFIER, own)
-        own |= running_kernel().symbols
-        return self._load_with_splitter("vpm_out_tp", "vpm_split_tp", TRACEPOINT, own)
+        return programs.load("vpm_tap", {**self._symbols, **table.symbols, **own})
 
     def start(self) -> int:
         """Returns the time from which every packet counts, once it has come."""
@@ -208,19 +203,6 @@ class Datapath:
     def counters(self) -> dict[str, int]:
         totals = self._stages["counters"].sum(axis=(0, 1))
         return dict(zip(COUNTERS, totals.tolist(), strict=True))
-
-    def _load_with_splitter(
-        self, name: str, splitter: str, source: Path, own: programs.Symbols
-    ) -> Program:
-        symbols = {**self._symbols, **own}
-        if source not in self._splitters:
-            with ExitStack() as undo:
-                slot = undo.enter_context(Map("next", MapType.PROG_ARRAY, 4, 4, 1))
-                with programs.load(splitter, {**symbols, Symbol.NEXT: slot}, source) as program:
-                    slot.hold(0, program)
-                self._undo.push(undo.pop_all())
-            self._splitters[source] = slot
-        return programs.load(name, {**symbols, Symbol.NEXT: self._splitters[source]}, source)
 
     def _adopt(self, memory: Array) -> None:
         self._memory = memory

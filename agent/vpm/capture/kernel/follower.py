@@ -25,7 +25,6 @@ _OUTAGE_LOOK_NS = 500_000_000
 _CAME_UP = "the interface was coming up"
 _GONE = "the interface was gone"
 _REARRANGED = "the interface's members or MAC addresses changed"
-_UNHOOKED = "another tcx program came, and may have run before the agent's"
 _QUEUED = "a queue after the tap dropped or held packets; observe the device that has it"
 
 
@@ -64,11 +63,7 @@ class Follower:
         border: Border,
         watch: Watch,
         other_xdp: OtherXdp,
-        *,
-        hooks: bool,
     ) -> None:
-        self._hooks = hooks
-        self._unhooked: str | None = None
         self._name, self._ingress, self._router = name, ingress, router
         self._programs, self._border, self._watch = programs, border, watch
         self._other_xdp, self._preempted = other_xdp, False
@@ -125,12 +120,6 @@ class Follower:
                 with self._watch.at_home():
                     if self._queues.acted():
                         missed.append(_QUEUED)
-            if self.attachment and self.mode == "hooks":
-                with self._watch.at_home():
-                    if self.attachment.unhook_if_disturbed():
-                        self.calm_ns = 0
-                        self._arrange(self.attachment, None)
-                        missed.append(_UNHOOKED)
             if self._preempted | self._look_for_xdp():
                 missed.append(_PREEMPTED)
         except (OSError, InputError) as error:
@@ -249,9 +238,7 @@ class Follower:
         if mirror and not link.ethernet:
             raise InputError(f"{self._name} has no Ethernet header; remove router_macs")
         sites = self._sites(link)
-        attachment = Attachment(
-            link, self._programs, sites, self._ingress, promiscuous=mirror, hooks=self._hooks
-        )
+        attachment = Attachment(link, self._programs, sites, self._ingress, promiscuous=mirror)
         self.attachment = attachment
         self._holder.found(link)
         if attachment.fallback and attachment.fallback != self.fallback:
@@ -262,7 +249,8 @@ class Follower:
                 "%s: leaving XDP alone, because %s; to use it all the same, give --ingress xdp"
             )
             _log.info(message, self._name, attachment.spared)
-        self.fallback, self._spared = attachment.fallback, attachment.spared
+        self.mode, self.fallback = attachment.mode, attachment.fallback
+        self._spared = attachment.spared
         self._arrange(attachment, None)
         self._set_outage(None if link.up else _DOWN)
 
@@ -277,9 +265,6 @@ class Follower:
         stack = Stack(attachment.link, self._watch.links)
         sites, bottom = self._sites(attachment.link), stack.bottom()
         changed = attachment.follow(sites, self._programs)
-        if attachment.unhooked not in (None, self._unhooked):
-            _log.warning("%s: using a socket tap, because %s", self._name, attachment.unhooked)
-        self.mode, self._unhooked = attachment.mode, attachment.unhooked
         self._layered = any(each.index != attachment.link.index for each in sites)
         self.egress = sorted({each.name for each in sites if each.filter.hears == Hears.EGRESS})
 
@@ -288,7 +273,7 @@ class Follower:
         self._border.set_macs(given[0] if given else attachment.link.mac, macs)
         changed, self._macs = changed or macs != self._macs, macs
 
-        tapped = attachment.mode != "xdp"
+        tapped = attachment.mode == "tap"
         self._before_tap = [each.index for each in stack.downwards() if tapped]
         indexes = {each.index for each in bottom}
         if changed or stirred is None or stirred & indexes:

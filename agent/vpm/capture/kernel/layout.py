@@ -77,24 +77,6 @@ class Symbol(IntEnum):
     ADDRESSES = 23
     MACS = 24
     DIGEST_VERSION = 25
-    NAMESPACE = 26
-    CAST = 27
-    OPEN_SKB = 28
-    BYTES_TYPE = 29
-    SHARED_TYPE = 30
-    SHARED_GSO_SIZE = 31
-    SHARED_GSO_SEGS = 32
-    SKB_LEN = 33
-    SKB_DATA_LEN = 34
-    SKB_PROTOCOL = 35
-    SKB_IIF = 36
-    SKB_HEAD = 37
-    SKB_END = 38
-    SKB_DATA = 39
-    DEVICE_INDEX = 40
-    DEVICE_NET = 41
-    NET_COOKIE = 42
-    SKB_DEVICE = 43
 
 
 class Hears(IntFlag):

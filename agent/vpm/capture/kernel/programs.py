@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from vpm.capture.kernel.btf import running_kernel
 from vpm.capture.kernel.compiler import DATAPATH, compiled
 from vpm.capture.kernel.layout import SYMBOL_BASE
 from vpm.capture.kernel.syscall import Map, MapType, Memory, Program, ProgramType, RejectedError
@@ -22,16 +21,14 @@ _MOVE, _TAIL_CALL = 0xB7, 12
 _CLASS_BITS, _JUMP_CLASSES = 0x07, (0x05, 0x06)
 _IS_MAP = 1 << 4
 _IS_MAP_VALUE = 2 << 4
-_IS_KERNEL_FUNCTION = 2 << 4
 _XDP_PASS = 2
 _MOST_SYMBOLS = 256
-_KINDS = {"xdp": ProgramType.XDP, "tc": ProgramType.CLASSIFIER, "tp": ProgramType.TRACING}
 
 _log = logging.getLogger(__name__)
 
 
 def load(name: str, symbols: Symbols, source: Path = DATAPATH) -> Program:
-    """The last word of a name tells the program's kind, unless it is a socket filter."""
+    """A program whose name ends in _xdp is for XDP, and any other is a socket filter."""
     code = np.frombuffer(bytearray(compiled(source)[name]), _INSTRUCTION)
     values = code["value"]
     for at in np.flatnonzero(code["code"] == _LOAD_64):
@@ -43,13 +40,9 @@ def load(name: str, symbols: Symbols, source: Path = DATAPATH) -> Program:
             code["registers"][at] |= _IS_MAP_VALUE if isinstance(value, Memory) else _IS_MAP
             value = value.fileno()
         values[at + 1], values[at] = divmod(value, 1 << 32)
-    for at in np.flatnonzero(code["code"] == _CALL):
-        if (number := int(values[at]) - SYMBOL_BASE % (1 << 32)) >= 0:
-            code["registers"][at], values[at] = _IS_KERNEL_FUNCTION, symbols[number]
-    kind = _KINDS.get(name.rpartition("_")[2], ProgramType.SOCKET_FILTER)
-    tracepoint = running_kernel().tracepoint if kind is ProgramType.TRACING else 0
+    kind = ProgramType.XDP if name.endswith("_xdp") else ProgramType.SOCKET_FILTER
     try:
-        return Program(name, kind, _with_explicit_jumps(code), tracepoint)
+        return Program(name, kind, _with_explicit_jumps(code))
     except RejectedError as error:
         _log.debug("the verifier's log for %s:\n%s", name, error.log)
         lines = [line for line in error.log.splitlines() if not line.startswith("processed ")]

@@ -12,7 +12,6 @@ from vpm.capture.kernel.clock import Clock, kernel_ns
 from vpm.capture.kernel.datapath import MARGIN_NS, SPILL_PATHS, Datapath
 from vpm.capture.kernel.doubts import Renumbering
 from vpm.capture.kernel.follower import Follower, LinkOnly, Router
-from vpm.capture.kernel.layout import Hears
 from vpm.capture.kernel.links import require_link
 from vpm.capture.kernel.other_xdp import OtherXdp
 from vpm.capture.kernel.rights import explained, require_rights
@@ -48,7 +47,7 @@ class Counters:
     attached: bool
     link_up: bool  # False while the interface is down or gone
     carrier: bool
-    mode: str  # of ingress: "xdp", "tap" or "hooks"
+    mode: str  # of ingress: "xdp" or "tap"
     fallback: str | None  # why ingress has the tap, if that is a fault
     egress: list[str]  # the devices on which it is observed
     before_queue: bool  # whether a queue lies after them
@@ -67,7 +66,7 @@ class _LoadedPrograms:
     def __init__(self, datapath: Datapath, table: PreparedTable) -> None:
         self._datapath, self._table = datapath, table
         # XDP's is under None.
-        self._loaded: dict[Filter | Hears | None, Program] = {}
+        self._loaded: dict[Filter | None, Program] = {}
 
     def xdp(self) -> Program:
         if None not in self._loaded:
@@ -81,11 +80,6 @@ class _LoadedPrograms:
                 self.close()
             self._loaded[wanted] = self._datapath.load_tap(self._table, wanted)
         return self._loaded[wanted]
-
-    def hook(self, hears: Hears) -> Program:
-        if hears not in self._loaded:
-            self._loaded[hears] = self._datapath.load_hook(self._table, hears)
-        return self._loaded[hears]
 
     def close(self) -> None:
         while self._loaded:
@@ -106,7 +100,6 @@ class KernelSource:
         digest_key: bytes = DEFAULT_DIGEST_KEY,
         *,
         ingress: Ingress = "auto",
-        hooks: bool = False,
         router: Router | None = None,
         digest_version: int = 1,
         ring_bytes: int | None = None,
@@ -132,7 +125,7 @@ class KernelSource:
             self._datapath.rings.ready.register(watch, select.EPOLLIN)
             other_xdp = undo.enter_context(closing(OtherXdp()))
             self._follower = Follower(
-                interface, ingress, router, self._programs, border, watch, other_xdp, hooks=hooks
+                interface, ingress, router, self._programs, border, watch, other_xdp
             )
             undo.callback(self._follower.close)
             self._undo = undo.pop_all()

@@ -18,7 +18,7 @@ NO_PREALLOC = 1
 MMAPABLE = 1 << 10
 
 _XDP_HAS_FRAGS = 1 << 5
-_ATTACH_TRACEPOINT, _ATTACH_XDP, _ATTACH_TCX_INGRESS = 23, 37, 46
+_ATTACH_XDP = 37
 _XDP_DRIVER_MODE = 1 << 2
 _LOG_BYTES = 1 << 24
 _LOAD_TRIES = 5
@@ -30,11 +30,8 @@ class _Command(IntEnum):
     MAP_DELETE_ELEM = 3
     PROG_LOAD = 5
     PROG_TEST_RUN = 10
-    PROG_QUERY = 16
-    RAW_TRACEPOINT_OPEN = 17
     MAP_LOOKUP_AND_DELETE_BATCH = 25
     LINK_CREATE = 28
-    LINK_UPDATE = 29
 
 
 class MapType(IntEnum):
@@ -47,12 +44,7 @@ class MapType(IntEnum):
 
 class ProgramType(IntEnum):
     SOCKET_FILTER = 1
-    CLASSIFIER = 3
     XDP = 6
-    TRACING = 26
-
-
-_ATTACH_TYPES = {ProgramType.XDP: _ATTACH_XDP, ProgramType.TRACING: _ATTACH_TRACEPOINT}
 
 
 class RejectedError(OSError):
@@ -174,15 +166,15 @@ class Memory(Map):
 
 
 class Program(Descriptor):
-    def __init__(self, name: str, kind: ProgramType, code: Array, tracepoint: int = 0) -> None:
+    def __init__(self, name: str, kind: ProgramType, code: Array) -> None:
         licence = np.frombuffer(b"GPL\0", "u1")
         flags = _XDP_HAS_FRAGS if kind is ProgramType.XDP else 0
 
         def load(log: Array | None) -> int:
             logging = (0, 0, 0) if log is None else (1, len(log), log.ctypes.data)
             fields = (kind, len(code), code.ctypes.data, licence.ctypes.data, *logging, flags)
-            attach = _ATTACH_TYPES.get(kind, 0), tracepoint
-            attributes = _attributes("2I2Q2IQ4xI16s4xI36xI", *fields, name.encode(), *attach)
+            attach = _ATTACH_XDP if kind is ProgramType.XDP else 0
+            attributes = _attributes("2I2Q2IQ4xI16s4xI", *fields, name.encode(), attach)
             # A signal interrupts the verifier.
             for _ in range(_LOAD_TRIES):
                 try:
@@ -226,31 +218,3 @@ class XdpLink(Descriptor):
     def __init__(self, program: Program, index: int) -> None:
         fields = (program.fileno(), index, _ATTACH_XDP, _XDP_DRIVER_MODE)
         super().__init__(_bpf(_Command.LINK_CREATE, _attributes("4I", *fields)))
-
-
-class TcxLink(Descriptor):
-    """At ingress. It detaches when it is closed."""
-
-    def __init__(self, program: Program, index: int) -> None:
-        fields = (program.fileno(), index, _ATTACH_TCX_INGRESS)
-        super().__init__(_bpf(_Command.LINK_CREATE, _attributes("3I4x", *fields)))
-
-    def point_at(self, program: Program) -> None:
-        """Each packet meets either the old program or the new."""
-        _bpf(_Command.LINK_UPDATE, _attributes("2I8x", self.fileno(), program.fileno()))
-
-
-def tcx_state(index: int) -> tuple[int, int]:
-    """The number of programs at a device's ingress, and one that rises with each change there."""
-    attributes = _attributes("2I56x", index, _ATTACH_TCX_INGRESS)
-    _bpf(_Command.PROG_QUERY, attributes)
-    count, revision = struct.unpack("=24xI28xQ", attributes.data)
-    return count, revision
-
-
-class TracepointLink(Descriptor):
-    """To the tracepoint that the program was loaded for. It detaches when it is closed."""
-
-    def __init__(self, program: Program) -> None:
-        attributes = _attributes("8xI4x", program.fileno())
-        super().__init__(_bpf(_Command.RAW_TRACEPOINT_OPEN, attributes))

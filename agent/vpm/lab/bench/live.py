@@ -1,9 +1,12 @@
 """What one HOP adds to a live packet, and takes from the forwarding rate."""
 
+from contextlib import ExitStack
+
 from vpm.lab.bench import paths
 from vpm.lab.bench.bench import Bench
 from vpm.lab.bench.race import LAP_S, MODES, RUN_S, Costs, Race
 from vpm.lab.bench.results import Section, Target
+from vpm.lab.bench.rig import attach_empty
 from vpm.lab.bench.router import WATCHED
 from vpm.lab.netns import Lab
 from vpm.store import open_source
@@ -14,9 +17,12 @@ FORWARDING = Target("at least", 0.88, 0.95)
 
 
 def _measure(bench: Bench, section: Section, case: str, path_count: int, lab: Lab) -> Costs:
-    race = Race(bench, lab, (*MODES, "softflowd"), path_count)
+    race = Race(bench, lab, ("empty", *MODES, "softflowd"), path_count)
     agents = {mode: race.routers[mode].start_agent(bench, mode) for mode in MODES}
     peer = race.routers["softflowd"].start_softflowd(bench, WATCHED)
+    empty = ExitStack()
+    lab.defer(empty.close)
+    empty.enter_context(race.routers["empty"].node.call(attach_empty, WATCHED, "tap"))
     for agent in agents.values():
         agent.wait_ready()
     peer.wait_ready()
@@ -30,7 +36,6 @@ def _measure(bench: Bench, section: Section, case: str, path_count: int, lab: La
     )
     race.check_softflowd(section, case, peer)
     race.check_forwarding(section, case)
-    race.note_fallbacks(section, case, agents)
     for mode, agent in agents.items():
         name, dropped = f"{case}, {MODES[mode]}", agent.metric("vpm_records_dropped_total")
         agent.stop()
@@ -54,7 +59,9 @@ def _report(section: Section, case: str, costs: Costs, target: Target) -> None:
     for arm, how in (MODES | {"softflowd": "softflowd"}).items():
         section.add(f"{case}, {how}: added in the kernel", "ns", costs.inline[arm])
         section.add(f"{case}, {how}: added in user space", "ns", costs.user[arm])
-    section.add(f"{case}, hooks: of that in the kernel, on any device", "ns", [costs.toll])
+    section.add(
+        f"{case}, a tap that does nothing: added in the kernel", "ns", costs.inline["empty"]
+    )
     section.add(f"{case}, nothing attached: sending and forwarding", "ns", costs.bare)
 
 

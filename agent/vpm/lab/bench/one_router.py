@@ -72,7 +72,6 @@ def run(bench: Bench, section: Section) -> None:
         )
         race.check_softflowd(section, "the mix", *peers)
         race.check_forwarding(section, "the mix")
-        race.note_fallbacks(section, "the mix", commands)
         for mode, command in commands.items():
             _check_verified(section, MODES[mode], command, race.generator.sent)
     for mode, how in MODES.items():

@@ -33,7 +33,7 @@ VPM_INLINE void vpm_spray_frame(struct xdp_md *context)
     } else if (ip + VPM_IPV6_BYTES <= end) {
         __builtin_memcpy((__u64 *)(ip + 8), &spray->addresses[4 * index], 32);
     }
-    vpm_tail_call(context, VPM_POINTER(NEXT), 0);
+    ((long (*)(void *, void *, __u32))BPF_FUNC_tail_call)(context, VPM_POINTER(NEXT), 0);
 }
 
 /* The least that any program must do to give a packet a time and a digest. */
@@ -66,11 +66,6 @@ int vpm_empty_xdp(struct xdp_md *context)
 int vpm_empty_tap(struct __sk_buff *skb)
 {
     return 0;
-}
-
-int vpm_empty_tc(struct __sk_buff *skb)
-{
-    return -1;
 }
 
 int vpm_spray_xdp(struct xdp_md *context)

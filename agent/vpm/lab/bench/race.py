@@ -3,32 +3,25 @@
 The generator sends the same burst through each in turn, a few milliseconds apart, so that all meet
 the same state of the machine. A monitor's cost is the median extra time of its bursts, softirqs
 included, plus the CPU time of its processes.
-
-Hooks take a toll of every router's packets, which that comparison would hide. It is measured before
-the agents start, and charged to the hooks alone.
 """
 
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import closing, suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from vpm.capture.kernel.hooks import Switch, own_namespace
-from vpm.lab.agents import Service
 from vpm.lab.bench import mix
 from vpm.lab.bench.bench import Bench, pinned
 from vpm.lab.bench.generator import BURST_FRAMES, WireGenerator
 from vpm.lab.bench.peers import Softflowd
 from vpm.lab.bench.results import Section
-from vpm.lab.bench.rig import empty_inlet
 from vpm.lab.bench.router import Router
 from vpm.lab.bench.usage import cpu_ns
-from vpm.lab.netns import Lab, Node
+from vpm.lab.netns import Lab
 from vpm.protocol.records import Array
 
-MODES = {"xdp": "XDP", "tap": "the tap", "hooks": "hooks"}
+MODES = {"xdp": "XDP", "tap": "the tap"}
 
 # Longer than a path waits for a marker or is remembered, so that each lap finds it gone.
 LAP_S = 20
@@ -46,28 +39,12 @@ class Costs:
     inline: dict[str, Array]
     user: dict[str, Array]
     rate_pps: float
-    # What hooks add to a packet that leaves by any device. `inline` has it already.
-    toll: float
 
     def added(self, arm: str) -> Array:
         return np.asarray(self.inline[arm] + self.user.get(arm, 0))
 
     def cheaper_mode(self) -> str:
         return min(MODES, key=lambda mode: float(np.median(self.added(mode))))
-
-
-def _toll(source: Node, schedule: Array, trials: int) -> float:
-    """Times a router of its own, while hooks come and go in another namespace."""
-    generator = WireGenerator(source, [Router(source, "toll").inlets], schedule)
-    namespace, added = source.call(own_namespace), []
-    # The agent will then fall back to the tap.
-    with suppress(OSError):
-        for _ in range(trials):
-            before = generator.round().sum()
-            with closing(Switch(namespace)), source.call(empty_inlet, "lo"):
-                during = generator.round().sum()
-            added.append((during - (before + generator.round().sum()) / 2) / BURST_FRAMES)
-    return float(np.median(added)) if added else 0
 
 
 class Race:
@@ -82,8 +59,6 @@ class Race:
         )
         inlets = [router.inlets for router in self.routers.values()]
         self.generator = WireGenerator(source, inlets, schedule)
-        with pinned(bench.packet_cpu):
-            self._toll = _toll(source, schedule, bench.size(150, quick=5))
 
     def run(
         self, pids: Mapping[str, Sequence[int]], *, warm_s: float, run_s: float, runs: int
@@ -101,24 +76,17 @@ class Race:
                 # Against the bare router's burst of the same round, which cancels slow drifts.
                 inline.append(np.median(times - times[:, :1], axis=0))
                 packets += len(times) * BURST_FRAMES
-        added = dict(zip(self.routers, np.transpose(inline), strict=True))
         return Costs(
-            np.array(bare) - self._toll,
-            added | {"hooks": added["hooks"] + self._toll},
+            np.array(bare),
+            dict(zip(self.routers, np.transpose(inline), strict=True)),
             dict(zip(pids, np.transpose(user), strict=True)),
             packets / (runs * run_s),
-            self._toll,
         )
 
     def check_forwarding(self, section: Section, case: str) -> None:
         sent, delivered = self.generator.sent, {each.delivered() for each in self.routers.values()}
         told = " or ".join(f"{count:,}" for count in sorted(delivered))
         section.check(f"{case}: forwarding", delivered == {sent}, f"{told} of {sent:,} frames")
-
-    def note_fallbacks(self, section: Section, case: str, agents: Mapping[str, Service]) -> None:
-        for mode, agent in agents.items():
-            if not agent.metric("vpm_attach_mode", mode=mode):
-                section.notes.append(f"{case}: {MODES[mode]} could not be had; that is the tap")
 
     def check_softflowd(self, section: Section, case: str, *peers: Softflowd) -> None:
         """It learns of the last packets only once a block of its buffer has filled."""

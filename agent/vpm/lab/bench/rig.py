@@ -10,11 +10,11 @@ import numpy as np
 from vpm.capture.kernel import programs
 from vpm.capture.kernel.attachment import Attachment, Ingress
 from vpm.capture.kernel.datapath import SPILL_PATHS, TEST_RUN, Datapath
-from vpm.capture.kernel.layout import Hears, Symbol
+from vpm.capture.kernel.layout import Symbol
 from vpm.capture.kernel.links import require_link
 from vpm.capture.kernel.rights import explained, require_rights
 from vpm.capture.kernel.stack import Filter, Stack
-from vpm.capture.kernel.syscall import Descriptor, Map, MapType, Memory, Program, TcxLink
+from vpm.capture.kernel.syscall import Descriptor, Map, MapType, Memory, Program
 from vpm.capture.kernel.tables import PreparedTable, prepare_table
 from vpm.protocol.records import (
     DEFAULT_DIGEST_KEY,
@@ -84,16 +84,6 @@ class EmptyPrograms:
 
     def tap(self, wanted: Filter) -> Program:
         return programs.load("vpm_empty_tap", {}, _PROGRAMS)
-
-    def hook(self, hears: Hears) -> Program:
-        """Only for ingress."""
-        return programs.load("vpm_empty_tc", {}, _PROGRAMS)
-
-
-def empty_inlet(interface: str) -> TcxLink:
-    """Puts an empty program at the interface's tcx ingress. Raises OSError."""
-    with EmptyPrograms().hook(Hears.INGRESS) as program:
-        return TcxLink(program, require_link(interface).index)
 
 
 def attach_empty(interface: str, ingress: Ingress = "auto") -> closing[Attachment]:

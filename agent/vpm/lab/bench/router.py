@@ -13,11 +13,6 @@ SIDES = ("west", "east")
 # A single HOP is here. Eastward packets enter by it, and westward ones leave by it.
 WATCHED = "west"
 
-_FLAGS = {
-    "xdp": ("--ingress", "xdp"),
-    "tap": ("--ingress", "tap"),
-    "hooks": ("--ingress", "tap", "--hooks"),
-}
 _GATEWAYS = {4: "198.19.255.254", 6: "fe80::1"}
 # No interface has it, so the generator's node drops what the router forwards.
 _NOBODY = "02:00:00:00:00:01"
@@ -68,17 +63,17 @@ class Router:
     def _received(self) -> int:
         return sum(self._source.link(name)["stats64"]["rx"]["packets"] for name in self.inlets)
 
-    def start_agent(self, bench: Bench, mode: str) -> Agent:
+    def start_agent(self, bench: Bench, ingress: str) -> Agent:
         """One HOP, with the defaults and the full table."""
-        flags = "--prefixes", bench.table.file, *_FLAGS[mode]
+        flags = "--prefixes", bench.table.file, "--ingress", ingress
         with pinned(bench.monitor_cpu):
             return Agent(self.node, WATCHED, 1, bench.folder(), *flags)
 
-    def start_command(self, bench: Bench, mode: str) -> Service:
+    def start_command(self, bench: Bench, ingress: str) -> Service:
         """The one-router command on every interface, with the defaults and the full table."""
         folder = bench.folder()
         flags: list[object] = [word for side in self._sides for word in ("--iface", side)]
-        flags += ["--store", folder / "store", "--prefixes", bench.table.file, *_FLAGS[mode]]
+        flags += ["--store", folder / "store", "--prefixes", bench.table.file, "--ingress", ingress]
         flags += bench.size([], quick=["--tick", "1s"])
         with pinned(bench.monitor_cpu):
             log = folder / "vpm-agent.log"

@@ -40,8 +40,6 @@ BUSIEST_PATHS = 20
 LAST_WRITE_S = 30
 SHOWN_BYPASS_NS = 60 * 10**9
 
-_MODES = {"xdp": "XDP", "tap": "a socket tap", "hooks": "hooks"}
-
 log = logging.getLogger(__name__)
 
 
@@ -177,7 +175,7 @@ def _attach(
     for own, spool in zip(settings.hops, spools, strict=True):
         observers.append(observer := Observer(own.for_store(spool.format), settings, table, spool))
         stack.callback(observer.finish)
-        mode = _MODES[observer.source.counters().mode]
+        mode = "XDP" if observer.source.counters().mode == "xdp" else "a socket tap"
         message = "HOP %d observes %s with %s; receipts go to %s"
         hop_id = own.hop.hop_id
         log.info(message, hop_id, own.iface, mode, own.store, extra={"hop": hop_id})

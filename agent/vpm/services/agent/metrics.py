@@ -46,7 +46,7 @@ _SERIES = (
     _Series("attached", "1 while the programs are on the interface and it is up.",
             lambda hop: hop.attached and hop.link_up),
     _Series("attach_mode", "1 for the way that ingress is observed.",
-            lambda hop: {mode: hop.mode == mode for mode in ("xdp", "tap", "hooks")}, "mode"),
+            lambda hop: {mode: hop.mode == mode for mode in ("xdp", "tap")}, "mode"),
     _Series("attach_fallback", "1 if XDP was refused, or another program holds it.",
             lambda hop: hop.fallback is not None),
     _Series("egress_before_queue", "1 if a queue lies after the place where egress is observed.",

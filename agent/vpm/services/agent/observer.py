@@ -44,7 +44,6 @@ class Observer:
             table,
             settings.digest_key,
             ingress=settings.ingress,
-            hooks=settings.hooks,
             router=Router(own.own_addresses, own.router_macs),
             digest_version=own.hop.digest_version,
         )

@@ -131,8 +131,6 @@ def _check_mode(link: Link, stack: Stack, running: HopStatus | None) -> Check:
     if running and running.fallback:
         words = f"ingress on {name} fell back to a socket tap, because {running.fallback}"
         return Check("XDP mode", "warning", f"{words}; counts are the same, so nothing need change")
-    if running and running.mode == "hooks":
-        return Check("XDP mode", "ok", f"the agent observes {name} with hooks, not XDP")
     if not harm:
         return Check("XDP mode", "ok", f"{name} takes native XDP without losing its link")
     words = f"ingress on {name} uses a socket tap, which leaves the link alone"

@@ -46,8 +46,16 @@ def test_the_full_trial_must_compare_99_percent_of_all_meshes_packets(missed, fa
     assert len(run.try_meshes(1, run.FULL, lambda share: None)[1]) == faults
 
 
+def spoil_bounds(monkeypatch, bounds):
+    monkeypatch.setattr(
+        quantiles,
+        "_as_quantiles",
+        lambda found: [quantiles.Quantile(each, *bounds(each)) for each in found[:, 0].tolist()],
+    )
+
+
 def test_bounds_that_are_too_narrow_are_a_miss(monkeypatch):
-    monkeypatch.setattr(quantiles, "ranks", lambda size, share, _: (round(size * share),) * 2)
+    spoil_bounds(monkeypatch, lambda estimate: (estimate, estimate))
     row = coverage.measure(1, replace(coverage.MAIN[0], seconds=4), 15, lambda: None)
     assert any("on 0.5 held in only" in miss for miss in row.misses())
 
@@ -59,7 +67,7 @@ def test_a_full_trial_is_held_to_the_target_exactly(covered, misses):
 
 
 def test_on_trains_a_missing_bound_does_not_hold(monkeypatch):
-    monkeypatch.setattr(quantiles, "ranks", lambda size, share, _: (1, size + 1))
+    spoil_bounds(monkeypatch, lambda estimate: (0, None))
     row = coverage.HeldOut()
     for _ in range(4):
         row.add(1)

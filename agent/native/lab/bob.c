@@ -75,3 +75,10 @@ static __u64 message_finish(struct message *message, __u64 tail, __u64 size)
 #include "../reader/pcap.c"
 #include "../reader/pcapng.c"
 #include "../reader/reader.c"
+
+/* The reader's vectors compute SipHash, so here they take no frame. */
+__u64 read_in_vectors(struct reader *reader, const __u8 *data, __u64 size)
+{
+    (void)reader, (void)data, (void)size;
+    return 0;
+}

@@ -1,6 +1,6 @@
 // What the audits' loops share.
 #pragma once
-#include <math.h>
+#include "maths.h"
 
 #include "sides.h"
 

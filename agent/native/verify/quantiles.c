@@ -1,5 +1,5 @@
 // Reads quantiles and their bounds from histograms. vpm/verify/delay/quantiles.py says how.
-#include <math.h>
+#include "maths.h"
 
 #include "delays.h"
 

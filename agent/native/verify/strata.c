@@ -1,6 +1,6 @@
 // Weighs the common samples of format 2. vpm/verify/delay/strata.py says what the strata are, and
 // groups.py beside it why there are groups.
-#include <math.h>
+#include "maths.h"
 
 #include "delays.h"
 #include "sides.h"

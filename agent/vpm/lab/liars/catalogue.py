@@ -23,7 +23,7 @@ class Liar:
     sizes: tuple[float, ...]
     unit: str
     # The segments that may be named, and the kind of inconsistency that names one. With no kind,
-    # nothing can be proved, and X's figures must only not be verified.
+    # nothing need be proved, and X's figures must only not be verified.
     blamed: tuple[tuple[int, int], ...] = ()
     kind: InconsistencyKind | None = None
     setting: Setting = CONGESTED
@@ -92,6 +92,7 @@ LIARS = (
         samples.swaps_samples,
         (10, 30, 100),
         "%",
+        blamed=(ENTRANCE, X, EXIT),
         setting=WIDE_MAX_DIFF,
         caught_from=100,
     ),

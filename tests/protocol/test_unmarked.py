@@ -1,12 +1,14 @@
 """Format 2 gives every packet a marker, a listing of its own or a place in an exact count."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import twins
 from support.twins import START_US
 from vpm.protocol.batch import Hop
 from vpm.protocol.receipts import SampleFlag
+from vpm.protocol.records import Direction, Packets, Watermark
 
 SECOND, USUAL_TICK_US = 10**9, 10**7
 
@@ -60,6 +62,22 @@ def test_each_packet_is_in_the_class_that_the_rule_gives(seed, rate, tick_s):
     batches = twins.run(hop, twins.in_chunks(twins.records(packets), rng, 9))
     assert listed(batches) == plain_classes(packets, rate)
     assert not untimed(batches)
+
+
+@pytest.mark.parametrize("silence_us", [6_000_000, 9_900_000])
+@pytest.mark.parametrize("live", [False, True])
+def test_of_copies_before_a_silence_every_hop_lists_only_the_last_for_itself(silence_us, live):
+    """Whatever its clock and tick, and whether or not the path sleeps until its next packet."""
+    copy, marker = 77 << 30, 12345 << 30
+    assert not twins.chosen(copy, marker, 0.05)
+    for start in range(0, USUAL_TICK_US, 900_000):
+        records = twins.records([(start, copy)] * 9 + [(start + silence_us, marker)])
+        pause = [Watermark(int(records["time_ns"][-1]) - 1)] * live
+        events = [Packets(Direction.IN, records[:9]), *pause, Packets(Direction.IN, records[9:])]
+        for tick_s in 1, 10, 60:
+            batches = twins.run(Hop(hop_id=1, tick_ns=tick_s * SECOND, sample_rate=0.05), events)
+            found = [sample.id for each in twins.receipts(batches) for sample in each.samples]
+            assert sorted(found) == sorted([copy % 2**32, marker % 2**32])
 
 
 def burst(count, rate, **tuning):

@@ -96,6 +96,8 @@ struct path {
     // Packets that chose a sample and are not listed yet.
     u32 marked;
     bool begun, reported;
+    // Whether the last of the packets that wait is listed already. A copy of it is not the last.
+    bool last_listed;
     // When the path last began after a silence that closes an aggregate.
     i64 awake_since;
     // Until this time, not every packet has a record.

@@ -83,6 +83,7 @@ static void stop_waiting(struct engine *e, struct path *p) {
     e->waiting -= p->waiting.size;
     free(p->waiting.at);
     memset(&p->waiting, 0, sizeof p->waiting);
+    p->last_listed = false;
 }
 
 void give_up_waiting(struct engine *e, u32 slot) {
@@ -175,9 +176,10 @@ void end_waiting(struct engine *e, const struct view *v) {
     size_t size = p->waiting.size, overdue = 0;
     i64 last = at[size - 1].time - v->origin;
     u32 next = first_after(v->times, 0, v->size, last + WINDOW_CLOSES_US);
-    if (ends_aggregate(v, next)) {
+    if (!p->last_listed && ends_aggregate(v, next)) {
         // The aggregate has its short id and time, so beside that a listing costs next to nothing.
         list_waiting(e, v->slot, &at[size = --p->waiting.size], SAMPLE_FOR_ITSELF);
+        p->last_listed = true;
         e->waiting--;
         if (!size)
             return stop_waiting(e, p);

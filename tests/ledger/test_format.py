@@ -55,6 +55,18 @@ def test_version_1_takes_more_periods_and_rolls_up(folder):
         assert x.packets + x.unverifiable_packets == packets
 
 
+def test_version_1_keeps_what_was_summed_pinned_and_renamed(folder):
+    with Ledger(folder / "aged") as ledger:
+        [x] = ledger.findings().domains
+        assert [x.domain, x.packets, x.lost] == [
+            "X",
+            *json.loads((folder / "aged/truth.json").read_text()),
+        ]
+        assert ledger.undated() == [seconds(50, 60)]
+        kinds = ledger.database.query("SELECT DISTINCT leaf, pinned FROM rows WHERE width_s")
+        assert {(0, 0), (1, 0), (0, 1)} <= set(kinds)
+
+
 def sql(folder, statement):
     with closing(sqlite3.connect(folder / "ledger.db", isolation_level=None)) as connection:
         connection.execute(statement)

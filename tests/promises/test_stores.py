@@ -1,9 +1,10 @@
-"""Stores, a notice and evidence that release 6a05081 wrote give the figures that they gave then."""
+"""Stores, ledgers, a notice and evidence that a release wrote give the figures of that release."""
 
 import json
 import shutil
 
 import pytest
+from support.format_2_surface import FIXTURES, VALUES
 from support.release_network import HONEST, LYING, RELEASE, findings, vpm
 
 CARDS = "--cards", RELEASE / "cards"
@@ -38,6 +39,12 @@ def test_the_comparison_allows_only_new_keys():
 def test_every_value_is_the_releases(name, stores):
     then = json.loads((RELEASE / f"{name}.json").read_text())
     assert list(differences(then, findings(stores, *CARDS))) == []
+
+
+@pytest.mark.parametrize("name", VALUES)
+def test_every_value_of_format_2_and_of_a_ledger_is_the_releases(name, tmp_path):
+    then = json.loads((FIXTURES / "promises-2" / f"{name}.json").read_text())
+    assert list(differences(then, VALUES[name](tmp_path / name))) == []
 
 
 @pytest.mark.parametrize("truth", TRUTH, ids=["eastward", "westward"])

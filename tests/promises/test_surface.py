@@ -1,15 +1,23 @@
-"""All that release 6a05081 offered is still there. Additions are free."""
+"""All that each release offered is still there. Additions are free."""
 
 import json
 
 import pytest
 from support import release_surface as surface
+from support.format_2_surface import FIXTURES, of_format_2
 from support.release_network import RELEASE
 
-PROMISED = json.loads((RELEASE / "promises.json").read_text())
+FIRST, ADDED = (
+    json.loads((each / "promises.json").read_text()) for each in (RELEASE, FIXTURES / "promises-2")
+)
+PROMISED = {name: FIRST.get(name, []) + ADDED.get(name, []) for name in FIRST | ADDED}
 COMMANDS = "flags", "api", "agent settings", "bench json"
 EXCHANGE = "json", "csv", "exchange metrics", "exchange routes", "exchange settings"
 AGENTS = "agent json", "agent metrics", "agent routes"
+FORMAT_2 = (
+    *("reasons", "settings keys", "topology", "receipts json"),
+    *("csv order", "console routes", "ledger pages"),
+)
 
 
 def broken(today):
@@ -17,7 +25,7 @@ def broken(today):
 
 
 def test_every_group_of_promises_is_held_below():
-    assert sorted(PROMISED) == sorted(COMMANDS + EXCHANGE + AGENTS)
+    assert sorted(PROMISED) == sorted(COMMANDS + EXCHANGE + AGENTS + FORMAT_2)
     assert all(PROMISED.values())
 
 
@@ -27,6 +35,10 @@ def test_flags_settings_and_the_library():
 
 def test_what_verifying_serving_and_collecting_give(tmp_path):
     assert broken(surface.of_exchange(tmp_path)) == {name: [] for name in EXCHANGE}
+
+
+def test_what_came_with_format_2_and_the_ledger(tmp_path):
+    assert broken(of_format_2(tmp_path)) == {name: [] for name in FORMAT_2}
 
 
 @pytest.mark.kernel

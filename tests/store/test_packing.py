@@ -97,6 +97,34 @@ def test_a_bomb_is_refused_before_it_takes_memory(columns):
     assert peak < 100_000
 
 
+EMPTY, EIGHT = zstandard.compress(b""), zstandard.compress(bytes(8))
+SKIPPABLE = bytes.fromhex("502a4d18 01000000 00")
+# One that says it is empty, and holds 8 MB in blocks of one repeated byte.
+NOT_EMPTY = EMPTY[:-3] + bytes.fromhex("020010 00") * 64 + EMPTY[-3:]
+
+
+@pytest.mark.parametrize(("name", "frame"), [("fresh", EMPTY), ("flags", EIGHT)])
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda frame: frame + b"\0",
+        lambda frame: frame + EMPTY,
+        lambda frame: EMPTY + frame,
+        lambda frame: frame + SKIPPABLE,
+        lambda frame: SKIPPABLE + frame,
+        lambda frame: frame[:-1],
+        lambda frame: SKIPPABLE,
+        lambda frame: NOT_EMPTY,
+        lambda frame: b"",
+    ],
+)
+def test_a_column_is_exactly_one_frame(name, frame, spoil):
+    sound = repeated(8, 2)._replace(**{name: frame})
+    with pytest.raises(InvalidError, match="malformed"):
+        packing.unpack(sound._replace(**{name: spoil(frame)}))
+    assert packing.unpack(sound) == [bytes(2)] * 8
+
+
 def test_leaves_that_pack_too_well_are_stored_as_they_are():
     written = batch(0, [bytes([0, 192, *[0] * 16, 192, *[0] * 16])] * 1000, tick_ns=SECOND)
     envelope, content = seal(SIGNER, 0, NO_PREVIOUS, written)

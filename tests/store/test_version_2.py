@@ -3,6 +3,7 @@
 import json
 import shutil
 from collections import Counter, defaultdict
+from itertools import chain
 
 import pytest
 from support import twins
@@ -98,6 +99,22 @@ def test_packets_that_were_not_drawn_at_the_rate_are_given_apart_from_samples():
         wanted = [each.time_ns for each in signed if kept(each.flags)]
         assert [each["time_ns"] for line in lines for each in line.get(key, ())] == wanted != []
         assert [each.time_ns for path in read for each in getattr(path, key)] == wanted
+
+
+def test_every_id_that_is_shown_says_how_many_bits_it_has():
+    sent, shown = defaultdict(set), []
+    for time, whole in chain(*odd.packets().values()):
+        sent[time].add(whole)
+    for line in map(json.loads, vpm("receipts", V2 / "odd.vpm", "--json").splitlines()):
+        if line["type"] == "aggregate" and line["path"]["dst"].split(".")[2] != str(odd.BLIND):
+            shown += [(line[e], line[f"{e}_bits"], line[f"{e}_ns"]) for e in ("first", "last")]
+        shown += [(e["id"], e["id_bits"], e["time_ns"]) for e in line.get("listed", ())]
+        shown += [(e["id"], 48, e["time_ns"]) for e in line.get("samples", ())]
+    for digits, bits, time_ns in shown:
+        assert int(digits, 16) in {whole % 2**bits for whole in sent[us(time_ns)]}
+    assert {bits for _, bits, _ in shown} == {12, 32, 48}
+    (tag, *_), (short, *_) = shown[:2]
+    assert f".........{tag[9:]} to ....{short[4:]}" in vpm("receipts", V2 / "odd.vpm")
 
 
 def us(time_ns):

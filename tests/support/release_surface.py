@@ -60,7 +60,7 @@ def _keys(value, at):
             yield from _keys(inner, f"{at}[]")
 
 
-def _json_keys(name, printed):
+def json_keys(name, printed):
     for each in live.json_lines(printed):
         kind = f"({each['type']})" if "type" in each else ""
         yield from _keys(each, f"{name} {kind}")
@@ -122,11 +122,11 @@ def of_commands():
         "flags": {*_flags(cli.main, "vpm"), *_flags(agent.main, "vpm-agent")},
         "api": set(_api()),
         "agent settings": set(_agent_settings()),
-        "bench json": set(_json_keys("bench", vpm("bench", "scaling", "--quick", "--json"))),
+        "bench json": set(json_keys("bench", vpm("bench", "scaling", "--quick", "--json"))),
     }
 
 
-def _ask(connection, method, route, body=None):
+def ask_once(connection, method, route, body=None):
     with closing(connection):
         connection.request(method, route, body)
         reply = connection.getresponse()
@@ -139,7 +139,7 @@ def _peer_routes(root, port, notice):
     context.load_cert_chain(Home(root / "N").key_file)
 
     def ask(*request):
-        return _ask(HTTPSConnection("127.0.0.1", port, timeout=60, context=context), *request)
+        return ask_once(HTTPSConnection("127.0.0.1", port, timeout=60, context=context), *request)
 
     route = "/v1/hops/5/batches"
     status, headers, whole = ask("GET", route)
@@ -154,7 +154,7 @@ def _peer_routes(root, port, notice):
 
 def _scrape(service):
     port = int(service.log.partition("http://127.0.0.1:")[2].partition("/")[0])
-    status, _, body = _ask(HTTPConnection("127.0.0.1", port, timeout=60), "GET", "/metrics")
+    status, _, body = ask_once(HTTPConnection("127.0.0.1", port, timeout=60), "GET", "/metrics")
     assert status == 200
     return body.decode()
 
@@ -182,6 +182,8 @@ def of_exchange(root):
         collected = vpm("collect", "--once", "--json", *terms, "--dir", root / "N", status=1)
         with _service(root, "N", "collect", *terms) as collector:
             wait_for(lambda: collector.metric("vpm_segment_packets"))
+            wait_for(lambda: collector.metric("vpm_pair_delay_seconds"))
+            wait_for(lambda: collector.metric("vpm_sla_budget_left_ratio") is not None)
             metrics = set(_metrics("collect", _scrape(collector)))
         routes = set(_peer_routes(root, ports["X"], first_notice(root).read_bytes()))
         metrics |= set(_metrics("serve", _scrape(server)))
@@ -193,7 +195,7 @@ def of_exchange(root):
         "peer list": vpm("peer", "list", "--json", "--dir", root / "X"),
     }
     return {
-        "json": {key for name, text in outputs.items() for key in _json_keys(name, text)},
+        "json": {key for name, text in outputs.items() for key in json_keys(name, text)},
         "csv": columns,
         "exchange metrics": metrics,
         "exchange routes": routes,
@@ -216,11 +218,12 @@ def of_agents(root):
 
         def ask(route):
             connection = HTTPConnection("127.0.0.1", one.port, timeout=60)
-            return line.west.call(_ask, connection, "GET", route)
+            return line.west.call(ask_once, connection, "GET", route)
 
         # A path is forgotten at the first tick after its last packet.
         traffic.Sender(line.west, live.EAST, traffic.steady(60_000, 200))
         wait_for(lambda: json.loads(ask("/status")[2])["hops"][0]["busiest"])
+        wait_for(lambda: "\nvpm_pair_packets_total{" in two.scrape())
         listen = "--json", "--listen", f"127.0.0.1:{one.port}"
         outputs = {
             "/status": ask("/status")[2].decode(),
@@ -228,7 +231,7 @@ def of_agents(root):
             "doctor": live.vpm("doctor", *listen, "--dir", root, node=line.west).stdout,
         }
         return {
-            "agent json": {key for name, text in outputs.items() for key in _json_keys(name, text)},
+            "agent json": {key for name, text in outputs.items() for key in json_keys(name, text)},
             "agent metrics": {
                 *_metrics("one HOP", one.scrape()),
                 *_metrics("two HOPs", two.scrape()),

@@ -34,6 +34,10 @@ def _end(aggregate: Aggregate) -> str:
     return "tick" if aggregate.flags & AggregateFlag.AT_TICK else aggregate.end.name.lower()
 
 
+def _id(known: int, bits: int) -> str:
+    return f"{known:0{bits // 4}x}".rjust(12, ".")
+
+
 def _apart(receipts: PathReceipts) -> str:
     return next((kind.name.lower() for kind in ApartKind if kind == receipts.apart), "other")
 
@@ -64,6 +68,8 @@ def _objects(batch: Batch) -> Iterator[dict[str, Any]]:
                 **where,
                 "first": f"{aggregate.first:012x}",
                 "last": f"{aggregate.last:012x}",
+                "first_bits": aggregate.first_bits,
+                "last_bits": aggregate.last_bits,
                 # Under another key, so that a sum of every "packets" counts each packet once.
                 "apart_packets" if receipts.apart else "packets": aggregate.packets,
                 "first_ns": aggregate.first_ns,
@@ -87,7 +93,8 @@ def _objects(batch: Batch) -> Iterator[dict[str, Any]]:
             yield {"type": "samples", **where, "samples": samples}
         if receipts.listed:
             listed = [
-                {"id": f"{each.id:012x}", "time_ns": each.time_ns} for each in receipts.listed
+                {"id": f"{each.id:012x}", "id_bits": each.id_bits, "time_ns": each.time_ns}
+                for each in receipts.listed
             ]
             yield {"type": "listed", **where, "listed": listed}
 
@@ -118,7 +125,8 @@ def _readable_lines(batch: Batch) -> Iterator[str]:
             )
             yield (
                 f"  {counted(each.packets, 'packet'):>19}  {first} to {last}"
-                f"  {each.first:012x} to {each.last:012x}  {_end(each)}"
+                f"  {_id(each.first, each.first_bits)} to {_id(each.last, each.last_bits)}"
+                f"  {_end(each)}"
             )
         if receipts.samples:
             markers = sum(sample.marker for sample in receipts.samples)

@@ -11,6 +11,7 @@ import msgspec
 import zstandard
 from msgspec import Raw, Struct
 
+from vpm.store import frames
 from vpm.verify.findings import Inconsistency, Kind, Verdict
 
 MAX_PAGE_BYTES = 256 << 20
@@ -239,7 +240,6 @@ def decoded(data: Raw | bytes, kind: type[T]) -> T:
 class _Codecs(threading.local):
     def __init__(self) -> None:
         self.compressor = zstandard.ZstdCompressor(write_checksum=True)
-        self.decompressor = zstandard.ZstdDecompressor()
 
 
 _codecs = _Codecs()
@@ -250,9 +250,7 @@ def compress(data: bytes) -> bytes:
 
 
 def expand(data: bytes) -> bytes:
-    if data and not 0 <= zstandard.frame_content_size(data) <= MAX_PAGE_BYTES:
-        raise zstandard.ZstdError("a page is too large")
-    return data and _codecs.decompressor.decompress(data)
+    return data and frames.expand(data, MAX_PAGE_BYTES)
 
 
 def pack(value: object) -> bytes:

@@ -8,9 +8,9 @@ FACTS = {name: int(value) for name, value in re.findall(r"^#define (\w+) (-?\d+)
 
 SECOND_NS = 10**9
 
-ID_BITS = FACTS["ID_BITS"]
+ID_BITS, SHORT_BITS, TAG_BITS = FACTS["ID_BITS"], 32, FACTS["TAG_BITS"]
 # An id below the first is a short id, and one below the second a tag, which is too little to match.
-SHORT_LIMIT, TAG_LIMIT = 1 << 32, 1 << FACTS["TAG_BITS"]
+SHORT_LIMIT, TAG_LIMIT = 1 << SHORT_BITS, 1 << TAG_BITS
 LANES = FACTS["LANES"]
 SKETCH_BUCKETS = FACTS["SKETCH_BUCKETS"]
 WINDOW_OPENS_NS = FACTS["WINDOW_OPENS_US"] * 1000

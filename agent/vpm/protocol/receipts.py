@@ -4,7 +4,7 @@ A packet's id is the top 48 bits of its digest, and its short id is the low 32 b
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum, IntFlag
 from socket import AF_INET, AF_INET6, inet_ntop
 from typing import NamedTuple
@@ -13,7 +13,15 @@ import numpy as np
 
 from vpm.protocol.batch import Header
 from vpm.protocol.columns import MalformedLeaf, decode_columns
-from vpm.protocol.facts import END_MASK, FACTS, IPV6_LENGTH_BASE, OVERFLOW_LENGTH
+from vpm.protocol.facts import (
+    END_MASK,
+    FACTS,
+    ID_BITS,
+    IPV6_LENGTH_BASE,
+    OVERFLOW_LENGTH,
+    SHORT_BITS,
+    TAG_BITS,
+)
 from vpm.protocol.records import Array, Direction
 
 # Stands for both prefixes of the packets whose own path found no room.
@@ -84,9 +92,11 @@ class Cut:
 
 @dataclass(frozen=True, kw_only=True)
 class Aggregate:
-    # The ids of its first and last packets. Format 2 has their short ids, or a tag for the first.
+    # The ids of its first and last packets, and how many of their low bits the receipt has.
     first: int
     last: int
+    first_bits: int = field(default=ID_BITS, compare=False)
+    last_bits: int = field(default=ID_BITS, compare=False)
     first_ns: int
     last_ns: int
     packets: int
@@ -110,6 +120,11 @@ class Sample(NamedTuple):
     @property
     def for_itself(self) -> bool:
         return bool(self.flags & SampleFlag.FOR_ITSELF)
+
+    @property
+    def id_bits(self) -> int:
+        """How many of its id's low bits the receipt has."""
+        return SHORT_BITS if self.for_itself and not self.id >> SHORT_BITS else ID_BITS
 
 
 class Slot(NamedTuple):
@@ -192,16 +207,19 @@ def _edge(ids: Array, times: Array) -> tuple[tuple[int, int], ...]:
 def decode(leaf: bytes, header: Header) -> PathReceipts:
     columns = decode_columns([leaf], header)
     ids = columns.ids.tolist()
-    aggregates = []
+    aggregates, bits = [], ID_BITS if header.hop.format == 1 else SHORT_BITS
     for row in columns.aggregates.tolist():
         first, last, first_ns, last_ns, packets, cut, cut_ns, id_sum = row[:8]
         _, flags, window, before, after, sketch = row[8:]
         at = window + before
         end = End(flags & END_MASK)
+        tagged = bits == SHORT_BITS and packets > 2 and not first >> TAG_BITS
         aggregates.append(
             Aggregate(
                 first=first,
                 last=last,
+                first_bits=TAG_BITS if tagged else bits,
+                last_bits=bits,
                 first_ns=first_ns,
                 last_ns=last_ns,
                 packets=packets,

@@ -12,6 +12,7 @@ from vpm.protocol import native
 from vpm.protocol.batch import MAX_BATCH_BYTES, MAX_LEAVES
 from vpm.protocol.leaves import Leaves
 from vpm.protocol.records import Array
+from vpm.store import frames
 from vpm.store.errors import InvalidError
 
 # The most bytes of leaves that a packed byte may stand for. A leaf also takes two at least, as it
@@ -78,10 +79,9 @@ def pack(leaves: Sequence[bytes]) -> Columns | None:
 
 def _expand(frame: bytes, limit: int) -> bytes:
     try:
-        # The library would allocate whatever size the frame states.
-        if not 0 <= zstandard.frame_content_size(frame) <= limit:
-            raise InvalidError(_TOO_LARGE)
-        return zstandard.ZstdDecompressor().decompress(frame, allow_extra_data=False)
+        return frames.expand(frame, limit)
+    except frames.TooLarge:
+        raise InvalidError(_TOO_LARGE) from None
     except zstandard.ZstdError:
         raise InvalidError(_MALFORMED) from None
 

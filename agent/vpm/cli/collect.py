@@ -9,12 +9,13 @@ from pathlib import Path
 
 from vpm.cli import verify_flags
 from vpm.cli.common import BAD_INPUT
+from vpm.cli.console_flags import add_console_flags
 from vpm.cli.exchange_options import add_directory, add_service, home_of, parse_hop
 from vpm.config.times import parse_time
 from vpm.protocol.errors import InputError
 from vpm.report.data import to_json
 from vpm.services import logs, supervision
-from vpm.services.agent.options import parse_host, parse_ledger_size
+from vpm.services.agent.options import parse_ledger_size
 from vpm.services.collector.local import LocalCollector
 from vpm.services.collector.rounds import Pace
 from vpm.services.collector.service import (
@@ -26,7 +27,7 @@ from vpm.services.collector.service import (
 )
 from vpm.services.counting.orders import Keeping
 from vpm.store import load_keyring
-from vpm.text import flag, parse_duration, parse_endpoint, parse_size, quoted
+from vpm.text import flag, parse_duration, parse_size, quoted
 from vpm.verify.options import Options
 
 EXAMPLES = f"""examples:
@@ -92,7 +93,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         ("--retain-size", parse_size, "10GiB", "SIZE", "the most to keep of each HOP; 0 keeps all"),
     ):
         add(name, type=flag(parse), default=default, metavar=metavar, help=f"{summary} ({default})")
-    add = parser.add_argument_group("the ledger and the console").add_argument
+    group = parser.add_argument_group("the ledger and the console")
+    add = group.add_argument
     add(
         "--ledger",
         type=Path,
@@ -100,22 +102,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="where each period's findings are kept (in --dir; with --once, nowhere)",
     )
     add("--ledger-size", type=flag(parse_ledger_size), metavar="SIZE", help="its limit (4GiB)")
-    add(
-        "--console",
-        type=flag(lambda text: None if text == "off" else parse_endpoint(text, CONSOLE_PORT)),
-        default=("127.0.0.1", CONSOLE_PORT),
-        metavar="HOST:PORT",
-        help=f"where the web console answers, or off (127.0.0.1:{CONSOLE_PORT})",
-    )
-    add(
-        "--console-host",
-        type=flag(parse_host),
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="a name by which browsers may ask for it, as behind a proxy; repeatable",
-    )
-    add("--prefixes", type=Path, metavar="FILE", help="a routing table, for each path's origin AS")
+    add_console_flags(group, CONSOLE_PORT, optional=True)
     add_directory(parser)
     add_service(parser, METRICS_PORT)
     verify_flags.add_judging_flags(parser)

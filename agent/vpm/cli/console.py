@@ -4,38 +4,20 @@ import argparse
 import signal
 from pathlib import Path
 
-from vpm import text
+from vpm.cli.console_flags import add_console_flags
 from vpm.cli.verify_flags import add_term_flags
 from vpm.config.sla import load_sla
 from vpm.ledger import LedgerReader
 from vpm.services import logs
 from vpm.services.console import PORT, Source, serve
-from vpm.services.console.hosts import parse_host
 
 _STOPS = {signal.SIGINT, signal.SIGTERM}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("ledger", type=Path, metavar="LEDGER", help="a ledger, or its folder")
-    parser.add_argument(
-        "--console",
-        type=text.flag(lambda words: text.parse_endpoint(words, PORT)),
-        default=f"127.0.0.1:{PORT}",
-        metavar="HOST:PORT",
-        help="where to listen (%(default)s)",
-    )
-    parser.add_argument(
-        "--console-host",
-        action="append",
-        default=[],
-        type=text.flag(parse_host),
-        metavar="NAME",
-        help="another name to answer to, such as a proxy's; repeatable",
-    )
+    add_console_flags(parser, PORT, optional=False)
     add_term_flags(parser)
-    parser.add_argument(
-        "--prefixes", type=Path, metavar="FILE", help="a prefix table that names origin ASes"
-    )
     parser.epilog = (
         "vpm-agent and vpm collect serve their own ledgers. This is for a copy, or for one whose\n"
         "writer has stopped.\n\n"

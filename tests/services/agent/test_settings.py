@@ -178,7 +178,7 @@ def test_a_fault_names_its_file_and_line(save, capsys, content, message):
         ("--hop-id 1", "give --iface IF or --pcap FILE"),
         ("--pcap a", "give --hop-id N"),
         ("--iface a --console 9482", "--console: "),
-        ("--iface a --console-host https://a.example", "is not a host name"),
+        ("--iface a --console-host a.example,b.example", "is not a host name"),
         ("--iface a --ledger-size 1k", "use 16MiB or more"),
         ("--iface a --pcap b --hop-id 1", "not allowed with"),
         ("--iface a --hop-id 4294967296", "--hop-id: '4294967296' is not a whole number"),

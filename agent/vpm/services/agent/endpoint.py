@@ -8,12 +8,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
-from ipaddress import IPv6Address, ip_address
 from typing import Any, Self
 from urllib.parse import urlsplit
 
 from vpm.protocol.errors import InputError
 from vpm.text import format_endpoint
+from vpm.text.hosts import is_loopback
 
 MAX_CLIENTS = 16
 CLIENT_TIMEOUT_S = 10
@@ -23,15 +23,6 @@ _REMEDIES = {
     errno.EADDRINUSE: "stop what holds the port, or choose another with --listen",
     errno.EACCES: "choose a port above 1023 with --listen",
 }
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        address = ip_address(host)
-    except ValueError:
-        return host == "localhost"
-    mapped = address.ipv4_mapped if isinstance(address, IPv6Address) else None
-    return (mapped or address).is_loopback
 
 
 class _Handler(BaseHTTPRequestHandler):

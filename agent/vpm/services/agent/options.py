@@ -15,6 +15,7 @@ from vpm.protocol.errors import InputError
 from vpm.protocol.facts import MAX_TICK_WINDOW_NS, SECOND_NS, TICK_SLOT_NS
 from vpm.protocol.records import Direction
 from vpm.text import Table, quoted
+from vpm.text.hosts import parse_host
 
 Parse = Callable[[str], Any]
 
@@ -124,15 +125,6 @@ def _mac(value: str) -> bytes:
 
 def _console(value: str) -> tuple[str, int] | str:
     return "off" if value.strip().lower() == "off" else text.parse_endpoint(value)
-
-
-def parse_host(value: str) -> str:
-    name = value.strip().lower().removesuffix(".")
-    if not re.fullmatch(r"[a-z0-9_][a-z0-9_.-]{0,252}|\[[0-9a-f:.]{2,45}\]", name):
-        raise InputError(
-            f"{quoted(value)} is not a host name; write it as vpm.example.net, with no port"
-        )
-    return name
 
 
 def parse_ledger_size(value: str) -> int:

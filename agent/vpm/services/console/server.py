@@ -11,11 +11,11 @@ from http import HTTPStatus
 
 from aiohttp import web
 
-from vpm.services.console.hosts import is_loopback, is_own, parse_host
 from vpm.services.console.site import Reply, Site, asset
 from vpm.services.console.source import Source
 from vpm.services.supervision import listen
 from vpm.text import format_endpoint
+from vpm.text.hosts import is_loopback, is_own, parse_host
 
 PORT = 9482
 MAX_CONNECTIONS, MAX_WAITING = 64, 8

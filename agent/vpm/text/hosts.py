@@ -1,11 +1,11 @@
-"""Which Host names are the console's own. A web page can point any name at 127.0.0.1."""
+"""Which Host names are a local server's own. A web page can point any name at 127.0.0.1."""
 
 import re
 from collections.abc import Iterable
 from ipaddress import IPv6Address, ip_address
 
 from vpm.protocol.errors import InputError
-from vpm.text import quoted
+from vpm.text.files import quoted
 
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([\w.-]+?)\.?)(?::\d{1,5})?", re.ASCII)
 

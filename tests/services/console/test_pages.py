@@ -230,13 +230,13 @@ def test_an_odd_address_gets_its_cause(console, target, status, words):
 
 
 def test_a_ledger_may_come_late_and_go_bad(router, tmp_path):
-    source = Source(tmp_path / "ledger.db", hints=("A second HOP would add loss.",))
+    source = Source(tmp_path / "ledger.db")
     with serve(LOOPBACK, source) as address:
-        assert re.search("Nothing is recorded yet.*A second HOP", get(address).words)
+        assert "Nothing is recorded yet" in get(address).words
         Ledger(source.ledger).close()
         assert "Nothing is recorded yet" in get(address).words
         shutil.copy(router.source.ledger, source.ledger)
-        assert re.search("X reports that it lost.*A second HOP", get(address).words)
+        assert "X reports that it lost" in get(address).words
         assert "No terms are given" in get(address, "terms").words
         source.ledger.write_bytes(b"not a ledger" * 1000)
         broken = get(address)

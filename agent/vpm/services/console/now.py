@@ -156,5 +156,4 @@ def now(visit: Visit, budgets: list[Budget]) -> tuple[str, Element]:
         parts.verdict(first.tone, first.words, first.more, _see(first)),
         tag("ul.points", items) if items else None,
         parts.more(len(rest), MAX_POINTS, "findings, which the pages hold"),
-        (tag("p.hint", each) for each in visit.source.hints),
     )

@@ -14,7 +14,6 @@ from xml.etree.ElementTree import Element
 from vpm.ledger import Budget, LedgerReader
 from vpm.protocol.errors import InputError
 from vpm.report import page, parts, text
-from vpm.report.markup import tag
 from vpm.report.reading import Tone
 from vpm.services.console import frame
 from vpm.services.console.disputes import disputes
@@ -121,8 +120,7 @@ class Site:
         if view.page in ("report", "evidence"):
             raise _Refused(HTTPStatus.NOT_FOUND, "Nothing is recorded yet.")
         more = "Figures appear here about half a minute after traffic has crossed two HOPs."
-        hints = frame.section("hints", (tag("p.hint", each) for each in source.hints))
-        return Reply(_notice(view, now_ns, Tone.UNSURE, "Nothing is recorded yet.", more, hints))
+        return Reply(_notice(view, now_ns, Tone.UNSURE, "Nothing is recorded yet.", more))
 
     def _page(self, visit: Visit) -> Reply:
         match visit.view.page:

@@ -16,5 +16,3 @@ class Source:
     prefixes: Path | None = None
     # The Host names to answer, beside loopback's and the address that a request came to.
     hosts: tuple[str, ...] = ()
-    # Sentences for the top of the first page.
-    hints: tuple[str, ...] = ()

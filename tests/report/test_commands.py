@@ -209,3 +209,9 @@ def test_the_documented_code_and_files_work(capsys, tmp_path):
     ):
         (tmp_path / language).write_text(*blocks(page, language))
         assert load(tmp_path / language)
+
+
+def test_evidence_takes_no_ledger_that_it_would_ignore(capsys, tmp_path):
+    out = str(tmp_path / "lie.evidence")
+    assert main(["evidence", "write", *LYING, "--ledger", "ledger", "--out", out]) == 2
+    assert "unrecognized arguments: --ledger" in capsys.readouterr().err

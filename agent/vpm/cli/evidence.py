@@ -7,10 +7,7 @@ from pathlib import Path
 
 from vpm.cli import verify_flags
 from vpm.config.topology import load_topology
-from vpm.exchange.evidence import (
-    Claim,
-    paths_shown,
-)
+from vpm.exchange.evidence import Claim, paths_shown
 from vpm.exchange.evidence_file import check_destination, read_evidence, write_evidence
 from vpm.exchange.home import Home
 from vpm.protocol.errors import InputError
@@ -46,7 +43,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="your domain's directory: asks the peers for the finding's path alone",
     )
-    verify_flags.add_flags(write)
+    verify_flags.add_flags(write, ledger=False)
     check = actions.add_parser("check", help="test an evidence file or a notice, offline")
     check.add_argument("files", type=Path, nargs="+", metavar="FILE")
     check.add_argument(

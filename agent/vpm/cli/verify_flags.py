@@ -65,7 +65,7 @@ def judging_options(arguments: argparse.Namespace) -> Options:
     )
 
 
-def add_flags(parser: argparse.ArgumentParser) -> None:
+def add_flags(parser: argparse.ArgumentParser, *, ledger: bool = True) -> None:
     parser.add_argument(
         "stores",
         nargs="*",
@@ -75,12 +75,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add_judging_flags(parser)
     group = parser.add_argument_group("what to read")
-    group.add_argument(
-        "--ledger",
-        type=Path,
-        metavar="PATH",
-        help="in place of stores, the ledger of vpm-agent or vpm collect, which outlives them",
-    )
+    if ledger:
+        group.add_argument(
+            "--ledger",
+            type=Path,
+            metavar="PATH",
+            help="in place of stores, the ledger of vpm-agent or vpm collect, which outlives them",
+        )
     group.add_argument(
         "--cards",
         action="append",

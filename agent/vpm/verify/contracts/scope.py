@@ -14,7 +14,7 @@ from vpm.verify.contracts.term import End, Network, SlaTerm
 
 T = TypeVar("T")
 # In place of a neighbour whose name is not known.
-UNNAMED = ""
+NAMELESS = ""
 _UNKNOWN = -1
 _LISTED = 20
 
@@ -43,10 +43,10 @@ def hops_fit(
     """For packets that used any of these HOPs. `faces` has the domains across each one's link."""
 
     def at_hop(end: End, hop: int) -> Fit:
-        across = faces.get(hop) or {UNNAMED}
+        across = faces.get(hop) or {NAMELESS}
         if hop in end.hops or across <= set(end.neighbours):
             return Fit.YES
-        return Fit.MAYBE if end.neighbours and across & {*end.neighbours, UNNAMED} else Fit.NO
+        return Fit.MAYBE if end.neighbours and across & {*end.neighbours, NAMELESS} else Fit.NO
 
     def at_end(end: End, hops: Iterable[int]) -> Fit:
         fits = {at_hop(end, hop) for hop in hops} if end.names_hops else {Fit.YES}
@@ -63,7 +63,9 @@ def stranger(term: SlaTerm, hops: Set[int], neighbours: Set[str]) -> str | None:
             ("neighbour", end.neighbours, neighbours),
         ):
             if missing := [each for each in named if each not in known]:
-                listed = ", ".join(sorted(str(each) for each in known if each != UNNAMED)[:_LISTED])
+                listed = ", ".join(
+                    sorted(str(each) for each in known if each != NAMELESS)[:_LISTED]
+                )
                 return (
                     f"{term.domain} has no known {what} {missing[0]!r}; it has {listed or 'none'}"
                 )

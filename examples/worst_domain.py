@@ -4,7 +4,7 @@ import sys
 
 from vpm import api
 
-stores = sys.argv[1:]
+stores = sys.argv[1:] or sys.exit(__doc__)
 try:
     packets = sum(a.packets for each in api.read_receipts(stores[0]) for a in each.aggregates)
     findings = api.verify(stores)
@@ -12,7 +12,7 @@ except api.InputError as error:
     sys.exit(str(error))
 
 print(f"the first HOP saw {packets} packets")
-domains = [each for each in findings.segments if each.kind == "domain" and each.packets]
+domains = [each for each in findings.domains if each.packets]
 for each in sorted(domains, key=lambda each: each.lost / each.packets, reverse=True):
     standing = "verified" if each.verified else "its own word"
     median = each.delay_ms["0.5"].estimate

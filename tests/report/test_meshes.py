@@ -3,14 +3,17 @@
 import csv
 import io
 import re
+import subprocess
+import sys
 from dataclasses import replace
 from functools import cache
 from ipaddress import ip_network
+from pathlib import Path
 
 import msgspec
 import pyarrow.parquet
 import pytest
-from support.meshes import chance, findings_of, network, seconds
+from support.meshes import chance, findings_of, network, seconds, store
 from vpm.lab.sim import MS
 from vpm.lab.trials import meshes
 from vpm.report.data import write_csv, write_parquet
@@ -55,6 +58,23 @@ def test_one_router_leads_with_its_loss_and_when():
         "from 2023-11-14 22:13:30 to 22:13:40 UTC.\nNo link could be checked",
         shown(alone()),
     )
+
+
+def test_a_black_hole_that_cannot_be_proved_is_in_the_first_line():
+    mesh = network(2, 10, 500, (1,), (5,), mix={"paths": 20})
+    mesh = mesh.losing(mesh.traffic.path == mesh.traffic.path[0])
+    sources = [mesh.observe(mesh.hops()[hop]) for hop in (1, 5)]
+    first = shown(findings_of(mesh, sources, topology=None)).splitlines()[0]
+    assert first.startswith("No loss among the packets that were compared. At X (HOP 1 to 5), ")
+    assert re.search(rf" {mesh.lost.sum():,} \(.*%\) could not be.$", first)
+
+
+def test_the_example_program_gives_a_domains_whole_loss(tmp_path):
+    mesh, sources = router()
+    program = Path(__file__).parents[2] / "examples/worst_domain.py"
+    command = [sys.executable, program, *(store(tmp_path, each) for each in sources[:3])]
+    _, line = subprocess.check_output(command, text=True, timeout=120).splitlines()
+    assert line.startswith(f"X lost {mesh.lost.sum()} of {len(mesh.lost)}, ")
 
 
 def test_one_domain_is_one_table_whose_rows_add_up_with_the_worst_pair_first():

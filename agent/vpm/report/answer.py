@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from vpm.report import text
 from vpm.report.reading import NO_NAME, RELIABLE, Reading, Standing, Subject, Tone
+from vpm.report.uncompared import NOTABLE_SHARE
 from vpm.text import printable
 from vpm.verify.findings import Figures, Findings, Kind, Measured, Segment, Total
 
@@ -12,7 +13,7 @@ GOOD_COVERAGE = 0.9
 BRIEF_SHARE = 0.75
 
 
-def headline(reading: Reading) -> tuple[Tone, str, str]:
+def headline(reading: Reading, *, with_uncompared: bool = True) -> tuple[Tone, str, str]:
     """The worst finding, and then what is next most worth knowing, if anything."""
     subjects = [each for each in reading.subjects() if each.packets]
     usable = [each for each in subjects if reading.standing(each) != Standing.UNVERIFIABLE]
@@ -27,7 +28,20 @@ def headline(reading: Reading) -> tuple[Tone, str, str]:
     if len(usable) < len(subjects):
         doubted = next(each for each in subjects if each not in usable)
         return Tone.UNSURE, f"{_subject(reading, doubted)} is unverifiable.", assurance
-    return tone, "No loss among the packets that were compared.", assurance
+    words = "No loss among the packets that were compared."
+    if with_uncompared and (rest := _uncompared(reading)):
+        return Tone.UNSURE, f"{words} {rest}", assurance
+    return tone, words, assurance
+
+
+def _uncompared(reading: Reading) -> str:
+    """Where so many were not that "no loss" would mislead: a black hole may be among them."""
+    doubted = (each for each in reading.subjects() if each.unverifiable_packets)
+    worst = min(doubted, key=lambda each: each.coverage, default=None)
+    if worst is None or 1 - worst.coverage <= NOTABLE_SHARE:
+        return ""
+    share = text.percent(1 - worst.coverage)
+    return f"At {reading.label(worst)}, {worst.unverifiable_packets:,} ({share}) could not be."
 
 
 def _worst_loss(reading: Reading, subjects: list[Subject]) -> str:

@@ -93,7 +93,7 @@ def _with_dark(subject: Subject, more: str = "") -> str:
 
 
 def _of_traffic(view: View, reading: Reading) -> Iterator[_Point]:
-    tone, words, more = answer.headline(reading)
+    tone, words, more = answer.headline(reading, with_uncompared=False)
     lossy = [each for each in reading.subjects() if each.lost > 0 and _is_usable(reading, each)]
     lossy.sort(key=lambda each: badness(each)[1], reverse=True)
     if lossy:

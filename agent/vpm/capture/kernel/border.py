@@ -74,7 +74,7 @@ class Border:
         if len(owners) > MOST_ADDRESSES:
             _log.warning(
                 "only %d of the router's addresses are known as its own; "
-                "cover them with prefixes in own_addresses",
+                "cover them with prefixes in --own-address",
                 MOST_ADDRESSES,
             )
             owners = dict(list(owners.items())[:MOST_ADDRESSES])

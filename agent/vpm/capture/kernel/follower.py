@@ -236,7 +236,7 @@ class Follower:
     def _attach(self, link: Link) -> None:
         mirror = bool(self._router.macs)
         if mirror and not link.ethernet:
-            raise InputError(f"{self._name} has no Ethernet header; remove router_macs")
+            raise InputError(f"{self._name} has no Ethernet header; remove --router-mac")
         sites = self._sites(link)
         attachment = Attachment(link, self._programs, sites, self._ingress, promiscuous=mirror)
         self.attachment = attachment

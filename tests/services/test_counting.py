@@ -80,7 +80,7 @@ def own(mesh, **tuning):
     return observed(mesh, mesh.own_hops, **tuning)
 
 
-@pytest.mark.parametrize("lead_bytes", [0, 1 << 20], ids=["short lead", "long lead"])
+@pytest.mark.parametrize("lead_bytes", [0, 2 << 20], ids=["short lead", "long lead"])
 def test_each_period_counts_once_and_within_30_s_whatever_restarts(
     growing, monkeypatch, lead_bytes
 ):
@@ -124,7 +124,7 @@ def test_the_loss_of_a_long_queue_is_counted_once_it_drains_whatever_blocks_it_s
         assert ledger.findings().domains[0].unverifiable_packets == 0
 
 
-@pytest.mark.parametrize("lead_bytes", [0, 1 << 20], ids=["short lead", "long lead"])
+@pytest.mark.parametrize("lead_bytes", [0, 2 << 20], ids=["short lead", "long lead"])
 def test_a_queue_that_holds_most_of_two_hops_traffic_leaves_each_packet_counted_once(
     growing, monkeypatch, lead_bytes
 ):

@@ -48,6 +48,17 @@ def test_batches_past_the_bound_are_read_but_not_held(tmp_path, monkeypatch):
     assert sum(not each.leaves for each in given.batches()) == 1
 
 
+def test_the_bound_grows_with_the_stores(tmp_path, monkeypatch):
+    source, alone = source_of(1), Held()
+    directory = store(tmp_path, source)
+    list(HeldSource(open_source(directory), alone).batches())
+    monkeypatch.setattr(held, "MAX_HELD_BYTES", 4 * alone.size)
+    memory = Held()
+    for number in range(8):
+        copy = shutil.copytree(directory, tmp_path / f"copy{number}")
+        assert not any(each.leaves for each in HeldSource(open_source(copy), memory).batches())
+
+
 def test_a_damaged_batch_is_left_out_and_reported(tmp_path):
     directory = store(tmp_path, source := source_of(1))
     with closing(sqlite3.connect(directory / "receipts.db")) as database, database:

@@ -15,7 +15,8 @@ from vpm.store.envelope import Envelope
 from vpm.store.source import SignedSource
 from vpm.verify.reading.decoded import Chunk, decode
 
-MAX_HELD_BYTES = 128 << 20
+# The limit grows with the stores, so that a HOP costs as much among twenty as among four.
+MAX_HELD_BYTES, _STORES = 128 << 20, 4
 # For a batch's objects, beside its arrays.
 _BATCH_BYTES = 8192
 _MAPPED_BYTES = 128 << 10
@@ -63,7 +64,8 @@ class Held:
 
     def keep(self, name: str, envelope: Envelope, batch: Batch) -> Batch:
         """A partial disclosure is not kept, since a wider one may take its place."""
-        if self.size >= MAX_HELD_BYTES or batch.scope is not None:
+        limit = MAX_HELD_BYTES * max(_STORES, len({name, *self._held})) // _STORES
+        if self.size >= limit or batch.scope is not None:
             return batch
         try:
             chunk = _off_the_heap(decode(batch))

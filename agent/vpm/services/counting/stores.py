@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from math import lcm
 from pathlib import Path
-from typing import Any
 
 from vpm.protocol.batch import Header, Problem, Source
 from vpm.protocol.errors import InputError
@@ -26,8 +25,9 @@ log = logging.getLogger(__name__)
 
 # Read on either side of a period: an aggregate of format 1 may be open for three minutes.
 _LONGEST_LEAD_NS = 300 * SECOND_NS
-# With ticks, more than the least only shows more of each path's history, so it is read while cheap.
-_LEAD_TICKS, _LEAD_BYTES = 2, 1 << 20
+# With ticks, more than the least only shows more of each path's history, so it is read while cheap:
+# up to this many bytes of all the stores.
+_LEAD_TICKS, _LEAD_BYTES = 2, 2 << 20
 # The verifier judges a packet once every HOP has settled a little past it.
 _SLACK_NS = 3 * SECOND_NS
 
@@ -70,7 +70,7 @@ class _FirstHand(StoreSource):
         return [each for each in super().problems() if each.kind != "unpinned-key"]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Stores:
     # Each with its HOP, where that is known before its first batch.
     directories: Mapping[Path, int | None]
@@ -83,7 +83,9 @@ class Stores:
     first_hand: bool = False
     _unreadable: set[Path] = field(default_factory=set, init=False, compare=False)
     # What `domains` was last given, and gave. Every look asks, and it seldom changes.
-    _named: list[Any] = field(default_factory=list, init=False, compare=False)
+    _named: tuple[object, Sequence[str | None]] = field(default=(None, ()), init=False)
+    # Whether the last period was compared at cuts, as the next then nearly always is.
+    _joined: bool = field(default=False, init=False)
     _newest: dict[Path, Newest] = field(default_factory=dict, init=False, compare=False)
     # Successive periods read mostly the same batches. One thread may use these.
     checked: Checked = field(default_factory=lambda: Checked(0), compare=False)
@@ -119,10 +121,9 @@ class Stores:
         """That of each of these stores."""
         hops = [header.hop for header in headers.values()]
         given = hops, self.topology(options), self.keyring.owners()
-        last = self._named[:]
-        if not last or last[0] != given:
-            self._named[:] = last = [given, find_structure(*given).domains]
-        return list(last[1])
+        if given != (named := self._named)[0]:
+            self._named = named = given, find_structure(*given).domains
+        return list(named[1])
 
     def trusting(self, headers: Mapping[Path, Header], options: Options) -> Options:
         """Unless told otherwise, an operator believes their own HOPs."""
@@ -154,12 +155,15 @@ class Stores:
         """Verifies the stores whose `newest` these are. None unless two of them can be used.
         With `partly`, it is one of successive periods, and the options may name domains that are
         not among them."""
-        if all(header.hop.tick_ns for header in headers.values()):
-            verified = self._verify(headers, options, partly, common_tick_ns(headers.values()))
-            # The join's intervals end at cuts, which may lie far outside the period.
-            if not (verified and verified.verification.joined):
-                return verified
-        return self._verify(headers, options, partly, 0)
+        ticked = all(header.hop.tick_ns for header in headers.values())
+        tick_ns = common_tick_ns(headers.values()) if ticked and not self._joined else 0
+        verified = self._verify(headers, options, partly, tick_ns)
+        # The join's intervals end at cuts, which may lie far outside the period.
+        if tick_ns and verified and verified.verification.joined:
+            verified = self._verify(headers, options, partly, 0)
+        if partly:
+            self._joined = bool(verified and verified.verification.joined)
+        return verified
 
     def _verify(
         self, headers: Mapping[Path, Header], options: Options, partly: bool, tick_ns: int
@@ -213,7 +217,8 @@ class Stores:
                 first = reader.sequence_at(options.start_ns - least_ns)
                 begins = reader.sequence_at(options.start_ns)
                 since_ns = options.start_ns - _LONGEST_LEAD_NS
-                first = min(first, reader.reach_back(begins, since_ns, _LEAD_BYTES))
+                share = _LEAD_BYTES // len(self.directories)
+                first = min(first, reader.reach_back(begins, since_ns, share))
                 # At least the last batch, so that a HOP that has fallen silent is still named.
                 first = min(first, reader.last() or 0)
             if options.end_ns is not None:

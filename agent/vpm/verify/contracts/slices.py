@@ -1,13 +1,13 @@
 """What is kept of some traffic to judge terms on: a slice for each view and calendar period."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Groups, Sums, is_first, order_by
+from vpm.verify.columnar import Groups, Sums, is_first, split_by
 from vpm.verify.contracts.calendar import Calendar
 from vpm.verify.contracts.scope import Fit, PathFits, Prefixes
 from vpm.verify.contracts.term import SlaTerm
@@ -74,13 +74,20 @@ class Slice:
     dated: list[Array] = field(default_factory=list)
 
 
-def stretches(since: Array, until: Array, counts: Array) -> Array:
-    """Sums counts by the seconds in which they entered. A row is the first second, the second
-    after the last, and the counts."""
-    order = order_by(until, since)
-    since, until = since[order], until[order]
-    each = Groups(is_first(until, since))
-    return np.column_stack([since[each.starts], until[each.starts], each.sum(counts[order])])
+def stretches(since: Array, until: Array, counts: Array, *keys: Array) -> Array:
+    """Sums counts by any `keys`, and by the seconds in which they entered. A row is the keys, the
+    first second, the second after the last, and the counts."""
+    each = Groups.by(*keys, until, since)
+    return np.column_stack([*(key[each.starts] for key in (*keys, since, until)), each.sum(counts)])
+
+
+def _counts(rows: Array) -> Array:
+    reasons, packets, counts = rows["reason"], rows["packets"], np.zeros((len(rows), 6), "i8")
+    compared = reasons == 0
+    counts[:, PACKETS], counts[:, LOST] = packets * compared, rows["lost"] * compared
+    counts[:, UNVERIFIABLE] = packets * ~compared
+    counts[:, AT_EDGES] = packets * ((reasons == Reason.EDGE.code) | (reasons == Reason.OPEN.code))
+    return counts
 
 
 @dataclass(frozen=True)
@@ -135,32 +142,33 @@ class Slicer:
         self.slices: Slices = {view: defaultdict(view.new_slice) for view in views}
 
     def add(self, rows: Array) -> None:
-        if not self.slices:
-            return
-        compared, counts = rows["reason"] == 0, np.zeros((len(rows), 6), "i8")
-        counts[compared, PACKETS] = rows["packets"][compared]
-        counts[compared, LOST] = rows["lost"][compared]
-        counts[~compared, UNVERIFIABLE] = rows["packets"][~compared]
-        at_edges = np.isin(rows["reason"], (Reason.EDGE.code, Reason.OPEN.code))
-        counts[at_edges, AT_EDGES] = rows["packets"][at_edges]
-        for view in self.slices:
-            fit = self._fits.of(view.prefixes, rows["path"])
-            if self._mergeable:
-                self._add_dated(view, rows[fit != Fit.NO], counts[fit != Fit.NO], fit)
-                continue
-            if self._tick_ns:
-                # A period that began before the report's may have lost its packets before it too.
-                fit = np.minimum(fit, np.where(rows["since"] < self._start, Fit.MAYBE, Fit.YES))
-            at = np.flatnonzero(fit != Fit.NO)
-            dated = rows["since"][at], rows["end"][at], counts[at], fit[at]
-            add_counts(self.slices[view], view, *dated, ticked=bool(self._tick_ns))
+        if self.slices:
+            Slicer.add_to_each([self], np.zeros(len(rows), "i8"), rows)
 
-    def _add_dated(self, view: View, rows: Array, counts: Array, fit: Array) -> None:
-        if len(rows):
-            counts = np.where((fit[fit != Fit.NO] == Fit.YES)[:, None], counts, as_maybe(counts))
-            self.slices[view][-FOREVER, FOREVER].dated.append(
-                stretches(rows["since"] // SECOND, rows["end"] // SECOND + 1, counts)
-            )
+    @staticmethod
+    def add_to_each(slicers: Sequence["Slicer"], owners: Array, rows: Array) -> None:
+        """Gives each row to the slicer in its owner's place. All were made for the same terms,
+        and a mesh has up to a thousand, so the rows are worked on together."""
+        first, counts = slicers[0], _counts(rows)
+        for view in first.slices:
+            fit = first._fits.of(view.prefixes, rows["path"])
+            if first._tick_ns and not first._mergeable:
+                # A period that began before the report's may have lost its packets before it too.
+                fit = np.minimum(fit, np.where(rows["since"] < first._start, Fit.MAYBE, Fit.YES))
+            if not len(at := np.flatnonzero(fit != Fit.NO)):
+                continue
+            of, since, end = owners[at], rows["since"][at], rows["end"][at]
+            if first._mergeable:
+                sure = _maybe_unless(fit[at] == Fit.YES, counts[at])
+                table = stretches(since // SECOND, end // SECOND + 1, sure, of)
+                for own in split_by(table[:, 0]):
+                    piece = slicers[table[own[0], 0]].slices[view][-FOREVER, FOREVER]
+                    piece.dated.append(table[own, 1:])
+                continue
+            for own in split_by(of):
+                dated = since[own], end[own], counts[at[own]], fit[at[own]]
+                slices = slicers[of[own[0]]].slices[view]
+                add_counts(slices, view, *dated, ticked=bool(first._tick_ns))
 
     def _timed(self, paths: Array, times: Array) -> Iterator[tuple[Slice, Array, Array]]:
         """Each slice, the packets that belong in it, and those that may."""

@@ -4,8 +4,9 @@ They are read to explain differences: whether a packet was slow or lost, whether
 too, and where it used to leave. A *calm* path has none: in every tick, the very same packets left
 as entered. So of those only the period's counts are kept, and the samples that bear on its ticks.
 
-A path that uses several entrances or exits keeps its counts too, which show that its figures are
-shared. Paths go by a hash, and one that shares it with another only keeps more than it needs.
+A path that uses several entrances or exits keeps its counts too, if it has any in the period: they
+show that its figures are shared. Paths go by a hash, and one that shares it with another only keeps
+more than it needs.
 """
 
 from collections.abc import Sequence
@@ -151,7 +152,8 @@ def find_focus(task: Task, ticks: Ticks) -> Focus | None:
     # The first and last periods that were read are not whole, at one HOP more than at another.
     first = min(start // tick_ns - 1, -(-max(line.start for line in lines) // tick_ns))
     beyond = max(end // tick_ns + 1, min(line.end for line in lines) // tick_ns)
-    sums, (troubled, split) = np.zeros(_BUCKETS, "u4"), np.zeros((2, _BUCKETS), bool)
+    sums, (troubled, split, present) = np.zeros(_BUCKETS, "u4"), np.zeros((3, _BUCKETS), bool)
+    periods = start // tick_ns, end // tick_ns
     # By direction and bucket: the last HOP to count it, from 1.
     counted_by = np.zeros(2 * _BUCKETS * (mesh := ticks.pair is None), "u2")
     for member, (hop, line) in enumerate(zip(members, lines, strict=True), 1):
@@ -161,7 +163,7 @@ def find_focus(task: Task, ticks: Ticks) -> Focus | None:
         ways = (1, -1) if mesh else (1, -3) if member == 1 else (3, -1)
         entering, leaving = np.array(ways).astype("u4")
         # It may be an exit that has gone dark, which shows by the replies that enter there.
-        silent = mesh and not _sends(gists, start // tick_ns, end // tick_ns)
+        silent = mesh and not _sends(gists, *periods)
         for gist in gists:
             worth = gist.worth * np.where(gist.inward, entering, leaving)
             np.add.at(sums, gist.owners, worth * _within(gist.periods, first, beyond))
@@ -170,7 +172,8 @@ def find_focus(task: Task, ticks: Ticks) -> Focus | None:
                 before = counted_by[places := gist.owners + _BUCKETS * gist.inward]
                 split[gist.owners[(before != 0) & (before != member)]] = True
                 counted_by[places] = member
-    return Focus(tick_ns, (start, end), troubled | (sums != 0), split)
+                present[gist.owners[_within(gist.periods, *periods)]] = True
+    return Focus(tick_ns, (start, end), troubled | (sums != 0), split & present)
 
 
 def _sends(gists: Sequence[_Gist], first: int, beyond: int) -> bool:

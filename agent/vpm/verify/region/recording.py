@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from vpm.protocol.records import Array
 from vpm.verify.columnar import joined
+from vpm.verify.contracts.slices import Slicer
 from vpm.verify.findings import Kind
 from vpm.verify.loss.judged import JUDGED
 from vpm.verify.loss.rewriting import loss_looks_rewritten, paths_look_rewritten
@@ -33,7 +34,7 @@ from vpm.verify.region.crossing import (
 )
 from vpm.verify.region.memory import Memory
 from vpm.verify.region.pairs import MAX_SHARED_SETS, Pairs
-from vpm.verify.region.sets import NO_TERMS, HopSets, sliced
+from vpm.verify.region.sets import NO_TERMS, HopSets
 from vpm.verify.tally import COUNTED, Count
 from vpm.verify.verdicts.accusations import Discards
 
@@ -224,10 +225,9 @@ class Recorder:
             tally.counts[Count.DARK] += int(dark[own := at[at < size]].sum())
             tally.counts[Count.MERGED] += int(merged[own].sum())
         if self._pairs.rest.slicer.slices:
-            taken = self._pairs.rest.takes(rows)
-            for slicer, at in sliced(sets, self._pairs.slicer):
-                if len(at := at[taken[at]]):
-                    slicer.add(rows.take(at))
+            slicers = [self._pairs.slicer(*sets.hops(index)) for index in range(len(sets))]
+            at = np.flatnonzero(self._pairs.rest.takes(rows))
+            Slicer.add_to_each(slicers, sets.each.of[at], rows.take(at))
         if self._pairs.mesh:
             self._share(cells, np.flatnonzero(compared))
 

@@ -152,6 +152,17 @@ def test_a_few_slow_packets_before_a_restart_are_not_loss(restart):
     assert logged.faults(mesh, with_mishap(mesh, [5], restarts=[seconds(*restart)])) == []
 
 
+@pytest.mark.parametrize(("restart", "counted"), [((15, 15.5), True), ((10.35, 11), False)])
+def test_loss_before_a_restart_counts_if_no_slow_packet_can_have_left_unseen(restart, counted):
+    mesh = lossless()
+    path, last = mesh.traffic.path, mesh.during(seconds(9, 10))
+    ending = np.setdiff1d(path[last], path[mesh.entered_ns >= seconds(10, 10)[0]])[0]
+    mesh = mesh.losing(np.arange(len(path)) == np.flatnonzero(last & (path == ending))[0])
+    findings = with_mishap(mesh, [5], restarts=[seconds(*restart)])
+    assert logged.faults(mesh, findings) == []
+    assert total_of(findings).lost == counted
+
+
 def test_one_slow_packet_at_the_end_of_a_lossy_period():
     busiest = lossless().traffic.path == 0
     mesh = lossless().losing(busiest & lossless().during(seconds(2, 3)))

@@ -27,6 +27,13 @@ def test_a_round_after_every_tick_is_as_exact(seed, monkeypatch):
     assert meshes.run(seed).faults == []
 
 
+@pytest.mark.parametrize("seed", [1018, 1248, 1429, 1964])
+def test_a_restart_spoils_no_period_that_the_receipts_can_decide(seed):
+    """The first and third have copies at the tick before it, and the others a burst of loss."""
+    result = meshes.run(seed)
+    assert (result.faults, result.missed < 3) == ([], True)
+
+
 @cache
 def measured():
     mesh = network(1, 20, 1000, loss=0.02)

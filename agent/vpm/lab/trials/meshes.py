@@ -17,6 +17,7 @@ from vpm.protocol.records import Array
 from vpm.verify import verify
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options, Topology
+from vpm.verify.spans import LONGEST_DELAY_NS
 
 # The share of the packets that must be compared, outside the periods that a restart touches.
 COMPARED = 0.99
@@ -195,6 +196,28 @@ def _untouched(case: Scenario, start_ns: Array, end_ns: Array) -> Array:
     return clear
 
 
+def _undecidable(case: Scenario, entered_ns: Array) -> Array:
+    """The packets whose path's loss in their period may be that of the spoiled period beside it.
+
+    Before an outage, a lost packet looks like a slow one that left unnoticed. After one, a copy that
+    came out may be either of two that entered around the tick.
+    """
+    mesh, tick_ns = case.mesh, case.tick_ns
+    period, since_ns = np.divmod(entered_ns, tick_ns)
+    cell = logged.path_numbers(mesh) * (np.ptp(period) + 1) + (period - period.min())
+
+    def in_cell(chosen: Array) -> Array:
+        return np.isin(cell, cell[chosen])
+
+    def spoiled(step: int) -> Array:
+        return ~_untouched(case, (period + step) * tick_ns, (period + step + 1) * tick_ns)
+
+    before = spoiled(1) & in_cell(mesh.lost) & in_cell(since_ns + LONGEST_DELAY_NS >= tick_ns)
+    digests, after = mesh.records["digest"], spoiled(-1)
+    copied = np.isin(digests, digests[~after & (since_ns + LONGEST_DELAY_NS >= tick_ns)])
+    return np.asarray(before | in_cell(after & copied & (since_ns < _WINDOW_NS)))
+
+
 def judge(case: Scenario, findings: Findings) -> Result:
     mesh = case.mesh
     faults = logged.faults(mesh, findings, case.clocks_ns, "slow-packets" not in case.conditions)
@@ -212,7 +235,9 @@ def judge(case: Scenario, findings: Findings) -> Result:
     # Slow packets join a lossy path's periods, so then an outage can reach any of them. Such a
     # scenario answers only through the share of all scenarios' packets.
     reaches_far = case.outages and "slow-packets" in case.conditions
-    if missed > (1 - COMPARED) * due.sum() and not reaches_far:
+    # So do the packets that no verifier could compare.
+    excused = (due & _undecidable(case, entered_ns)).sum() if case.outages else 0
+    if missed - excused > (1 - COMPARED) * due.sum() and not reaches_far:
         reasons = ", ".join(f"{each.reason} {each.packets}" for each in total.reasons)
         faults.append(f"{missed} of {due.sum()} packets were not compared: {reasons}")
     return Result(faults, int(due.sum()), missed)

@@ -56,16 +56,22 @@ class Blindness:
         """For cells that are not clean. The first two arrays say what the caller knows of them."""
         return first_reason(len(cells), self._rules(cells, at_edge, unwatched, doubts))
 
-    def of_periods(self, periods: Array) -> Array:
+    def of_periods(self, periods: Array, with_lists: bool = False) -> Array:
         """The code of why some HOP missed packets of any path in each period, or 0."""
-        opens = periods * self._tick_ns - self._shift_ns
-        closes = (periods + 1) * self._tick_ns + self._shift_ns - 1
+        before, after = (
+            (TICK_SLOT_NS, self._lags.window_ns + TICK_SLOT_NS) if with_lists else (0, 0)
+        )
+        opens = periods * self._tick_ns - self._shift_ns - before
+        return self.during(opens, (periods + 1) * self._tick_ns + self._shift_ns + after - 1)
+
+    def during(self, starts: Array, ends: Array) -> Array:
+        """The same, between any two times."""
         rules = (
-            (reason.code, spans.overlap(opens, closes))
+            (reason.code, spans.overlap(starts, ends))
             for feed in self._feeds
             for reason, spans in feed.timeline.unknown.items()
         )
-        return first_reason(len(periods), rules)
+        return first_reason(len(starts), rules)
 
     def _rules(
         self, cells: Cells, at_edge: Array, unwatched: Array, doubts: Doubts

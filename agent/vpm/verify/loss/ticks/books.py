@@ -174,7 +174,7 @@ class Books:
             self._lags.add(times[:, UP], times[:, DOWN] - times[:, UP])
 
     def _is_blind(self, periods: Array) -> Array:
-        return np.asarray(self._blindness.of_periods(periods) != 0)
+        return np.asarray(self._blindness.of_periods(periods, with_lists=True) != 0)
 
     def _ready(self, cells: Cells, leader: Array, until: int, crowded: bool) -> Array:
         """Which cells no later receipt can add to or merge with. Gives up what waited too long."""

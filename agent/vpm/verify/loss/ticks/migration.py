@@ -47,7 +47,7 @@ def migrate(
     is_blind: Callable[[Array], Array],
 ) -> Migration:
     """`window` is in slots. On a link, `link_slots` is the most by which a packet may be late.
-    `is_blind` says in which of some periods a HOP missed packets."""
+    `is_blind` says in which of some periods, or their lists, a HOP missed packets."""
     incomplete = listed[listed.slot == SLOT_INCOMPLETE]
     listed = listed[(listed.slot > SLOT_INCOMPLETE) & (listed.slot <= window)]
     if listed.apart.any():
@@ -78,7 +78,7 @@ def migrate(
     unsure &= (surely_old != old) | (seen > before + after) | (old < before) & (seen > old)
     heads = listed[packets.starts]
     # Merging would spoil a good period with a blind one, so the copies in doubt are set aside.
-    aside = unsure & (seen < before + after) & (old <= before) & is_blind(heads.tick)
+    aside = unsure & (seen <= before + after) & (old <= before) & is_blind(heads.tick)
     doubtful = down & aside[packets.of] & entered_before & (rank >= surely_old[packets.of])
     parts += _set_aside(heads[packets.of[doubtful]], listed[doubtful])
     entangled = heads[unsure & ~aside]

@@ -75,6 +75,14 @@ def test_on_trains_a_missing_bound_does_not_hold(monkeypatch):
     assert len(list(row.misses())) == 3
 
 
+@pytest.mark.parametrize(("run", "held"), [(18, 1), (43, 0)])
+def test_on_trains_only_the_log_excuses_a_missing_bound(run, held):
+    """1% of the first run's packets have another marker at each HOP, and 0.1% of the second's."""
+    row = coverage.HeldOut(runs=run)
+    row.add(1)
+    assert (row.covered[2], row.unbounded[2]) == (held, 1)
+
+
 @pytest.mark.parametrize(("met", "wrong", "misses"), [(95, 0, 0), (94, 0, 1), (99, 1, 1)])
 def test_a_full_trial_must_decide_95_percent_of_terms_and_none_wrongly(met, wrong, misses):
     assert len(list(coverage.Decisions(100, met, 100, wrong).misses())) == misses

@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from vpm.lab import sim
 from vpm.lab.sim.trains import queued, trains
+from vpm.lab.trials.evidence import untimable
 from vpm.lab.trials.logged import total_of
 from vpm.lab.trials.meshes import topology
 from vpm.protocol.batch import Hop, MarkerRule
@@ -144,7 +145,11 @@ def _falls_short(held: int, runs: int, target: float, full_runs: int) -> bool:
 
 @dataclass
 class HeldOut:
-    """A domain's total in format 2, on traffic that nothing was tuned on. No bound is a miss."""
+    """A domain's total in format 2, on traffic that nothing was tuned on.
+
+    A missing bound is a miss, unless the log shows that the packets which no two HOPs can time
+    leave too few samples beyond the quantile. Any bound there would be a guess.
+    """
 
     reordering_ns: int = 0
     runs: int = 0
@@ -168,12 +173,18 @@ class HeldOut:
         delays_ms = mesh.delay_ns[~mesh.lost] / sim.MS
         truths = np.quantile(delays_ms, list(map(float, SHARES)), method="inverted_cdf").tolist()
         printed = [*(total.delay_ms[share] for share in SHARES), total.mean_delay_ms]
+        blind, enough = int(untimable(mesh).sum()), _SAMPLES_FOR_A_BOUND["window"]
+        beyond = [len(delays_ms) * (1 - float(share)) - blind for share in SHARES]
+        due = [*(packets * TRAIN_SAMPLE_RATE >= enough for packets in beyond), True]
         self.runs += 1
         for index, (bounds, true) in enumerate(
             zip(printed, [*truths, delays_ms.mean()], strict=True)
         ):
             if bounds.low is None or bounds.high is None:
                 self.unbounded[index] += 1
+                self.covered[index] += (
+                    not due[index] and bounds.low is not None and bounds.low <= true
+                )
                 continue
             self.covered[index] += bounds.low <= true <= bounds.high
             self.width_ms[index] += bounds.high - bounds.low

@@ -199,8 +199,8 @@ def _untouched(case: Scenario, start_ns: Array, end_ns: Array) -> Array:
 def _undecidable(case: Scenario, entered_ns: Array) -> Array:
     """The packets whose path's loss in their period may be that of the spoiled period beside it.
 
-    Before an outage, a lost packet looks like a slow one that left unnoticed. After one, a copy that
-    came out may be either of two that entered around the tick.
+    Before an outage, a lost packet looks like a slow one that left unnoticed. After one, a copy
+    that came out may be either of two that entered around the tick.
     """
     mesh, tick_ns = case.mesh, case.tick_ns
     period, since_ns = np.divmod(entered_ns, tick_ns)

@@ -1,16 +1,22 @@
 """What an agent learns of the interfaces that have no HOP."""
 
+import json
 import os
+import re
 import socket
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 
 import pytest
-from vpm.capture.kernel import Bypasses, bypass
+from support.kernel import OUT, Watched, heard
+from vpm.capture.kernel import BypassWatch, bypass, syscall
 from vpm.capture.kernel.attachment import listen
 from vpm.capture.kernel.bypass_filter import bypass_filter
+from vpm.capture.kernel.exits import Exits
+from vpm.capture.kernel.layout import Hears
 from vpm.capture.kernel.links import Link, mac_number
-from vpm.capture.kernel.stack import strangers, trunks, unwatched
+from vpm.capture.kernel.programs import assembled
+from vpm.capture.kernel.stack import Filter
 from vpm.lab.netns import wait_until
 from vpm.lab.traffic import send, sink
 
@@ -26,7 +32,7 @@ def network(lab, monkeypatch):
     sink(far)
     sink(router)
     with router.inside():
-        watcher = Bypasses(lambda: {"in"})
+        watcher = BypassWatch({"in"})
     with closing(watcher):
         yield near, router, far, watcher
 
@@ -34,6 +40,19 @@ def network(lab, monkeypatch):
 def join(lab, router, far, watcher, name="side"):
     lab.connect(far, "e", f"{FAR}/24", router, name, "198.19.0.2/24")
     watcher.look()
+
+
+def watching(router, *names):
+    return closing(router.call(BypassWatch, {"in", *names}))
+
+
+def macvlan(router, name, mode):
+    router.ip("link", "add", "link", "side", "name", name, "up", "type", "macvlan", "mode", mode)
+
+
+def route_by(router, device, far):
+    router.ip("route", "replace", f"{FAR}/32", "dev", device)
+    router.neighbour(device, FAR, far.mac("e"))
 
 
 def sockets(node):
@@ -87,14 +106,18 @@ def test_it_follows_an_interface_that_goes_down_is_renamed_or_comes_again(lab, n
 
 
 @pytest.mark.kernel
-def test_an_interface_that_forwards_when_it_is_found_did_so_before(lab, network):
+@pytest.mark.parametrize("stays", [True, False])
+def test_an_interface_that_sent_before_it_was_found_may_have_forwarded(lab, network, stays):
     near, router, far, watcher = network
+    lab.connect(far, "e", f"{FAR}/24", router, "side", "198.19.0.2/24")
     began = time.time_ns()
-    join(lab, router, far, watcher)
     send(near, FAR, 1)
+    ended = time.time_ns()
+    if not stays:
+        router.ip("link", "del", "side")
     watcher.look()
-    [(start, _, _)] = watcher.since(0)
-    assert start < began
+    [(start, end, name)] = watcher.since(0)
+    assert (start < began, end > ended, name) == (True, True, "side")
 
 
 @pytest.mark.kernel
@@ -137,49 +160,161 @@ def test_a_packet_that_no_hop_let_in_does_not_count(lab, network):
 
 
 @pytest.mark.kernel
-def test_a_route_may_move_to_the_device_under_a_hop(lab, network):
+def test_a_route_may_move_to_the_device_under_a_hop_though_that_has_no_address(lab, network):
     near, router, far, watcher = network
     join(lab, router, far, watcher)
-    router.ip("link", "add", "link", "side", "name", "upper", "up", "type", "macvlan")
-    watcher.look()
-    router.ip("route", "add", f"{FAR}/32", "dev", "upper")
-    router.neighbour("upper", FAR, far.mac("e"))
-    with router.inside():
-        stacked = Bypasses(lambda: {"in", "upper"})
-    with closing(stacked):
+    router.ip("address", "flush", "dev", "side")
+    macvlan(router, "upper", "bridge")
+    route_by(router, "upper", far)
+    with watching(router, "upper") as stacked:
         send(near, FAR, 50_000, 10**6)
-        watcher.look()
-        stacked.look()
-        assert ("upper" in {name for *_, name in watcher.since(0)}, stacked.since(0)) == (True, ())
-        router.ip("route", "del", f"{FAR}/32")
+        assert ("upper" in heard(watcher), heard(stacked)) == (True, [])
+        route_by(router, "side", far)
         send(near, FAR, 1)
-        stacked.look()
-        assert [name for *_, name in stacked.since(0)] == ["side"]
+        assert heard(stacked) == ["side"]
 
 
 @pytest.mark.kernel
-def test_on_a_trunk_only_untagged_frames_from_its_address_count(lab, network):
+def test_what_a_sibling_forwards_is_put_down_to_it_and_spares_the_trunk(lab, network):
+    near, router, far, watcher = network
+    join(lab, router, far, watcher)
+    watcher.close()
+    for name in "upper", "sibling":
+        macvlan(router, name, "vepa")
+    route_by(router, "sibling", far)
+    with watching(router, "upper") as stacked:
+        send(near, FAR, 1)
+        assert heard(stacked) == ["sibling"]
+        wait_until(lambda: sockets(router) == 0, "both sockets to close")
+
+
+@pytest.mark.kernel
+def test_a_hop_on_a_passthru_macvlan_counts_what_leaves_by_the_device_under_it(lab, network):
+    near, router, far, watcher = network
+    join(lab, router, far, watcher)
+    macvlan(router, "upper", "passthru")
+    route_by(router, "side", far)
+    hop = Watched(router, "upper")
+    with watching(router, "upper") as stacked:
+        send(near, FAR, 20)
+        assert (hop.finish().total(OUT), heard(stacked)) == (20, [])
+
+
+@pytest.mark.kernel
+def test_it_does_not_vouch_for_the_ports_of_a_bridge_and_says_so_beside_what_it_hears(
+    lab, network, caplog
+):
+    near, router, far, watcher = network
+    join(lab, router, far, watcher)
+    router.ip("link", "add", "one", "type", "veth", "peer", "name", "two")
+    router.bridge("switch", "one", "two")
+    with watching(router, "switch") as stacked:
+        assert heard(stacked) is None
+        assert "may read as loss: on " in caplog.text
+        began = time.time_ns()
+        send(near, FAR, 1)
+        ended = time.time_ns()
+        assert heard(stacked) == ["side", bypass.UNKNOWN]
+        [(start, end)] = [span[:2] for span in stacked.since(0) if span[2] == bypass.UNKNOWN]
+        assert start < began < ended < end
+
+
+@pytest.mark.kernel
+def test_it_does_not_vouch_for_a_macvlan_that_reaches_another_namespace(lab, network):
+    near, router, far, watcher = network
+    join(lab, router, far, watcher)
+    box = lab.node("box")
+    for name in "shim", "e":
+        macvlan(router, name, "bridge")
+    router.ip("link", "set", "dev", "e", "netns", box.name)
+    box.ip("link", "set", "dev", "e", "up")
+    route_by(router, "shim", box)
+    hop = Watched(router, "side")
+    with watching(router, "side") as stacked:
+        send(near, FAR, 20)
+        assert (hop.finish().total(OUT), heard(stacked)) == (0, None)
+
+
+@pytest.mark.kernel
+def test_it_does_not_vouch_while_tc_may_divert_packets(lab, network):
+    """They seem to come in by an interface with no HOP."""
+    near, router, far, watcher = network
+    join(lab, router, far, watcher)
+    lab.veth(router, "guest", far, "guest")
+    router.ip("link", "set", "guest", "address", router.mac("in"))
+    router.address("guest", "198.18.8.2/24")
+    router.run("tc", "qdisc", "add", "dev", "in", "clsact")
+    with watching(router) as before:
+        assert heard(before) == []
+    watcher.look()
+    action = "u32 match u32 0 0 action mirred ingress redirect dev guest"
+    router.run("tc", "filter", "add", "dev", "in", "ingress", *action.split())
+    send(near, FAR, 5)
+    [side] = json.loads(router.ip("-json", "-statistics", "link", "show", "side"))
+    assert side["stats64"]["tx"]["packets"] == 5
+    wait_until(lambda: heard(watcher) is None, "it to notice")
+    router.run("tc", "qdisc", "del", "dev", "in", "clsact")
+    wait_until(lambda: watcher.look() or watcher.since(time.time_ns()) == (), "it to vouch again")
+
+
+@pytest.mark.kernel
+def test_it_does_not_vouch_beside_a_tcx_program(network):
+    _, router, _, _ = network
+    classifier, at_ingress, index = 3, 46, router.link("in")["ifindex"]
+    has_tcx = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (6, 6)
+    with ExitStack() as stack:
+        code = [(0xB7, 0, 0, 0), (0x95, 0, 0, 0)]
+        program = stack.enter_context(assembled("test", classifier, code))
+        fields = syscall._attributes("4I", program.fileno(), index, at_ingress, 0)
+        with router.inside(), suppress(OSError):
+            stack.callback(os.close, syscall._bpf(syscall._Command.LINK_CREATE, fields))
+        with watching(router) as watcher:
+            assert heard(watcher) == (None if has_tcx else [])
+
+
+@pytest.mark.kernel
+def test_no_time_is_forgotten_when_there_are_too_many(lab, network, monkeypatch):
+    near, router, far, watcher = network
+    monkeypatch.setattr(bypass, "MAX_GAPS", 2)
+    times = []
+    for name in "one", "two", "three":
+        join(lab, router, far, watcher, name)
+        send(near, FAR, 1)
+        times.append(time.time_ns())
+        router.ip("link", "del", name)
+        watcher.look()
+    spans = watcher.since(0)
+    assert len(spans) == 2
+    assert all(any(start < each < end for start, end, _ in spans) for each in times)
+
+
+@pytest.mark.kernel
+def test_on_a_trunk_it_hears_just_the_frames_that_no_hop_counts(lab, network):
     """A bridge stands in for VLAN devices, which not every kernel has."""
     near, router, far, watcher = network
     join(lab, router, far, watcher)
-    router.ip("link", "add", "switch", "up", "type", "bridge")
-    for port in "in", "side":
-        router.ip("link", "set", port, "master", "switch")
-    own, other = bytes.fromhex("02fe0380ff04"), bytes.fromhex("02fe0380ff05")
+    router.bridge("switch", "in", "side")
+    own, other, third = map(bytes.fromhex, ("82fe0380ff04", "82fe0380ff05", "84fe0380ff04"))
+    ten, urgent, twenty, outer = map(
+        bytes.fromhex, ("8100000a", "8100e00a", "81000014", "88a8001e")
+    )
+    counted = [
+        Filter(Hears.EGRESS, tags=tuple(map(int.from_bytes, tags)), mac=mac_number(mac))
+        for tags, mac in [([ten], b""), ([outer, twenty], b""), ([twenty], other), ([], own)]
+    ]
+    ignored = [other + ten, third + urgent, other + outer + twenty, other + twenty, own]
+    strays = [other, third, other + outer, other + outer + ten, third + twenty]
     with ExitStack() as stack:
         with router.inside():
-            program = stack.enter_context(bypass_filter((), mac_number(own)))
+            program = stack.enter_context(bypass_filter((), counted))
             ear = stack.enter_context(listen("side", program, socket.SOCK_RAW))
         with near.inside():
             mouth = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
         ear.settimeout(5)
-        # The destination tells them apart, and the last is the one to be heard.
-        headers = [own + b"\x81\0\0\x0a", own + b"\x88\xa8\0\x0a", other, own]
-        for number, header in enumerate(headers):
-            mouth.sendto(
-                bytes([2, number, 0, 0, 0, 0]) + header + b"\x88\xb5" + bytes(50), ("e", 0)
-            )
-        assert ear.recv(9) == b"\2\3"
+        # The destination tells them apart.
+        for place, header in enumerate(ignored + strays):
+            mouth.sendto(bytes([2, place, 0, 0, 0, 0]) + header + b"\x88\xb5" + bytes(50), ("e", 0))
+        assert [ear.recv(9)[1] for _ in strays] == [5, 6, 7, 8, 9]
 
 
 @pytest.mark.kernel
@@ -196,35 +331,53 @@ DEVICES = [
     Link(2, "a", master=4),
     Link(3, "b", master=4),
     Link(4, "bond", kind="bond"),
-    Link(5, "v10", kind="vlan", lower=4, master=9),
-    Link(6, "v20", kind="vlan", lower=4),
+    Link(5, "v10", kind="vlan", lower=4, master=9, tag=10),
+    Link(6, "v20", kind="vlan", lower=4, tag=20),
     Link(7, "chip"),
     Link(8, "port", kind="dsa", conduit=7, master=9),
     Link(9, "red", kind="vrf"),
     Link(10, "shaper", kind="ifb"),
 ]
+MORE_DEVICES = [
+    Link(11, "card"),
+    Link(12, "shared", kind="ipvlan", lower=11),
+    Link(13, "cipher", kind="macsec", conduit=11),
+    Link(14, "dial", kind="ppp"),
+]
+
+
+def sort_out(watched):
+    """A plus adds MORE_DEVICES."""
+    links = {link.index: link for link in DEVICES + MORE_DEVICES * ("+" in watched)}
+    return links, Exits(links, {i for i, link in links.items() if link.name in watched.split()})
 
 
 @pytest.mark.parametrize(
-    ("watched", "others"),
+    ("watched", "others", "trunks", "hidden"),
     [
-        ("bond port", ""),
-        ("a b port", ""),
-        ("a port", "b bond v10 v20"),
-        ("v10 port", "v20"),
-        ("v10 v20", "chip port"),
+        ("bond chip port", "", "", ""),
+        ("a b port", "", "", "chip"),
+        ("a chip", "b bond port v10 v20", "", ""),
+        ("v10 chip port", "v20", "bond bond", ""),
+        ("v10 v20", "chip port", "bond bond", ""),
+        ("v10 a b", "chip port", "", ""),
+        ("bond chip port + shared", "cipher dial", "", "card"),
+        ("bond chip port + card", "cipher dial", "", "shared"),
+        ("bond chip port + card shared cipher", "dial", "", ""),
     ],
 )
-def test_a_device_above_or_below_a_hop_is_no_other_way_out(watched, others):
-    found = unwatched({link.index: link for link in DEVICES}, set(watched.split()))
-    assert [link.name for link in found] == others.split()
+def test_each_device_is_counted_listened_to_or_not_vouched_for(watched, others, trunks, hidden):
+    _, exits = sort_out(watched)
+    plain = sorted(exits.name(index) for index, counted in exits.outlets.items() if not counted)
+    shared = [exits.name(index) for index, counted in exits.outlets.items() if counted]
+    assert (plain, shared) == (others.split(), trunks.split())
+    assert [link.name for link in exits.hidden] == hidden.split()
 
 
 @pytest.mark.parametrize(
-    ("watched", "apart", "under"),
-    [("a port", "b", ""), ("v10 port", "v20", "bond"), ("v10 a b", "chip port", "")],
+    ("watched", "apart"),
+    [("a port", "b"), ("v10 port", "v20"), ("v10 a b", "chip port"), ("bond port + card", "")],
 )
-def test_which_devices_let_in_no_hops_packets_and_which_are_trunks(watched, apart, under):
-    links, names = {link.index: link for link in DEVICES}, set(watched.split())
-    assert [links[index].name for index in sorted(strangers(links, names))] == apart.split()
-    assert [link.name for link in trunks(links, names)] == under.split()
+def test_which_devices_let_in_no_hops_packets(watched, apart):
+    links, exits = sort_out(watched)
+    assert [links[index].name for index in sorted(exits.strangers)] == apart.split()

@@ -50,4 +50,4 @@ mkdir -p "$checkout/build"
     >"$checkout/build/router-programs.json"
 
 # The files are not called test_*.py, so that the ordinary suite leaves them alone.
-boot_pytest "igb bonding 8021q" -o testpaths=tests/router -o 'python_files=check_*.py' -v "$@"
+boot_pytest "igb bonding 8021q ipvlan" -o testpaths=tests/router -o 'python_files=check_*.py' -v "$@"

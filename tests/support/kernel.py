@@ -152,3 +152,10 @@ def waiting_frames(port):
             frames.append(port.recv(1 << 17))
         except BlockingIOError:
             return frames
+
+
+def heard(watcher):
+    """The names that a BypassWatch gives for its whole life, after one more look."""
+    watcher.look()
+    spans = watcher.since(0)
+    return spans if spans is None else sorted({name for *_, name in spans})

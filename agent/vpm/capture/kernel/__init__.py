@@ -1,6 +1,6 @@
 """Records from a live interface. docs/internals/kernel.md describes the whole path."""
 
-from vpm.capture.kernel.bypass import Bypasses
+from vpm.capture.kernel.bypass import BypassWatch
 from vpm.capture.kernel.clock import clock_state
 from vpm.capture.kernel.features import Feature, probe
 from vpm.capture.kernel.follower import Router
@@ -8,7 +8,7 @@ from vpm.capture.kernel.source import Counters, KernelSource, check
 from vpm.capture.kernel.tables import PreparedTable, prepare_table
 
 __all__ = [
-    "Bypasses",
+    "BypassWatch",
     "Counters",
     "Feature",
     "KernelSource",

@@ -11,21 +11,27 @@ import socket
 import struct
 import time
 from collections import deque
-from collections.abc import Callable, Set
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 
 from vpm.capture.kernel.attachment import listen, refilter
 from vpm.capture.kernel.bypass_filter import FORWARDED, bypass_filter
-from vpm.capture.kernel.stack import strangers, trunks, unwatched
+from vpm.capture.kernel.diversions import diverts
+from vpm.capture.kernel.exits import Exits
+from vpm.capture.kernel.links import Link, find_link, packets_sent
+from vpm.capture.kernel.other_xdp import OtherXdp
+from vpm.capture.kernel.stack import Filter
 from vpm.capture.kernel.syscall import Program
-from vpm.capture.kernel.watch import Watch
+from vpm.capture.kernel.watch import News, Watch
 from vpm.protocol.batch import MAX_GAPS
 from vpm.protocol.facts import SECOND_NS
 
 MOST_INTERFACES = 256
 REST_NS = 3 * SECOND_NS
+# The name of a time for which the watch cannot vouch. No interface's name has a space.
+UNKNOWN = "unknown others"
 # Every packet meets the filter. It passes one in 1,024 of any kind, and after this many of those
 # in a second the interface is too busy to listen to.
 _BUSY_DRAWS = 32
@@ -38,12 +44,11 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _Outlet:
+    device: str
+    # The interface that its packets are put down to.
     name: str
-    # Its own address, if it is under a HOP's interface.
-    trunk_mac: int
-    # The times of the last look that did not know of it, and of the one that found it.
-    unknown_ns: int
-    found_ns: int
+    # The frames on it that a HOP counts.
+    counted: frozenset[Filter] = frozenset()
     # None while it rests.
     ear: socket.socket | None = None
     rests_until: int = 0
@@ -70,122 +75,173 @@ class _Outlet:
         return "is too busy to tell whether it forwards packets" if busy or drops else None
 
 
-class Bypasses:
+class BypassWatch:
     """Raises OSError when made, and afterwards only stops vouching. Only `since` may be called
     from a second thread."""
 
-    def __init__(self, watched: Callable[[], Set[str]]) -> None:
-        """`watched` gives the names of the interfaces that have HOPs."""
-        self._watched, self._names, self._outlets = watched, watched(), dict[int, _Outlet]()
-        # By name, oldest first. Without a name: times for which it cannot vouch.
-        self._spans: deque[Span] = deque(maxlen=MAX_GAPS)
-        self._looked_ns, self._trouble, self._stale = time.time_ns(), "", True
-        # By the outlets' `trunk_mac`. They ignore the same strangers.
-        self._strangers, self._programs = set[int](), dict[int, Program]()
+    def __init__(self, watched: Collection[str]) -> None:
+        """`watched` are the interfaces that have HOPs. It knows nothing of earlier times."""
+        self._watched, self._outlets = set(watched), dict[int, _Outlet]()
+        self._exits = Exits({}, set())
+        # Oldest first. Replaced whole, for the second thread.
+        self._spans: tuple[Span, ...] = ()
+        self._looked_ns, self._stale, self._begun = time.time_ns(), True, False
+        # Why it cannot vouch, if it cannot.
+        self._trouble = self._diverted = ""
+        self._inspect_at = 0
+        # By the outlets' `counted`. They ignore the same strangers.
+        self._programs = dict[frozenset[Filter], Program]()
         with ExitStack() as undo:
             undo.callback(self._drop_programs)
-            self._program(0)
-            self._watch = Watch()
-            undo.callback(self._watch.close)
+            self._program(frozenset())
+            self._watch = undo.enter_context(closing(Watch()))
+            self._xdp = undo.enter_context(closing(OtherXdp()))
             self._ready = undo.enter_context(select.epoll())
             self._ready.register(self._watch, select.EPOLLIN)
             # Closing a packet socket waits for the kernel's other CPUs.
             self._closer = undo.enter_context(ThreadPoolExecutor(1, "vpm-bypass"))
             undo.callback(self._deafen_all)
             self.look()
+            self._begun = True
             self.close = undo.pop_all().close
 
     def fileno(self) -> int:
         return self._ready.fileno()
 
     def since(self, start_ns: int) -> tuple[Span, ...] | None:
-        """When which interface may have forwarded. None if that is not known."""
-        spans = [span for span in self._spans.copy() if span[1] >= start_ns]
-        return tuple(span for span in spans if span[2]) or (None if spans else ())
+        """When which interface may have forwarded. None if it heard none, but cannot vouch."""
+        spans = tuple(span for span in self._spans if span[1] >= start_ns)
+        return None if {name for _, _, name in spans} == {UNKNOWN} else spans
 
     def look(self) -> None:
         before, self._looked_ns = self._looked_ns, time.time_ns()
         try:
             self._look(before, time.monotonic_ns())
+            trouble = self._diverted or _hidden(self._exits.hidden)
         except OSError as error:
-            self._stale = True
-            self._note("", before, self._looked_ns + REST_NS)
-            if self._trouble != (trouble := error.strerror or str(error)):
-                self._trouble = trouble
-                log.warning("packets that leave by other interfaces may read as loss: %s", trouble)
+            self._stale, trouble = True, error.strerror or str(error)
+        if trouble or self._trouble:
+            self._note(UNKNOWN, before - SECOND_NS, self._looked_ns + SECOND_NS)
+        if trouble and trouble != self._trouble:
+            log.warning("packets that leave by other interfaces may read as loss: %s", trouble)
+        self._trouble = trouble
 
     def _look(self, before_ns: int, now: int) -> None:
         ready = {number for number, _ in self._ready.poll(0)}
-        if self._watch.fileno() in ready:
-            news = self._watch.news()
-            self._stale |= bool(news.links or news.addresses or news.missed)
+        self._hear(ready, now)
         for outlet in self._outlets.values():
-            if outlet.ear and outlet.ear.fileno() in ready and (what := outlet.heard(now)):
-                self._deafen(outlet)
-                outlet.rests_until = now + REST_NS
-                if not outlet.warned:
-                    outlet.warned = True
-                    log.warning(
-                        "%s %s and has no HOP, so loss is unverifiable while it does; add it with "
-                        "--iface, or set --inner-hop if all that enters must leave by the HOPs",
-                        *(outlet.name, what),
-                    )
             if not outlet.ear:
-                # One that forwards as soon as it is heard may have done so before.
-                new = before_ns < outlet.found_ns + SECOND_NS
-                start_ns = outlet.unknown_ns if new else before_ns
-                self._note(outlet.name, start_ns, self._looked_ns + SECOND_NS)
-        if self._stale or self._names != self._watched():
-            self._follow_links(before_ns)
-        for outlet in self._outlets.values():
+                self._note(outlet.name, before_ns, self._looked_ns + SECOND_NS)
+        if self._stale or self._watch.fileno() in ready:
+            with self._watch.at_home():
+                self._follow_links(before_ns, now)
+        for index, outlet in self._outlets.items():
             if not outlet.ear and now >= outlet.rests_until:
-                self._listen(outlet, now)
+                self._listen(index, now)
+        if now >= self._inspect_at:
+            self._inspect_at, self._diverted = now + SECOND_NS, self._diversion()
 
-    def _listen(self, outlet: _Outlet, now: int) -> None:
+    def _hear(self, ready: set[int], now: int) -> None:
+        heard = {
+            index: what
+            for index, outlet in self._outlets.items()
+            if outlet.ear and outlet.ear.fileno() in ready and (what := outlet.heard(now))
+        }
+        for index in heard:
+            self._deafen(self._outlets[index])
+        for index, what in heard.items():
+            outlet = self._outlets[index]
+            outlet.rests_until = now + REST_NS
+            # A trunk also hears what its other VLANs send.
+            above = self._exits.above(index) & self._outlets.keys() if outlet.counted else ()
+            if deaf := [each for each in above if not self._outlets[each].ear]:
+                outlet.name = self._outlets[min(deaf)].device
+            elif not outlet.warned:
+                outlet.warned = True
+                log.warning(
+                    "%s %s and has no HOP, so loss is unverifiable while it does; add it with "
+                    "--iface, or set --inner-hop if all that enters must leave by the HOPs",
+                    *(outlet.name, what),
+                )
+
+    def _listen(self, index: int, now: int) -> None:
+        outlet = self._outlets[index]
         try:
             with self._watch.at_home():
-                outlet.ear = listen(outlet.name, self._program(outlet.trunk_mac), socket.SOCK_RAW)
+                outlet.ear = listen(outlet.device, self._program(outlet.counted), socket.SOCK_RAW)
         except OSError as error:
             # It has just gone, or its name is not UTF-8.
             if error.errno != errno.ENODEV:
                 raise
             outlet.rests_until = now + REST_NS
         else:
+            outlet.name = self._exits.name(index)
             outlet.ear.setblocking(False)
             self._ready.register(outlet.ear, select.EPOLLIN)
 
-    def _program(self, trunk_mac: int) -> Program:
-        if trunk_mac not in self._programs:
-            self._programs[trunk_mac] = bypass_filter(self._strangers, trunk_mac)
-        return self._programs[trunk_mac]
+    def _diversion(self) -> str:
+        with self._watch.at_home():
+            for link in self._exits.inlets:
+                if diverts(link, self._xdp):
+                    return f"a tc filter or a program at the ingress of {link.name} may divert them"
+        return ""
+
+    def _program(self, counted: frozenset[Filter]) -> Program:
+        if counted not in self._programs:
+            self._programs[counted] = bypass_filter(self._exits.strangers, counted)
+        return self._programs[counted]
 
     def _drop_programs(self) -> None:
         while self._programs:
             self._programs.popitem()[1].close()
 
-    def _follow_links(self, before_ns: int) -> None:
-        self._names = self._watched()
-        links, addressed = self._watch.links, {index for index, _, _ in self._watch.addresses}
-        wanted = {link.index: (link.name, 0) for link in unwatched(links, self._names)}
-        # Listening costs every packet of a trunk something, so it needs a sign that one routes.
-        for link in trunks(links, self._names):
-            if link.index in addressed:
-                wanted[link.index] = link.name, link.mac
-        too_many = len(wanted) > MOST_INTERFACES
-        for index, outlet in list(self._outlets.items()):
-            gone = outlet.ear and not outlet.ear.getsockname()[0]
-            if too_many or gone or wanted.get(index) != (outlet.name, outlet.trunk_mac):
-                self._deafen(self._outlets.pop(index))
-        if too_many:
+    def _follow_links(self, before_ns: int, now: int) -> None:
+        known = set(self._watch.links)
+        news = self._watch.news()
+        if not (self._stale or news.links or news.missed):
+            return
+        self._note_fleeting(news, known, before_ns)
+        exits = Exits(links := dict(self._watch.links), self._named())
+        if max(len(exits.outlets), len(exits.inlets)) > MOST_INTERFACES:
+            self._deafen_all()
+            self._exits, self._outlets = Exits({}, set()), {}
             raise OSError(f"there are over {MOST_INTERFACES} of them")
-        for index in wanted.keys() - self._outlets.keys():
-            self._outlets[index] = _Outlet(*wanted[index], before_ns, self._looked_ns)
-        self._strangers = strangers(links, self._names)
+        self._exits = exits
         self._drop_programs()
-        for outlet in self._outlets.values():
+        for index, outlet in list(self._outlets.items()):
+            if outlet.ear and (index not in exits.outlets or not outlet.ear.getsockname()[0]):
+                # It may have spoken since this look began.
+                if outlet.heard(now):
+                    self._note(outlet.name, before_ns, time.time_ns())
+                self._deafen(self._outlets.pop(index))
+            elif index not in exits.outlets:
+                del self._outlets[index]
+        for index, counted in exits.outlets.items():
+            new = index not in self._outlets
+            outlet = self._outlets.setdefault(index, _Outlet("", exits.name(index)))
+            outlet.device, outlet.counted = links[index].name, counted
             if outlet.ear:
-                refilter(outlet.ear, self._program(outlet.trunk_mac))
+                outlet.name = exits.name(index)
+                refilter(outlet.ear, self._program(counted))
+            elif new:
+                self._listen(index, now)
+                if self._begun and packets_sent(index) != 0:
+                    self._note(outlet.name, before_ns, time.time_ns())
         self._stale = False
+
+    def _named(self) -> set[int]:
+        indexes = {link.name: index for index, link in self._watch.links.items()}
+        named = {indexes[name] for name in self._watched & indexes.keys()}
+        by_other_names = filter(None, map(find_link, self._watched - indexes.keys()))
+        return named | ({link.index for link in by_other_names} & self._watch.links.keys())
+
+    def _note_fleeting(self, news: News, known: set[int], before_ns: int) -> None:
+        """Devices that came and went between two looks."""
+        if news.missed:
+            self._note(UNKNOWN, before_ns, time.time_ns())
+        for link in news.links:
+            if link.up and link.index not in known and link.index not in self._watch.links:
+                self._note(link.name, before_ns, time.time_ns())
 
     def _deafen(self, outlet: _Outlet) -> None:
         if outlet.ear:
@@ -198,11 +254,21 @@ class Bypasses:
             self._deafen(outlet)
 
     def _note(self, name: str, start_ns: int, end_ns: int) -> None:
-        for span in reversed(self._spans):
-            if span[1] < start_ns:
+        spans = list(self._spans)
+        for at in reversed(range(len(spans))):
+            if spans[at][2] == name:
+                if spans[at][1] >= start_ns:
+                    start, end, _ = spans.pop(at)
+                    start_ns, end_ns = min(start_ns, start), max(end_ns, end)
                 break
-            if span[2] == name:
-                self._spans.remove(span)
-                start_ns = min(start_ns, span[0])
-                break
-        self._spans.append((start_ns, end_ns, name))
+        spans.append((start_ns, end_ns, name))
+        if len(spans) > MAX_GAPS:
+            starts, ends, names = zip(*spans[:2], strict=True)
+            spans[:2] = [(min(starts), max(ends), min(names, key=UNKNOWN.__eq__))]
+        self._spans = tuple(spans)
+
+
+def _hidden(links: list[Link]) -> str:
+    if not links:
+        return ""
+    return f"on {links[0].name}, they cannot be told from those that a HOP counts"

@@ -4,53 +4,81 @@ import socket
 from collections.abc import Collection
 
 from vpm.capture.kernel.programs import assembled
+from vpm.capture.kernel.stack import Filter
 from vpm.capture.kernel.syscall import Program, ProgramType
+
+Instruction = tuple[int, int, int, int]
 
 # How many bytes it passes of such a packet, and of one in 1,024 of the rest.
 FORWARDED, DRAWN = 2, 1
-_LOAD, _IF_EQUAL, _UNLESS_EQUAL = 0x61, 0x15, 0x55
+_LOAD, _LOAD_FRAME, _COPY, _SET, _AND, _GOTO = 0x61, 0x20, 0xBF, 0xB7, 0x54, 0x05
+_IF_EQUAL, _UNLESS_EQUAL = 0x16, 0x56
 _EXIT = (0x95, 0x00, 0, 0)
-_TAGS = 0x8100, 0x88A8
-_SOURCE_MAC = 6
+# As a jump's offset: to where a packet is ignored.
+_IGNORE = -1
+_TAG_BITS = 0xFFFF0FFF
 _DRAW = [
     (0x85, 0x00, 0, 7),  # r2 = bpf_get_prandom_u32() & 1023
-    (0xBF, 0x02, 0, 0),
-    (0x57, 0x02, 0, 1023),
-    (0xB7, 0x00, 0, 0),  # r0 = r2 ? 0 : DRAWN
+    (_COPY, 0x02, 0, 0),
+    (_AND, 0x02, 0, 1023),
+    (_SET, 0x00, 0, 0),  # r0 = r2 ? 0 : DRAWN
     (_UNLESS_EQUAL, 0x02, 1, 0),
-    (0xB7, 0x00, 0, DRAWN),
+    (_SET, 0x00, 0, DRAWN),
     _EXIT,
+]
+# The outer tag may be beside the frame.
+_READ_TAGS = [
+    (_LOAD_FRAME, 0x00, 0, 12),  # r7 = r8 = the first tag in the frame
+    (_AND, 0x00, 0, _TAG_BITS),
+    (_COPY, 0x07, 0, 0),
+    (_COPY, 0x08, 0, 0),
+    (_LOAD, 0x60, 20, 0),  # if skb->vlan_present:
+    (_IF_EQUAL, 0x00, 6, 0),
+    (_LOAD, 0x67, 28, 0),  # r7 = ntohs(skb->vlan_proto) << 16 | skb->vlan_tci
+    (0xDC, 0x07, 0, 32),
+    (_LOAD, 0x60, 24, 0),
+    (0x4F, 0x07, 0, 0),
+    (_AND, 0x07, 0, _TAG_BITS),
+    (_GOTO, 0x00, 3, 0),
+    (_LOAD_FRAME, 0x00, 0, 16),  # else r8 = the second
+    (_AND, 0x00, 0, _TAG_BITS),
+    (_COPY, 0x08, 0, 0),
+]
+_READ_SOURCE = [
+    (_LOAD_FRAME, 0x00, 0, 6),  # r9 = the first four bytes of the source address
+    (_COPY, 0x09, 0, 0),
+    (_LOAD_FRAME, 0x00, 0, 8),  # r0 = its last four
 ]
 
 
-def bypass_filter(strangers: Collection[int], trunk_mac: int) -> Program:
-    """It ignores what came in by the devices numbered in `strangers`. Given the address of a
-    trunk, it hears only untagged frames from that, and draws none."""
-    # Each jump leads past the last of these.
+def bypass_filter(strangers: Collection[int], counted: Collection[Filter]) -> Program:
+    """It ignores what came in by the devices numbered in `strangers`, and the frames that a HOP
+    has `counted`. Where there are such frames, it draws none."""
     tests = [
-        (0xBF, 0x16, 0, 0),  # r6 = skb
+        (_COPY, 0x16, 0, 0),  # r6 = skb
         (_LOAD, 0x60, 4, 0),  # r0 = skb->pkt_type
-        (_UNLESS_EQUAL, 0x00, 0, socket.PACKET_OUTGOING),
+        (_UNLESS_EQUAL, 0x00, _IGNORE, socket.PACKET_OUTGOING),
+        *(_READ_TAGS if any(each.tags for each in counted) else ()),
+        *(_READ_SOURCE if any(each.mac for each in counted) else ()),
+        *(step for each in counted for step in _ignoring(each)),
         (_LOAD, 0x60, 36, 0),  # r0 = skb->ingress_ifindex
-        *((_IF_EQUAL, 0x00, 0, index) for index in (0, *strangers)),
+        *((_IF_EQUAL, 0x00, _IGNORE, index) for index in (0, *strangers)),
+        (_SET, 0x00, 0, FORWARDED),
+        _EXIT,
     ]
-    if trunk_mac:
-        tests += [
-            (_LOAD, 0x60, 20, 0),  # r0 = skb->vlan_present
-            (_UNLESS_EQUAL, 0x00, 0, 0),
-            (_LOAD, 0x60, 16, 0),  # r0 = skb->protocol
-            *((_IF_EQUAL, 0x00, 0, socket.htons(tag)) for tag in _TAGS),
-        ]
-        mac = trunk_mac.to_bytes(6, "little")
-        for at in range(0, len(mac), 2):
-            tests += [
-                (0x28, 0x00, 0, _SOURCE_MAC + at),  # r0 = two bytes of the frame
-                (_UNLESS_EQUAL, 0x00, 0, int.from_bytes(mac[at : at + 2])),
-            ]
-    tests += [(0xB7, 0x00, 0, FORWARDED), _EXIT]
     code = [
-        (op, registers, len(tests) - 1 - at if op in (_IF_EQUAL, _UNLESS_EQUAL) else offset, value)
+        (op, registers, len(tests) - 1 - at if offset == _IGNORE else offset, value)
         for at, (op, registers, offset, value) in enumerate(tests)
     ]
-    code += [(0xB7, 0x00, 0, 0), _EXIT] if trunk_mac else _DRAW
+    code += [(_SET, 0x00, 0, 0), _EXIT] if counted else _DRAW
     return assembled("vpm_bypass", ProgramType.SOCKET_FILTER, code)
+
+
+def _ignoring(frames: Filter) -> list[Instruction]:
+    wanted = list(zip((7, 8), frames.tags, strict=False))
+    if frames.mac:
+        mac = frames.mac.to_bytes(6, "little")
+        wanted += [(9, int.from_bytes(mac[:4])), (0, int.from_bytes(mac[2:]))]
+    *first, (last, value) = wanted
+    skips = [(_UNLESS_EQUAL, r, len(first) - at, each) for at, (r, each) in enumerate(first)]
+    return [*skips, (_IF_EQUAL, last, _IGNORE, value)]

@@ -12,6 +12,7 @@ from vpm.protocol.errors import InputError
 
 LOOPBACK_INDEX = 1
 MACVLANS = ("macvlan", "macvtap")
+IPVLANS = ("ipvlan", "ipvtap")
 
 _IFF_UP, _IFF_LOWER_UP = 1, 1 << 16
 _ARPHRD_ETHER = 1
@@ -20,7 +21,7 @@ _BOND_MODE_BROADCAST = 3
 _LONGEST_NAME_BYTES = 127
 _LISTING_TRIES = 10
 _NAMES_SHOWN = 12
-_STACKED = ("vlan", "ipvlan", "ipvtap", *MACVLANS)
+_STACKED = ("vlan", *IPVLANS, *MACVLANS)
 _ON_CONDUIT = ("dsa", "macsec")
 
 
@@ -121,6 +122,17 @@ def find_link(name: str) -> Link | None:
     try:
         with routing() as routes:
             return Link.of(routes.link("get", **{by: name})[0])
+    except OSError as error:
+        if error.errno == errno.ENODEV:
+            return None
+        raise
+
+
+def packets_sent(index: int) -> int | None:
+    """None if the device has gone."""
+    try:
+        with routing() as routes:
+            return int(routes.link("get", index=index)[0].get("stats64")["tx_packets"])
     except OSError as error:
         if error.errno == errno.ENODEV:
             return None

@@ -150,12 +150,6 @@ class KernelSource:
         self._closed = True
         self._undo.close()
 
-    @property
-    def link_name(self) -> str:
-        """The kernel's name for the interface, which may have been given by another."""
-        attachment = self._follower.attachment
-        return attachment.link.name if attachment else self.interface
-
     def fileno(self) -> int:
         """Readable when a ring is a quarter full, or a link or an address has changed."""
         return self._datapath.rings.ready.fileno()

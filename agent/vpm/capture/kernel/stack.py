@@ -6,19 +6,17 @@ of the first two, which the device below may police or delay.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from vpm.capture.kernel.layout import Hears
-from vpm.capture.kernel.links import LOOPBACK_INDEX, MACVLANS, Link
+from vpm.capture.kernel.links import MACVLANS, Link
 
-_BUNDLES = ("bond", "team")
+BUNDLES = ("bond", "team")
 _MOST_TAGS = 2
 _MOST_MEMBERS = 64
 # Linux stacks no deeper.
 _DEEPEST = 8
-# What these send stays in the machine, is discarded, or goes on to another device.
-_NO_OUTLETS = ("ifb", "dummy", "vrf")
 
 
 @dataclass(frozen=True)
@@ -31,6 +29,10 @@ class Filter:
     # ingress for it or for a group.
     tags: tuple[int, ...] = ()
     mac: int = 0
+
+    @property
+    def takes_all(self) -> bool:
+        return not (self.tags or self.mac)
 
 
 @dataclass(frozen=True)
@@ -89,12 +91,12 @@ class Stack:
                 master = self._links.get(link.master or 0)
                 # A switch's port carries everyone's frames, and so may a macvlan in these modes.
                 if link.mode in ("passthru", "source") or (
-                    master and master.kind not in (*_BUNDLES, "vrf")
+                    master and master.kind not in (*BUNDLES, "vrf")
                 ):
                     return None
                 found.add(link.mac)
                 above += self._made_on[link.index]
-                above += [master] if master and master.kind in _BUNDLES else []
+                above += [master] if master and master.kind in BUNDLES else []
             level = above
         return frozenset(found) if self._link.ethernet else None
 
@@ -108,7 +110,7 @@ class Stack:
     def _below(self, link: Link) -> list[Link]:
         if lower := self._links.get(link.lower or 0):
             return [lower]
-        return self._members[link.index] if link.kind in (*_BUNDLES, "bridge") else []
+        return self._members[link.index] if link.kind in (*BUNDLES, "bridge") else []
 
     def _outlets(self, link: Link, wanted: Filter, depth: int) -> Iterator[Site]:
         below, narrowed = self._below(link), _narrowed(link, wanted, len(self._below(link)))
@@ -128,53 +130,9 @@ def _narrowed(link: Link, wanted: Filter, members: int) -> Filter | None:
     if link.kind in MACVLANS:
         whole = link.mode == "passthru"
         return wanted if whole else replace(wanted, mac=wanted.mac or link.mac)
-    if link.kind in _BUNDLES and link.mode != "broadcast" and members <= _MOST_MEMBERS:
+    if link.kind in BUNDLES and link.mode != "broadcast" and members <= _MOST_MEMBERS:
         return wanted
     # With more ports, a bridge floods copies, and passes others' frames between them.
     if link.kind == "bridge" and members == 1 and link.mode != "vlans":
         return wanted
     return None
-
-
-class _Around:
-    """The indexes of the devices around those named. Each set holds these too."""
-
-    def __init__(self, links: Mapping[int, Link], names: Set[str]) -> None:
-        lower: dict[int, set[int]] = defaultdict(set)
-        for link in links.values():
-            lower[link.index] |= {link.lower or 0, link.conduit or 0} & links.keys()
-            if (master := links.get(link.master or 0)) and master.kind != "vrf":
-                lower[master.index].add(link.index)
-        named = {index for index, link in links.items() if link.name in names}
-        self.below, self.above, self.partly_above = set(named), set(named), set(named)
-        for _ in range(_DEEPEST):
-            self.below |= {each for index in self.below for each in lower[index]}
-            self.above |= {index for index in links if lower[index] and lower[index] <= self.above}
-            self.partly_above |= {index for index in links if lower[index] & self.partly_above}
-
-
-def unwatched(links: Mapping[int, Link], names: Set[str]) -> list[Link]:
-    """The devices by which packets can leave without passing one of those named."""
-    around = _Around(links, names)
-    # A device under others sends their packets too, so only they can tell whose those are.
-    covered = around.above | around.below | {LOOPBACK_INDEX}
-    return [
-        link
-        for index, link in links.items()
-        if index not in covered and link.kind not in _NO_OUTLETS
-    ]
-
-
-def strangers(links: Mapping[int, Link], names: Set[str]) -> set[int]:
-    """The indexes of devices whose incoming packets have passed none of those named."""
-    return {link.index for link in unwatched(links, names)} - _Around(links, names).partly_above
-
-
-def trunks(links: Mapping[int, Link], names: Set[str]) -> list[Link]:
-    """The devices under those named whose own frames can be told from the rest: they have no tag,
-    and come from the device's address."""
-    around, parted, mixed = _Around(links, names), set[int](), set[int]()
-    for link in map(links.__getitem__, around.below):
-        told = link.kind == "vlan" or (link.kind in MACVLANS and link.mode != "passthru")
-        (parted if told else mixed).add(link.lower or 0)
-    return [links[index] for index in sorted(parted & links.keys() - mixed - around.above)]

@@ -18,7 +18,7 @@ NO_PREALLOC = 1
 MMAPABLE = 1 << 10
 
 _XDP_HAS_FRAGS = 1 << 5
-_ATTACH_XDP = 37
+_ATTACH_XDP, _ATTACH_TCX_INGRESS = 37, 46
 _XDP_DRIVER_MODE = 1 << 2
 _LOG_BYTES = 1 << 24
 _LOAD_TRIES = 5
@@ -30,6 +30,7 @@ class _Command(IntEnum):
     MAP_DELETE_ELEM = 3
     PROG_LOAD = 5
     PROG_TEST_RUN = 10
+    PROG_QUERY = 16
     MAP_LOOKUP_AND_DELETE_BATCH = 25
     LINK_CREATE = 28
 
@@ -89,6 +90,18 @@ def _bpf(command: _Command, attributes: Array) -> int:
     if result < 0:
         raise last_error()
     return result
+
+
+def tcx_programs(index: int) -> int:
+    """How many are at a device's ingress."""
+    attributes = _attributes("2I56x", index, _ATTACH_TCX_INGRESS)
+    try:
+        _bpf(_Command.PROG_QUERY, attributes)
+    except OSError as error:
+        # The kernel has no tcx, the device has never used it, or the device has gone.
+        if error.errno not in (errno.EINVAL, errno.ENOENT, errno.ENODEV):
+            raise
+    return int(attributes.view("u4")[6])
 
 
 class Descriptor:

@@ -11,7 +11,7 @@ import select
 import signal
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 
@@ -25,7 +25,7 @@ from vpm.services.agent.endpoint import Endpoint
 from vpm.services.agent.numbering import remember_number
 from vpm.services.agent.observer import Observer
 from vpm.services.agent.reload import Reloader, read_table
-from vpm.services.agent.settings import Settings
+from vpm.services.agent.settings import HopSettings, Settings
 from vpm.services.agent.spool import Spool
 from vpm.services.agent.status import Status
 from vpm.services.agent.verifying import Verifying, comparable
@@ -91,7 +91,7 @@ class _Agent:
         observers: list[Observer],
         reloader: Reloader,
         verifying: Verifying | str,
-        bypasses: kernel.Bypasses | None,
+        bypasses: kernel.BypassWatch | None,
     ) -> None:
         """In place of the verifying process, it may be told why there is none."""
         self._observers, self._reloader, self._verifying = observers, reloader, verifying
@@ -170,23 +170,23 @@ def _open_spools(settings: Settings, stack: ExitStack) -> list[Spool]:
 
 def _attach(
     settings: Settings, table: kernel.PreparedTable, spools: list[Spool], stack: ExitStack
-) -> list[Observer]:
-    observers = []
-    for own, spool in zip(settings.hops, spools, strict=True):
-        observers.append(observer := Observer(own.for_store(spool.format), settings, table, spool))
+) -> tuple[list[Observer], kernel.BypassWatch | None]:
+    hops = [own.for_store(spool.format) for own, spool in zip(settings.hops, spools, strict=True)]
+    # It starts first and ends last, since no HOP may count while nothing listens.
+    bypasses, observers = _watch_other_interfaces(hops, stack), []
+    for own, spool in zip(hops, spools, strict=True):
+        observers.append(observer := Observer(own, settings, table, spool, bypasses))
         stack.callback(observer.finish)
         mode = "XDP" if observer.source.counters().mode == "xdp" else "a socket tap"
         message = "HOP %d observes %s with %s; receipts go to %s"
         hop_id = own.hop.hop_id
         log.info(message, hop_id, own.iface, mode, own.store, extra={"hop": hop_id})
-    return observers
+    return observers, bypasses
 
 
-def _watch_other_interfaces(
-    observers: list[Observer], stack: ExitStack, afterwards: ExitStack
-) -> kernel.Bypasses | None:
+def _watch_other_interfaces(owns: list[HopSettings], stack: ExitStack) -> kernel.BypassWatch | None:
     """Only where the agent has its whole domain. Otherwise they lead to the other routers."""
-    hops = [observer.hop for observer in observers]
+    hops = [own.hop for own in owns]
     ids = {hop.hop_id for hop in hops}
     whole = len(hops) > 1 and all({hop.hop_id, *hop.siblings} == ids for hop in hops)
     if (
@@ -196,18 +196,12 @@ def _watch_other_interfaces(
     ):
         return None
     try:
-        bypasses = kernel.Bypasses(lambda: {each.source.link_name for each in observers})
+        return stack.enter_context(closing(kernel.BypassWatch([str(own.iface) for own in owns])))
     except OSError as error:
         raise InputError(
             f"cannot watch the other interfaces ({error.strerror}); run vpm doctor, or set "
             "--inner-hop if all that enters must leave by the HOPs"
         ) from error
-    # Closing takes long, and no HOP may count while nothing listens.
-    afterwards.callback(bypasses.close)
-    stack.callback(bypasses.look)
-    for observer in observers:
-        observer.bypasses = bypasses
-    return bypasses
 
 
 def _why_unmeasured(settings: Settings) -> str:
@@ -276,9 +270,7 @@ def run(settings: Settings, reload: Callable[[], Settings]) -> int:
                 table = kernel.prepare_table(read_table(settings))
         except _Abandoned:
             return 0
-        afterwards = stack.enter_context(ExitStack())
-        observers = _attach(settings, table, spools, stack)
-        bypasses = _watch_other_interfaces(observers, stack, afterwards)
+        observers, bypasses = _attach(settings, table, spools, stack)
         verifying = _start_verifying(settings, observers, stack)
         agent = _Agent(observers, Reloader(settings, reload, table.table), verifying, bypasses)
         # Or its maps would outlive a reload.

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Iterator
 
-from vpm.capture.kernel import Bypasses, KernelSource, PreparedTable, Router, clock_state
+from vpm.capture.kernel import BypassWatch, KernelSource, PreparedTable, Router, clock_state
 from vpm.protocol.batch import Batch
 from vpm.protocol.pipeline import Pipeline
 from vpm.protocol.records import ClockStep, Direction, Event
@@ -21,20 +21,22 @@ class Observer:
     """Attaches when made. Only `status` may be called from a second thread."""
 
     def __init__(
-        self, own: HopSettings, settings: Settings, table: PreparedTable, spool: Spool
+        self,
+        own: HopSettings,
+        settings: Settings,
+        table: PreparedTable,
+        spool: Spool,
+        bypasses: BypassWatch | None,
     ) -> None:
         assert own.iface is not None
-        self.hop, self._spool = own.hop, spool
+        self.hop, self._spool, self._bypasses = own.hop, spool, bypasses
         self._pipeline = Pipeline(
             own.hop,
             table.table,
             max_paths=settings.max_paths,
             clock=clock_state,
-            bypasses_since=lambda start_ns: (
-                self.bypasses.since(start_ns) if self.bypasses else None
-            ),
+            bypasses_since=lambda start_ns: bypasses.since(start_ns) if bypasses else None,
         )
-        self.bypasses: Bypasses | None = None
         self._pipeline_lock = threading.Lock()
         self._clock_steps = 0
         self._drained_at = time.monotonic()
@@ -57,6 +59,8 @@ class Observer:
     def finish(self) -> None:
         """Detaches, closes what is open, and hands it to the spool."""
         last = list(self._feed(self.source.finish()))
+        if self._bypasses:
+            self._bypasses.look()
         with self._pipeline_lock:
             last += self._pipeline.close()
         self._spool.close(last)

@@ -6,9 +6,10 @@ import subprocess
 
 import pytest
 from support.live import EAST, json_lines, vpm, wait_for_metric
+from vpm.capture.kernel.clock import Timex
 from vpm.lab import traffic
 from vpm.lab.agents import VPM
-from vpm.services.doctor.machine import Timex, check_clock
+from vpm.services.doctor.machine import check_clock
 from vpm.store import StoreWriter
 
 
@@ -115,8 +116,8 @@ def test_doctor_reports_every_fault_in_one_run(line):
     [
         (None, "skipped"),
         (Timex(status=0x40), "warning"),
-        (Timex(error_us=200), "ok"),
-        (Timex(error_us=3000), "warning"),
+        (Timex(esterror_us=200), "ok"),
+        (Timex(esterror_us=3000), "warning"),
         (Timex(offset=-3000), "warning"),
         (Timex(offset=-3000, status=0x2000), "ok"),
     ],

@@ -21,7 +21,7 @@ _STA_UNSYNC = 0x40
 _LARGEST_ERROR_US = 16_000_000
 
 
-class _Timex(ctypes.Structure):
+class Timex(ctypes.Structure):
     """The start of adjtimex(2)'s argument, and room for the rest."""
 
     _fields_ = (
@@ -33,6 +33,11 @@ class _Timex(ctypes.Structure):
         ("status", ctypes.c_int),
         ("rest", ctypes.c_long * 32),
     )
+
+
+def read_clock() -> Timex | None:
+    timex = Timex()
+    return None if ctypes.CDLL(None).adjtimex(ctypes.byref(timex)) < 0 else timex
 
 
 @cache
@@ -47,9 +52,8 @@ def _clock_name() -> str | None:
 
 def clock_state() -> ClockState:
     """What the time daemon last told the kernel. A kernel that will not say vouches for nothing."""
-    timex = _Timex()
-    failed = ctypes.CDLL(None).adjtimex(ctypes.byref(timex)) < 0
-    if failed or timex.status & _STA_UNSYNC or not 0 <= timex.maxerror_us < _LARGEST_ERROR_US:
+    timex = read_clock()
+    if not timex or timex.status & _STA_UNSYNC or not 0 <= timex.maxerror_us < _LARGEST_ERROR_US:
         return ClockState(synchronised=False, name=_clock_name())
     return ClockState(error_ns=timex.maxerror_us * 1000, synchronised=True, name=_clock_name())
 

@@ -1,6 +1,5 @@
 """The kernel, the clock and the interfaces."""
 
-import ctypes
 import platform
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,6 +10,7 @@ from pyroute2.netlink.generic import GenericNetlinkSocket
 
 from vpm.capture import kernel
 from vpm.capture.kernel import drivers
+from vpm.capture.kernel.clock import Timex
 from vpm.capture.kernel.links import Link, listing, require_link
 from vpm.capture.kernel.stack import Stack
 from vpm.protocol.errors import InputError
@@ -29,17 +29,6 @@ _OFFLOADS = {
 }
 
 
-class Timex(ctypes.Structure):
-    """The head of adjtimex(2)'s argument. With `modes` 0 the call only reads."""
-
-    _fields_ = [
-        ("modes", ctypes.c_uint),
-        *((name, ctypes.c_long) for name in ("offset", "frequency", "max_error", "error_us")),
-        ("status", ctypes.c_int),
-        ("rest", ctypes.c_byte * 256),
-    ]
-
-
 class _Netdev(genlmsg):  # type: ignore[misc]
     nla_map = (("UNSPEC", "none"), ("IFINDEX", "uint32"), ("PAD", "none"), ("XDP", "uint64"))
 
@@ -48,11 +37,6 @@ def check_kernel() -> Iterator[Check]:
     yield Check("kernel", "ok", f"{platform.system()} {platform.release()}, {platform.machine()}")
     for feature in kernel.probe():
         yield Check(feature.name, "ok" if feature.ok else "failed", feature.detail)
-
-
-def read_clock() -> Timex | None:
-    clock = Timex()
-    return None if ctypes.CDLL(None).adjtimex(ctypes.byref(clock)) < 0 else clock
 
 
 def check_clock(clock: Timex | None, max_diff_ns: int) -> Check:
@@ -66,8 +50,11 @@ def check_clock(clock: Timex | None, max_diff_ns: int) -> Check:
             "honest link inconsistent; run chrony with rtcsync, or PTP",
         )
     offset_ms = abs(clock.offset) / (1e6 if clock.status & _STA_NANO else 1e3)
-    error_ms = max(clock.error_us / 1e3, offset_ms)
-    words = f"synchronised, with an estimated error of {error_ms:.3g} ms"
+    error_ms = max(clock.esterror_us / 1e3, offset_ms)
+    words = (
+        f"synchronised, with an estimated error of {error_ms:.3g} ms "
+        f"(receipts state its bound, now {clock.maxerror_us / 1e3:.4g} ms)"
+    )
     # The peer's clock may be as far off, the other way.
     if 2 * error_ms > max_diff_ns / 1e6:
         remedy = "use a nearer time server, or agree on a larger max_diff"

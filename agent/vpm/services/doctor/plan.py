@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from vpm.capture.kernel.clock import read_clock
 from vpm.exchange.home import Home
 from vpm.protocol.batch import Hop
 from vpm.protocol.errors import InputError
@@ -37,7 +38,7 @@ def checks(
     if not interfaces:
         yield Check("interface", "skipped", "none was named; give --iface or --config")
     max_diff_ns = min(hop.max_diff_ns for hop in hops or [Hop(hop_id=0)])
-    yield machine.check_clock(machine.read_clock(), max_diff_ns)
+    yield machine.check_clock(read_clock(), max_diff_ns)
     if settings.prefixes:
         yield receipts.check_table(settings)
     yield from receipts.check_agent(settings.listen, status)

@@ -2,7 +2,7 @@ FROM debian:12-slim AS build
 RUN apt-get update \
  && apt-get install -y --no-install-recommends ca-certificates gcc libc6-dev python3-venv
 COPY . /src
-RUN python3 -m venv /opt/vpm && /opt/vpm/bin/pip install --no-cache-dir /src
+RUN python3 -m venv /opt/vpm && /opt/vpm/bin/pip install --no-cache-dir --constraint /src/constraints.txt /src
 
 FROM debian:12-slim
 # BCC compiles the kernel programs at start-up, against the headers in linux-libc-dev.

@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # Makes the Debian package from a wheel, beside it, and prints its name.
 #
-#   deploy/debian/build.sh WHEEL [UV ARGUMENT...]     such as --constraint FILE
+#   deploy/debian/build.sh WHEEL [UV ARGUMENT...]     such as --index-url URL
 #
 # Debian 12's Python libraries are too old, so the package holds its own, in a virtual environment
 # with a site-packages for each release's Python. One file then serves both releases, and goes on
-# working when a router moves from one to the next. VPM_DEB_VERSION overrides its version.
+# working when a router moves from one to the next. constraints.txt pins them.
+# VPM_DEB_VERSION overrides its version, and DEBFULLNAME and DEBEMAIL name its maintainer.
 set -euo pipefail
 umask 022
 PYTHONS=(3.11 3.13)
@@ -28,13 +29,30 @@ version() {
     echo "${VPM_DEB_VERSION:-$release$commit}"
 }
 
+# Under sudo, that of the user who ran it.
+git_setting() {
+    local home
+    home=$(getent passwd "${SUDO_USER:-}" | cut -d: -f6) || true
+    HOME=${home:-${HOME:-}} git -c safe.directory='*' -C "$here" config "$1" 2>/dev/null || true
+}
+
+maintainer() {
+    local name=${DEBFULLNAME:-} address=${DEBEMAIL:-$(git_setting user.email)}
+    if [[ $address =~ ^(.*[^ ])?\ *\<(.*)\>$ ]]; then
+        name=${name:-${BASH_REMATCH[1]}} address=${BASH_REMATCH[2]}
+    fi
+    [[ $name ]] || name=$(git_setting user.name)
+    [[ $address ]] || echo "the package gives no address; set DEBEMAIL, or git's user.email" >&2
+    printf '%s <%s>' "${name:-Local build}" "${address:-nobody@invalid}" | tr '\n' ' '
+}
+
 add_libraries() {
     local python site
     for python in "${PYTHONS[@]}"; do
         site=$home/lib/python$python/site-packages
         python3 -m uv pip install --quiet --target "$site" --link-mode copy --only-binary :all: \
             --python-version "$python" --python-platform "$(uname -m)-manylinux_2_$GLIBC_MINOR" \
-            "$@" "$wheel"
+            --constraint "$here/../../constraints.txt" "$@" "$wheel"
         rm -rf "${site:?}"/{bin,.lock} "$site"/vpm-*.dist-info/{direct_url,uv_cache}.json
         find "$site" -type d -name tests -prune -exec rm -r {} +
     done
@@ -77,6 +95,7 @@ add_control() {
     mkdir "$root/DEBIAN"
     sed "s/@VERSION@/$version/; s/@ARCHITECTURE@/$architecture/; s/@GLIBC@/2.$glibc/
          s/@SIZE@/$(du -sk "$root" | cut -f1)/" "$here/control" >"$root/DEBIAN/control"
+    echo "Maintainer: $(maintainer)" >>"$root/DEBIAN/control"
     install -m 755 "$here"/{postinst,prerm,postrm} "$root/DEBIAN/"
     install -m 644 "$here/triggers" "$root/DEBIAN/"
     (cd "$root" && find usr -type f -print0 | sort -z | xargs -0 md5sum) >"$root/DEBIAN/md5sums"

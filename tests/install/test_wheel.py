@@ -4,9 +4,12 @@ import os
 import re
 import subprocess
 import sys
+from importlib.metadata import requires
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 CHECKOUT = Path(__file__).parents[2]
 DEPLOY = CHECKOUT / "deploy"
@@ -41,6 +44,18 @@ def test_the_wheel_is_for_any_python_and_auditwheel_agrees_with_its_tag(wheel, i
     listing = run("readelf", "--wide", "--dynamic", "--dyn-syms", *installed.glob("vpm/*.so"))
     assert " UND memcpy" in listing
     assert re.findall(r" UND _?Py\w+|RUNPATH|RPATH", listing) == []
+
+
+def test_every_library_that_the_package_holds_is_pinned_to_a_version_that_fits():
+    pins = dict(re.findall(r"(?m)^(\S+)==(\S+)", (CHECKOUT / "constraints.txt").read_text()))
+    waiting, seen = ["vpm"], set()
+    while waiting:
+        for needed in map(Requirement, requires(waiting.pop()) or ()):
+            if not needed.marker or needed.marker.evaluate({"extra": ""}):
+                assert pins[name := canonicalize_name(needed.name)] in needed.specifier
+                waiting += {name} - seen
+                seen.add(name)
+    assert {"numpy", "yarl"} <= seen
 
 
 def test_the_wheel_holds_every_file_that_runs(installed):
@@ -84,7 +99,9 @@ def test_the_installed_command_writes_out_the_files_of_deploy(installed, tmp_pat
 @pytest.mark.kernel
 def test_the_package_keeps_stores_and_settings_through_an_upgrade_and_a_purge(wheel, tmp_path):
     """On an overlay of this machine. It is built without its libraries, which take long."""
-    package = run(DEPLOY / "debian/build.sh", wheel, "--no-deps", env=OURS).strip()
+    builder = {"DEBFULLNAME": "", "DEBEMAIL": "R&D / Ops <noc@example.net>"}
+    package = run(DEPLOY / "debian/build.sh", wheel, "--no-deps", env=OURS | builder).strip()
+    assert run("dpkg-deb", "--field", package, "Maintainer").strip() == builder["DEBEMAIL"]
     job = Path(__file__).with_name("package-life.sh")
     output = run("unshare", "--mount", "--net", "bash", job, package, tmp_path, env=OURS)
     assert "kept the receipts, keys, ledger and evidence in /var/lib/vpm" in output

@@ -35,7 +35,8 @@ ip neighbour add 198.18.0.2 lladdr 02:00:00:00:00:02 dev eth1
 
 cat >/etc/vpm/agent.toml <<'SETTINGS'
 domain = "X"
-hop = [{iface = "eth1", hop_id = 4, peer_hop = 3}, {iface = "eth2", hop_id = 5, peer_hop = 6}]
+hop = [{iface = "eth1", hop_id = 4, peer_hop = 3}, {iface = "eth2", hop_id = 5, peer_hop = 6},
+       {iface = "late", hop_id = 7, domain = "Y"}]
 SETTINGS
 # As a trial with sudo leaves them.
 mkdir -m 700 /var/lib/vpm/{hop-4,ledger}
@@ -48,6 +49,9 @@ vpm peer add /tmp/n/N.card
 printf 'VPM_SERVE_FLAGS=--listen [::]:9478\nVPM_COLLECT_FLAGS=--window 1min\n' >/etc/vpm/services.env
 systemctl start vpm-server vpm-collector
 echo "all three are ready"
+ip link add late up type bridge
+eventually "curl -s 127.0.0.1:9477/metrics | grep -E '^vpm_attached.*\"7\".* 1(\.0)?$'"
+echo "the agent took up an interface that came late"
 key_is_hidden "which was made after it started"
 grep -E '^(Uid|CapEff|Seccomp):' "/proc/$(property vpm-agent MainPID)/status"
 

@@ -52,7 +52,8 @@ def test_every_library_that_the_package_holds_is_pinned_to_a_version_that_fits()
     while waiting:
         for needed in map(Requirement, requires(waiting.pop()) or ()):
             if not needed.marker or needed.marker.evaluate({"extra": ""}):
-                assert pins[name := canonicalize_name(needed.name)] in needed.specifier
+                name = canonicalize_name(needed.name)
+                assert pins[name] in needed.specifier
                 waiting += {name} - seen
                 seen.add(name)
     assert {"numpy", "yarl"} <= seen

@@ -237,6 +237,25 @@ def test_an_interface_that_is_renamed_or_moved_is_a_gap_while_it_is_away(lab, pa
     assert covered(blind(right), changed_ns, right.watermark_ns)
 
 
+def test_an_interface_that_is_absent_at_the_start_is_a_gap_and_is_counted_once_it_comes(lab, pair):
+    a, b = pair
+    late = Watched(b, "late", allow_absent=True)
+    began_ns = late.watermark_ns
+    b.ip("link", "set", "dev", "e", "mtu", 1400)
+    assert not late.catch_up().source.counters().attached
+    came_ns = time.time_ns()
+    lab.connect(a, "late", "198.18.1.1/24", b, "late", "198.18.1.2/24")
+    late.until(lambda: late.source.counters().link_up, "it to attach")
+    gaps = blind(late.catch_up())
+    assert covered(gaps, began_ns, came_ns)
+    assert {gap.reason for gap in gaps if gap.end_ns < came_ns} == {
+        "no interface has had this name since the agent started"
+    }
+    sink(b)
+    assert late.wait_for(send(a, "198.18.1.2", 100)).finish().total() == 100
+    assert blind(late) == gaps
+
+
 def test_an_interface_that_comes_and_goes_between_polls_is_a_gap(pair):
     _, b = pair
     right = Watched(b, "e")

@@ -24,6 +24,8 @@ _OUTAGE_LOOK_NS = 500_000_000
 
 _CAME_UP = "the interface was coming up"
 _GONE = "the interface was gone"
+# Its traffic may be on a device with another name.
+_ABSENT = "no interface has had this name since the agent started"
 _REARRANGED = "the interface's members or MAC addresses changed"
 _QUEUED = "a queue after the tap dropped or held packets; observe the device that has it"
 
@@ -63,6 +65,8 @@ class Follower:
         border: Border,
         watch: Watch,
         other_xdp: OtherXdp,
+        *,
+        allow_absent: bool = False,
     ) -> None:
         self._name, self._ingress, self._router = name, ingress, router
         self._programs, self._border, self._watch = programs, border, watch
@@ -87,8 +91,12 @@ class Follower:
         self._layered = False
         self._retry_ns: int | None = None
         self._renumbered: list[Network] = []
+        self._away = _ABSENT
         try:
-            self._attach(require_link(name))
+            if link := find_link(name) if allow_absent else require_link(name):
+                self._attach(link)
+            else:
+                self._set_outage(_ABSENT)
             self._learn_addresses()
             self._look_for_xdp()
         except BaseException:
@@ -211,9 +219,9 @@ class Follower:
                 self._set_outage(None if link.up else _DOWN)
                 return
             if link or not self._ended_in_sight(news):
-                yield _GONE
+                yield self._away
             self.close()
-            self._set_outage(_DELETED if self._holder.deleted and not link else _GONE)
+            self._set_outage(_DELETED if self._holder.deleted and not link else self._away)
             if link:
                 self._attach(link)
                 self.events["reattached"] += 1
@@ -239,7 +247,7 @@ class Follower:
             raise InputError(f"{self._name} has no Ethernet header; remove --router-mac")
         sites = self._sites(link)
         attachment = Attachment(link, self._programs, sites, self._ingress, promiscuous=mirror)
-        self.attachment = attachment
+        self.attachment, self._away = attachment, _GONE
         self._holder.found(link)
         if attachment.fallback and attachment.fallback != self.fallback:
             message = "%s: observing ingress with a socket tap, because %s"
@@ -309,7 +317,7 @@ class Follower:
             self.events["link_outages"] += 1
         if reason and reason != self.outage:
             effect = "it passes nothing" if isinstance(reason, LinkOnly) else "that is a gap"
-            _log.warning("%s: %s; until it is back, %s", self._name, reason, effect)
+            _log.warning("%s: %s; until it is up, %s", self._name, reason, effect)
         elif self.outage and not reason:
-            _log.info("%s is up, and observed again", self._name)
+            _log.info("%s is up, and observed", self._name)
         self.outage = reason

@@ -139,9 +139,11 @@ def packets_sent(index: int) -> int | None:
         raise
 
 
-def require_link(name: str) -> Link:
+def require_link(name: str, or_else: str = "") -> Link:
     if link := find_link(name):
         return link
     names = [ascii(other)[1:-1] for _, other in socket.if_nameindex()]
     shown = ", ".join(names[:_NAMES_SHOWN]) + (", ..." if len(names) > _NAMES_SHOWN else "")
-    raise InputError(f"there is no interface {name[:64]!a}; choose one of {shown} (`ip link`)")
+    raise InputError(
+        f"there is no interface {name[:64]!a}; choose one of {shown} (`ip link`){or_else}"
+    )

@@ -53,11 +53,12 @@ class Counters:
     before_queue: bool  # whether a queue lies after them
 
 
-def check(interface: str) -> None:
+def check(interface: str, *, allow_absent: bool = False) -> None:
     """Raises at once what KernelSource would raise for missing rights or an unknown interface."""
     require_rights()
-    with explained("list the interfaces"):
-        require_link(interface)
+    if not allow_absent:
+        with explained("list the interfaces"):
+            require_link(interface, ", or give --allow-absent if it comes later")
 
 
 class _LoadedPrograms:
@@ -100,13 +101,14 @@ class KernelSource:
         digest_key: bytes = DEFAULT_DIGEST_KEY,
         *,
         ingress: Ingress = "auto",
+        allow_absent: bool = False,
         router: Router | None = None,
         digest_version: int = 1,
         ring_bytes: int | None = None,
         spill_paths: int = SPILL_PATHS,
         wall_ns: Callable[[], int] = time.time_ns,
     ) -> None:
-        check(interface)
+        check(interface, allow_absent=allow_absent)
         self.interface = interface
         router, prepared = router or Router(), prepare_table(table)
         self._table, self._renumbering = prepared.table, Renumbering()
@@ -125,7 +127,14 @@ class KernelSource:
             self._datapath.rings.ready.register(watch, select.EPOLLIN)
             other_xdp = undo.enter_context(closing(OtherXdp()))
             self._follower = Follower(
-                interface, ingress, router, self._programs, border, watch, other_xdp
+                interface,
+                ingress,
+                router,
+                self._programs,
+                border,
+                watch,
+                other_xdp,
+                allow_absent=allow_absent,
             )
             undo.callback(self._follower.close)
             self._undo = undo.pop_all()

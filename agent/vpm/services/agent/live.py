@@ -177,10 +177,10 @@ def _attach(
     for own, spool in zip(hops, spools, strict=True):
         observers.append(observer := Observer(own, settings, table, spool, bypasses))
         stack.callback(observer.finish)
-        mode = "XDP" if observer.source.counters().mode == "xdp" else "a socket tap"
-        message = "HOP %d observes %s with %s; receipts go to %s"
-        hop_id = own.hop.hop_id
-        log.info(message, hop_id, own.iface, mode, own.store, extra={"hop": hop_id})
+        hop_id, counters = own.hop.hop_id, observer.source.counters()
+        mode = "XDP" if counters.mode == "xdp" else "a socket tap"
+        does = f"observes {own.iface} with {mode}" if counters.attached else f"awaits {own.iface}"
+        log.info("HOP %d %s; receipts go to %s", hop_id, does, own.store, extra={"hop": hop_id})
     return observers, bypasses
 
 
@@ -262,7 +262,7 @@ def run(settings: Settings, reload: Callable[[], Settings]) -> int:
     with signals.noted(signal.SIGHUP, signal.SIGTERM, signal.SIGINT), ExitStack() as stack:
         # Whatever can be refused at once comes before the table and the compiler.
         for own in settings.hops:
-            kernel.check(str(own.iface))
+            kernel.check(str(own.iface), allow_absent=settings.allow_absent)
         endpoint = stack.enter_context(Endpoint(*settings.listen))
         spools = _open_spools(settings, stack)
         try:

@@ -46,6 +46,7 @@ class Observer:
             table,
             settings.digest_key,
             ingress=settings.ingress,
+            allow_absent=settings.allow_absent,
             router=Router(own.own_addresses, own.router_macs),
             digest_version=own.hop.digest_version,
         )

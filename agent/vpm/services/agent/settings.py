@@ -75,6 +75,7 @@ class Settings:
     digest_key_file: Path | None = None
     digest_key: bytes = field(default=DEFAULT_DIGEST_KEY, repr=False)
     ingress: Literal["auto", "xdp", "tap"] = "auto"
+    allow_absent: bool = False
     listen: tuple[str, int] = ("127.0.0.1", DEFAULT_PORT)
     verify: bool = True
     # A folder. None leaves it to `ledger_folder`, and the size to the ledger.

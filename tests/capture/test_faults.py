@@ -30,6 +30,7 @@ from support.vantages import (
     later,
     merged,
     mirrored,
+    unfinished,
 )
 from vpm import cli
 from vpm.cli import agent
@@ -332,6 +333,37 @@ def test_packets_cut_up_differently_are_no_loss_at_cuts(pair, reason, odd):
     other = datagrams(ends=("198.18.7.1", V4[1]), seed=5)
     pair.verify("domain", (plain(up() + other), plain(later(down() + other, 7000 * MS))))
     assert (pair.total("packets"), pair.total("lost"), pair.main_reason) == (1200, 0, reason)
+
+
+@every_side
+@pytest.mark.parametrize(
+    ("name", "kind", "ahead_ns"),
+    [("tcp", "link", 0), ("udp6", "link", 0), ("tcp6", "domain", 0), ("udp", "domain", 7000 * MS)],
+)
+def test_short_merged_packets_show_by_their_checksums(pair, name, ahead_ns, kind, odd):
+    other = datagrams(ends=("198.18.7.1", V4[1]), seed=5)
+    seen = [merged(name, 400, (1,)), each(unfinished, merged(name, 400, (1, 3, 2)))]
+    up, down = seen if odd is DOWN else seen[::-1]
+    pair.verify(kind, (plain(up + other), plain(later(down + other, MS + ahead_ns))))
+    assert (pair.counts[:2], pair.main_reason) == ((1200, 0), "offloaded-packets")
+
+
+def test_short_merged_packets_that_leave_no_sign_are_named_as_a_cause(pair):
+    files = plain(merged("udp", 400, (1, 3, 2))), plain(later(merged("udp", 400, (1,)), MS))
+    with pytest.raises(AssertionError):
+        pair.verify("link", files)
+    assert all("merged" in each["likely_cause"] for each in pair.findings["inconsistencies"])
+
+
+@every_method
+@pytest.mark.parametrize("where", ["sender", "both", "by chance"])
+def test_unfinished_checksums_alone_hide_no_loss(pair, where, old):
+    up, down = each(unfinished, SENT), SENT
+    if where != "sender":
+        down = up if where == "both" and old is None else up[:2] + SENT[2:]
+    if where == "by chance":
+        up = SENT
+    assert pair.verify("domain", (plain(up), plain(lossy(down))), old=old).counts == (1200, 60, 0)
 
 
 @every_kind

@@ -15,6 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.capture_files import SECOND, START, Pcapng, frames, pcap, read, tcp, timed, udp6
 from support.reading import read_records
+from support.vantages import unfinished
 from vpm.capture.reader import Reader
 from vpm.capture.stream import Stream
 from vpm.protocol.causes import Cause
@@ -157,6 +158,8 @@ def nearly_plain_frame(random):
     for index in random.integers(len(oddities), size=random.choice([0, 0, 1, 2])):
         offset, value = oddities[index]
         frame[offset : offset + len(value)] = value
+    if size >= 60 and random.random() < 0.2:
+        frame[14 : 14 + size] = unfinished(bytes(frame[14 : 14 + size]))
     length = 14 + size + random.choice([0, 0, 0, 4])
     captured = min(length, random.choice([96, 96, random.integers(1, 70)]))
     return bytes(frame[:captured]), random.choice([length, 0], p=[0.95, 0.05])

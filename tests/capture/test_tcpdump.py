@@ -65,7 +65,7 @@ def test_every_interface_of_a_router(nodes, tmp_path):
         assert f"{index} ({COUNT} frames)" in result.warnings
         chosen = read(file, vantage=Vantage(interfaces=(index,)))
         assert (len(set(chosen.records["digest"])), len(chosen.records)) == (COUNT, COUNT)
-        assert (chosen.doubts, chosen.warnings) == ({}, "")
+        assert (set(chosen.doubts), chosen.warnings) == ({Cause.OFFLOADED}, "")
 
 
 def test_frames_that_the_kernel_marks_as_for_other_hosts(nodes, tmp_path):
@@ -78,16 +78,19 @@ def test_frames_that_the_kernel_marks_as_for_other_hosts(nodes, tmp_path):
 
     file = captured(router, "any", 4 * COUNT, tmp_path / "any", send)
     result = read(file, vantage=Vantage(interfaces=(router.link("in")["ifindex"],)))
-    assert (len(result.records), result.doubts) == (2 * COUNT, {})
+    assert (len(result.records), set(result.doubts)) == (2 * COUNT, {Cause.OFFLOADED})
     assert result.apart == {(Direction.UNKNOWN, ApartKind.FOREIGN): COUNT}
 
 
-@pytest.mark.parametrize(("segment", "cause"), [(1200, Cause.LARGE), (0, Cause.FRAGMENTS)])
-def test_datagrams_that_the_sender_merges_or_fragments(nodes, tmp_path, segment, cause):
+@pytest.mark.parametrize(
+    ("size", "segment", "cause"),
+    [(2400, 1200, Cause.LARGE), (1200, 400, Cause.OFFLOADED), (2400, 0, Cause.FRAGMENTS)],
+)
+def test_datagrams_that_the_sender_merges_or_fragments(nodes, tmp_path, size, segment, cause):
     sender, _ = nodes
     frames = COUNT * (1 if segment else 2)
     result = read(
-        captured(sender, "out", frames, tmp_path / "out", send_from(sender, 2400, segment))
+        captured(sender, "out", frames, tmp_path / "out", send_from(sender, size, segment))
     )
     assert {cause: {span[:2] for span in spans} for cause, spans in result.doubts.items()} == {
         cause: {PATH}

@@ -158,6 +158,15 @@ MERGEABLE = {
 }
 
 
+def unfinished(packet):
+    """TCP or UDP as Linux hands it to a capture after GRO, or before the device's offloads."""
+    six = packet[0] >> 4 == 6
+    protocol, ends, start = (packet[6], packet[8:40], 40) if six else (packet[9], packet[12:20], 20)
+    total = sum(struct.unpack(f"!{len(ends) // 2}H", ends)) + protocol + len(packet) - start
+    at = start + (16 if protocol == TCP else 6)
+    return packet[:at] + (total % 0xFFFF or 0xFFFF).to_bytes(2) + packet[at + 2 :]
+
+
 def merged(kind, size, runs, count=1200):
     """`count` segments of `size` bytes, merged in each of these numbers in turn."""
     data, rows, number = random.Random(1).randbytes(count * size), [], 0

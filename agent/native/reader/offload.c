@@ -7,6 +7,8 @@
 #define SMALLEST_SEGMENT 256
 /* A jumbo frame can have a merged packet's length by chance, but not one in this many. */
 #define CHANCE 16
+/* Linux sends no TCP segments with less payload, but for a write's last. */
+#define SMALLEST_MSS 48
 
 static __u64 ip_header(const struct vpm_packet *packet)
 {
@@ -27,15 +29,23 @@ static int is_multiple(const struct vpm_packet *packet, __u64 size)
     return size && (packet->length - vpm_segment_header(packet)) % size == 0;
 }
 
-/* A file does not say where an offload cut. A connection shows that its segments are full with a
- * packet of a whole number of them, and that they are not with one that stops short unpushed. */
-static int has_full_segments(struct reader *reader, const struct vpm_packet *packet, __u64 size)
+/* Where the packet's connection has its `name`, if its segments are known to be full. */
+static __u32 *flow_slot(struct reader *reader, const struct vpm_packet *packet, __u32 *name)
 {
     __u64 hash = stir((__u32)packet->head[0]);
 
     for (int word = 0; word < (packet->version == 4 ? 1 : 4); word++)
         hash = stir(hash ^ packet->addresses[word]);
-    __u32 *slot = &reader->full_sized_flows[(hash >> 32) % FLOW_SLOTS], name = hash >> 12 | 1;
+    *name = hash >> 12 | 1;
+    return &reader->full_sized_flows[(hash >> 32) % FLOW_SLOTS];
+}
+
+/* A file does not say where an offload cut. A connection shows that its segments are full with a
+ * packet of a whole number of them, and that they are not with one that stops short unpushed. */
+static int has_full_segments(struct reader *reader, const struct vpm_packet *packet, __u64 size)
+{
+    __u32 name, *slot = flow_slot(reader, packet, &name);
+
     if (is_multiple(packet, size))
         *slot = name;
     else if (*slot == name && !(packet->head[1] & VPM_TCP_FIN_AND_PSH))
@@ -77,6 +87,20 @@ static __u32 doubt_large(struct reader *reader, const struct vpm_packet *packet,
     return reader->mtu ? 0 : DOUBT_LARGE;
 }
 
+/* Of a packet that is not too long for its link. Short segments merge into such a one. */
+static int may_be_several(struct reader *reader, const struct vpm_packet *packet)
+{
+    if (!has_unfinished_checksum(packet) || vpm_is_fragment(packet))
+        return 0;
+    __u64 header = vpm_segment_header(packet), size = full_segment(packet, reader->mtu);
+    __u64 payload = header ? packet->length - header : 0;
+    __u32 name, *slot = flow_slot(reader, packet, &name);
+
+    if (size && (payload == size || *slot == name))
+        return 0;
+    return payload > (packet->protocol == VPM_TCP ? SMALLEST_MSS : 1);
+}
+
 int add_segments(struct reader *reader, const struct vpm_frame *frame,
                  const struct vpm_packet *packet, int whole, struct sighting *seen)
 {
@@ -92,5 +116,9 @@ int add_segments(struct reader *reader, const struct vpm_frame *frame,
     } else if (bytes > PLAIN_MTU) {
         seen->mark |= doubt_large(reader, packet, bytes);
     }
+    /* A router's own packets nearly all have such checksums, and may share a path with transit. */
+    if (whole && !(seen->mark & (DOUBT_MERGED | DOUBT_LARGE | MARK_OWN | MARK_LOCAL)) &&
+        may_be_several(reader, packet))
+        seen->mark |= DOUBT_OFFLOADED;
     return 0;
 }

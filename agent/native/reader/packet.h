@@ -102,6 +102,19 @@ VPM_INLINE int is_routing_session(const struct vpm_packet *packet)
                                            port == PORT_BFD_MULTIHOP || port == PORT_BFD_MEMBER);
 }
 
+/* Linux leaves only the pseudo-header's sum in the checksum of a packet that it has merged, or that
+ * it will have a device finish. */
+VPM_INLINE int has_unfinished_checksum(const struct vpm_packet *packet)
+{
+    int tcp = packet->protocol == VPM_TCP;
+    __u32 checksum = tcp ? (__u16)packet->head[2] : packet->head[0] >> 48;
+    __u64 sum = (packet->protocol << 8) + __builtin_bswap16(packet->length) + (checksum ^ 0xffff);
+
+    for (int word = 0; word < (packet->version == 4 ? 1 : 4); word++)
+        sum += (__u32)packet->addresses[word] + (packet->addresses[word] >> 32);
+    return sum % 0xffff == 0 && (tcp || packet->protocol == VPM_UDP);
+}
+
 /* Whether add_frame would surely give the packet no mark. */
 VPM_INLINE int is_plain(const struct vpm_packet *packet)
 {
@@ -112,7 +125,7 @@ VPM_INLINE int is_plain(const struct vpm_packet *packet)
                       (port == PORT_VXLAN || port == PORT_GENEVE || is_routing_session(packet)));
 
     return !named_port && packet->protocol != VPM_GRE && !vpm_is_fragment(packet) &&
-           !vpm_is_local(packet);
+           !vpm_is_local(packet) && !has_unfinished_checksum(packet);
 }
 
 VPM_INLINE __u32 hash_of_macs(const __u8 *data)

@@ -66,6 +66,7 @@ enum mark {
     DOUBT_SESSIONS = 1 << 25,
     DOUBT_CUT_SEGMENTS = 1 << 26,
     DOUBT_REPEATS = 1 << 27,
+    DOUBT_OFFLOADED = 1 << 28,
 };
 
 /* The tunnels that carry a remote mirror. */

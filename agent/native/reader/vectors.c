@@ -100,6 +100,14 @@ AVX2 VPM_INLINE lanes local(lanes src, lanes dst)
                    (dst == 0xffffffff));
 }
 
+/* As has_unfinished_checksum, where `sum` is the pseudo-header's. */
+AVX2 VPM_INLINE lanes unfinished(lanes sum, lanes checksum)
+{
+    sum += checksum ^ 0xffff;
+    sum = (sum & 0xffff) + (sum >> 16);
+    return (lanes)((sum & 0xffff) + (sum >> 16) == 0xffff);
+}
+
 /* Clears what word `index` of the transport layer holds past `length`. */
 AVX2 VPM_INLINE lanes within(lanes word, int index, lanes length)
 {
@@ -125,13 +133,14 @@ AVX2 VPM_INLINE __u64 parse(const struct reader *restrict reader, struct group *
     lanes src = pick_bytes(ip.second, 0x8080808000010203), dst = pick_bytes(ip.second, 0x8080808004050607);
     lanes head[] = {within(early.first, 0, length), within(early.second, 1, length),
                     within(late.first, 2, length), within(late.second, 3, length)};
+    lanes checksum = (tcp & pick_bytes(head[2], 0x8080808080800001)) | (udp & pick_bytes(head[0], 0x8080808080800607));
 
     /* The type is IPv4, and the header has no options. */
     lanes refused = ((link.second >> 32 & 0xffffff) ^ 0x450008) | (link.first & 1) |
                     above(hashed + (AT_TRANSPORT - AT_FRAME), captured) |
                     above(room, all(reader->plain_bytes)) | above(length + VPM_IPV4_BYTES, room) |
                     (fragment & VPM_IPV4_FRAGMENT_BITS) | ~(tcp | udp) | (tcp & head[1] & VPM_TCP_SYN) |
-                    named_ports(head[0]) | local(src, dst);
+                    named_ports(head[0]) | local(src, dst) | unfinished(src + dst + protocol + length, checksum);
 
     /* As vpm_blank_version2 and vpm_blank_mutable. */
     lanes loose = reader->digest_version > 1 ? tcp : tcp & (lanes)((fragment & VPM_IPV4_DONT_FRAGMENT) != 0);

@@ -111,7 +111,7 @@ class FileSource:
     def _weigh(self, records: Array, marks: Array) -> None:
         if self._reader.state.several_cooked:
             marks |= np.uint32(Mark.INTERFACES)
-        self._signs.weigh(records, marks, marks_in(marks))
+        self._signs.weigh(records, marks, marks_in(marks), self.counters.frames)
         if not self._timeline.records:
             self._timeline.direction = self._choose_direction(marks)
         self._check_directions(marks)

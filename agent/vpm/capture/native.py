@@ -57,6 +57,7 @@ class Mark(IntFlag):
     SESSIONS = 1 << 25
     CUT_SEGMENTS = 1 << 26
     REPEATS = 1 << 27
+    OFFLOADED = 1 << 28
 
 
 _DOUBTS = [(Mark[cause.name], cause) for cause in Cause if cause.name in Mark.__members__]

@@ -11,6 +11,9 @@ _NOT_TRANSIT = Mark.OWN | Mark.LOCAL | Mark.FOREIGN | Mark.NO_PACKET
 # a path, half of its packets are repeats.
 _DOUBLED_SHARE = 0.45
 _DOUBLED_PACKETS = 32
+# One checksum in 65,535 looks unfinished by chance. An offload shows by more than a few, and more
+# than one in so many frames of the capture, or of a chunk.
+_FEW_UNFINISHED, _IN_CAPTURE, _IN_CHUNK = 2, 8192, 1024
 
 
 def _paths(records: Array) -> Array:
@@ -25,16 +28,30 @@ class Signs:
     def __init__(self) -> None:
         # Whether any frame was for the capturing host. None is on a mirror's or a bridge's port.
         self._addressed = False
-        self._doubled = False
+        self._doubled = self._offloading = False
+        self._unfinished = 0
 
-    def weigh(self, records: Array, marks: Array, present: Mark) -> None:
-        """`present` is all the marks together."""
+    def weigh(self, records: Array, marks: Array, present: Mark, frames: int) -> None:
+        """`present` is all the marks together, and `frames` how many were read so far."""
+        self._offloading |= bool(present & Mark.MERGED)
+        if present & Mark.OFFLOADED and not self._offloading:
+            self._checksums(marks, frames)
         if present & Mark.TUNNEL:
             self._tunnels(marks)
         if present & Mark.REPEAT:
             self._repeats(records, marks)
         if present & Mark.OTHER_HOST or (present & Mark.IN and not self._addressed):
             self._other_hosts(records, marks)
+
+    def _checksums(self, marks: Array, frames: int) -> None:
+        here = int(np.count_nonzero(having(marks, Mark.OFFLOADED)))
+        self._unfinished += here
+        beyond_chance = max(
+            here - len(marks) // _IN_CHUNK, self._unfinished - frames // _IN_CAPTURE
+        )
+        self._offloading = beyond_chance > _FEW_UNFINISHED
+        if not self._offloading:
+            marks &= ~np.uint32(Mark.OFFLOADED)
 
     def _tunnels(self, marks: Array) -> None:
         """VXLAN and its like also carry ordinary traffic, but a mirror is most of its capture."""

@@ -22,6 +22,7 @@ class Cause(IntEnum):
     ADDRESSES_CHANGED = 13
     CUT_SEGMENTS = 14
     REPEATS = 15
+    OFFLOADED = 16
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Meaning:
     # Such packets usually pass unchanged, so the doubt counts only if just one side has it, or if
     # packets came out that had not gone in.
     weak: bool = False
+    # Senders commonly have such packets, so a weak doubt does not count for being upstream alone.
+    usual_upstream: bool = False
 
 
 _OFFLOADS_OFF = "turn offloads off (ethtool -K IF gro off lro off gso off tso off tx off)"
@@ -57,6 +60,13 @@ MEANINGS = {
     ),
     # Over 1,500 bytes, with nothing to say whether they are jumbo frames.
     Cause.LARGE: Meaning("merged-packets", _MERGED, weak=True),
+    Cause.OFFLOADED: Meaning(
+        "offloaded-packets",
+        "a HOP's capture has packets whose checksums an offload left unfinished, so each may be "
+        f"several short ones merged; run the agent live, or {_OFFLOADS_OFF}",
+        weak=True,
+        usual_upstream=True,
+    ),
     Cause.SEGMENTS: Meaning(
         "guessed-segments",
         "a HOP split merged TCP packets by its --mtu, but their segments may have been shorter; "

@@ -118,7 +118,10 @@ def _stands(context: Context, accusation: Accusation, whole: Loss | None) -> boo
 def _inconsistency(context: Context, accusation: Accusation, hops: Sequence[int]) -> Inconsistency:
     ids = [feed.timeline.hop.hop_id for feed in context.feeds]
     up, down = ids[upstream(accusation.way)], ids[downstream(accusation.way)]
-    line = context.feeds[0].timeline
+    line, cause = context.feeds[0].timeline, accusation.evidence.likely_cause()
+    captured = any(feed.timeline.replayed and feed.timeline.hop.tick_ns for feed in context.feeds)
+    if cause and captured and accusation.kind == "count":
+        cause += ", or an offload that merged short packets before they were captured"
     return Inconsistency(
         from_hop=up,
         to_hop=down,
@@ -127,7 +130,7 @@ def _inconsistency(context: Context, accusation: Accusation, hops: Sequence[int]
         start_ns=accusation.start + line.run_at(accusation.start).shift,
         end_ns=accusation.end + line.run_at(accusation.end).shift,
         message=accusation.evidence.message(up, down),
-        likely_cause=accusation.evidence.likely_cause(),
+        likely_cause=cause,
         evidence=accusation.evidence.figures(),
         batches=dict(zip(hops or ids, accusation.batches, strict=True)),
         hops=sorted(hops),

@@ -64,7 +64,8 @@ class OtherCauses:
         for why in filter(path.doubts.__contains__, _DOUBTS):
             sides = path.doubts[why]
             hits = [spans.overlaps(interval.start - reach, interval.end + reach) for spans in sides]
-            if all(hits) and isinstance(why, Meaning) and why.weak:
+            weak = isinstance(why, Meaning) and why.weak and (hits[1 - way] or why.usual_upstream)
+            if weak and hits[way]:
                 more_than_loss = settling.has_surplus(interval, way) or (
                     settling.altered(interval, way) > max(1, settling.loss(interval, way))
                 )

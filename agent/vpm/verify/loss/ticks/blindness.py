@@ -135,5 +135,6 @@ class Blindness:
                 more_than_loss = ~cells.clean & (cells.surplus | (cells.altered > cells.lost))
                 signs["changed"][cells.path[doubted & more_than_loss]] = True
                 changed = signs["changed"][cells.path] | (signs["strangers"][cells.path] > 0)
-                doubted &= (hits[0] != hits[1]) | changed
+                alone = (hits[UP] != hits[DOWN]) & (hits[DOWN] | (not meaning.usual_upstream))
+                doubted &= alone | changed
             yield CODES[meaning.reason], doubted

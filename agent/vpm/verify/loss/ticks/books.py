@@ -1,6 +1,7 @@
 """Keeps a region's counts until nothing can change them, and then hands them over as cells."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from msgspec import Struct
@@ -114,7 +115,8 @@ class Books:
         at_edge = self.start.exposes(loose, ways, self._lags) | self.end.exposes(
             loose, ways, self._lags
         )
-        loose.reason = self._blindness.reasons(loose, at_edge, unwatched(loose), doubts)
+        by_way = replace(doubts, side=doubts.side ^ ways[doubts.path])
+        loose.reason = self._blindness.reasons(loose, at_edge, unwatched(loose), by_way)
         cells.unlisted[places[loose.reason != 0]] = 0
         loose.reason[loose.clean] = 0
         each = merging.group(loose, self._lags, self._tick_ns, self._link_slots is not None)

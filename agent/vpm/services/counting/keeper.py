@@ -48,7 +48,9 @@ class Keeper:
         self._awaiting = self._ledger.awaiting()
         # By HOP: the end of the last period for which its receipts were of no use.
         self._tried_ns: dict[int, int] = {}
+        # Each is of HOPs, with the starts of awaiting periods.
         self._cut_short: set[tuple[int, int]] = set()
+        self._left_out: set[tuple[int, int]] = set()
         # The stretch whose disputes have not been handed out since they last changed.
         self._changed = (span[1] - MAX_BACKLOG_NS, span[1]) if span else None
         self._sought: set[object] = set()
@@ -144,7 +146,8 @@ class Keeper:
         if following:
             self._record(stores, following)
             self._next_ns = following.end_ns
-        if revision := outlook.revision(self._awaiting, self._tried_ns, self._cut_short):
+        known = self._tried_ns, self._cut_short, self._left_out
+        if revision := outlook.revision(self._awaiting, *known):
             self._record(stores, revision)
         if (following or revision) and self._next_ns is not None:
             due = reviews.of_queues(self._ledger, outlook, self._awaiting, self._next_ns)
@@ -163,6 +166,10 @@ class Keeper:
         self._follow(period)
         starts = {each[0] for each in self._awaiting}
         self._cut_short = {each for each in self._cut_short | period.cut_short if each[1] in starts}
+        others = starts - {period.start_ns}
+        self._left_out = {each for each in self._left_out if each[1] in others}
+        heard = {header.hop.hop_id for header in self.headers.values()}
+        self._left_out |= {(hop, period.start_ns) for hop in heard - period.hops}
 
     def _review(self, stores: Stores, due: Iterable[reviews.Review]) -> None:
         for period, settled in due:

@@ -71,6 +71,11 @@ class Period:
         return {store: header for each in self.domains for store, header in each.headers.items()}
 
     @property
+    def hops(self) -> set[int]:
+        """Those of the domains that take part."""
+        return {hop for domain in self.domains for hop in domain.said_ns}
+
+    @property
     def cut_short(self) -> set[tuple[int, int]]:
         """(HOP, start) for the domains whose receipts all end within it. They are awaited just as
         if they had been left out, so the ledger does not tell which they were."""
@@ -153,15 +158,23 @@ class Outlook:
         return period if period.end_ns <= due_ns and len(period.headers) > 1 else None
 
     def revision(
-        self, awaiting: Awaiting, tried_ns: Mapping[int, int], cut_short: set[tuple[int, int]]
+        self,
+        awaiting: Awaiting,
+        tried_ns: Mapping[int, int],
+        cut_short: set[tuple[int, int]],
+        left_out: set[tuple[int, int]],
     ) -> Period | None:
         """The first of these periods for which fewer HOPs are now awaited, with as many of the
         next as can go with it. A HOP is no cause for one up to its `tried_ns`, and
-        `cut_short` has what is known to have been recorded so."""
+        `cut_short` has what is known to have been recorded so. A HOP that was `left_out` of a
+        period, and is no longer waited for, has nothing to add; but its neighbours can then be
+        heard on its domain."""
         domains = {hop: domain for domain in self.domains for hop in domain.said_ns}
 
         def has_arrived(hop: int, start_ns: int, end_ns: int) -> bool:
-            if (domain := domains.get(hop)) is None or start_ns >= domain.said_ns[hop]:
+            if (domain := domains.get(hop)) is None:
+                return False
+            if start_ns >= domain.said_ns[hop] and (hop, start_ns) not in left_out:
                 return False
             return tried_ns.get(hop, -FOREVER) < end_ns <= domain.ready_ns
 
@@ -174,7 +187,8 @@ class Outlook:
                     break
                 reached_ns, awaited = end_ns, awaited.intersection(hops)
                 period = self.period(start_ns, end_ns)
-                gains = period.awaited != awaited or period.cut_short - cut_short
+                joining = any((hop, start_ns) in left_out for hop in period.hops)
+                gains = period.awaited != awaited or period.cut_short - cut_short or joining
                 if gains and period.awaited <= awaited and len(period.headers) > 1:
                     found = period
             if found:

@@ -255,11 +255,11 @@ def test_a_late_domain_holds_up_no_other_and_loses_nothing(growing):
 
 
 def test_a_domain_that_falls_silent_for_good_hides_no_loss_from_its_neighbours(growing):
-    mesh = network(2, 130, 100, (1,), (5, 6), mix={"paths": 20}, split=0)
-    mesh = mesh.losing(mesh.during(seconds(40, 130)) & chance(mesh, 0.5))
+    mesh = network(2, 140, 50, (1,), (5, 6), mix={"paths": 20}, split=0)
+    mesh = mesh.losing(mesh.during(seconds(60, 140)) & chance(mesh, 0.5))
     live = growing(observed(mesh), topology=meshes.topology(mesh))
-    for second in range(8, 170, 10):
-        live.at(second, silent=mesh.own_hops if second > 40 else ())
+    for second in range(8, 180, 10):
+        live.at(second, silent=mesh.own_hops if second > 60 else ())
     with LedgerReader(live.keeping.file) as ledger:
         [total] = (each for each in ledger.findings().domains if each.domain == "X")
     assert (total.confirmed.packets, total.confirmed.lost) == (len(mesh.lost), mesh.lost.sum())

@@ -89,8 +89,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         ("--interval", _pause, "2s", "TIME", "between two pulls from a HOP"),
         ("--window", _pause, "5min", "TIME", "the period that the metrics describe"),
         ("--wait", _pause, "5min", "TIME", "how long a late HOP holds its domain back"),
-        ("--retain-age", parse_duration, "30d", "TIME", "drop older batches; 0 keeps all"),
-        ("--retain-size", parse_size, "10GiB", "SIZE", "the most to keep of each HOP; 0 keeps all"),
+        ("--retain-age", parse_duration, "30d", "TIME", "drop older pulled batches; 0 keeps all"),
+        ("--retain-size", parse_size, "10GiB", "SIZE", "the most to keep of a copy; 0 keeps all"),
     ):
         add(name, type=flag(parse), default=default, metavar=metavar, help=f"{summary} ({default})")
     group = parser.add_argument_group("the ledger and the console")

@@ -180,3 +180,15 @@ def test_availability_is_the_log_s(run, seconds_each, threshold):
     interval = np.unique(mesh.entered_ns // (seconds_each * 10**9), return_inverse=True)[1]
     up = np.bincount(interval, mesh.lost) / np.bincount(interval) < threshold / 100
     assert result.low == result.high == up.mean()
+
+
+def test_an_idle_period_adds_no_direction_that_carried_nothing(tmp_path):
+    mesh = network(11, 20, 1200, (1, 2), (5, 6))
+    sources, options = observed(mesh), Options(topology=meshes.topology(mesh))
+    path = fill(tmp_path, sources, options, [seconds(-10, 0), *ticks(mesh)])
+
+    def verdicts(findings):
+        return {(each.from_hop, each.to_hop): each.verdict for each in findings.segments}
+
+    assert verdicts(read(path)) == verdicts(verify(sources, options))
+    assert set(verdicts(read(path, *seconds(-10, 0))).values()) == {"unverifiable"}

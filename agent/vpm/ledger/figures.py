@@ -78,6 +78,23 @@ def _worst_first(figures: findings.Figures) -> tuple[float, float]:
     return -lost / max(1, packets), -(figures.delay_ms["0.9"].estimate or 0)
 
 
+def _carried(segment: Segment) -> bool:
+    return bool(segment.packets or segment.unverifiable_packets or segment.samples)
+
+
+def _without_idle_ways(segments: list[Segment]) -> list[Segment]:
+    """An idle period gives a pair an empty segment, perhaps against the way of its traffic."""
+    busy = {(each.from_hop, each.to_hop) for each in segments if _carried(each)}
+    return [
+        each
+        for each in segments
+        if _carried(each)
+        or (each.to_hop, each.from_hop) not in busy
+        or each.verdict == "inconsistent"
+        or each.shared_packets
+    ]
+
+
 class Figuring:
     def __init__(
         self,
@@ -139,7 +156,7 @@ class Figuring:
                 fields |= {name: counts[name] for name in _OF_TOTALS}
                 fields["confirmed"] = findings.Figures(**theirs) if theirs else None
                 totals.append(Total(**fields, hops=entry.hops, shared=shared))
-        regions = grouped(segments).values()
+        regions = map(_without_idle_ways, grouped(segments).values())
         return [
             s
             for each in regions

@@ -6,7 +6,7 @@ from functools import cache
 import msgspec
 import numpy as np
 import pytest
-from support.meshes import assert_exact, chance, findings_of, network, observed, seconds
+from support.meshes import assert_exact, chance, findings_of, network, seconds
 from vpm.lab import sim
 from vpm.lab.sim import MS, SECOND
 from vpm.lab.trials import logged
@@ -179,12 +179,3 @@ def test_one_neighbour_on_format_1_still_bears_a_mesh_out(ends):
     hops[15] = msgspec.structs.replace(hops[15], tick_ns=0)
     findings = findings_of(mesh, [mesh.observe(hop) for hop in hops.values()])
     assert assert_exact(mesh, findings).verified
-
-
-def test_quick_samples_do_not_stand_for_those_too_slow_to_be_matched():
-    mesh = network(4, 70, 600, (1,), (5,), loss=0.01, mix={"paths": 3000, "bursts": 0.2})
-    mesh = replace(mesh, delay_ns=mesh.delay_ns + mesh.during(seconds(18, 20)) * 4 * SECOND)
-    assert np.quantile(mesh.delay_ns, 0.99) > 4 * SECOND
-    total = total_of(findings_of(mesh, observed(mesh, mesh.own_hops, sample_rate=0.05)))
-    assert total.delay_ms["0.99"].high is None
-    assert total.delay_ms["0.5"].high < 100

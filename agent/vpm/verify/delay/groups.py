@@ -18,6 +18,7 @@ from vpm.verify.delay.quantiles import WEIGHT
 from vpm.verify.network.timeline import LARGE_STEP_NS
 from vpm.verify.pair.context import Context
 from vpm.verify.reading.feed import Feed
+from vpm.verify.reasons import Reason
 from vpm.verify.spans import SECOND
 
 # The common samples that a group holds if no marker is lost.
@@ -86,7 +87,9 @@ def weigh_unexplained(context: Context) -> None:
         total, due = tally.total, tally.common_due
         if not total.packets or not due:
             continue
-        lossy = (total.lost + total.unverifiable) / (total.packets + total.unverifiable)
+        # Slow packets cause these very reasons, so those explain nothing.
+        late = sum(tally.reasons[reason.code] for reason in (Reason.SURPLUS, Reason.SLOW))
+        lossy = (total.lost + total.unverifiable - late) / (total.packets + total.unverifiable)
         moved = 2 * context.spread / SECOND if context.spread <= LARGE_STEP_NS else 0
         explained = due * (2 * lossy + moved)
         exact = all(

@@ -103,16 +103,20 @@ class Weigher:
         self._up, self._down = stretch.along(way)
         self._signs, self._split = signs, split
         hops = [run.hop for run in stretch.runs]
-        self._rates = np.array([max(hop.sample_rate, _SMALLEST_RATE) for hop in hops])
+        self.rates = np.array([max(hop.sample_rate, _SMALLEST_RATE) for hop in hops])
         rules = [(SKEW[hop.markers], hop.markers == "window") for hop in hops]
-        self._hops = np.column_stack([self._rates, rules])
+        self._hops = np.column_stack([self.rates, rules])
         # By path: the lowest rate among its entrances.
-        self._upstream_rates = np.ones(len(entrances))
-        for rate in sorted(set(self._rates.tolist()), reverse=True):
-            members = sum(1 << member for member in np.flatnonzero(self._rates == rate).tolist())
-            self._upstream_rates[entrances & members != 0] = rate
+        self.upstream_rates = np.ones(len(entrances))
+        for rate in sorted(set(self.rates.tolist()), reverse=True):
+            members = sum(1 << member for member in np.flatnonzero(self.rates == rate).tolist())
+            self.upstream_rates[entrances & members != 0] = rate
         shifts = [run.shift for run in stretch.runs]
         self._shifts = np.array(shifts if len(shifts) > 2 else [0, stretch.clocks_ns], "i8")
+
+    def weights(self, drawn: Drawn) -> Array:
+        """The delivered packets that each draw stands for."""
+        return np.where(self._down.flags[drawn.at] & FOR_ITSELF, 1, 1 / self.rates[drawn.exit])
 
     def weigh(self, drawn: Drawn, untimed_upstream: Untimed) -> tuple[list[Weighted], Unmatched]:
         if len(untimed_upstream):
@@ -121,7 +125,7 @@ class Weigher:
             at = np.flatnonzero(~(kept := drawn.partner >= 0))
             kept[at] = ~among((drawn.path[at], step_of(drawn.time[at])), steps)
             drawn = drawn.where(kept)
-        size, members, odds = len(drawn), len(self._rates), self._sharing(drawn)
+        size, members, odds = len(drawn), len(self.rates), self._sharing(drawn)
         pairs, due = np.zeros((members**2, 7), "i8"), np.zeros(members**2)
         usual = np.zeros((len(self._signs), 2))
         scratch = [np.empty((size, words), "i8") for words in (1, 1, 2, 3, 4)]
@@ -129,7 +133,7 @@ class Weigher:
         untimed = [*np.empty((3, size), "i8"), np.empty(size)]
         size = _weigh_draws(
             *(self._up.addresses, self._down.addresses, _DRAWN.of(*vars(drawn).values())),
-            _PATHS.of(self._signs, self._split, self._upstream_rates, usual),
+            _PATHS.of(self._signs, self._split, self.upstream_rates, usual),
             *(_MESH.of(self._hops, self._shifts, odds, pairs, due), _TUNING),
             *(_SCRATCH.of(*scratch), np.zeros(4 * members + 1, "i8")),
             *(_TIMED.of(path, time, delay_us, table), _UNTIMED.of(*untimed)),
@@ -143,11 +147,11 @@ class Weigher:
         return weighted, Unmatched(*(column[:size].copy() for column in untimed))
 
     def _by_marker(self, side: Listed, at: Array) -> Array:
-        return np.asarray((side.flags[at] & FOR_ITSELF == 0) & (self._rates[side.member[at]] < 1))
+        return np.asarray((side.flags[at] & FOR_ITSELF == 0) & (self.rates[side.member[at]] < 1))
 
     def _sharing(self, drawn: Drawn) -> Array:
         """By pair: how many more of a split path's samples each common one stands for."""
-        up, rates, size = self._up, self._rates, len(self._rates)
+        up, rates, size = self._up, self.rates, len(self.rates)
         if not self._split.any():
             return np.ones(size * size)
         at = np.flatnonzero(self._split[drawn.path])

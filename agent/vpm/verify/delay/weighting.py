@@ -3,6 +3,7 @@
 Packets without a marker are only estimated here, since format 1 does not count them.
 """
 
+from collections.abc import Sequence
 from math import exp
 
 import numpy as np
@@ -30,6 +31,7 @@ from vpm.verify.delay.groups import (
     unobserved,
 )
 from vpm.verify.delay.listed import MARKER, REPEATED, Listed, Stretch
+from vpm.verify.delay.stragglers import Stragglers
 from vpm.verify.findings import Kind
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import downstream, upstream
@@ -45,7 +47,8 @@ _BURST_TAIL_S = 0.1
 _STEADY_NS = 5 * SECOND
 
 
-def weigh(context: Context, stretch: Stretch) -> None:
+def weigh(context: Context, stretch: Stretch, stragglers: Sequence[Stragglers]) -> None:
+    """`stragglers` is by way."""
     a, b = (side.hop for side in stretch.sides)
     if a.digest_key_id != b.digest_key_id or min(a.sample_rate, b.sample_rate) < 2**-32:
         return
@@ -58,7 +61,10 @@ def weigh(context: Context, stretch: Stretch) -> None:
     for way, tally in enumerate(context.tallies):
         going = usable & (signs["way"] == way)
         if going.any():
-            _weigh_way(context, stretch, way, going, tally)
+            late = stragglers[way].find(stretch, way, going, np.array([_rate(a), _rate(b)]))
+            _weigh_way(context, stretch, way, going, stragglers[way])
+            if context.pair.kind != Kind.LINK:
+                late.overlong().raise_ceiling(tally)
 
 
 def _follow_steadiness(steady_ns: Array, side: Listed) -> None:
@@ -106,8 +112,10 @@ def _thinned(context: Context, side: int, listed: Listed, at: Array) -> Array:
     return hit
 
 
-def _weigh_way(context: Context, stretch: Stretch, way: int, going: Array, tally: Tally) -> None:
-    up, down = stretch.along(way)
+def _weigh_way(
+    context: Context, stretch: Stretch, way: int, going: Array, stragglers: Stragglers
+) -> None:
+    (up, down), tally = stretch.along(way), context.tallies[way]
     _count_thinned(context, up, downstream(way), going, tally)
     at = _eligible(context, down, going, tally)
     partner = down.partner[at]
@@ -118,7 +126,15 @@ def _weigh_way(context: Context, stretch: Stretch, way: int, going: Array, tally
     rate = down.hop.sample_rate
     unseen = kept & ~common & _thinned(context, upstream(way), down, at)
     tally.add_unmatched(down.path[at[unseen]], down.time[at[unseen]], 1 / rate)
-    at, common = at[kept & ~unseen], common[kept & ~unseen]
+    kept &= ~unseen
+    lacking = np.flatnonzero(kept & ~common)
+    places, packets = stragglers.suspects(
+        down, at[lacking], np.full(len(lacking), 1 / rate), up.hop.sample_rate
+    )
+    slow = lacking[places]
+    tally.add_unmatched(down.path[at[slow]], down.time[at[slow]], packets)
+    kept[slow] = False
+    at, common = at[kept], common[kept]
     if not len(at):
         return
     shared = min(1.0, up.hop.sample_rate / rate)

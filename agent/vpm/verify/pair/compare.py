@@ -16,6 +16,7 @@ from vpm.verify.columnar import joined
 from vpm.verify.delay.groups import weigh_unexplained
 from vpm.verify.delay.listed import Stretch
 from vpm.verify.delay.matching import LOOK_AHEAD_NS, Matcher
+from vpm.verify.delay.stragglers import Stragglers
 from vpm.verify.delay.weighting import count_markerless, weigh, weigh_unsampled
 from vpm.verify.findings import Kind
 from vpm.verify.loss.cuts.edges import Edge
@@ -105,6 +106,7 @@ class _Comparison:
         self._matcher, self._judge = Matcher(self.context), Judge(self.context)
         self._audits, self._timer = Audits(self.context), timer(self.context) if timer else None
         self._active: dict[int, PathState] = {}
+        self._stragglers = Stragglers(), Stragglers()
 
     def run(self) -> None:
         feeds = self.context.feeds
@@ -130,7 +132,7 @@ class _Comparison:
             if self._timer:
                 stretches.append(stretch)
             else:
-                weigh(self.context, stretch)
+                weigh(self.context, stretch, self._stragglers)
             self._count_strangers(stretch)
             self._audits.check(stretch)
         for index, path in list(self._active.items()):

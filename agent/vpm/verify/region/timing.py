@@ -10,8 +10,8 @@ from vpm.verify.columnar import distinct
 from vpm.verify.contracts.slices import Slicer
 from vpm.verify.delay import strata
 from vpm.verify.delay.groups import EXPOSED, unobserved
-from vpm.verify.delay.listed import FOR_ITSELF, Stretch
-from vpm.verify.delay.stragglers import Stragglers
+from vpm.verify.delay.listed import Stretch
+from vpm.verify.delay.stragglers import Late, Stragglers
 from vpm.verify.delay.strata import Drawn, Unmatched, Weigher, Weighted
 from vpm.verify.delay.untimed import Untimed, either_side
 from vpm.verify.findings import Kind
@@ -35,12 +35,6 @@ class Tallies(Protocol):
     def tally(self, up: int, down: int) -> Tally: ...
 
     def slicer(self, ups: list[int], downs: list[int]) -> Slicer: ...
-
-
-def _weights(stretch: Stretch, way: int, drawn: Drawn) -> Array:
-    rates = np.array([max(run.hop.sample_rate, 2**-32) for run in stretch.runs])
-    alone = stretch.along(way)[1].flags[drawn.at] & FOR_ITSELF != 0
-    return np.where(alone, 1, 1 / rates[drawn.exit])
 
 
 class Timing:
@@ -72,8 +66,10 @@ class Timing:
                 going = usable & (signs["way"] == way)
                 drawn = strata.draws(*stretch.along(way), going, self._period)
                 weigher = Weigher(stretch, way, signs, split, entrances)
-                drawn = self._timely(stretch, way, self._eligible(stretch, way, drawn))
+                late = self._stragglers[way].find(stretch, way, going, weigher.rates)
+                drawn = self._timely(stretch, way, weigher, self._eligible(weigher, drawn))
                 self._add(*weigher.weigh(drawn, upstream), stretch)
+                self._raise_ceilings(late.overlong())
         if not (due := untimed.start < until).any():
             return
         self.untimed, untimed = [untimed[~due]], either_side(untimed[due])
@@ -110,39 +106,47 @@ class Timing:
                 chosen &= (times < feed.timed) | (times >= feed.end)
         return np.asarray(chosen)
 
-    def _eligible(self, stretch: Stretch, way: int, drawn: Drawn) -> Drawn:
+    def _eligible(self, weigher: Weigher, drawn: Drawn) -> Drawn:
         blind = drawn.partner < 0
         blind[blind] = unobserved(self._feeds, drawn.time[blind], grace=1)
         drawn = drawn.where(self._selected(drawn.time) & ~blind)
         for discards, shift in self._discards:
             hit = discards.hit_samples(self._paths, drawn.path, drawn.time + shift)
-            drawn = self._without(stretch, way, drawn, hit, Count.DISCARDED_SAMPLES)
+            drawn = self._without(weigher, drawn, hit, Count.DISCARDED_SAMPLES)
         for feed in self._feeds:
             if shadows := feed.timeline.step_shadows:
-                drawn = self._without(
-                    stretch,
-                    way,
-                    drawn,
-                    shadows.covers(drawn.time + feed.offset),
-                    Count.SHADOWED_SAMPLES,
-                )
+                hit = shadows.covers(drawn.time + feed.offset)
+                drawn = self._without(weigher, drawn, hit, Count.SHADOWED_SAMPLES)
         return drawn
 
-    def _timely(self, stretch: Stretch, way: int, drawn: Drawn) -> Drawn:
-        late = self._stragglers[way].find(*stretch.along(way), drawn.at, stretch.start)
-        if not late.any():
+    def _timely(self, stretch: Stretch, way: int, weigher: Weigher, drawn: Drawn) -> Drawn:
+        at = np.flatnonzero(drawn.partner < 0)
+        lacking = drawn[at]
+        places, weights = self._stragglers[way].suspects(
+            stretch.along(way)[1],
+            lacking.at,
+            weigher.weights(lacking),
+            weigher.upstream_rates[lacking.path],
+        )
+        if not len(places):
             return drawn
-        gone = drawn[late]
+        gone, kept = lacking[places], np.ones(len(drawn), bool)
         sets = self._sets(gone.path, self._bits[gone.exit])
-        self._add_unmatched(sets, gone.path, gone.time, _weights(stretch, way, gone))
-        return drawn.where(~late)
+        self._add_unmatched(sets, gone.path, gone.time, weights)
+        kept[at[places]] = False
+        return drawn[kept]
 
-    def _without(self, stretch: Stretch, way: int, drawn: Drawn, hit: Array, count: Count) -> Drawn:
+    def _raise_ceilings(self, late: Late) -> None:
+        if len(late) and self._pairs.whole.pair.kind != Kind.LINK:
+            for tally, at, _ in self._shares(self._sets(late.path, self._bits[late.exit])):
+                late[at].raise_ceiling(tally)
+
+    def _without(self, weigher: Weigher, drawn: Drawn, hit: Array, count: Count) -> Drawn:
         """A liar chooses what is left out, so SLA terms assume the worst of it."""
         if not hit.any():
             return drawn
         gone = drawn[hit]
-        weights = _weights(stretch, way, gone)
+        weights = weigher.weights(gone)
         sets = self._sets(gone.path, self._bits[gone.exit])
         self._count(sets, count, np.ones(len(gone), "i8"))
         for tally, at, shares in self._shares(sets):

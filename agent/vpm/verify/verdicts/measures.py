@@ -208,6 +208,11 @@ def _notes(context: Context, tally: Tally, delays: Distribution, accused: bool) 
     negative = delays.share_below_zero()
     if negative > NOTABLE_NEGATIVE_SHARE and accused and tally.total.lost:
         notes.append(f"{negative:.0%} of the delays are negative, so one HOP's times are wrong.")
+    elif negative > NOTABLE_NEGATIVE_SHARE and _on_one_clock(context, tally):
+        notes.append(
+            f"{negative:.0%} of the delays are negative, though the two HOPs share one clock. "
+            "Check that the stores are in path order, and that each HOP's directions are right."
+        )
     elif negative > NOTABLE_NEGATIVE_SHARE:
         notes.append(
             f"{negative:.0%} of the delays are negative: the two HOPs' clocks are "

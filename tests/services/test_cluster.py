@@ -5,28 +5,29 @@ import pickle
 import signal
 import socket
 import sqlite3
-import time
 from concurrent.futures import Future
 from contextlib import closing
 from functools import partial
-from itertools import cycle
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster, get_client
+from distributed import Client, LocalCluster, get_worker
 from support.meshes import chance, network, observed, store
 from vpm.cli import main
 from vpm.lab import sim
+from vpm.protocol.batch import DEFAULT_TICK_NS
 from vpm.protocol.errors import InputError
 from vpm.protocol.records import ApartKind, Direction
 from vpm.services import cluster
-from vpm.services.cluster import running, stretches
+from vpm.services.cluster import helpers, relay, running, stretches
 from vpm.store import StoreWriter, envelope, open_source
 from vpm.store.keys import Signer
 from vpm.store.record import disclose, open_content
 from vpm.store.source import StoreSource
 from vpm.verify import verify
 from vpm.verify.options import Options, SlaTerm
+from vpm.verify.pair import compare
+from vpm.verify.verifier import Verification, run_here
 
 
 @pytest.fixture(scope="module")
@@ -37,14 +38,18 @@ def address():
         yield local.scheduler_address
 
 
-@pytest.fixture(scope="module")
-def stores(tmp_path_factory):
+def chain_with_a_lie(seconds, rate_pps, **tuning):
     rng = np.random.default_rng(1)
-    entered = sim.generate(rng, 12, rate_pps=4000, paths=30)
+    entered = sim.generate(rng, seconds, rate_pps=rate_pps, paths=30)
     left = sim.Bottleneck().carry(rng, entered)
     streams = [entered] * 4 + [left] + [left.keep(left.serial != left.serial[9000])] * 3
+    return sim.observe_chain(streams, sim.chain(**tuning))
+
+
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stores")
-    for source in sim.observe_chain(streams, sim.chain(aggregate_size=500)):
+    for source in chain_with_a_lie(12, 4000, aggregate_size=500):
         with StoreWriter(folder / source.name) as writer:
             writer.extend(source.held)
     return sorted(folder.iterdir())
@@ -118,125 +123,149 @@ def expected(long_stores):
     return found
 
 
-def test_an_idle_worker_helps_and_its_death_changes_nothing(
+def with_two_workers(address):
+    client = Client(address, set_as_default=False)
+    client.wait_for_workers(2, timeout=60)
+    client.run(lambda: vars(stretches).update(STRETCH_BYTES=150_000, SURVEY_BYTES=50_000))
+    return client
+
+
+def test_an_idle_worker_reads_stretches_and_settles_the_rounds(
     address, long_stores, expected, tmp_path
 ):
-    victim, helped = tmp_path / "killed", tmp_path / "helped"
+    log = tmp_path / "log"
 
     # Local, so that it travels to the workers by value.
+    def watch():
+        def noting(function, what):
+            def noted(*given):
+                with log.open("a") as file:
+                    print(what, os.getpid(), file=file)
+                return function(*given)
+
+            return noted
+
+        relay.Rounds = noting(relay.Rounds, "region")
+        relay.by_ticks = noting(relay.by_ticks, "settled")
+        stretches.pack = noting(stretches.pack, "stretch")
+
+    with with_two_workers(address) as client:
+        client.run(watch)
+    assert cluster.verify_on(address, list(map(open_source, long_stores)), Options()) == expected
+    where = dict(map(str.split, log.read_text().splitlines()))
+    assert where["settled"] == where["stretch"] != where["region"]
+
+
+def test_a_killed_helper_changes_nothing(address, long_stores, expected, tmp_path):
+    victim = tmp_path / "killed"
+
     class Deadly(StoreSource):
         def batches_from(self, find):
             self.region = os.getpid()
-            for batch in StoreSource.batches_from(self, find):
-                # The region never waits for a helper, so this does.
-                for _ in range(600 * (batch.sequence == 26)):
-                    if not victim.exists():
-                        time.sleep(0.1)
-                yield batch
+            return StoreSource.batches_from(self, find)
 
         def opened(self):
-            if os.getpid() != self.region:
-                if helped.exists():
-                    victim.touch()
-                    os.kill(os.getpid(), signal.SIGKILL)
-                helped.touch()
+            if os.getpid() != self.region and self.last_sequence > 20:
+                victim.touch()
+                os.kill(os.getpid(), signal.SIGKILL)
             return StoreSource.opened(self)
 
-    with Client(address, set_as_default=False) as client:
-        client.wait_for_workers(2, timeout=60)
-        client.run(lambda: vars(stretches).update(STRETCH_BYTES=150_000, SURVEY_BYTES=50_000))
+    with_two_workers(address).close()
     sources = [Deadly(long_stores[0]), open_source(long_stores[1])]
     assert cluster.verify_on(address, sources, Options()) == expected
     assert victim.exists()
 
 
-def test_a_helper_takes_jobs_in_their_order_and_skips_the_cancelled(address, tmp_path):
-    log, gate = tmp_path / "log", tmp_path / "gate"
+def test_a_helper_keeps_its_desk_and_its_order_until_a_job_fails(address):
+    def note(number, desk):
+        desk.setdefault("seen", []).append(1 // (5 - number) + number)
+        return tuple(desk["seen"])
 
-    def note(number):
-        with log.open("a") as file:
-            print(number, file=file)
-        for _ in range(600):
-            if not gate.exists():
-                time.sleep(0.1)
-        return number
+    def region(other):
+        helper = helpers.Helper(get_worker(), other)
+        last = [helper.submit(partial(note, number)) for number in range(4)][-1].result(60)
+        failures = [helper.submit(partial(note, number)).exception(60) for number in (5, 6)]
+        return last, list(map(type, failures)), helper.lost, helper.load
 
-    def region(helper):
-        submit = running._helpers([helper]).submit
-        futures = [submit(partial(note, number)) for number in range(6)]
-        wait_for(helper, 6)
-        futures.pop(3).cancel()
-        wait_for(helper, 5)
-        gate.touch()
-        return [future.result(60) for future in futures]
-
-    def wait_for(helper, tasks):
-        for _ in range(600):
-            if get_client().run(held_tasks, workers=[helper]) == {helper: tasks}:
-                return
-            time.sleep(0.1)
-
-    def held_tasks(dask_worker):
-        return sum(task.state != "released" for task in dask_worker.state.tasks.values())
-
-    with Client(address, set_as_default=False) as client:
-        client.wait_for_workers(2, timeout=60)
-        own, helper = client.nthreads()
-        assert client.submit(region, helper, workers=[own]).result() == [0, 1, 2, 4, 5]
-    assert log.read_text().split() == list("01245")
+    with with_two_workers(address) as client:
+        own, other = client.nthreads()
+        client.run(helpers.enlist)
+        found = client.submit(region, other, workers=[own]).result()
+    assert found == ((0, 1, 2, 3), [helpers.HelperLost] * 2, True, 0)
 
 
 class Helper:
-    """Of the stretches that it is asked for in turn, it does, fails or never starts each."""
+    """Does its jobs at once and on copies, and is lost after so many rounds."""
 
-    def __init__(self, fates):
-        self.fates, self.futures = cycle(fates), []
+    def __init__(self, rounds=1 << 30, load=0):
+        self.rounds, self.load, self.lost, self.desk, self.done = rounds, load, False, {}, []
 
-    def __call__(self, job):
-        self.futures.append(future := Future())
-        if (fate := next(self.fates)) == "does":
-            future.set_result(pickle.loads(pickle.dumps(job))())
-        elif fate == "fails":
-            future.set_exception(OSError())
+    def submit(self, job, weight=1):
+        future, self.lost = Future(), self.done.count(relay._settle) >= self.rounds
+        if self.lost:
+            future.set_exception(helpers.HelperLost())
+        else:
+            self.done.append(job.func)
+            result = pickle.loads(pickle.dumps(job))(self.desk)
+            future.set_result(pickle.loads(pickle.dumps(result)))
         return future
 
 
-def helped(folders, helper):
-    before = stretches.helpers_here.set(stretches.Helpers(helper, 1))
+def helped(sources, *crew, options=None):
+    before = helpers.crew_here.set(helpers.Crew(list(crew)))
     try:
-        return verify([stretches.SplitSource(open_source(folder)) for folder in folders])
+        shared = relay.balance_with_help
+        return Verification(sources, options or Options(), run_here, shared).findings()
     finally:
-        stretches.helpers_here.reset(before)
+        helpers.crew_here.reset(before)
 
 
-@pytest.mark.parametrize(
-    ("fates", "stretch_bytes"),
-    [("does", 150_000), ("never", 150_000), ("does fails never does never", 1)],
-)
-def test_who_reads_which_stretch_changes_nothing(
-    long_stores, expected, monkeypatch, fates, stretch_bytes
-):
-    monkeypatch.setattr(stretches, "STRETCH_BYTES", stretch_bytes)
-    monkeypatch.setattr(stretches, "SURVEY_BYTES", 50_000)
-    assert helped(long_stores, helper := Helper(fates.split())) == expected
-    assert helper.futures
-    assert all(future.done() for future in helper.futures)
-
-
-def test_a_helper_spares_the_region_its_reading(long_stores, monkeypatch):
+@pytest.fixture
+def small_rounds(monkeypatch):
+    monkeypatch.setattr(compare, "ROUND_BYTES", 200_000)
     monkeypatch.setattr(stretches, "STRETCH_BYTES", 150_000)
-    source, checks = open_source(long_stores[1]), []
-    count = len(list(source.headers()))
-    monkeypatch.setattr(envelope, "check_signature", lambda *given: checks.append(given))
     monkeypatch.setattr(stretches, "SURVEY_BYTES", 50_000)
-    reader = stretches._Reader(source, stretches.Helpers(Helper(["does"]), 1))
+
+
+@pytest.mark.usefixtures("small_rounds")
+def test_who_does_which_job_changes_nothing(long_stores, monkeypatch):
+    def split():
+        return [stretches.SplitSource(open_source(folder)) for folder in long_stores]
+
+    alone = verify(list(map(open_source, long_stores)))
+    assert helped(split(), dying := Helper(3)) == alone
+    assert {relay._settle, stretches.packed_stretch} < set(dying.done)
+    monkeypatch.setattr(relay, "balance", None)
+    assert helped(split(), dying := Helper(3), heir := Helper(load=1)) == alone
+    assert dying.lost
+    assert heir.done.count(relay._settle) > 5
+    assert helped(split(), busy := Helper(load=4)) == alone
+    assert stretches.packed_stretch not in busy.done
+
+
+@pytest.mark.usefixtures("small_rounds")
+def test_a_helper_spares_the_region_its_reading(long_stores, monkeypatch):
+    source, checks = open_source(long_stores[1]), []
+    batches = len(list(source.headers()))
+    monkeypatch.setattr(envelope, "check_signature", lambda *given: checks.append(given))
+    reader = stretches._Reader(source, helpers.Crew([Helper()]))
     given = 0
     for batch in reader.batches():
         given += not batch.leaves and bool(batch.made)
         # However quick the helper, only a few stretches are held.
         assert len(reader._coming) <= 6
-    assert given > 0.8 * count
+    assert given > 0.8 * batches
     assert not checks
+
+
+def test_a_helper_finds_the_same_lies(monkeypatch):
+    monkeypatch.setattr(compare, "ROUND_BYTES", 1)
+    sources = chain_with_a_lie(50, 1000, tick_ns=DEFAULT_TICK_NS)[2:6]
+    options = Options(sla=(SlaTerm("X", 0.01),))
+    found = helped(sources, helper := Helper(), options=options)
+    assert found == verify(sources, options)
+    assert found.inconsistencies
+    assert helper.done.count(relay._settle) > 2 * helper.done.count(relay._begin) > 0
 
 
 def test_no_scheduler_is_a_clear_error(stores, monkeypatch):

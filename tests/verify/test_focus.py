@@ -13,7 +13,7 @@ from vpm.lab.trials import meshes
 from vpm.ledger.recording import period_options
 from vpm.verify import verify
 from vpm.verify.options import Options
-from vpm.verify.region import balancing, focus
+from vpm.verify.region import focus, rounds
 
 
 def window(source, start_ns, end_ns):
@@ -64,7 +64,7 @@ def both_ways(mesh, start_s, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(focus.Focus, "narrowed", counting)
         brief = verify(sources, options)
-        patch.setattr(balancing, "find_focus", lambda *_: None)
+        patch.setattr(rounds, "find_focus", lambda *_: None)
         whole = verify(sources, options)
     return brief, whole, np.divide(*np.sum(sizes, axis=0))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from vpm.protocol.receipts import OVERFLOW_PREFIX, PathKey, leaf_key
 from vpm.protocol.records import Array, Direction
-from vpm.verify.columnar import grown
+from vpm.verify.columnar import grown, joined
 from vpm.verify.contracts.scope import PathFits
 from vpm.verify.loss.cuts.edges import Edge
 from vpm.verify.loss.cuts.join import Interval, Join
@@ -98,6 +98,9 @@ SIGNS = np.dtype(
     ]
 )
 
+# What numbering has changed: the new keys and their signs, every path's `seen`, and the ways.
+News = tuple[Array, Array, Array, set[int]]
+
 
 class States:
     """A PathState for each path, made when it is first asked for."""
@@ -159,6 +162,23 @@ class Paths:
         self.signs["seen"][:, side][numbers] = True
         return numbers
 
+    def news(self, known: int) -> News:
+        """For a copy that has so many paths, and that `follow`s these."""
+        signs = self.signs[: len(self)]
+        new = self.names.keys[known:], joined([signs[known:]])
+        return *new, signs["seen"].copy(), set(self._ways_seen)
+
+    def follow(self, news: News) -> None:
+        old, (keys, signs, seen, self._ways_seen) = len(self), news
+        self.names.number(keys)
+        self._make_room()[old:] = signs
+        self.signs["seen"][: len(self)] = seen
+
+    def _make_room(self) -> Array:
+        if len(self) > len(self.signs):
+            self.signs = grown(self.signs, len(self.signs) + len(self))
+        return self.signs[: len(self)]
+
     def marked_way(self, index: int) -> int | None:
         """The way that its receipts' directions give."""
         way = int(self.names.keys[index, 0] & 3) - 1
@@ -184,9 +204,7 @@ class Paths:
 
     def _grow(self, old: int) -> None:
         keys, size = self.names.keys[old:], len(self)
-        if size > len(self.signs):
-            self.signs = grown(self.signs, len(self.signs) + size)
-        added = self.signs[old:size]
+        added = self._make_room()[old:]
         added["way"] = ways = (keys[:, 0] & 3).astype("i1") - 1
         self._ways_seen.update(way for way in (_NO_WAY, FORWARD, BACKWARD) if way in ways)
         added["lowest"], added["highest"], added["judged_ns"] = FOREVER, -FOREVER, -FOREVER

@@ -15,7 +15,7 @@ from vpm.verify.network.timeline import Timeline
 from vpm.verify.network.unnamed import with_unnamed_siblings
 from vpm.verify.options import Mergeable, Options
 from vpm.verify.paths import BACKWARD, FORWARD
-from vpm.verify.region.results import compare_region
+from vpm.verify.region.results import Balance, balance, compare_region
 from vpm.verify.region.task import Result, Task
 from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.accusations import Discards
@@ -58,7 +58,10 @@ class Ruled:
 
 
 class Verification:
-    def __init__(self, sources: Sequence[Source], options: Options, run: Runner) -> None:
+    def __init__(
+        self, sources: Sequence[Source], options: Options, run: Runner, balance: Balance = balance
+    ) -> None:
+        self._balance = balance
         read = run([partial(_read_headers, source) for source in sources])
         self._lines, sources = [line for line, _ in read], [source for _, source in read]
         self._sources, self._options, self._run = sources, options, run
@@ -102,7 +105,7 @@ class Verification:
             for region, discards in regions
             for lines in [self._lines if region.kind == Kind.DOMAIN else outside]
         ]
-        return self._run([partial(compare_region, task) for task in tasks])
+        return self._run([partial(compare_region, task, self._balance) for task in tasks])
 
     def _discards(self, region: Region) -> dict[int, tuple[Discards, int]]:
         found, trusted = {}, self._options.as_domain

@@ -1,56 +1,42 @@
-"""Each region is a task, and the workers that this leaves idle help with its stretches of time."""
+"""Each region is a task, and the workers that this leaves idle help the regions."""
 
-import asyncio
 import logging
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
-from itertools import count
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 from vpm.protocol.batch import Source
 from vpm.protocol.errors import InputError
-from vpm.services.cluster.stretches import Helpers, SplitSource, helpers_here
+from vpm.services.cluster.helpers import CONNECT_SECONDS, Crew, Helper, crew_here, enlist
+from vpm.services.cluster.relay import balance_with_help
+from vpm.services.cluster.stretches import SplitSource
 from vpm.store.source import StoreSource
 from vpm.verify.allocator import reuse_memory
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options
 from vpm.verify.verifier import Verification
 
-CONNECT_SECONDS = 10
+# More than this would only wait for their region.
+_MAX_HELPERS = 4
 T = TypeVar("T")
 
 
 def _attempt(job: Callable[[], T], idle: Sequence[str]) -> T | InputError:
     """Bad input is a result, so that Dask neither retries it nor logs a traceback."""
+    from distributed import get_worker
+
     reuse_memory()
-    before = helpers_here.set(_helpers(idle) if idle else None)
+    # After a death, the task may be on one of those that were idle.
+    worker = get_worker()
+    helpers = [Helper(worker, address) for address in idle if address != worker.address]
+    before = crew_here.set(Crew(helpers) if helpers else None)
     try:
         return job()
     except InputError as error:
         return InputError(str(error))
     finally:
-        helpers_here.reset(before)
-
-
-def _helpers(addresses: Sequence[str]) -> Helpers:
-    from distributed import get_client
-
-    client: Any = get_client()
-    turns = count()
-
-    def submit(job: Callable[[], T]) -> Future[T]:
-        # Of the tasks that a task submits, Dask would run the last first.
-        task = client.submit(job, pure=False, workers=addresses, priority=-next(turns))
-        return asyncio.run_coroutine_threadsafe(_fetched(task), client.loop.asyncio_loop)
-
-    return Helpers(submit, len(addresses))
-
-
-async def _fetched(task: Any) -> Any:
-    try:
-        return await task
-    finally:
-        task.release()
+        crew_here.reset(before)
+        for helper in helpers:
+            helper.close()
 
 
 def verify_on(address: str, sources: Sequence[Source], options: Options) -> Findings:
@@ -69,8 +55,13 @@ def verify_on(address: str, sources: Sequence[Source], options: Options) -> Find
     def run(jobs: Sequence[Callable[[], T]]) -> list[T]:
         workers = sorted(client.nthreads())  # type: ignore[no-untyped-call]
         own, idle = workers[: len(jobs)], workers[len(jobs) :]
+        if jobs and idle:
+            client.run(enlist, workers=idle, on_error="ignore")
         where = {"workers": own, "allow_other_workers": True} if idle else {}
-        futures = [client.submit(_attempt, job, idle, pure=False, **where) for job in jobs]
+        futures = [
+            client.submit(_attempt, job, idle[n :: len(jobs)][:_MAX_HELPERS], pure=False, **where)
+            for n, job in enumerate(jobs)
+        ]
         results = [future.result() for future in futures]
         for result in results:
             if isinstance(result, InputError):
@@ -84,7 +75,7 @@ def verify_on(address: str, sources: Sequence[Source], options: Options) -> Find
             raise InputError(f"the scheduler at {address} has no worker; start one") from error
         sources = [SplitSource(each) if isinstance(each, StoreSource) else each for each in sources]
         try:
-            return Verification(sources, options, run).findings()
+            return Verification(sources, options, run, balance_with_help).findings()
         except KilledWorker as error:
             raise InputError(
                 "workers keep dying on one domain or link; give them more memory"

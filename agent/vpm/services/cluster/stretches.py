@@ -1,24 +1,22 @@
 """Splits the reading of a store by time, between its region's own worker and idle ones.
 
 A stretch is a run of batches, checked and decoded. That depends on nothing but their bytes, and the
-region reads for itself whatever is not there when it is due. So it never waits for a helper, and
-its findings do not depend on who did what.
+region reads for itself whatever no stretch gives it. So its findings do not depend on who did what.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
-from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 
 from vpm.protocol.batch import Batch, Header, Problem
 from vpm.protocol.errors import InputError
 from vpm.protocol.leaves import Leaves
+from vpm.services.cluster.helpers import Crew, Desk, HelperLost, crew_here
 from vpm.services.cluster.parcels import Parcel, Stretch, pack, unpack
 from vpm.store.source import Opened, StoreSource
-from vpm.verify.allocator import reuse_memory
 from vpm.verify.network.survey import SURVEY_BYTES
 from vpm.verify.reading.decoded import decoded
 
@@ -26,25 +24,12 @@ from vpm.verify.reading.decoded import decoded
 STRETCH_BYTES, _MAX_STRETCH_BATCHES = 4 << 20, 256
 # Where traffic rises, a stretch is cut short at this many times its planned size.
 _MAX_OVERSHOOT = 2
-# More than this would only wait for the region.
-_MAX_HELPERS = 4
-# How many stretches the region may read ahead for itself, besides those that it asked for.
+# A helper with this much to do is given no stretch.
+_FULL_LOAD = 4
+# How many stretches of a store may be held or asked for, besides two for each helper.
 _OWN_STRETCHES = 4
 # What a pair of prefixes in a disclosure's scope counts for.
 _SCOPE_PAIR_BYTES = 32
-
-
-@dataclass
-class Helpers:
-    # They take jobs in the order given. A future is done once its parcel is here.
-    submit: Callable[[Callable[[], Parcel]], Future[Parcel]]
-    count: int
-    # How many stores are being read with their help.
-    stores: int = 0
-
-
-# Set in a region's task.
-helpers_here: ContextVar[Helpers | None] = ContextVar("helpers_here", default=None)
 
 
 def read_stretch(source: StoreSource, max_bytes: int) -> Stretch:
@@ -60,8 +45,7 @@ def read_stretch(source: StoreSource, max_bytes: int) -> Stretch:
     return stretch
 
 
-def packed_stretch(source: StoreSource, max_bytes: int) -> Parcel:
-    reuse_memory()
+def packed_stretch(source: StoreSource, max_bytes: int, _: Desk) -> Parcel:
     return pack(read_stretch(source, max_bytes))
 
 
@@ -83,29 +67,27 @@ class _Coming:
     def pending(self) -> bool:
         return isinstance(self.stretch, Future) and not self.stretch.done()
 
-    def cancel(self) -> bool:
-        return isinstance(self.stretch, Future) and self.stretch.cancel()
-
     def take(self) -> Stretch:
-        """Nothing, if its helper is late, failed or died."""
+        """Waits for its helper. Nothing, if that is lost."""
         if not isinstance(self.stretch, Future):
             return self.stretch
-        if self.cancel() or not self.stretch.done() or self.stretch.exception():
+        try:
+            return unpack(self.stretch.result())
+        except HelperLost:
             return {}
-        return unpack(self.stretch.result())
 
 
 class _Reader:
     """One pass over one store."""
 
-    def __init__(self, source: StoreSource, helpers: Helpers) -> None:
-        self._source, self._helpers = source, helpers
+    def __init__(self, source: StoreSource, crew: Crew) -> None:
+        self._source, self._crew = source, crew
         self._coming: deque[_Coming] = deque()
         # The stretch that is being given out, and the last sequence number that it was to have.
         self._stretch: Stretch = {}
         self._last = -1
         self._sizes: deque[int] = deque(maxlen=_MAX_STRETCH_BATCHES)
-        self._asked = min(helpers.count, _MAX_HELPERS) + 1
+        self._most = _OWN_STRETCHES + 2 * len(crew.helpers)
         self._helped = False
 
     def batches(self) -> Iterator[Batch]:
@@ -117,11 +99,9 @@ class _Reader:
                 # A first look at a store ends before this, and is not worth a task.
                 if not self._helped and (read_bytes := read_bytes + self._sizes[-1]) > SURVEY_BYTES:
                     self._helped = True
-                    self._helpers.stores += 1
+                    self._crew.stores += 1
         finally:
-            self._helpers.stores -= self._helped
-            for each in self._coming:
-                each.cancel()
+            self._crew.stores -= self._helped
 
     def _find(self, sequence: int) -> Opened | None:
         if self._helped and sequence > self._last:
@@ -131,7 +111,7 @@ class _Reader:
     def _move_on(self, sequence: int) -> None:
         coming = self._coming
         while coming and coming[0].last < sequence:
-            coming.popleft().cancel()
+            coming.popleft()
         if not coming:
             # The next stretch is not worth waiting for.
             coming.append(_Coming(sequence, sequence + self._length() - 1, {}))
@@ -144,21 +124,22 @@ class _Reader:
         self._ask(after=due.last)
 
     def _ask(self, after: int = -1) -> None:
-        while sum(each.pending for each in self._coming) < self._asked and (
-            part := self._extend(after)
-        ):
-            self._coming[-1].stretch = self._helpers.submit(partial(packed_stretch, *part))
+        while helpers := self._crew.living():
+            helper = min(helpers, key=lambda each: each.load)
+            if helper.load >= _FULL_LOAD or not (part := self._extend(after)):
+                return
+            self._coming[-1].stretch = helper.submit(partial(packed_stretch, *part))
 
     def _extend(self, after: int = -1) -> tuple[StoreSource, int] | None:
         """Plans one more stretch, if there is room. Gives its batches, and their most bytes."""
         first = (self._coming[-1].last if self._coming else after) + 1
-        if first > self._source.last_sequence or len(self._coming) >= self._asked + _OWN_STRETCHES:
+        if first > self._source.last_sequence or len(self._coming) >= self._most:
             return None
         self._coming.append(planned := _Coming(first, first + self._length() - 1, {}))
         return self._source.apart(first, planned.last), _MAX_OVERSHOOT * self._share()
 
     def _share(self) -> int:
-        return STRETCH_BYTES // max(2, self._helpers.stores)
+        return STRETCH_BYTES // max(2, self._crew.stores)
 
     def _length(self) -> int:
         fitting = self._share() * len(self._sizes) // (sum(self._sizes) + 1)
@@ -186,5 +167,5 @@ class SplitSource:
         return self.source.problems()
 
     def batches(self) -> Iterator[Batch]:
-        helpers = helpers_here.get()
-        return _Reader(self.source, helpers).batches() if helpers else self.source.batches()
+        crew = crew_here.get()
+        return _Reader(self.source, crew).batches() if crew else self.source.batches()

@@ -62,6 +62,10 @@ class Listed:
     def __len__(self) -> int:
         return len(self.path)
 
+    def __reduce__(self) -> tuple[type["Listed"], tuple[object, ...]]:
+        """Without its addresses, which mean nothing to another process."""
+        return Listed, (self.hop, *self.columns())
+
     def columns(self) -> list[Array]:
         return [getattr(self, name) for name in _COLUMNS]
 

@@ -12,6 +12,7 @@ from vpm.verify.binding import Addresses, Loop
 from vpm.verify.delay.listed import REPEATED, Listed, Stretch, list_side
 from vpm.verify.findings import Kind
 from vpm.verify.loss.cuts.join import SAME_PACKET_NS
+from vpm.verify.network.timeline import Run
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import BACKWARD, SIGNS
 from vpm.verify.reading.feed import Feed
@@ -28,11 +29,15 @@ _take_partners = Loop("take_partners", Addresses, Addresses, "i4", int)
 _find_common = Loop("find_common", Addresses, Addresses, int, SIGNS, "i8", "i8", "i8")
 
 
-class Matcher:
-    """Without `feeds`, the sides are the context's two HOPs."""
+# A stretch's start and end, and its sides with their partners.
+Paired = tuple[int, int, Listed, Listed]
 
-    def __init__(self, context: Context, feeds: Sequence[Feed] | None = None) -> None:
-        self._context, self._feeds = context, feeds or context.feeds
+
+class Pairing:
+    """The part of matching that needs the samples alone."""
+
+    def __init__(self, feeds: Sequence[Feed], link: bool) -> None:
+        self._feeds, self._link = feeds, link
         # By side, then by the place of a HOP among the feeds.
         self._parts: tuple[dict[int, list[Array]], ...] = tuple(
             {side: [np.empty(0, SAMPLE)]} for side in (0, 1)
@@ -51,7 +56,7 @@ class Matcher:
         """Takes SAMPLEs whose `leaf` is their path's number."""
         self._parts[side].setdefault(member, []).append(samples)
 
-    def advance(self, until: int) -> Iterator[Stretch]:
+    def pair_up(self, until: int) -> Iterator[Paired]:
         """All samples before `until` and LOOK_AHEAD_NS must have been added."""
         if until <= self._done:
             return
@@ -67,22 +72,41 @@ class Matcher:
                     {m: _between(each, start, end) for m, each in side.items()} for side in both
                 ]
             if any(len(samples) for side in near for samples in side.values()):
-                yield self._stretch(start, end, near)
+                yield self._pair(start, end, near)
         for parts, side in zip(self._parts, both, strict=True):
             parts.update({m: [_between(samples, until, FOREVER)] for m, samples in side.items()})
         self._done = until
 
-    def _stretch(self, start: int, end: int, by_side: Sequence[dict[int, Array]]) -> Stretch:
-        context = self._context
-        runs = [feed.timeline.run_at(start + feed.offset) for feed in self._feeds]
+    def _runs(self, start: int) -> list[Run]:
+        return [feed.timeline.run_at(start + feed.offset) for feed in self._feeds]
+
+    def _pair(self, start: int, end: int, by_side: Sequence[dict[int, Array]]) -> Paired:
+        runs = self._runs(start)
         (first, a), (second, b) = (
             list_side(side, runs, index, (start, end)) for index, side in enumerate(by_side)
         )
         of_a, of_b = loops.match_samples(a, b, MATCH_REACH_NS)
         doubtful = _take_partners(first.addresses, second.addresses, of_a, SAME_PACKET_NS)
         if doubtful + _take_partners(second.addresses, first.addresses, of_b, SAME_PACKET_NS):
-            _unmatch_copies(first, second, context.pair.kind == Kind.LINK)
+            _unmatch_copies(first, second, self._link)
             _match_nearby((first, second), (a, b))
+        return start, end, first, second
+
+
+class Matcher(Pairing):
+    """Without `feeds`, the sides are the context's two HOPs."""
+
+    def __init__(self, context: Context, feeds: Sequence[Feed] | None = None) -> None:
+        super().__init__(feeds or context.feeds, context.pair.kind == Kind.LINK)
+        self._context = context
+
+    def advance(self, until: int) -> Iterator[Stretch]:
+        return map(self.read, self.pair_up(until))
+
+    def read(self, paired: Paired) -> Stretch:
+        """Notes what the common samples show of their paths."""
+        start, end, first, second = paired
+        context, runs = self._context, self._runs(start)
         room, found = np.empty((2, len(first)), "i8"), np.empty(4, "i8")
         window = context.reorder_window(start) + LAG_ROUNDING_NS
         _find_common(first.addresses, second.addresses, window, context.paths.signs, *room, found)

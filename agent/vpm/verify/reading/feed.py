@@ -1,7 +1,9 @@
 """Reads one HOP's batches in order, as arrays in steady time."""
 
 from collections import deque
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -21,6 +23,8 @@ MAX_REMEMBERED_SCOPE_PAIRS = 1 << 21
 
 @dataclass(eq=False, repr=False)
 class _Read:
+    # Its place among those that the feed has noted, from 1.
+    number: int
     sequence: int
     # The batch's aggregates began no earlier than `earliest`.
     earliest: int
@@ -49,7 +53,7 @@ class Feed:
         self._previous: Header | None = None
         self._run = 0
         self._recent: deque[_Read] = deque()
-        self._scope_pairs = 0
+        self._scope_pairs = self._noted = self._forgotten = self._shadowed = 0
 
     def read(self, skip_before: int = -FOREVER) -> Chunk | None:
         for batch in self._batches:
@@ -75,6 +79,30 @@ class Feed:
             self._missing(self.timeline.end - self.offset)
         self.done = True
         return None
+
+    def shadow(self) -> Self:
+        """A copy that reads nothing, and has only the batches noted since the last was made."""
+        twin = copy(self)
+        twin._batches, twin.timeline = iter(()), self.timeline.copy()
+        twin.directions = set(self.directions)
+        twin._recent = deque(each for each in self._recent if each.number > self._shadowed)
+        self._shadowed = self._noted
+        return twin
+
+    def follow(self, later: Self) -> None:
+        """Makes a shadow know what the next does."""
+        line, recent = self.timeline, self._recent
+        # In place, since the order of their reasons is the order in which they are given.
+        line.unknown.update(later.timeline.unknown)
+        line.unwatched.update(later.timeline.unwatched)
+        line.gaps = later.timeline.gaps
+        for each in later._recent:
+            if each.scope and (last := self.scope) and last.scope == each.scope.scope:
+                each.scope = last
+            recent.append(each)
+        while recent and recent[0].number <= later._forgotten:
+            recent.popleft()
+        vars(self).update(vars(later), timeline=line, _recent=recent)
 
     def _find_run(self, header: Header) -> int:
         runs, previous = self.timeline.runs, self._previous
@@ -118,7 +146,9 @@ class Feed:
         self.settled = max(self.settled, min(self.end, header.settled_ns - shift))
         self.timed = self.end - header.waiting_ns
         self.closed, self._previous = header.final, header
-        self._recent.append(_Read(batch.sequence, earliest, self.end, self.settled, scope))
+        self._noted += 1
+        read = _Read(self._noted, batch.sequence, earliest, self.end, self.settled, scope)
+        self._recent.append(read)
         while len(self._recent) > 1 and (
             self._recent[0].end < self.end - REMEMBERED_NS
             or self._scope_pairs > MAX_REMEMBERED_SCOPE_PAIRS
@@ -132,6 +162,7 @@ class Feed:
 
     def _forget(self) -> None:
         old = self._recent.popleft()
+        self._forgotten = old.number
         if old.scope:
             span = old.earliest + self.offset, old.end + self.offset
             self.timeline.unknown[Reason.NOT_DISCLOSED].add(*span)

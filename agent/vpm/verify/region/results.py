@@ -1,7 +1,7 @@
 """Compares one region, by the balance if it can and else by the join."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -10,7 +10,7 @@ from msgspec.structs import replace as changed
 from vpm.verify.contracts.record import Part
 from vpm.verify.findings import Kind, Shared, Total
 from vpm.verify.network.bypasses import Bypasses
-from vpm.verify.network.method import Cuts, choose
+from vpm.verify.network.method import Cuts, Ticks, choose
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.routes import Routes, sightings
 from vpm.verify.pair import compare
@@ -19,6 +19,7 @@ from vpm.verify.reasons import Reason
 from vpm.verify.region.balancing import Balancing
 from vpm.verify.region.join_timing import JoinTiming
 from vpm.verify.region.recording import Hops, SharedLoss
+from vpm.verify.region.rounds import Rounds
 from vpm.verify.region.summing import Summing
 from vpm.verify.region.swallowed import Swallowed
 from vpm.verify.region.task import Result, Task, what_was_read
@@ -39,10 +40,22 @@ _UNNAMED = (
 )
 
 
-def compare_region(task: Task) -> Result:
+def balance(task: Task, ticks: Ticks) -> Result:
+    rounds = Rounds(task, ticks)
+    balancing = Balancing(task, ticks, rounds.feeds, rounds.paths)
+    for each in rounds:
+        balancing.take(each)
+    return by_ticks(task, balancing)
+
+
+# Gives what `balance` does, wherever it has that done.
+Balance = Callable[[Task, Ticks], Result]
+
+
+def compare_region(task: Task, balance: Balance = balance) -> Result:
     """Two captures that do not mark directions are taken in the order given, unless packets then
     leave before they enter and come out of nowhere, and the other order explains both."""
-    result, region = _compare(task), task.region
+    result, region = _compare(task, balance), task.region
     if (
         region.kind != Kind.LINK
         and len(region.members) == 2
@@ -55,7 +68,7 @@ def compare_region(task: Task) -> Result:
     ):
         pairs = tuple(replace(pair, a=pair.b, b=pair.a) for pair in region.pairs)
         turned = replace(region, members=region.members[::-1], pairs=pairs)
-        other = _compare(replace(task, region=turned))
+        other = _compare(replace(task, region=turned), balance)
         return result if _surplus(other) else other
     return result
 
@@ -65,18 +78,14 @@ def _surplus(result: Result) -> bool:
     return any(each.reason == Reason.SURPLUS for each in reasons)
 
 
-def _compare(task: Task) -> Result:
+def _compare(task: Task, balance: Balance) -> Result:
     members = task.region.members
     sources, lines = (
         [task.sources[hop] for hop in members],
         [task.timelines[hop] for hop in members],
     )
     method = choose(task.region, sources, lines, task.options)
-    if isinstance(method, Cuts):
-        return _by_cuts(task, method)
-    balancing = Balancing(task, method)
-    balancing.run()
-    return _by_ticks(task, balancing)
+    return _by_cuts(task, method) if isinstance(method, Cuts) else balance(task, method)
 
 
 def _total(
@@ -111,7 +120,7 @@ def _unnamed(task: Task) -> bool:
     return all(hop.tick_ns and not hop.siblings for hop in hops)
 
 
-def _by_ticks(task: Task, balancing: Balancing) -> Result:
+def by_ticks(task: Task, balancing: Balancing) -> Result:
     pairs, recorder, members = balancing.pairs, balancing.recorder, task.region.members
     tallies = [
         pairs.rest,

@@ -1,6 +1,6 @@
 """Whether a path crosses between two HOPs whose captures do not mark directions, and which way."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -15,6 +15,16 @@ from vpm.verify.paths import BACKWARD, FORWARD
 from vpm.verify.region.intake import Leaves
 
 
+def ends_of(leaves: Leaves) -> Iterator[Array]:
+    """As SAMPLEs: the aggregates' first packets, and then their last."""
+    aggregates = leaves.chunk.columns.aggregates
+    for name, chosen in ("first", aggregates), ("last", aggregates[aggregates["packets"] > 1]):
+        ends = np.zeros(len(chosen), SAMPLE)
+        ends["id"], ends["time_ns"] = chosen[name], chosen[f"{name}_ns"]
+        ends["leaf"] = leaves.path[chosen["leaf"]]
+        yield ends[ends["id"] >= TAG_LIMIT]
+
+
 class Ways:
     """Samples tell the way of most paths. The first and last packets of aggregates tell more."""
 
@@ -22,15 +32,8 @@ class Ways:
         self._context = context
         self._ends = [np.empty(0, SAMPLE)], [np.empty(0, SAMPLE)]
 
-    def add(self, leaves: Leaves) -> None:
-        aggregates = leaves.chunk.columns.aggregates
-        if self._context.survey.forward:
-            return
-        for name, chosen in ("first", aggregates), ("last", aggregates[aggregates["packets"] > 1]):
-            ends = np.zeros(len(chosen), SAMPLE)
-            ends["id"], ends["time_ns"] = chosen[name], chosen[f"{name}_ns"]
-            ends["leaf"] = leaves.path[chosen["leaf"]]
-            self._ends[leaves.member].append(ends[ends["id"] >= TAG_LIMIT])
+    def add(self, member: int, ends: Array) -> None:
+        self._ends[member].append(ends)
 
     def settle(self, held: Callable[[], Rows]) -> Array:
         """By path. One that only one HOP has seen has its way for now."""

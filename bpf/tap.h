@@ -46,11 +46,18 @@ VPM_INLINE int vpm_observe_plain_skb(struct __sk_buff *skb, struct vpm_stage *st
            vpm_observe_ipv6(&frame, VPM_ETHERNET_BYTES, stage);
 }
 
+/* What leaves by a trunk, and is not this HOP's, may be nobody's. */
+VPM_INLINE void vpm_hand_over_stray(struct __sk_buff *skb)
+{
+    if (VPM_NUMBER(HEARS) & VPM_HEARS_EGRESS && skb->pkt_type == VPM_PACKET_OUTGOING)
+        ((long (*)(void *, void *, __u32))BPF_FUNC_tail_call)(skb, VPM_POINTER(STRAYS), 0);
+}
+
 VPM_INLINE void vpm_observe_skb(struct __sk_buff *skb)
 {
     __u64 direction = vpm_tap_direction(skb);
     if (direction == VPM_UNHEARD)
-        return;
+        return vpm_hand_over_stray(skb);
     struct vpm_stage *stage = vpm_stage(direction);
     if (!stage || !vpm_enter(stage) || (!skb->gso_size && vpm_observe_plain_skb(skb, stage)))
         return;

@@ -11,12 +11,12 @@ import pytest
 from support.kernel import OUT, Watched, heard
 from vpm.capture.kernel import BypassWatch, bypass, syscall
 from vpm.capture.kernel.attachment import listen
-from vpm.capture.kernel.bypass_filter import bypass_filter
 from vpm.capture.kernel.exits import Exits
 from vpm.capture.kernel.layout import Hears
 from vpm.capture.kernel.links import Link, mac_number
 from vpm.capture.kernel.programs import assembled
 from vpm.capture.kernel.stack import Filter
+from vpm.capture.kernel.trunks import Trunks
 from vpm.lab.netns import wait_until
 from vpm.lab.traffic import send, sink
 
@@ -167,15 +167,16 @@ def test_a_route_may_move_to_the_device_under_a_hop_though_that_has_no_address(l
     macvlan(router, "upper", "bridge")
     route_by(router, "upper", far)
     with watching(router, "upper") as stacked:
-        send(near, FAR, 50_000, 10**6)
+        hop = Watched(router, "upper", bypasses=stacked)
+        send(near, FAR, 500)
         assert ("upper" in heard(watcher), heard(stacked)) == (True, [])
         route_by(router, "side", far)
         send(near, FAR, 1)
-        assert heard(stacked) == ["side"]
+        assert (heard(stacked), hop.finish().total(OUT)) == (["side"], 500)
 
 
 @pytest.mark.kernel
-def test_what_a_sibling_forwards_is_put_down_to_it_and_spares_the_trunk(lab, network):
+def test_what_a_sibling_forwards_is_put_down_to_it_and_the_trunk_needs_no_socket(lab, network):
     near, router, far, watcher = network
     join(lab, router, far, watcher)
     watcher.close()
@@ -183,9 +184,10 @@ def test_what_a_sibling_forwards_is_put_down_to_it_and_spares_the_trunk(lab, net
         macvlan(router, name, "vepa")
     route_by(router, "sibling", far)
     with watching(router, "upper") as stacked:
+        assert sockets(router) == 1
+        Watched(router, "upper", bypasses=stacked)
         send(near, FAR, 1)
         assert heard(stacked) == ["sibling"]
-        wait_until(lambda: sockets(router) == 0, "both sockets to close")
 
 
 @pytest.mark.kernel
@@ -304,17 +306,29 @@ def test_on_a_trunk_it_hears_just_the_frames_that_no_hop_counts(lab, network):
     ]
     ignored = [other + ten, third + urgent, other + outer + twenty, other + twenty, own]
     strays = [other, third, other + outer, other + outer + ten, third + twenty]
+    side = router.link("side")["ifindex"]
     with ExitStack() as stack:
-        with router.inside():
-            program = stack.enter_context(bypass_filter((), counted))
-            ear = stack.enter_context(listen("side", program, socket.SOCK_RAW))
-        with near.inside():
-            mouth = stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
+        trunks = stack.enter_context(closing(Trunks()))
+        trunks.follow({side + 1: counted[:1], side: counted}, ())
+        # In place of a tap, this hands over every frame.
+        call = [
+            (0x18, 0x12, 0, trunks.slot.fileno()),
+            (0, 0, 0, 0),
+            (0xB7, 3, 0, 0),
+            (0x85, 0, 0, 12),
+        ]
+        code = [*call, (0xB7, 0, 0, 0), (0x95, 0, 0, 0)]
+        program = stack.enter_context(assembled("test", syscall.ProgramType.SOCKET_FILTER, code))
+        stack.enter_context(router.call(listen, "side", program, socket.SOCK_RAW))
+        mouth = stack.enter_context(near.call(socket.socket, socket.AF_PACKET, socket.SOCK_RAW))
+        ear = stack.enter_context(far.call(socket.socket, socket.AF_PACKET, socket.SOCK_RAW))
+        ear.bind(("e", 3))
         ear.settimeout(5)
-        # The destination tells them apart.
-        for place, header in enumerate(ignored + strays):
-            mouth.sendto(bytes([2, place, 0, 0, 0, 0]) + header + b"\x88\xb5" + bytes(50), ("e", 0))
-        assert [ear.recv(9)[1] for _ in strays] == [5, 6, 7, 8, 9]
+        for header in ignored + strays:
+            mouth.sendto(b"\2\7" * 3 + header + b"\x88\xb5" + bytes(50), ("e", 0))
+            while ear.recv(6) != b"\2\7" * 3:
+                pass
+            assert trunks.heard() == ({side} if header in strays else set())
 
 
 @pytest.mark.kernel
@@ -368,8 +382,7 @@ def sort_out(watched):
 )
 def test_each_device_is_counted_listened_to_or_not_vouched_for(watched, others, trunks, hidden):
     _, exits = sort_out(watched)
-    plain = sorted(exits.name(index) for index, counted in exits.outlets.items() if not counted)
-    shared = [exits.name(index) for index, counted in exits.outlets.items() if counted]
+    plain, shared = (sorted(map(exits.name, each)) for each in (exits.outlets, exits.trunks))
     assert (plain, shared) == (others.split(), trunks.split())
     assert [link.name for link in exits.hidden] == hidden.split()
 

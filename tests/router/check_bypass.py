@@ -4,7 +4,7 @@ from contextlib import closing
 
 import pytest
 from router.check_counting import deliver
-from support.kernel import heard
+from support.kernel import Watched, heard
 from vpm.capture.kernel import BypassWatch
 
 
@@ -14,6 +14,7 @@ def test_a_trunk_with_no_address_is_heard_and_its_hops_vlan_is_not(router):
     router.node.ip("route", "add", "198.19.3.1/32", "dev", router.trunk)
     router.node.neighbour(router.trunk, "198.19.3.1", router.east.mac(router.trunk))
     with closing(router.node.call(BypassWatch, {"inlet", router.outlet})) as watcher:
+        Watched(router.node, router.outlet, bypasses=watcher)
         deliver(router, 20)
         assert heard(watcher) == []
         deliver(router, 1, ["198.19.3.1"])

@@ -22,8 +22,7 @@ from vpm.capture.kernel.diversions import diverts
 from vpm.capture.kernel.exits import Exits
 from vpm.capture.kernel.links import Link, find_link, packets_sent
 from vpm.capture.kernel.other_xdp import OtherXdp
-from vpm.capture.kernel.stack import Filter
-from vpm.capture.kernel.syscall import Program
+from vpm.capture.kernel.trunks import Trunks
 from vpm.capture.kernel.watch import News, Watch
 from vpm.protocol.batch import MAX_GAPS
 from vpm.protocol.facts import SECOND_NS
@@ -44,16 +43,11 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _Outlet:
-    device: str
-    # The interface that its packets are put down to.
     name: str
-    # The frames on it that a HOP counts.
-    counted: frozenset[Filter] = frozenset()
     # None while it rests.
     ear: socket.socket | None = None
     rests_until: int = 0
     draws: deque[int] = field(default_factory=lambda: deque(maxlen=_BUSY_DRAWS))
-    warned: bool = False
 
     def heard(self, now: int) -> str | None:
         """What the interface has done since the last look, if it may have forwarded."""
@@ -80,7 +74,8 @@ class BypassWatch:
     from a second thread."""
 
     def __init__(self, watched: Collection[str]) -> None:
-        """`watched` are the interfaces that have HOPs. It knows nothing of earlier times."""
+        """`watched` are the interfaces that have HOPs, whose sources must be given this watch.
+        It knows nothing of earlier times."""
         self._watched, self._outlets = set(watched), dict[int, _Outlet]()
         self._exits = Exits({}, set())
         # Oldest first. Replaced whole, for the second thread.
@@ -89,11 +84,11 @@ class BypassWatch:
         # Why it cannot vouch, if it cannot.
         self._trouble = self._diverted = ""
         self._inspect_at = 0
-        # By the outlets' `counted`. They ignore the same strangers.
-        self._programs = dict[frozenset[Filter], Program]()
+        self._warned = deque[str](maxlen=2 * MOST_INTERFACES)
         with ExitStack() as undo:
-            undo.callback(self._drop_programs)
-            self._program(frozenset())
+            self._filter = bypass_filter(())
+            undo.callback(lambda: self._filter.close())
+            self.trunks = undo.enter_context(closing(Trunks()))
             self._watch = undo.enter_context(closing(Watch()))
             self._xdp = undo.enter_context(closing(OtherXdp()))
             self._ready = undo.enter_context(select.epoll())
@@ -127,55 +122,55 @@ class BypassWatch:
         self._trouble = trouble
 
     def _look(self, before_ns: int, now: int) -> None:
+        # First, so that a VLAN that raised its trunk's flag is heard too.
+        trunks = self.trunks.heard()
         ready = {number for number, _ in self._ready.poll(0)}
-        self._hear(ready, now)
         for outlet in self._outlets.values():
+            if outlet.ear and outlet.ear.fileno() in ready and (what := outlet.heard(now)):
+                self._deafen(outlet)
+                outlet.rests_until = now + REST_NS
+                self._warn(outlet.name, what)
             if not outlet.ear:
                 self._note(outlet.name, before_ns, self._looked_ns + SECOND_NS)
+        self._note_trunks(trunks, before_ns, now)
         if self._stale or self._watch.fileno() in ready:
             with self._watch.at_home():
                 self._follow_links(before_ns, now)
-        for index, outlet in self._outlets.items():
+        for outlet in self._outlets.values():
             if not outlet.ear and now >= outlet.rests_until:
-                self._listen(index, now)
+                self._listen(outlet, now)
         if now >= self._inspect_at:
             self._inspect_at, self._diverted = now + SECOND_NS, self._diversion()
 
-    def _hear(self, ready: set[int], now: int) -> None:
-        heard = {
-            index: what
-            for index, outlet in self._outlets.items()
-            if outlet.ear and outlet.ear.fileno() in ready and (what := outlet.heard(now))
-        }
-        for index in heard:
-            self._deafen(self._outlets[index])
-        for index, what in heard.items():
-            outlet = self._outlets[index]
-            outlet.rests_until = now + REST_NS
-            # A trunk also hears what its other VLANs send.
-            above = self._exits.above(index) & self._outlets.keys() if outlet.counted else ()
-            if deaf := [each for each in above if not self._outlets[each].ear]:
-                outlet.name = self._outlets[min(deaf)].device
-            elif not outlet.warned:
-                outlet.warned = True
-                log.warning(
-                    "%s %s and has no HOP, so loss is unverifiable while it does; add it with "
-                    "--iface, or set --inner-hop if all that enters must leave by the HOPs",
-                    *(outlet.name, what),
-                )
+    def _note_trunks(self, indexes: set[int], before_ns: int, now: int) -> None:
+        for index in indexes:
+            # A trunk also carries what its other VLANs send.
+            above = filter(None, map(self._outlets.get, self._exits.above(index)))
+            names = [each.name for each in above if now < each.rests_until + SECOND_NS]
+            if not names:
+                self._warn(self._exits.name(index), "forwards packets")
+            name = min(names, default=self._exits.name(index))
+            self._note(name, before_ns, self._looked_ns + SECOND_NS)
 
-    def _listen(self, index: int, now: int) -> None:
-        outlet = self._outlets[index]
+    def _warn(self, name: str, what: str) -> None:
+        if name not in self._warned:
+            self._warned.append(name)
+            log.warning(
+                "%s %s and has no HOP, so loss is unverifiable while it does; add it with "
+                "--iface, or set --inner-hop if all that enters must leave by the HOPs",
+                *(name, what),
+            )
+
+    def _listen(self, outlet: _Outlet, now: int) -> None:
         try:
             with self._watch.at_home():
-                outlet.ear = listen(outlet.device, self._program(outlet.counted), socket.SOCK_RAW)
+                outlet.ear = listen(outlet.name, self._filter, socket.SOCK_RAW)
         except OSError as error:
             # It has just gone, or its name is not UTF-8.
             if error.errno != errno.ENODEV:
                 raise
             outlet.rests_until = now + REST_NS
         else:
-            outlet.name = self._exits.name(index)
             outlet.ear.setblocking(False)
             self._ready.register(outlet.ear, select.EPOLLIN)
 
@@ -186,28 +181,20 @@ class BypassWatch:
                     return f"a tc filter or a program at the ingress of {link.name} may divert them"
         return ""
 
-    def _program(self, counted: frozenset[Filter]) -> Program:
-        if counted not in self._programs:
-            self._programs[counted] = bypass_filter(self._exits.strangers, counted)
-        return self._programs[counted]
-
-    def _drop_programs(self) -> None:
-        while self._programs:
-            self._programs.popitem()[1].close()
-
     def _follow_links(self, before_ns: int, now: int) -> None:
         known = set(self._watch.links)
         news = self._watch.news()
         if not (self._stale or news.links or news.missed):
             return
         self._note_fleeting(news, known, before_ns)
-        exits = Exits(links := dict(self._watch.links), self._named())
-        if max(len(exits.outlets), len(exits.inlets)) > MOST_INTERFACES:
+        exits = Exits(dict(self._watch.links), self._named())
+        if max(len(exits.outlets) + len(exits.trunks), len(exits.inlets)) > MOST_INTERFACES:
             self._deafen_all()
+            self._note_trunks(self.trunks.follow({}, ()), before_ns, now)
             self._exits, self._outlets = Exits({}, set()), {}
             raise OSError(f"there are over {MOST_INTERFACES} of them")
-        self._exits = exits
-        self._drop_programs()
+        self._note_trunks(self.trunks.follow(exits.trunks, exits.strangers), before_ns, now)
+        self._exits, self._filter = exits, bypass_filter(exits.strangers)
         for index, outlet in list(self._outlets.items()):
             if outlet.ear and (index not in exits.outlets or not outlet.ear.getsockname()[0]):
                 # It may have spoken since this look began.
@@ -216,15 +203,14 @@ class BypassWatch:
                 self._deafen(self._outlets.pop(index))
             elif index not in exits.outlets:
                 del self._outlets[index]
-        for index, counted in exits.outlets.items():
+        for index in exits.outlets:
             new = index not in self._outlets
-            outlet = self._outlets.setdefault(index, _Outlet("", exits.name(index)))
-            outlet.device, outlet.counted = links[index].name, counted
+            outlet = self._outlets.setdefault(index, _Outlet(""))
+            outlet.name = exits.name(index)
             if outlet.ear:
-                outlet.name = exits.name(index)
-                refilter(outlet.ear, self._program(counted))
+                refilter(outlet.ear, self._filter)
             elif new:
-                self._listen(index, now)
+                self._listen(outlet, now)
                 if self._begun and packets_sent(index) != 0:
                     self._note(outlet.name, before_ns, time.time_ns())
         self._stale = False

@@ -1,15 +1,15 @@
-"""The socket filter that picks out packets which a HOP may have let in, on their way out."""
+"""The programs that pick out packets which a HOP may have let in, on their way out."""
 
 import socket
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from vpm.capture.kernel.programs import assembled
 from vpm.capture.kernel.stack import Filter
-from vpm.capture.kernel.syscall import Program, ProgramType
+from vpm.capture.kernel.syscall import Memory, Program, ProgramType
 
 Instruction = tuple[int, int, int, int]
 
-# How many bytes it passes of such a packet, and of one in 1,024 of the rest.
+# How many bytes a socket gets of such a packet, and of one in 1,024 of the rest.
 FORWARDED, DRAWN = 2, 1
 _LOAD, _LOAD_FRAME, _COPY, _SET, _AND, _GOTO = 0x61, 0x20, 0xBF, 0xB7, 0x54, 0x05
 _IF_EQUAL, _UNLESS_EQUAL = 0x16, 0x56
@@ -51,27 +51,53 @@ _READ_SOURCE = [
 ]
 
 
-def bypass_filter(strangers: Collection[int], counted: Collection[Filter]) -> Program:
-    """It ignores what came in by the devices numbered in `strangers`, and the frames that a HOP
-    has `counted`. Where there are such frames, it draws none."""
-    tests = [
+def bypass_filter(strangers: Collection[int]) -> Program:
+    """For a socket. It ignores what came in by the devices numbered in `strangers`."""
+    tests = [*_forwarded(strangers), (_SET, 0x00, 0, FORWARDED), _EXIT]
+    return _program(tests, _DRAW)
+
+
+def trunk_program(
+    strangers: Collection[int], counted: Mapping[int, Collection[Filter]], flags: Memory
+) -> Program:
+    """For taps to call. It also ignores the frames that a HOP has `counted` on each device. For
+    any other on the nth device, it sets the nth byte of `flags`."""
+    tests = _forwarded(strangers)
+    if any(each.tags for frames in counted.values() for each in frames):
+        tests += _READ_TAGS
+    if any(each.mac for frames in counted.values() for each in frames):
+        tests += _READ_SOURCE
+    tests += [(_LOAD, 0x62, 40, 0)]  # r2 = skb->ifindex
+    for place, (index, frames) in enumerate(counted.items()):
+        steps = [
+            *(step for each in frames for step in _ignoring(each)),
+            (0x18, 0x21, 0, flags.fileno()),  # r1 = &flags[place]
+            (0, 0, 0, place),
+            (0x71, 0x10, 0, 0),  # if not *r1, which spares the other CPUs' caches: *r1 = 1
+            (_UNLESS_EQUAL, 0x00, _IGNORE, 0),
+            (0x72, 0x01, 0, 1),
+            (_GOTO, 0x00, _IGNORE, 0),
+        ]
+        tests += [(_UNLESS_EQUAL, 0x02, len(steps), index), *steps]
+    return _program(tests, [(_SET, 0x00, 0, 0), _EXIT])
+
+
+def _forwarded(strangers: Collection[int]) -> list[Instruction]:
+    return [
         (_COPY, 0x16, 0, 0),  # r6 = skb
         (_LOAD, 0x60, 4, 0),  # r0 = skb->pkt_type
         (_UNLESS_EQUAL, 0x00, _IGNORE, socket.PACKET_OUTGOING),
-        *(_READ_TAGS if any(each.tags for each in counted) else ()),
-        *(_READ_SOURCE if any(each.mac for each in counted) else ()),
-        *(step for each in counted for step in _ignoring(each)),
         (_LOAD, 0x60, 36, 0),  # r0 = skb->ingress_ifindex
         *((_IF_EQUAL, 0x00, _IGNORE, index) for index in (0, *strangers)),
-        (_SET, 0x00, 0, FORWARDED),
-        _EXIT,
     ]
+
+
+def _program(tests: list[Instruction], ignored: list[Instruction]) -> Program:
     code = [
         (op, registers, len(tests) - 1 - at if offset == _IGNORE else offset, value)
         for at, (op, registers, offset, value) in enumerate(tests)
     ]
-    code += [(_SET, 0x00, 0, 0), _EXIT] if counted else _DRAW
-    return assembled("vpm_bypass", ProgramType.SOCKET_FILTER, code)
+    return assembled("vpm_bypass", ProgramType.SOCKET_FILTER, code + ignored)
 
 
 def _ignoring(frames: Filter) -> list[Instruction]:

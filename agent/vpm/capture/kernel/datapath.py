@@ -82,7 +82,9 @@ class Datapath:
         *,
         digest_version: int = 1,
         mirror: bool = False,
+        strays: Map | None = None,
     ) -> None:
+        """`strays` holds the program that gets the outgoing frames which a tap leaves out."""
         self._cpus = possible_cpus()
         self._records = np.empty((len(DIRECTIONS), _CHUNK_RECORDS), RECORD)
         self._marks = np.empty((len(DIRECTIONS), _CHUNK_RECORDS), "u1")
@@ -101,6 +103,7 @@ class Datapath:
             spill = (MapType.HASH, SPILL_KEY.itemsize, TALLY.itemsize, spill_paths, NO_PREALLOC)
             self._spills = [undo.enter_context(Map("spill", *spill)) for _ in range(2)]
             self._next = undo.enter_context(Map("next", MapType.PROG_ARRAY, 4, 4, 1))
+            strays = strays or undo.enter_context(Map("strays", MapType.PROG_ARRAY, 4, 4, 1))
             self.border = undo.enter_context(closing(Border()))
             self.rings = undo.enter_context(closing(Rings(self._memory, self._cpus, ring_bytes)))
             self._undo = undo.pop_all()
@@ -117,6 +120,7 @@ class Datapath:
             Symbol.SPILL0: self._spills[0],
             Symbol.SPILL1: self._spills[1],
             Symbol.NEXT: self._next,
+            Symbol.STRAYS: strays,
             **self.border.symbols,
         }
 

@@ -46,10 +46,10 @@ class Exits:
         others = {index for index in links if links[index].kind not in _NO_OUTLETS}
         others -= covered | below | {LOOPBACK_INDEX}
 
-        # Devices to listen to, each with the frames on it that a HOP counts.
-        self.outlets = dict.fromkeys(others, frozenset[Filter]())
-        trunks = counted.keys() - self._wholly_above(whole)
-        self.outlets |= {index: frozenset(counted[index]) for index in trunks}
+        # Devices that no HOP sees.
+        self.outlets = others
+        # Devices of which HOPs count only some frames, and which those are.
+        self.trunks = {i: counted[i] for i in counted.keys() - self._wholly_above(whole)}
         # Devices on which listening would tell nothing.
         self.hidden = [links[index] for index in sorted(mixed | switching)]
         # Devices that a packet may cross between a HOP and the routing table.
@@ -58,9 +58,9 @@ class Exits:
         self.strangers = {i for i in others - entered if links[i].kind not in _FED_UNSEEN}
 
     def name(self, index: int) -> str:
-        """What a HOP would be put on, to count all that an outlet sends."""
+        """What a HOP would be put on, to count all that the device sends."""
         master = self._links.get(self._links[index].master or 0)
-        bundled = master and master.kind in BUNDLES and self.outlets[index]
+        bundled = master and master.kind in BUNDLES and index in self.trunks
         return (master if master and bundled else self._links[index]).name
 
     def above(self, index: int) -> set[int]:

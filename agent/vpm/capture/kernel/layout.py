@@ -77,6 +77,7 @@ class Symbol(IntEnum):
     ADDRESSES = 23
     MACS = 24
     DIGEST_VERSION = 25
+    STRAYS = 26
 
 
 class Hears(IntFlag):

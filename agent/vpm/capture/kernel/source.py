@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from vpm.capture.kernel.attachment import Ingress
+from vpm.capture.kernel.bypass import BypassWatch
 from vpm.capture.kernel.clock import Clock, kernel_ns
 from vpm.capture.kernel.datapath import MARGIN_NS, SPILL_PATHS, Datapath
 from vpm.capture.kernel.doubts import Renumbering
@@ -102,6 +103,7 @@ class KernelSource:
         *,
         ingress: Ingress = "auto",
         allow_absent: bool = False,
+        bypasses: BypassWatch | None = None,
         router: Router | None = None,
         digest_version: int = 1,
         ring_bytes: int | None = None,
@@ -119,6 +121,7 @@ class KernelSource:
                 spill_paths,
                 digest_version=digest_version,
                 mirror=bool(router.macs),
+                strays=bypasses.trunks.slot if bypasses else None,
             )
             undo.callback(self._datapath.close)
             self._programs = _LoadedPrograms(self._datapath, prepared)

@@ -185,13 +185,15 @@ def _attach(
 
 
 def _watch_other_interfaces(owns: list[HopSettings], stack: ExitStack) -> kernel.BypassWatch | None:
-    """Only where the agent has its whole domain. Otherwise they lead to the other routers."""
+    """Only where the agent has its whole domain. Otherwise they lead to the other routers. A
+    mirrored router's are not this machine's."""
     hops = [own.hop for own in owns]
     ids = {hop.hop_id for hop in hops}
     whole = len(hops) > 1 and all({hop.hop_id, *hop.siblings} == ids for hop in hops)
     if (
         not whole
         or any(hop.format == 1 for hop in hops)
+        or any(own.router_macs for own in owns)
         or all(hop.inner_hop in ids for hop in hops)
     ):
         return None

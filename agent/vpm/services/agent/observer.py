@@ -47,6 +47,7 @@ class Observer:
             settings.digest_key,
             ingress=settings.ingress,
             allow_absent=settings.allow_absent,
+            bypasses=bypasses,
             router=Router(own.own_addresses, own.router_macs),
             digest_version=own.hop.digest_version,
         )

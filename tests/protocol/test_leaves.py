@@ -2,12 +2,14 @@
 
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec import structs
 from vpm.lab import sim
 from vpm.lab.leaves import encode
 from vpm.protocol.batch import Header, Hop
@@ -21,6 +23,7 @@ from vpm.protocol.receipts import (
     PathReceipts,
     Sample,
     SampleFlag,
+    Slot,
     decode,
     leaf_key,
     prefix_text,
@@ -150,3 +153,21 @@ def test_a_changed_leaf_is_refused_or_means_something(tick_ns, index, changes):
     with suppress(MalformedLeaf):
         receipts = decode(bytes(changed), header)
         assert decode(encode(receipts, header), header) == receipts
+
+
+@pytest.mark.parametrize("size", [3, 127, 128, 129, 3000])
+@pytest.mark.parametrize("spread", [2**8, 2**27, 2**32])
+def test_a_long_list_comes_back_however_far_apart_its_ids_are(size, spread):
+    header, rng = (
+        structs.replace(HEADER, hop=Hop(hop_id=1, tick_ns=10**9)),
+        np.random.default_rng(1),
+    )
+    drawn = rng.integers(spread, size=size) + rng.integers(3, size=size) * 2**30
+    ticks = tuple(Slot(10**9, n, tuple(sorted((drawn % 2**32).tolist()))) for n in (0, 1))
+    leaf = encode(PathReceipts(direction=Direction.IN, path=PathKey("*", "*"), ticks=ticks), header)
+    assert decode(leaf, header).ticks == ticks
+    with pytest.raises(MalformedLeaf):
+        decode(leaf[:-9], header)
+    too_high = (Slot(10**9, 0, (*range(size // 2), *range(2**32, 2**32 + size))),)
+    with pytest.raises(MalformedLeaf):
+        decode(encode(replace(decode(leaf, header), ticks=too_high), header), header)

@@ -51,8 +51,10 @@ def test_successive_periods_check_and_decode_each_batch_once(tmp_path, calls):
 
 @pytest.mark.parametrize("room", [0, 1 << 20])
 @pytest.mark.parametrize("column", ["content", "envelope"])
-def test_a_batch_that_changes_after_it_was_checked_is_damaged(tmp_path, room, column):
-    folder, checked = write_store(tmp_path / "store", map(batch, range(3))), Checked(room)
+@pytest.mark.parametrize("leaves", [None, [bytes(10_000)]], ids=["short", "long"])
+def test_a_batch_that_changes_after_it_was_checked_is_damaged(tmp_path, room, column, leaves):
+    batches = (batch(part, leaves) for part in range(3))
+    folder, checked = write_store(tmp_path / "store", batches), Checked(room)
     assert len(list(StoreSource(folder, checked=checked).batches())) == 3
     with closing(sqlite3.connect(folder / "receipts.db")) as database, database:
         [(raw,)] = database.execute(f"SELECT {column} FROM batches WHERE sequence = 1")

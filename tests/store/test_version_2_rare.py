@@ -12,6 +12,9 @@ from vpm.exchange.notices import Notice, open_notice
 from vpm.lab.leaves import encode
 from vpm.protocol.receipts import decode
 from vpm.store import load_keyring, open_source
+from vpm.store.envelope import open_envelope, sign_envelope
+from vpm.store.errors import InvalidError
+from vpm.store.keys import Signer
 
 RARE = V2 / "rare"
 KEYRING = load_keyring([RARE / "rare.card"])
@@ -31,6 +34,20 @@ def test_no_field_of_a_header_is_left_at_its_default():
     for value in rare.FULL, rare.FULL.hop, rare.FULL.clock, rare.CLAIM:
         fields = msgspec.structs.fields(value)
         assert [each.name for each in fields if getattr(value, each.name) == each.default] == []
+
+
+@pytest.mark.parametrize("name", ["waiting_ns", "clock", "link_gaps", "bypasses"])
+def test_format_1_is_refused_with_a_field_that_its_own_readers_would_ignore(name):
+    signer, header = Signer(), rare.BATCHES[0][0]
+    fixed = sign_envelope(signer, 0, bytes(32), bytes(32), header).raw[:105]
+
+    def signed(fields):
+        body = fixed + msgspec.msgpack.encode(fields)
+        return body + signer.sign(b"VPM batch\0", body)
+
+    assert open_envelope(signed(header)).header == header
+    with pytest.raises(InvalidError, match="not of format 1"):
+        open_envelope(signed(msgspec.structs.replace(header, **{name: getattr(rare.FULL, name)})))
 
 
 def test_one_chain_goes_through_both_formats_and_two_keys(tmp_path):

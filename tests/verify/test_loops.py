@@ -66,10 +66,15 @@ def test_each_samples_marker_and_score(rule, samples):
     ]
 
 
-@pytest.mark.parametrize(("size", "seconds"), [(17, 0.01), (900, 1), (900, 4), (3000, 5)])
-def test_the_markers_of_a_busy_path(size, seconds):
+@pytest.mark.parametrize(
+    ("size", "seconds", "high"),
+    [(17, 0.01, 0), (900, 1, 0), (900, 4, 0), (3000, 5, 0), (6000, 3, 0.6), (6000, 5, 0.3)],
+)
+def test_the_markers_of_a_busy_path(size, seconds, high):
     rng, samples = np.random.default_rng(size), np.zeros(size, SAMPLE)
-    ids = samples["id"] = rng.choice(rng.integers(twins.IDS, size=size // 2, dtype="u8"), size)
+    ids = rng.choice(rng.integers(twins.IDS, size=size // 2, dtype="u8"), size)
+    # Markers are listed too, and have very high ids.
+    ids = samples["id"] = np.where(rng.random(size) < high, ids | 63 << 42, ids)
     # On a grid, so that many lie on a window's very edge, and with one silence.
     times = np.sort(rng.integers(int(seconds * 100), size=size)) * 10**7
     times[-5:] += (seconds > 4) * 2 * 10**9

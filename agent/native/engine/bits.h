@@ -124,11 +124,17 @@ struct bit_reader { const u8 *data; u64 size, at, end; bool bad; };
 
 static inline bool failed(const struct bit_reader *b) { return b->bad | (b->at > b->end); }
 
+static inline u64 word_at(const u8 *bytes) {
+    u64 word;
+    memcpy(&word, bytes, 8);
+    return word;
+}
+
 // The next 57 bits or more.
 static inline u64 peek(const struct bit_reader *b) {
     u64 word = 0, byte = b->at / 8;
     if (__builtin_expect(byte + 8 <= b->size, 1))
-        memcpy(&word, b->data + byte, 8);
+        word = word_at(b->data + byte);
     else
         for (u64 i = b->size; i > byte; i--)
             word = word << 8 | b->data[i - 1];

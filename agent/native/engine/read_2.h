@@ -3,10 +3,20 @@
 #include "bits.h"
 #include "read.h"
 
+enum { FEWEST_CLOSE_IDS = 128 };
+
 // A count of things that take at least a bit each.
 INLINE i64 take_count(struct bit_reader *b) { return take_number_up_to(b, 0, b->end); }
 
 INLINE void take_ids(struct bit_reader *b, struct columns *to, i64 count) {
+    if (count > PLAIN_IDS && to->ids.size + count <= to->ids.room && b->at / 8 + 4 * count + 4 <= b->size) {
+        const u8 *from = b->data + b->at / 8;
+        u32 *ids = to->ids.at + to->ids.size;
+        for (i64 i = 0, shift = b->at % 8; i < count; i++)
+            ids[i] = word_at(from + 4 * i) >> shift;
+        b->at += 32 * count, to->ids.size += count;
+        return;
+    }
     while (count-- && !failed(b)) {
         u32 id = take(b, 32);
         APPEND(to->ids, id);
@@ -196,9 +206,33 @@ INLINE i32 take_slot(struct bit_reader *b, i32 next_slot) {
     return near < FAR_SLOT ? near - 1 : (i32)take(b, SLOT_BITS) + SLOT_INCOMPLETE;
 }
 
+// A long list's ids are so near each other that a word mostly holds two. Gives how many it took, and
+// stops at the first two that it does not hold.
+INLINE i64 take_close_ids(struct bit_reader *b, u32 *ids, i64 count, int order, u64 *id) {
+    u64 at = b->at, last = *id, mask = (1ULL << order) - 1;
+    i64 taken = 0;
+    for (; taken + 2 <= count && at / 8 + 8 <= b->size; taken += 2) {
+        u64 word = word_at(b->data + at / 8) >> at % 8, high = __builtin_ctzll(word | 1ULL << 57);
+        u64 rest = word >> (order + 1) >> high, next_high = __builtin_ctzll(rest | 1ULL << 57);
+        u64 bits = high + next_high + 2 * (order + 1);
+        if (bits > 57)
+            break;
+        ids[taken] = last += high << order | (word >> (high + 1) & mask);
+        ids[taken + 1] = last += next_high << order | (rest >> (next_high + 1) & mask);
+        at += bits;
+    }
+    b->at = at, *id = last;
+    return taken;
+}
+
 INLINE void take_rising_ids(struct bit_reader *b, struct columns *to, i64 count) {
     int order = 32 - bit_length(count);
-    for (u64 id = 0; count-- && !failed(b);) {
+    bool close = count >= FEWEST_CLOSE_IDS && to->ids.size + count <= to->ids.room;
+    for (u64 id = 0; count && !failed(b); count--) {
+        if (close) {
+            i64 taken = take_close_ids(b, to->ids.at + to->ids.size, count - 1, order, &id);
+            to->ids.size += taken, count -= taken;
+        }
         u64 word = peek(b), high = __builtin_ctzll(word | 1 << NOT_SMALL);
         if (__builtin_expect(high < NOT_SMALL, 1)) {
             id += high << order | low_bits(word >> (high + 1), order);

@@ -15,16 +15,30 @@ struct lanes {
     unsigned used, two_blocks;
 };
 
+/* The block at this offset, of each lane in a set. */
+static inline void compress_lanes(struct lanes *lanes, uint32_t states[][8], unsigned set, size_t offset)
+{
+    while (set) {
+        unsigned one = __builtin_ctz(set);
+
+        if (!(set &= set - 1))
+            return compress(states[one], lanes->padded[one] + offset);
+        unsigned other = __builtin_ctz(set);
+
+        set &= set - 1;
+        compress_two((uint32_t *[]){states[one], states[other]},
+                     (const uint8_t *[]){lanes->padded[one] + offset, lanes->padded[other] + offset});
+    }
+}
+
 static void finish_hashes(struct lanes *lanes)
 {
     uint32_t states[LANES][8];
 
-    for (unsigned lane = 0; lane < lanes->used; lane++) {
+    for (unsigned lane = 0; lane < lanes->used; lane++)
         memcpy(states[lane], FIRST_STATE, sizeof(FIRST_STATE));
-        compress(states[lane], lanes->padded[lane]);
-    }
-    for (unsigned left = lanes->two_blocks; left; left &= left - 1)
-        compress(states[__builtin_ctz(left)], lanes->padded[__builtin_ctz(left)] + BLOCK_BYTES);
+    compress_lanes(lanes, states, (1u << lanes->used) - 1, 0);
+    compress_lanes(lanes, states, lanes->two_blocks, BLOCK_BYTES);
     for (unsigned lane = 0; lane < lanes->used; lane++)
         for (int i = 0; i < 8; i++)
             memcpy(lanes->outs[lane] + 4 * i, &(uint32_t){htobe32(states[lane][i])}, 4);

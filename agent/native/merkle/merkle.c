@@ -12,6 +12,7 @@ static const uint8_t NODE_PREFIX = 1;
 void merkle_use_portable_hash(void)
 {
     compress = compress_portable;
+    compress_two = compress_in_turn;
 }
 
 /* `order` gets the leaves in the order of the tree: as they are, or shuffled by the seed. */
@@ -37,17 +38,25 @@ void merkle_salts(const uint8_t *seed, size_t count, int shuffled, uint8_t *salt
     }
 }
 
-void merkle_hash_leaves(const uint8_t *salts, const uint8_t *leaves, const int64_t *lengths,
-                        size_t count, uint8_t *hashes)
+/* Each hash goes to its place, or without `places` in the order of the leaves. */
+static void hash_leaves(const uint8_t *salts, const uint8_t *leaves, const int64_t *lengths,
+                        size_t count, const uint32_t *places, uint8_t *hashes)
 {
     uint8_t head[1 + SALT_BYTES] = {0};
     struct lanes lanes = {0};
 
     for (size_t i = 0; i < count; leaves += lengths[i++]) {
         memcpy(head + 1, salts + i * SALT_BYTES, SALT_BYTES);
-        start_hash(&lanes, head, sizeof(head), leaves, lengths[i], hashes + i * HASH_BYTES);
+        start_hash(&lanes, head, sizeof(head), leaves, lengths[i],
+                   hashes + (places ? places[i] : i) * HASH_BYTES);
     }
     finish_hashes(&lanes);
+}
+
+void merkle_hash_leaves(const uint8_t *salts, const uint8_t *leaves, const int64_t *lengths,
+                        size_t count, uint8_t *hashes)
+{
+    hash_leaves(salts, leaves, lengths, count, NULL, hashes);
 }
 
 /* Leaves the root of one or more hashes in place of the first, and overwrites the rest. */
@@ -64,6 +73,21 @@ void merkle_root(uint8_t *hashes, size_t count)
         if (count % 2)
             memcpy(hashes + count / 2 * HASH_BYTES, hashes + (count - 1) * HASH_BYTES, HASH_BYTES);
     }
+}
+
+/* The root of one or more leaves, at the start of `hashes`. That has room for a hash for each, and
+ * `room` for two numbers and a salt. */
+void merkle_tree(const uint8_t *seed, const uint8_t *leaves, const int64_t *lengths, size_t count,
+                 int shuffled, uint32_t *room, uint8_t *hashes)
+{
+    uint32_t *order = room, *places = order + count;
+    uint8_t *salts = (uint8_t *)(places + count);
+
+    merkle_salts(seed, count, shuffled, salts, order);
+    for (size_t i = 0; i < count; i++)
+        places[order[i]] = i;
+    hash_leaves(salts, leaves, lengths, count, places, hashes);
+    merkle_root(hashes, count);
 }
 
 struct proof {

@@ -54,44 +54,76 @@ static void compress_portable(uint32_t state[8], const uint8_t *block)
 
 static void (*compress)(uint32_t state[8], const uint8_t *block) = compress_portable;
 
+static void compress_in_turn(uint32_t *const states[2], const uint8_t *const blocks[2])
+{
+    compress(states[0], blocks[0]);
+    compress(states[1], blocks[1]);
+}
+
+/* A block of each of two messages. */
+static void (*compress_two)(uint32_t *const states[2], const uint8_t *const blocks[2]) = compress_in_turn;
+
 #ifdef __x86_64__
 #include <cpuid.h>
 #include <immintrin.h>
 
-__attribute__((target("sha,sse4.1"))) static void compress_x86(uint32_t state[8],
-                                                               const uint8_t *block)
+#define WITH_SHA __attribute__((target("sha,sse4.1")))
+
+/* One or two blocks. Each round waits for the last, so two take little longer than one. */
+WITH_SHA __attribute__((always_inline)) static inline void
+compress_together(int count, uint32_t *const *states, const uint8_t *const *blocks)
 {
     const __m128i big_endian = _mm_set_epi8(12, 13, 14, 15, 8, 9, 10, 11, 4, 5, 6, 7, 0, 1, 2, 3);
-    __m128i badc = _mm_shuffle_epi32(_mm_loadu_si128((const __m128i *)state), 0xb1);
-    __m128i hgfe = _mm_shuffle_epi32(_mm_loadu_si128((const __m128i *)state + 1), 0x1b);
     /* The instructions want the state as these two vectors, named from lane 0 up. */
-    const __m128i feba_in = _mm_alignr_epi8(badc, hgfe, 8);
-    const __m128i hgdc_in = _mm_blend_epi16(hgfe, badc, 0xf0);
-    __m128i feba = feba_in, hgdc = hgdc_in, w[4];
+    __m128i feba_in[2], hgdc_in[2], feba[2], hgdc[2], words[2][4];
 
+#pragma GCC unroll 2
+    for (int n = 0; n < count; n++) {
+        __m128i badc = _mm_shuffle_epi32(_mm_loadu_si128((const __m128i *)states[n]), 0xb1);
+        __m128i hgfe = _mm_shuffle_epi32(_mm_loadu_si128((const __m128i *)states[n] + 1), 0x1b);
+
+        feba[n] = feba_in[n] = _mm_alignr_epi8(badc, hgfe, 8);
+        hgdc[n] = hgdc_in[n] = _mm_blend_epi16(hgfe, badc, 0xf0);
+    }
 #pragma GCC unroll 16
     for (int i = 0; i < 16; i++) {
-        __m128i next;
+#pragma GCC unroll 2
+        for (int n = 0; n < count; n++) {
+            __m128i next, *w = words[n];
 
-        if (i < 4) {
-            next = _mm_shuffle_epi8(_mm_loadu_si128((const __m128i *)block + i), big_endian);
-        } else {
-            __m128i last = w[(i + 3) % 4];
+            if (i < 4) {
+                next = _mm_shuffle_epi8(_mm_loadu_si128((const __m128i *)blocks[n] + i), big_endian);
+            } else {
+                __m128i last = w[(i + 3) % 4];
 
-            next = _mm_sha256msg1_epu32(w[i % 4], w[(i + 1) % 4]);
-            next = _mm_add_epi32(next, _mm_alignr_epi8(last, w[(i + 2) % 4], 4));
-            next = _mm_sha256msg2_epu32(next, last);
+                next = _mm_sha256msg1_epu32(w[i % 4], w[(i + 1) % 4]);
+                next = _mm_add_epi32(next, _mm_alignr_epi8(last, w[(i + 2) % 4], 4));
+                next = _mm_sha256msg2_epu32(next, last);
+            }
+            w[i % 4] = next;
+            next = _mm_add_epi32(next, _mm_loadu_si128((const __m128i *)ROUND_CONSTANTS + i));
+            hgdc[n] = _mm_sha256rnds2_epu32(hgdc[n], feba[n], next);
+            feba[n] = _mm_sha256rnds2_epu32(feba[n], hgdc[n], _mm_shuffle_epi32(next, 0x0e));
         }
-        w[i % 4] = next;
-        next = _mm_add_epi32(next, _mm_loadu_si128((const __m128i *)ROUND_CONSTANTS + i));
-        hgdc = _mm_sha256rnds2_epu32(hgdc, feba, next);
-        feba = _mm_sha256rnds2_epu32(feba, hgdc, _mm_shuffle_epi32(next, 0x0e));
     }
-    __m128i abef = _mm_shuffle_epi32(_mm_add_epi32(feba, feba_in), 0x1b);
-    __m128i ghcd = _mm_shuffle_epi32(_mm_add_epi32(hgdc, hgdc_in), 0xb1);
+#pragma GCC unroll 2
+    for (int n = 0; n < count; n++) {
+        __m128i abef = _mm_shuffle_epi32(_mm_add_epi32(feba[n], feba_in[n]), 0x1b);
+        __m128i ghcd = _mm_shuffle_epi32(_mm_add_epi32(hgdc[n], hgdc_in[n]), 0xb1);
 
-    _mm_storeu_si128((__m128i *)state, _mm_blend_epi16(abef, ghcd, 0xf0));
-    _mm_storeu_si128((__m128i *)state + 1, _mm_alignr_epi8(ghcd, abef, 8));
+        _mm_storeu_si128((__m128i *)states[n], _mm_blend_epi16(abef, ghcd, 0xf0));
+        _mm_storeu_si128((__m128i *)states[n] + 1, _mm_alignr_epi8(ghcd, abef, 8));
+    }
+}
+
+WITH_SHA static void compress_x86(uint32_t state[8], const uint8_t *block)
+{
+    compress_together(1, &state, &block);
+}
+
+WITH_SHA static void compress_two_x86(uint32_t *const states[2], const uint8_t *const blocks[2])
+{
+    compress_together(2, states, blocks);
 }
 
 __attribute__((constructor)) static void choose_compress(void)
@@ -99,7 +131,7 @@ __attribute__((constructor)) static void choose_compress(void)
     unsigned a, b, c, d;
 
     if (__get_cpuid_count(7, 0, &a, &b, &c, &d) && (b & bit_SHA))
-        compress = compress_x86;
+        compress = compress_x86, compress_two = compress_two_x86;
 }
 #endif
 
@@ -114,11 +146,13 @@ sha256(const uint8_t *head, size_t head_bytes, const uint8_t *tail, size_t tail_
 
     memcpy(state, FIRST_STATE, sizeof(state));
     memcpy(block, head, head_bytes);
-    while (filled + tail_bytes >= BLOCK_BYTES) {
+    if (filled + tail_bytes >= BLOCK_BYTES) {
         memcpy(block + filled, tail, BLOCK_BYTES - filled);
         tail += BLOCK_BYTES - filled;
         tail_bytes -= BLOCK_BYTES - filled;
         compress(state, block);
+        for (; tail_bytes >= BLOCK_BYTES; tail += BLOCK_BYTES, tail_bytes -= BLOCK_BYTES)
+            compress(state, tail);
         memset(block, 0, BLOCK_BYTES);
         filled = 0;
     }

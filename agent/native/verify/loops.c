@@ -7,8 +7,8 @@
 #include "sort.h"
 
 // The most copies of one id that are looked at. With more, none is matched.
-enum { LONGEST_CHAIN = 64 };
-enum { FEW_SAMPLES = 16 };
+enum { LONGEST_CHAIN = 64, AHEAD = 16 };
+enum { FEW_SAMPLES = 16, MANY_SAMPLES = 2048, HIGH_ONE_IN = 16 };
 
 static inline u64 bucket(const struct sample *s, u64 seed, int bits) {
     return (((u32)s->id ^ s->owner * 0xD6E8FEB86659FD93ULL) * (seed | 1)) >> (64 - bits);
@@ -55,12 +55,14 @@ void match_samples(const struct sample *a, i64 a_size, const struct sample *b, i
                    i64 reach, u64 seed, int bits, i32 *scratch, i32 *of_a, i32 *of_b) {
     i32 *heads = memset(scratch, 0xFF, sizeof *scratch << bits), *next = scratch + (1LL << bits);
     for (i32 j = 0; j < b_size; j++) {
+        __builtin_prefetch(&heads[bucket(&b[j + AHEAD < b_size ? j + AHEAD : j], seed, bits)]);
         i32 *head = &heads[bucket(&b[j], seed, bits)];
         next[j] = *head;
         *head = j;
         of_b[j] = NONE;
     }
     for (i32 i = 0; i < a_size; i++) {
+        __builtin_prefetch(&heads[bucket(&a[i + AHEAD < a_size ? i + AHEAD : i], seed, bits)]);
         of_a[i] = NONE;
         for (i32 copies = 0, j = heads[bucket(&a[i], seed, bits)]; j != NONE; j = next[j]) {
             // What else shares the bucket depends on the seed, and no result may.
@@ -101,20 +103,52 @@ static inline i32 highest_after(struct queue *q, const struct sample *s, i64 tim
     return q->front < q->back ? *q->front : NONE;
 }
 
+// Looks at each entry in one sample's window. Returns their number.
+static inline i32 scan_window(const struct sample *s, i32 i, i32 to, i32 *markers) {
+    u64 best = 0;
+    i32 j = i + 1;
+    for (markers[i] = NONE; j < to && s[j].time <= s[i].time + WINDOW_CLOSES_US * 1000LL; j++) {
+        u64 rank = s[j].id + 1 + ((s[i].id ^ s[j].id) % LANES ? 0 : ID_LIMIT);
+        if (s[j].time > s[i].time + WINDOW_OPENS_US * 1000LL && rank > best)
+            best = rank, markers[i] = j;
+    }
+    return j - i;
+}
+
 // Most paths have so few samples that it is quicker to look at each than to keep queues.
 static void markers_of_few(const struct sample *s, i32 from, i32 to, i32 *markers) {
-    for (i32 i = from; i < to; i++) {
-        u64 best = 0;
-        markers[i] = NONE;
-        for (i32 j = i + 1; j < to && s[j].time <= s[i].time + WINDOW_CLOSES_US * 1000LL; j++) {
-            u64 rank = s[j].id + 1 + ((s[i].id ^ s[j].id) % LANES ? 0 : ID_LIMIT);
-            if (s[j].time > s[i].time + WINDOW_OPENS_US * 1000LL && rank > best)
-                best = rank, markers[i] = j;
-        }
+    for (i32 i = from; i < to; i++)
+        scan_window(s, i, to, markers);
+}
+
+// On a busy path nearly every window has a very high id in each lane, so only those are queued.
+// Returns the sample at which it gave up, because too many had none.
+static i32 markers_of_many(const struct sample *s, i32 from, i32 to, i32 *scratch, i32 *markers) {
+    i32 *high = scratch, *end = high, sizes[LANES] = {0};
+    for (i32 i = from; i < to; i++)
+        *end = i, end += s[i].id >= ID_LIMIT - ID_LIMIT / HIGH_ONE_IN;
+    for (const i32 *each = high; each < end; each++)
+        sizes[s[*each].id % LANES]++;
+    struct queue lanes[LANES];
+    scratch = end;
+    for (int lane = 0; lane < LANES; scratch += sizes[lane++])
+        lanes[lane] = (struct queue){scratch, scratch};
+    for (i64 i = from, scanned = 0; i < to; i++) {
+        for (; high < end && s[*high].time <= s[i].time + WINDOW_CLOSES_US * 1000LL; high++)
+            enqueue(&lanes[s[*high].id % LANES], s, *high);
+        markers[i] = highest_after(&lanes[s[i].id % LANES], s, s[i].time + WINDOW_OPENS_US * 1000LL);
+        if (markers[i] != NONE)
+            continue;
+        if (high == end || scanned > 2 * (i - from + MANY_SAMPLES))
+            return i;
+        scanned += scan_window(s, i, to, markers);
     }
+    return to;
 }
 
 static void window_markers(const struct sample *s, i32 from, i32 to, i32 *scratch, i32 *markers) {
+    if (to - from >= MANY_SAMPLES)
+        from = markers_of_many(s, from, to, scratch, markers);
     if (to - from <= FEW_SAMPLES)
         return markers_of_few(s, from, to, markers);
     i32 sizes[LANES] = {0};

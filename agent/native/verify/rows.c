@@ -1,6 +1,7 @@
 // Adds up what HOPs counted. vpm/verify/loss/ticks/cells.py has the same layouts, and their meaning.
 #include <stdbool.h>
 
+#include "sides.h"
 #include "sort.h"
 
 enum { AHEAD = 8, PERIOD_BITS = 40 };
@@ -34,6 +35,27 @@ static inline void add_row(struct row *sum, const struct row *row) {
     carry(&sum->carried, &row->carried);
     for (int bucket = 0; bucket < SKETCH_BUCKETS; bucket++)
         sum->sketch[bucket] += row->sketch[bucket];
+}
+
+struct counting { i64 member, shift, tick_ns, kept_flags, spans_ticks; };
+
+// Makes a row of each aggregate whose leaf is used, and returns their number. The other arrays have
+// an entry for each leaf.
+i64 make_rows(const struct aggregate *aggregates, i64 size, const i64 *paths, const i64 *sides,
+              const bool *used, const struct counting *counting, struct row *rows) {
+    const struct counting c = *counting;
+    struct row *row = rows;
+    for (const struct aggregate *a = aggregates; a < aggregates + size; a++) {
+        if (!used[a->owner])
+            continue;
+        i64 period = floor_div(plus(a->first_time, c.shift), c.tick_ns);
+        i64 joins = floor_div(plus(a->last_time, c.shift), c.tick_ns);
+        *row = (struct row){paths[a->owner], period, c.member, sides[a->owner], a->packets, a->id_sum,
+                            a->first_time, a->last_time,
+                            .carried = {(a->flags & c.kept_flags) | (joins > period ? c.spans_ticks : 0), .joins = joins}};
+        memcpy(row++->sketch, a->sketch, sizeof a->sketch);
+    }
+    return row - rows;
 }
 
 // Gives one row for each path, period, side and HOP, in that order, and returns their number.

@@ -51,10 +51,11 @@ def _run(argv: Sequence[str]) -> int:
     parser = Parser(prog="vpm", description="Each network's loss and delay, from signed receipts.")
     parser.add_version()
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary)
-        # Only the chosen command is imported, so that none pays for another's dependencies.
-        if argv[:1] == [name]:
+    # Only the chosen command is set up, so that none pays for another's dependencies.
+    chosen = [name for name in argv[:1] if name in COMMANDS]
+    for name in chosen or COMMANDS:
+        command = commands.add_parser(name, help=COMMANDS[name], description=COMMANDS[name])
+        if chosen:
             module = _load(f"vpm.cli.{name.replace('-', '_')}")
             module.configure(command)
             command.set_defaults(run=module.run)

@@ -1,13 +1,12 @@
 """Verifies with a progress bar for each of the verifier's stages."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 from vpm.cli.common import progress
-from vpm.protocol.batch import Batch, Header, Problem, Source
+from vpm.protocol.batch import Batch, Header
 from vpm.store.checked import Checked
-from vpm.store.source import SignedSource
+from vpm.store.source import SignedSource, Wrapped
 from vpm.verify.allocator import reuse_memory
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options
@@ -17,7 +16,7 @@ T = TypeVar("T")
 
 
 class _Meter:
-    """A job reads at most two sources, so the batches read tell how far along it is."""
+    """A job is taken to read an even share of the sources, and two at least."""
 
     def __init__(self, sources: int) -> None:
         self._sources = sources
@@ -26,7 +25,8 @@ class _Meter:
 
     def tick(self) -> None:
         self._read += 1
-        within = min(1, self._read * self._sources / max(1, 2 * self.headers))
+        due = self.headers * max(2, self._sources // self._jobs) / self._sources
+        within = min(1, self._read / max(1, due))
         self._show((self._done + within) / self._jobs)
 
     def __call__(self, jobs: Sequence[Callable[[], T]]) -> list[T]:
@@ -42,18 +42,10 @@ class _Meter:
         return results
 
 
-@dataclass(frozen=True)
-class _Watched:
-    source: Source
-    meter: _Meter
-
-    @property
-    def name(self) -> str:
-        return self.source.name
-
-    @property
-    def owners(self) -> Mapping[int, str]:
-        return getattr(self.source, "owners", {})
+class _Watched(Wrapped[SignedSource]):
+    def __init__(self, source: SignedSource, meter: _Meter) -> None:
+        super().__init__(source)
+        self.meter = meter
 
     def headers(self) -> Iterator[Header]:
         for header in self.source.headers():
@@ -64,9 +56,6 @@ class _Watched:
         for batch in self.source.batches():
             yield batch
             self.meter.tick()
-
-    def problems(self) -> Sequence[Problem]:
-        return self.source.problems()
 
 
 def verify_with_progress(sources: Sequence[SignedSource], options: Options) -> Findings:

@@ -14,6 +14,7 @@ from vpm.protocol.batch import Header
 from vpm.protocol.errors import InputError
 from vpm.protocol.facts import SKETCH_BUCKETS
 from vpm.protocol.leaves import Leaves
+from vpm.protocol.native import address
 from vpm.protocol.records import Array
 
 # `size` ids from place `start` of `ids`, and then their times in microseconds after `time_ns`.
@@ -97,11 +98,11 @@ def decode_columns(leaves: Sequence[bytes], header: Header) -> Columns:
     while True:
         arrays = list(map(np.empty, rooms, _COLUMNS))
         columns = (ctypes.c_int64 * (3 * len(arrays)))(
-            *(each for array in arrays for each in (array.ctypes.data, len(array), 0))
+            *(each for array in arrays for each in (address(array), len(array), 0))
         )
         if _library().leaves_decode(
-            *(data, len(data), sizes.ctypes.data, count),
-            *(header.start_ns // 1000, header.hop.tick_ns // 1000, described.ctypes.data, columns),
+            *(data, len(data), address(sizes), count),
+            *(header.start_ns // 1000, header.hop.tick_ns // 1000, address(described), columns),
         ):
             raise MalformedLeaf
         filled = columns[2::3]

@@ -1,14 +1,16 @@
 """What readers of stores have already checked, so that no pass and no period pays for it again.
 
-Everything goes by the hash of the bytes that were read, so a store that changes is checked anew.
+Everything goes by the bytes that were read, or their hash, so a store that changes is checked anew.
 """
 
 import hashlib
-from dataclasses import dataclass
 from typing import Any
+
+from msgspec import Struct
 
 from vpm.protocol.batch import Batch
 from vpm.protocol.leaves import Leaves
+from vpm.store.envelope import Envelope
 
 DEFAULT_KEPT_BYTES = 128 << 20
 # A week of one HOP's envelopes, and as many contents.
@@ -28,9 +30,10 @@ def _place(sequence: int) -> bytes:
     return max(0, sequence).to_bytes(8, "big")
 
 
-@dataclass(frozen=True)
-class Kept:
-    mark: bytes
+class Kept(Struct, frozen=True):
+    # The record that it was read from.
+    envelope: bytes
+    content: bytes
     batch: Batch
     # The key that signed its scope, if it is a partial disclosure.
     scope_key: bytes | None
@@ -65,13 +68,16 @@ class Checked:
             self._marks.pop()
         self._marks.add(mark)
 
-    def find(self, name: str, sequence: int, mark: bytes) -> Kept | None:
-        kept = self._kept.get(name, {}).get(sequence)
-        return kept if kept and kept.mark == mark else None
+    def find(self, name: str, envelope: Envelope, content: bytes) -> Kept | None:
+        kept = self._kept.get(name, {}).get(envelope.sequence)
+        return kept if kept and (kept.envelope, kept.content) == (envelope.raw, content) else None
 
-    def keep(self, name: str, mark: bytes, batch: Batch, scope_key: bytes | None) -> Batch:
+    def keep(
+        self, name: str, envelope: Envelope, content: bytes, batch: Batch, scope_key: bytes | None
+    ) -> Batch:
         """The same batch, to be given again if there is room."""
         size = _BATCH_BYTES + _LEAF_BYTES * (len(batch.leaves) + len(batch.scope or ()))
+        size += len(envelope.raw) + len(content)
         if (
             size > self._room
             or (size := size + _EXPANSION * len(Leaves.of(batch.leaves).data)) > self._room
@@ -81,7 +87,7 @@ class Checked:
         own = self._kept.setdefault(name, {})
         if old := own.get(batch.sequence):
             self._room += old.size
-        own[batch.sequence] = Kept(mark, batch, scope_key, size)
+        own[batch.sequence] = Kept(envelope.raw, content, batch, scope_key, size)
         self._room -= size
         return batch
 

@@ -73,6 +73,8 @@ class StoreReader:
             # Read-only as we are, this only lets a file that was cut short give up what it has.
             self._connection.execute("PRAGMA writable_schema = ON")
             self._connection.execute("PRAGMA trusted_schema = OFF")
+            # Each page is read once, so a larger cache would only take fresh memory.
+            self._connection.execute("PRAGMA cache_size = 16")
             check_format(self._connection, directory)
             tables = self._query("SELECT name FROM sqlite_schema WHERE type = 'table'")
             if not {(b"batches",), (b"forks",)} <= set(tables):

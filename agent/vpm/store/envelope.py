@@ -80,7 +80,7 @@ def open_envelope(raw: bytes, *, already_checked: bool = False) -> Envelope:
 
 def _is_later(header: Header) -> bool:
     later = header.hop != header.hop.in_format_1() or header.clock != ClockState()
-    return later or bool(header.link_gaps) or header.bypasses is not None
+    return later or bool(header.link_gaps or header.waiting_ns) or header.bypasses is not None
 
 
 def contradict(one: Envelope, other: Envelope) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from vpm.protocol import native
 from vpm.protocol.leaves import Leaves
+from vpm.protocol.native import address
 from vpm.protocol.records import Array
 from vpm.store.errors import InvalidError
 
@@ -33,7 +34,7 @@ def _library() -> CDLL:
     for name, result, arguments in (
         ("salts", None, [data, size, c_int, data, data]),
         ("hash_leaves", None, [data, data, data, size, data]),
-        ("root", None, [data, size]),
+        ("tree", None, [data, data, data, size, c_int, data, data]),
         ("prune", size, [data, data, size, data, data]),
         ("fold", c_int, [data, size, data, size, data, size, data]),
     ):
@@ -46,17 +47,21 @@ def _hash_leaves(salts: bytes, leaves: Sequence[bytes]) -> Array:
     hashes = np.empty(len(leaves), f"V{HASH_BYTES}")
     flat = Leaves.of(leaves)
     _library().merkle_hash_leaves(
-        salts, flat.data, flat.sizes.ctypes.data, len(leaves), hashes.ctypes.data
+        salts, flat.data, address(flat.sizes), len(leaves), address(hashes)
     )
     return hashes
 
 
-def _entries(seed: bytes, leaves: Sequence[bytes], shuffled: bool) -> tuple[bytes, Array, Array]:
-    """The salts, the leaves' numbers in the order of the tree, and their hashes in that order."""
+def _checked(seed: bytes) -> bytes:
     if len(seed) != SALT_BYTES:
         raise InvalidError("its seed has the wrong length")
+    return seed
+
+
+def _entries(seed: bytes, leaves: Sequence[bytes], shuffled: bool) -> tuple[bytes, Array, Array]:
+    """The salts, the leaves' numbers in the order of the tree, and their hashes in that order."""
     room, order = create_string_buffer(len(leaves) * SALT_BYTES), np.empty(len(leaves), "u4")
-    _library().merkle_salts(seed, len(leaves), shuffled, room, order.ctypes.data)
+    _library().merkle_salts(_checked(seed), len(leaves), shuffled, room, address(order))
     salts = room.raw
     return salts, order, _hash_leaves(salts, leaves).take(order)
 
@@ -64,9 +69,13 @@ def _entries(seed: bytes, leaves: Sequence[bytes], shuffled: bool) -> tuple[byte
 def root(seed: bytes, leaves: Sequence[bytes], shuffled: bool = False) -> bytes:
     if not leaves:
         return hashlib.sha256().digest()
-    hashes = _entries(seed, leaves, shuffled)[2]
-    _library().merkle_root(hashes.ctypes.data, len(leaves))
-    return hashes[:1].tobytes()
+    flat, count = Leaves.of(leaves), len(leaves)
+    hashes, room = np.empty(count * HASH_BYTES, "u1"), np.empty(count * (SALT_BYTES + 8), "u1")
+    _library().merkle_tree(
+        *(_checked(seed), flat.data, address(flat.sizes), count, shuffled),
+        *(address(room), address(hashes)),
+    )
+    return hashes[:HASH_BYTES].tobytes()
 
 
 def prove(
@@ -79,7 +88,7 @@ def prove(
     salts, order, hashes = _entries(seed, leaves, shuffled)
     wanted = np.array(chosen, bool)[order]
     steps, hidden = create_string_buffer(2 * count), create_string_buffer(count * HASH_BYTES)
-    used = _library().merkle_prune(hashes.ctypes.data, wanted.tobytes(), count, steps, hidden)
+    used = _library().merkle_prune(address(hashes), wanted.tobytes(), count, steps, hidden)
     shape, shown = steps.raw[:used], order[wanted].tolist()
     proof = Proof(
         shape,
@@ -95,7 +104,7 @@ def proven_root(proof: Proof, leaves: Sequence[bytes]) -> bytes:
         raise InvalidError("its proof has the wrong length")
     shown, result = _hash_leaves(proof.salts, leaves), create_string_buffer(HASH_BYTES)
     if not _library().merkle_fold(
-        proof.steps, len(proof.steps), shown.ctypes.data, len(leaves), proof.hashes, hidden, result
+        proof.steps, len(proof.steps), address(shown), len(leaves), proof.hashes, hidden, result
     ):
         raise InvalidError("its proof is not a tree")
     return result.raw

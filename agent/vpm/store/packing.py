@@ -11,6 +11,7 @@ import zstandard
 from vpm.protocol import native
 from vpm.protocol.batch import MAX_BATCH_BYTES, MAX_LEAVES
 from vpm.protocol.leaves import Leaves
+from vpm.protocol.native import address
 from vpm.protocol.records import Array
 from vpm.store import frames
 from vpm.store.errors import InvalidError
@@ -46,7 +47,7 @@ def _library() -> CDLL:
 
 
 def _cursors(columns: Sequence[Array]) -> Array:
-    return np.array([(at := each.ctypes.data, at + len(each)) for each in columns], "u8")
+    return np.array([(at := address(each), at + len(each)) for each in columns], "u8")
 
 
 def _limits(columns: Columns) -> tuple[int, int]:
@@ -63,9 +64,9 @@ def pack(leaves: Sequence[bytes]) -> Columns | None:
         return None
     rooms = [np.empty(size, "u1") for size in (*[count] * 5, len(data), 4 * count, len(data))]
     cursors = _cursors(rooms)
-    _library().leaves_pack(data, sizes.ctypes.data, count, cursors.ctypes.data)
+    _library().leaves_pack(data, address(sizes), count, address(cursors))
     filled = [
-        room[: at - room.ctypes.data].tobytes()
+        room[: at - address(room)].tobytes()
         for room, at in zip(rooms, cursors[:, 0].tolist(), strict=True)
     ]
     # These columns have skewed bytes and few repeats, so short matches would only cost bits.
@@ -98,8 +99,6 @@ def unpack(columns: Columns) -> Leaves:
     if size > most_bytes:
         raise InvalidError(_TOO_LARGE)
     data, sizes, cursors = np.empty(size, "u1"), np.empty(count, "i8"), _cursors(arrays)
-    if not _library().leaves_unpack(
-        cursors.ctypes.data, count, data.ctypes.data, sizes.ctypes.data
-    ):
+    if not _library().leaves_unpack(address(cursors), count, address(data), address(sizes)):
         raise InvalidError(_MALFORMED)
     return Leaves(data.tobytes(), sizes)

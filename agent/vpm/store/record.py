@@ -102,7 +102,7 @@ def disclose(
     return msgspec.msgpack.encode(Part(*proof, shown, encoded, signer.public, signature))
 
 
-def _content(envelope: Envelope, raw: bytes) -> Whole | Part:
+def unchecked_content(envelope: Envelope, raw: bytes) -> Whole | Part:
     content = decode(_CONTENT, raw)
     if isinstance(content, _Packed):
         if envelope.header.hop.format == 1:
@@ -113,10 +113,12 @@ def _content(envelope: Envelope, raw: bytes) -> Whole | Part:
     )
 
 
-def open_content(envelope: Envelope, raw: bytes, *, already_checked: bool = False) -> Whole | Part:
-    content = _content(envelope, raw)
-    if already_checked:
-        return content
+def open_content(envelope: Envelope, raw: bytes) -> Whole | Part:
+    check_content(envelope, content := unchecked_content(envelope, raw))
+    return content
+
+
+def check_content(envelope: Envelope, content: Whole | Part) -> None:
     if isinstance(content, Whole):
         if content.seed and not content.leaves:
             raise InvalidError("it has a seed but no leaves")
@@ -128,7 +130,6 @@ def open_content(envelope: Envelope, raw: bytes, *, already_checked: bool = Fals
         root = merkle.proven_root(proof, content.leaves)
     if root != envelope.root:
         raise InvalidError("its receipts are not the ones that were signed")
-    return content
 
 
 @lru_cache(maxsize=MAX_SCOPE)

@@ -6,8 +6,9 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
-from typing import BinaryIO, NamedTuple, Self, TypeVar
+from typing import BinaryIO, Generic, NamedTuple, Self, TypeVar
 
 from vpm.protocol.batch import Batch, Header, Problem
 from vpm.protocol.errors import InputError
@@ -24,12 +25,14 @@ from vpm.store.envelope import (
 )
 from vpm.store.errors import InvalidError
 from vpm.store.keys import fingerprint
-from vpm.store.record import Part, Record, open_content, to_batch
+from vpm.store.record import Part, Record, Whole, check_content, to_batch, unchecked_content
 from vpm.store.stream import check_stream, decode_stream
 
 MAX_PROBLEMS = 1000
 # The verifier looks at a store's first batches several times.
 _FIRST_BATCHES_BYTES = 4 << 20
+# The root of leaves as long as this costs no more than the mark that would spare it.
+_LONG_LEAF_BYTES = 4096
 # They keep the marks of envelopes apart from those of contents.
 _ENVELOPE_LABEL, _CONTENT_LABEL = b"e", b"c"
 
@@ -45,6 +48,12 @@ class Opened(NamedTuple):
 
 
 _Read = TypeVar("_Read", bound=Record | Opened)
+
+
+@lru_cache(1024)
+def _unpinned(hop_id: int, public: bytes) -> Problem:
+    key = fingerprint(public)
+    return Problem("unpinned-key", f"no card pins HOP {hop_id}'s key {key}", key=key)
 
 
 class SignedSource(ABC):
@@ -92,17 +101,23 @@ class SignedSource(ABC):
                 self._damaged(envelope.sequence, error)
 
     def _batch(self, envelope: Envelope, raw: bytes) -> Batch:
-        mark = mark_of(envelope.sequence, _CONTENT_LABEL + envelope.hash, raw)
-        checked = self._checked
-        if kept := checked.find(self.name, envelope.sequence, mark):
+        if kept := self._checked.find(self.name, envelope, raw):
             if kept.scope_key is not None:
                 self._keyring.check_scope_key(envelope, kept.scope_key)
             return kept.batch
-        content = open_content(envelope, raw, already_checked=mark in checked)
-        checked.add(mark)
+        self._check(envelope, raw, content := unchecked_content(envelope, raw))
         if (key := content.key if isinstance(content, Part) else None) is not None:
             self._keyring.check_scope_key(envelope, key)
-        return checked.keep(self.name, mark, to_batch(envelope, content), key)
+        return self._checked.keep(self.name, envelope, raw, to_batch(envelope, content), key)
+
+    def _check(self, envelope: Envelope, raw: bytes, content: Whole | Part) -> None:
+        if isinstance(content, Whole) and len(raw) > _LONG_LEAF_BYTES * len(content.leaves):
+            check_content(envelope, content)
+            return
+        mark = mark_of(envelope.sequence, _CONTENT_LABEL + envelope.hash, raw)
+        if mark not in self._checked:
+            check_content(envelope, content)
+            self._checked.add(mark)
 
     def using(self, checked: Checked) -> Self:
         """The same source, with the same problems, but with another memory of what was checked."""
@@ -142,9 +157,7 @@ class SignedSource(ABC):
         hop_id = envelope.header.hop.hop_id
         try:
             if not self._keyring.pins(envelope):
-                key = fingerprint(envelope.key)
-                message = f"no card pins HOP {hop_id}'s key {key}"
-                self._report(Problem("unpinned-key", message, key=key))
+                self._report(_unpinned(hop_id, envelope.key))
         except InvalidError as error:
             message = f"left out each batch for which {error}; check that the card is the latest"
             self._report(Problem("unpinned-key", message))
@@ -308,6 +321,30 @@ class ExportSource(SignedSource):
         raise InputError(
             f"refused {self.name}{where}: {error}; use a store, or a fresh copy from vpm export"
         )
+
+
+_Signed = TypeVar("_Signed", bound=SignedSource)
+
+
+class Wrapped(Generic[_Signed]):
+    """A `vpm.protocol.batch.Source` that gives another's batches in its own way."""
+
+    def __init__(self, source: _Signed) -> None:
+        self.source = source
+
+    @property
+    def name(self) -> str:
+        return self.source.name
+
+    @property
+    def owners(self) -> dict[int, str]:
+        return self.source.owners
+
+    def headers(self) -> Iterator[Header]:
+        return self.source.headers()
+
+    def problems(self) -> Sequence[Problem]:
+        return self.source.problems()
 
 
 def open_source(path: str | os.PathLike[str], keyring: Keyring | None = None) -> SignedSource:

@@ -9,23 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from vpm.protocol import native
+from vpm.protocol.native import address
 from vpm.protocol.records import Array
 
 # Secret, so that a peer cannot craft keys that collide. No result depends on it.
 SEED = secrets.randbits(63)
-# In NumPy's ABI an array's address comes right after the object's header.
-_DATA_OFFSET = object.__basicsize__
-_word_at = c_void_p.from_address
 
 Addresses = ctypes.Array[c_void_p]
 Kind = type[int] | type[float] | type[Addresses] | np.dtype | str
-
-
-def address(array: Array) -> int:
-    """Ten times sooner than `array.ctypes.data`. That counts where tables are small."""
-    if not isinstance(array, np.ndarray):
-        raise TypeError(f"a loop takes an array, not a {type(array).__name__}")
-    return _word_at(id(array) + _DATA_OFFSET).value or 0
 
 
 def checked(array: Array, kind: np.dtype) -> int:

@@ -8,8 +8,9 @@ from functools import cache
 import numpy as np
 
 from vpm.protocol import native
+from vpm.protocol.native import address
 from vpm.protocol.records import Array
-from vpm.verify.binding import SEED, address
+from vpm.verify.binding import SEED
 
 # In place of an index: there is none, or there are several.
 NONE, AMBIGUOUS = -1, -2

@@ -11,6 +11,7 @@ more than it needs.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from hashlib import shake_128
 
 import numpy as np
 
@@ -32,7 +33,7 @@ from vpm.verify.spans import SECOND
 _LONGEST_NS, _MOST_TICKS = 20 * SECOND, 2
 _BUCKET_BITS = 20
 _BUCKETS = 1 << _BUCKET_BITS
-_ODD = np.random.default_rng(0).integers(2**63, size=KEY_BYTES // 8 + 2, dtype="u8") * 2 + 1
+_ODD = np.frombuffer(shake_128(b"focus").digest(KEY_BYTES + 16), "<u8") | np.uint64(1)
 
 
 def _hashes(keys: Array) -> Array:

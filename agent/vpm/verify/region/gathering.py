@@ -11,7 +11,9 @@ from vpm.verify.columnar import joined
 from vpm.verify.reading.decoded import Chunk
 
 # More than this is not worth copying.
-_MAX_BYTES = 192 << 10
+_MAX_BYTES = 768 << 10
+# What a leaf counts for besides its bytes, since its rows are far wider than it is.
+_LEAF_BYTES = 128
 
 # A chunk, and the numbers of its leaves' paths.
 Numbered = tuple[Chunk, Array]
@@ -25,11 +27,12 @@ class Gathering:
         self._size = 0
 
     def add(self, chunk: Chunk, owners: Array) -> list[Numbered]:
-        fits = self._size + chunk.size <= _MAX_BYTES
+        size = chunk.size + _LEAF_BYTES * len(owners)
+        fits = self._size + size <= _MAX_BYTES
         due = [] if fits and self._held and chunk.shift == self._held[0][0].shift else self.flush()
         self._held.append((chunk, owners))
-        self._size += chunk.size
-        return due + self.flush() if 2 * chunk.size > _MAX_BYTES else due
+        self._size += size
+        return due + self.flush() if 2 * size > _MAX_BYTES else due
 
     def flush(self) -> list[Numbered]:
         held, self._held, self._size = self._held, [], 0

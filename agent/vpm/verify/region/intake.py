@@ -4,19 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vpm.protocol.columns import SAMPLE
+from vpm.protocol.columns import AGGREGATE, SAMPLE
 from vpm.protocol.facts import EDGE_MAX_PACKETS, EDGE_NS, TICK_SLOT_NS
 from vpm.protocol.records import ApartKind, Array, Direction
 from vpm.verify.binding import Loop
 from vpm.verify.columnar import expand
 from vpm.verify.delay.untimed import Untimed
 from vpm.verify.loss.ticks.blindness import Doubts
-from vpm.verify.loss.ticks.cells import APART, PARTIAL, SPANS_TICKS, UNDIGESTED, Cuts, Rows
+from vpm.verify.loss.ticks.cells import APART, PARTIAL, ROW, SPANS_TICKS, UNDIGESTED, Cuts, Rows
 from vpm.verify.loss.ticks.lists import Slots
 from vpm.verify.loss.ticks.trimming import Outermost
 from vpm.verify.reading.decoded import Chunk
 from vpm.verify.spans import FOREVER
 
+_make_rows = Loop("make_rows", AGGREGATE, int, "i8", "i8", "?", "i8", ROW)
 _part_samples = Loop("part_samples", SAMPLE, int, "i8", "i8", "?", SAMPLE, SAMPLE, "i8")
 
 
@@ -41,25 +42,20 @@ class Leaves:
         return table, self.path.take(leaves), self.side.take(leaves)
 
     def rows(self, tick_ns: int) -> Rows:
-        aggregates, path, side = self._of(self.chunk.columns.aggregates)
-        first, last = aggregates["first_ns"], aggregates["last_ns"]
-        period, joins = ((times + self.chunk.shift) // tick_ns for times in (first, last))
-        flags = aggregates["flags"] & (PARTIAL | UNDIGESTED)
-        rows = Rows.blank(path, period, self.member, side)
-        rows.joins, rows.flags = joins, flags | (joins > period) * SPANS_TICKS
-        rows.packets[:], rows.id_sum[:] = aggregates["packets"], aggregates["id_sum"]
-        rows.sketch[:] = aggregates["sketch"]
+        aggregates = self.chunk.columns.aggregates
+        table = np.empty(len(aggregates), ROW)
+        how = np.array([self.member, self.chunk.shift, tick_ns, PARTIAL | UNDIGESTED, SPANS_TICKS])
+        size = _make_rows(aggregates, len(table), self.path, self.side, self.used, how, table)
+        rows = Rows(table[:size])
         if self.apart:
+            kinds = self.chunk.columns.leaves["apart"][self._of(aggregates)[0]["leaf"]]
+            rows.foreign = rows.packets * (kinds == ApartKind.FOREIGN)
             rows.packets, rows.id_sum, rows.sketch = -rows.packets, -rows.id_sum, -rows.sketch
-            rows.flags |= APART
-            kinds = self.chunk.columns.leaves["apart"][aggregates["leaf"]]
-            rows.foreign[:] = aggregates["packets"] * (kinds == ApartKind.FOREIGN)
-        else:
-            rows.first[:], rows.last[:] = first, last
+            rows.first, rows.last, rows.flags = FOREVER, -FOREVER, rows.flags | APART
         # No list can follow a packet without a digest across a tick.
-        if not np.count_nonzero(flags & UNDIGESTED):
+        if not np.count_nonzero(undigested := rows.flags & UNDIGESTED):
             return rows
-        nameless, parts = rows.where(flags & UNDIGESTED != 0), [rows]
+        nameless, parts = rows.where(undigested != 0), [rows]
         for period in nameless.period - 1, nameless.joins + 1:
             parts.append(Rows.blank(nameless.path, period, self.member, nameless.side))
             parts[-1].flags[:] = UNDIGESTED
@@ -88,6 +84,8 @@ class Leaves:
             self.chunk.columns.leaves["head" if sign > 0 else "tail"],
             self.chunk.columns.ids,
         )
+        if not np.count_nonzero(edges["size"]):
+            return None
         here = (edges["time_ns"] >= within[0]) & (edges["time_ns"] <= within[1])
         leaves = np.flatnonzero(self.used & (edges["size"] > 0) & here)
         if not len(leaves):

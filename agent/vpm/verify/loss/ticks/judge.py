@@ -69,7 +69,7 @@ class Judge:
     def reasons(self, groups: Cells, discarded: Array) -> Array:
         """The code of why each group cannot be compared, or 0."""
         self._grow()
-        overflow = np.isin(groups.path, self._paths.find(OVERFLOW_PATH))
+        overflow = np.isin(groups.path, np.array(self._paths.find(OVERFLOW_PATH), "i8"))
         declared = np.where(discarded, Reason.DISCARDED.code, groups.reason * ~groups.clean)
         declared[overflow] = Reason.OVERFLOW.code
         differs = ~groups.clean & (declared == 0)

@@ -184,9 +184,3 @@ VPM_INLINE enum vpm_result vpm_parse_ethernet(const struct vpm_frame *frame,
 {
     return vpm_parse_ethertype(frame, VPM_ETHERNET_BYTES, vpm_ethertype_of_ethernet(frame), packet);
 }
-
-VPM_INLINE enum vpm_result vpm_parse_ip(const struct vpm_frame *frame, __u64 offset,
-                                        struct vpm_packet *packet)
-{
-    return vpm_parse_ethertype(frame, offset, vpm_ethertype_of_version(frame, offset), packet);
-}

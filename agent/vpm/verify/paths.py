@@ -196,7 +196,7 @@ class Paths:
         return self.find(name[:1] + dst + src)
 
     def _selects(self, key: PathKey) -> bool:
-        return key.src == OVERFLOW_PREFIX or any(
+        return OVERFLOW_PREFIX in key or any(
             own.version == prefix.version and own.overlaps(prefix)
             for own in map(ip_network, key[:2])
             for prefix in self._prefixes

@@ -103,7 +103,7 @@ def plan(hops: Sequence[Hop], structure: Structure, options: Options) -> list[Re
     for domain in dict.fromkeys(filter(None, structure.domains)):
         members = tuple(index for index, name in enumerate(structure.domains) if name == domain)
         if len(members) > 1:
-            regions.append(_domain(domain, members, hops, structure, topology))
+            regions.append(_domain(domain, members, hops, topology))
     regions += _unheard_domains(hops, structure, topology) if topology else _spans(hops, regions)
     return sorted(regions, key=lambda region: (region.members[:2], region.kind))
 
@@ -129,11 +129,7 @@ def _link(link: Link, structure: Structure, topology: Topology | None) -> Region
 
 
 def _domain(
-    name: str,
-    members: tuple[int, ...],
-    hops: Sequence[Hop],
-    structure: Structure,
-    topology: Topology | None,
+    name: str, members: tuple[int, ...], hops: Sequence[Hop], topology: Topology | None
 ) -> Region:
     # A sibling that nobody heard can only make loss unverifiable, so the HOPs' word is enough.
     ids = {hop_id for each in members for hop_id in hops[each].siblings}

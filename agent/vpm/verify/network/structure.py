@@ -14,8 +14,6 @@ from vpm.protocol.errors import InputError
 from vpm.verify.findings import UNNAMED
 from vpm.verify.options import Topology
 
-# The domain of HOPs that name none.
-
 
 @dataclass(frozen=True)
 class Link:

@@ -10,8 +10,8 @@ from vpm.protocol.causes import MEANINGS, cause_of
 from vpm.protocol.facts import TICK_SLOT_NS
 from vpm.protocol.receipts import leaf_key
 from vpm.protocol.records import Array
-from vpm.verify.columnar import Columnar, among, distinct, expand
-from vpm.verify.loss.ticks.cells import DOWN, LACKS_COPY, UNDIGESTED, UP, Cells
+from vpm.verify.columnar import Columnar, distinct
+from vpm.verify.loss.ticks.cells import DOWN, LACKS_COPY, PERIOD_BITS, UNDIGESTED, UP, Cells
 from vpm.verify.loss.ticks.lags import Lags
 from vpm.verify.paths import Paths
 from vpm.verify.reading.feed import Feed
@@ -34,6 +34,14 @@ def first_reason(size: int, rules: Iterator[tuple[int, Array]]) -> Array:
     for code, holds in rules:
         reasons[holds & (reasons == 0)] = code
     return reasons
+
+
+def _within(cells: Cells, paths: Array, firsts: Array, lasts: Array) -> Array:
+    """Which cells are in any of these ranges of periods, which a peer may make of any length."""
+    keys, paths = (cells.path << PERIOD_BITS) + cells.period, paths << PERIOD_BITS
+    opens, closes = keys.searchsorted(paths + firsts), keys.searchsorted(paths + lasts, "right")
+    begun, ended = (np.bincount(each, minlength=len(keys) + 1) for each in (opens, closes))
+    return np.asarray(np.cumsum(begun - ended)[:-1] > 0)
 
 
 class Blindness:
@@ -123,12 +131,10 @@ class Blindness:
         reach_ns = self._lags.reach_ns + self._shift_ns
         for number in distinct(doubts.cause) if len(cells) else ():
             own, meaning = doubts[doubts.cause == number], MEANINGS[cause_of(number)]
-            first = np.maximum((own.start - reach_ns) // self._tick_ns, cells.period.min())
-            last = np.minimum((own.end + reach_ns) // self._tick_ns, cells.period.max())
-            periods, rows = expand(first, np.maximum(0, last - first + 1))
+            first, last = (at // self._tick_ns for at in (own.start - reach_ns, own.end + reach_ns))
             hits = [
-                among((cells.path, cells.period), (own.path[rows][mine], periods[mine]))
-                for mine in (own.side[rows] == side for side in (UP, DOWN))
+                _within(cells, own.path[mine], first[mine], last[mine])
+                for mine in (own.side == side for side in (UP, DOWN))
             ]
             doubted, signs = hits[0] | hits[1], self._paths.signs
             if meaning.weak:

@@ -8,17 +8,15 @@ import numpy as np
 
 from vpm.protocol.records import Array
 from vpm.verify.columnar import Groups, is_first
-from vpm.verify.loss.ticks.cells import DOWN, UP, Cells
+from vpm.verify.loss.ticks.cells import DOWN, PERIOD_BITS, UP, Cells
 from vpm.verify.loss.ticks.lags import Lags
 from vpm.verify.spans import LONGEST_DELAY_NS
-
-_PERIOD_BITS = 40
 
 
 def _declared(cells: Cells) -> Array:
     """Whether an earlier cell of the path reaches into each one, by an agent's own word."""
     base = cells.period.min()
-    paths = np.cumsum(is_first(cells.path)) << _PERIOD_BITS
+    paths = np.cumsum(is_first(cells.path)) << PERIOD_BITS
     reach = np.maximum.accumulate(paths + (cells.joins - base))
     return np.append(False, reach[:-1] >= (paths + (cells.period - base))[1:])
 

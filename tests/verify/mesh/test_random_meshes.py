@@ -34,6 +34,10 @@ def test_a_restart_spoils_no_period_that_the_receipts_can_decide(seed):
     assert (result.faults, result.missed < 3) == ([], True)
 
 
+def test_a_copy_past_the_end_of_a_head_accuses_no_link():
+    assert meshes.run(7525).faults == []
+
+
 @cache
 def measured():
     mesh = network(1, 20, 1000, loss=0.02)

@@ -80,7 +80,10 @@ def strays(
     # Absent from the other list is not yet absent from the other side, if that list ends too soon.
     due = listed.time + np.where(down, -lags[0], lags[1])
     beyond = due > known[listed.path, (~down).astype("i8")]
-    unsure = packets.max(in_doubt) & ~paired & packets.max(beyond)
+    unsure = packets.max(in_doubt) & packets.max(beyond)
+    # A pair may be two copies: one that the other side missed, and one past the end of a list.
+    first, second = packets.starts[paired], packets.starts[paired] + 1
+    unsure[paired] = in_doubt[first] & beyond[second] | in_doubt[second] & beyond[first]
     settled[listed.path[packets.starts[unsure]]] = False
 
     rank = np.arange(len(listed)) - packets.starts[packets.of] - np.where(down, ups[packets.of], 0)

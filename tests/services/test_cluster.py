@@ -17,6 +17,7 @@ from vpm.cli import main
 from vpm.lab import sim
 from vpm.protocol.batch import DEFAULT_TICK_NS
 from vpm.protocol.errors import InputError
+from vpm.protocol.receipts import PathKey
 from vpm.protocol.records import ApartKind, Direction
 from vpm.services import cluster
 from vpm.services.cluster import helpers, relay, running, stretches
@@ -25,8 +26,11 @@ from vpm.store.keys import Signer
 from vpm.store.record import disclose, open_content
 from vpm.store.source import StoreSource
 from vpm.verify import verify
+from vpm.verify.network.timeline import Timeline
 from vpm.verify.options import Options, SlaTerm
 from vpm.verify.pair import compare
+from vpm.verify.reading import feed
+from vpm.verify.reasons import Reason
 from vpm.verify.verifier import Verification, run_here
 
 
@@ -126,7 +130,7 @@ def expected(long_stores):
 def with_two_workers(address):
     client = Client(address, set_as_default=False)
     client.wait_for_workers(2, timeout=60)
-    client.run(lambda: vars(stretches).update(STRETCH_BYTES=150_000, SURVEY_BYTES=50_000))
+    client.run(lambda: vars(stretches).update(STRETCH_BYTES=75_000, SURVEY_BYTES=50_000))
     return client
 
 
@@ -223,7 +227,7 @@ def helped(sources, *crew, options=None):
 @pytest.fixture
 def small_rounds(monkeypatch):
     monkeypatch.setattr(compare, "ROUND_BYTES", 200_000)
-    monkeypatch.setattr(stretches, "STRETCH_BYTES", 150_000)
+    monkeypatch.setattr(stretches, "STRETCH_BYTES", 75_000)
     monkeypatch.setattr(stretches, "SURVEY_BYTES", 50_000)
 
 
@@ -253,9 +257,30 @@ def test_a_helper_spares_the_region_its_reading(long_stores, monkeypatch):
     for batch in reader.batches():
         given += not batch.leaves and bool(batch.made)
         # However quick the helper, only a few stretches are held.
-        assert len(reader._coming) <= 6
+        assert len(reader._coming) <= 8
     assert given > 0.8 * batches
     assert not checks
+
+
+def test_a_shadow_knows_what_its_feed_does(long_stores, monkeypatch):
+    monkeypatch.setattr(feed, "REMEMBERED_NS", 20 * sim.SECOND)
+    source, path = open_source(long_stores[0]), PathKey("198.18.0.0/24", "198.18.1.0/24")
+    real = feed.Feed(source, line := Timeline(source))
+    shadow, reads, withheld = real.shadow(), 0, False
+
+    def known(of):
+        spans = [(reason, each.starts, each.ends) for reason, each in of.timeline.unknown.items()]
+        times = of.end, of.settled, of.timed, of.done, of.closed, of.timeline.gaps
+        return of.withheld(path, line.start, line.end), of.sequences(0, line.end), spans, times
+
+    while not real.done:
+        for _ in range((reads := reads + 1) % 7):
+            real.read()
+        shadow.follow(pickle.loads(pickle.dumps(real.shadow())))
+        assert known(shadow) == known(real)
+        withheld |= known(shadow)[0]
+    assert withheld
+    assert shadow.timeline.unknown[Reason.MISSING]
 
 
 def test_a_helper_finds_the_same_lies(monkeypatch):

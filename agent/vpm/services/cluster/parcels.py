@@ -8,7 +8,7 @@ import numpy as np
 from vpm.protocol.batch import Batch, Scope
 from vpm.protocol.columns import Columns
 from vpm.protocol.records import Array
-from vpm.store.envelope import Envelope
+from vpm.store.envelope import open_envelope
 from vpm.store.source import Opened
 from vpm.verify.columnar import joined
 from vpm.verify.reading.decoded import Chunk, decoded
@@ -19,8 +19,9 @@ Stretch = dict[int, Opened]
 
 @dataclass(frozen=True)
 class Parcel:
-    # For each batch, with the sizes of its chunks: the ordinary one, and any that is apart.
-    batches: list[tuple[Envelope, Scope | None, list[int]]]
+    # For each batch: its envelope, which is sooner opened again than unpickled, its scope, and the
+    # sizes of its chunks: the ordinary one, and any that is apart.
+    batches: list[tuple[bytes, Scope | None, list[int]]]
     # The keys and each of the columns: all the chunks' rows, and where each chunk's end.
     tables: list[tuple[Array, Array]]
 
@@ -30,7 +31,7 @@ def pack(stretch: Stretch) -> Parcel:
     for envelope, batch in stretch.values():
         chunk = decoded(batch)
         chunks += (own := [chunk, chunk.apart] if chunk.apart else [chunk])
-        batches.append((envelope, batch.scope, [each.size for each in own]))
+        batches.append((envelope.raw, batch.scope, [each.size for each in own]))
     tables = [[each.keys for each in chunks]] + [
         [getattr(each.columns, field.name) for each in chunks] for field in fields(Columns)
     ]
@@ -48,7 +49,8 @@ def _parts(table: Array, ends: Array) -> list[Array]:
 
 def unpack(parcel: Parcel) -> Stretch:
     parts, stretch = zip(*(_parts(*each) for each in parcel.tables), strict=True), {}
-    for envelope, scope, sizes in parcel.batches:
+    for raw, scope, sizes in parcel.batches:
+        envelope = open_envelope(raw, already_checked=True)
         header, chunk = envelope.header, None
         for size, (keys, *columns) in reversed(list(zip(sizes, parts, strict=False))):
             chunk = Chunk(Columns(*columns), keys, size, header.table_id, apart=chunk)

@@ -5,29 +5,32 @@ region reads for itself whatever no stretch gives it. So its findings do not dep
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-from vpm.protocol.batch import Batch, Header, Problem
+from vpm.protocol.batch import Batch
 from vpm.protocol.errors import InputError
 from vpm.protocol.leaves import Leaves
 from vpm.services.cluster.helpers import Crew, Desk, HelperLost, crew_here
 from vpm.services.cluster.parcels import Parcel, Stretch, pack, unpack
-from vpm.store.source import Opened, StoreSource
+from vpm.store.source import Opened, StoreSource, Wrapped
 from vpm.verify.network.survey import SURVEY_BYTES
 from vpm.verify.reading.decoded import decoded
 
-# A stretch has about this many bytes of receipts over a region's stores, or so many batches.
-STRETCH_BYTES, _MAX_STRETCH_BATCHES = 4 << 20, 256
+# A stretch has about this many bytes of receipts, or so many batches. It is short, since a round
+# may have to wait for it. Past so many stores, they share their bytes.
+STRETCH_BYTES, _MAX_STRETCH_BATCHES, _FEW_STORES = 512 << 10, 128, 8
+# Picking out what was checked of some batches takes a pass over all, so it is done in two steps.
+_NEAR_BATCHES = 16 * _MAX_STRETCH_BATCHES
 # Where traffic rises, a stretch is cut short at this many times its planned size.
 _MAX_OVERSHOOT = 2
 # A helper with this much to do is given no stretch.
 _FULL_LOAD = 4
 # How many stretches of a store may be held or asked for, besides two for each helper.
-_OWN_STRETCHES = 4
+_OWN_STRETCHES = 6
 # What a pair of prefixes in a disclosure's scope counts for.
 _SCOPE_PAIR_BYTES = 32
 
@@ -89,6 +92,7 @@ class _Reader:
         self._sizes: deque[int] = deque(maxlen=_MAX_STRETCH_BATCHES)
         self._most = _OWN_STRETCHES + 2 * len(crew.helpers)
         self._helped = False
+        self._near: StoreSource | None = None
 
     def batches(self) -> Iterator[Batch]:
         read_bytes = 0
@@ -96,7 +100,7 @@ class _Reader:
             for batch in self._source.batches_from(self._find):
                 yield batch
                 self._sizes.append(_size(batch))
-                # A first look at a store ends before this, and is not worth a task.
+                # A first look at a store ends before this, and is not worth a job.
                 if not self._helped and (read_bytes := read_bytes + self._sizes[-1]) > SURVEY_BYTES:
                     self._helped = True
                     self._crew.stores += 1
@@ -136,35 +140,20 @@ class _Reader:
         if first > self._source.last_sequence or len(self._coming) >= self._most:
             return None
         self._coming.append(planned := _Coming(first, first + self._length() - 1, {}))
-        return self._source.apart(first, planned.last), _MAX_OVERSHOOT * self._share()
+        if not self._near or self._near.last_sequence < planned.last:
+            self._near = self._source.apart(first, first + _NEAR_BATCHES)
+        return self._near.apart(first, planned.last), _MAX_OVERSHOOT * self._share()
 
     def _share(self) -> int:
-        return STRETCH_BYTES // max(2, self._crew.stores)
+        return STRETCH_BYTES * _FEW_STORES // max(_FEW_STORES, self._crew.stores)
 
     def _length(self) -> int:
         fitting = self._share() * len(self._sizes) // (sum(self._sizes) + 1)
         return min(fitting + 1, _MAX_STRETCH_BATCHES)
 
 
-@dataclass(frozen=True)
-class SplitSource:
+class SplitSource(Wrapped[StoreSource]):
     """A store for the verifier alone, since its batches may come decoded and without leaves."""
-
-    source: StoreSource
-
-    @property
-    def name(self) -> str:
-        return self.source.name
-
-    @property
-    def owners(self) -> dict[int, str]:
-        return self.source.owners
-
-    def headers(self) -> Iterator[Header]:
-        return self.source.headers()
-
-    def problems(self) -> Sequence[Problem]:
-        return self.source.problems()
 
     def batches(self) -> Iterator[Batch]:
         crew = crew_here.get()

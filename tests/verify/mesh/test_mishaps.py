@@ -39,6 +39,20 @@ def test_counts_stay_exact_when_a_ring_is_full_across_a_tick(hop, span):
     assert_exact(lossy(), with_mishap(lossy(), [hop], unrecorded=[seconds(*span)]))
 
 
+@pytest.mark.parametrize("span", [(0, 10), (10, 20)])
+def test_packets_that_a_full_ring_left_undated_are_no_figure_for_one_side_of_a_tick(span):
+    mesh, (start_ns, end_ns) = lossless(), seconds(*span)
+    full = [seconds(9.9, 10.1)]
+    sources = [mesh.observe(hop, unrecorded=full * (at == 1)) for at, hop in mesh.hops().items()]
+    total = total_of(findings_of(mesh, sources, start_ns=start_ns, end_ns=end_ns))
+    true = (mesh.transit & (mesh.entered_ns >= start_ns) & (mesh.entered_ns < end_ns)).sum()
+    assert [each.reason for each in total.reasons] == ["incomplete"]
+    # What passed while the ring was full is dated by its first packet.
+    undated = ((mesh.entered_ns >= full[0][0]) & (mesh.entered_ns < full[0][1])).sum()
+    assert total.packets < true
+    assert abs(total.packets + total.unverifiable_packets - true) < undated
+
+
 @pytest.mark.parametrize(
     "tuning",
     [{"tick_ns": 3 * SECOND}, {"tick_ns": 60 * SECOND}, {"tick_window_ns": 50 * MS}],

@@ -24,6 +24,7 @@ from vpm.verify.loss.ticks.cells import (
 from vpm.verify.loss.ticks.judge import Judge
 from vpm.verify.loss.ticks.lags import Lags
 from vpm.verify.network.plan import Region
+from vpm.verify.options import Mergeable
 from vpm.verify.paths import BACKWARD, FORWARD
 from vpm.verify.reasons import DOUBT_CODES, Reason
 from vpm.verify.region import accusing
@@ -115,11 +116,15 @@ class Recorder:
         return np.asarray(wanted & (times >= self._period[0]) & (times < self._period[1]))
 
     def _spare_straddlers(self, groups: Cells) -> None:
-        """Loss that may lie on either side of a tick that was asked for is no figure for either."""
+        """Loss that may lie on either side of a tick that was asked for is no figure for either.
+        Nor are packets that may, except in a ledger, whose periods abut and so count each once."""
+        undated = groups.flags & SPANS_TICKS != 0
+        undated &= not isinstance(self._pairs.whole.options, Mergeable)
+        last = np.where(undated, groups.joins, groups.last_period)
         for time_ns in self._period:
             tick, past = divmod(time_ns, self._tick_ns)
-            across = (groups.period < tick) & (tick <= groups.last_period) & (not past)
-            at = np.flatnonzero(across & (groups.reason == 0) & (groups.lost > 0))
+            across = (groups.period < tick) & (tick <= last) & (not past)
+            at = np.flatnonzero(across & (groups.reason == 0) & (undated | (groups.lost > 0)))
             if len(at):
                 slow = self._lags.near(self._lags.beyond, np.array([time_ns]))[0]
                 groups.reason[at] = (Reason.SLOW if slow else Reason.INCOMPLETE).code

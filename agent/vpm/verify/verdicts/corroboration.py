@@ -121,8 +121,8 @@ def _mostly_unseen(case: Case) -> Iterator[str]:
         reasons = [each.reason for each in case.own.reasons if each.reason not in excused]
         remedy = " Choose a period inside the time that all HOPs watched, with --since and --until."
         yield (
-            f"At least {min(share, 0.99):.0%} of its traffic could not be compared, by its own "
-            "receipts or by its neighbours', and may hide any loss."
+            f"At least {min(int(100 * share), 99)}% of its traffic could not be compared, by its "
+            "own receipts or by its neighbours', and may hide any loss."
             + remedy
             * (reasons[:1] == [Reason.EDGE])
         )

@@ -11,7 +11,7 @@ from vpm.verify.findings import Findings, HopSummary, Inconsistency, Kind, Segme
 from vpm.verify.network import directions, plan
 from vpm.verify.network.plan import Region
 from vpm.verify.network.structure import find_structure
-from vpm.verify.network.timeline import Timeline
+from vpm.verify.network.timeline import LARGE_STEP_NS, Timeline, timeline_from
 from vpm.verify.network.unnamed import with_unnamed_siblings
 from vpm.verify.options import Mergeable, Options
 from vpm.verify.paths import BACKWARD, FORWARD
@@ -42,9 +42,9 @@ def verify(sources: Sequence[Source], options: Options | None = None) -> Finding
     return Verification(sources, options or Options(), run_here).findings()
 
 
-def _read_headers(source: Source) -> tuple[Timeline, Source]:
+def _read_headers(source: Source, since_ns: int | None) -> tuple[Timeline, Source]:
     """The source comes back too, since wherever this ran, it now knows what it has checked."""
-    return Timeline(source), source
+    return timeline_from(source, since_ns), source
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +62,9 @@ class Verification:
         self, sources: Sequence[Source], options: Options, run: Runner, balance: Balance = balance
     ) -> None:
         self._balance = balance
-        read = run([partial(_read_headers, source) for source in sources])
+        # A ledger's periods must abut, so each goes by the clocks as they were at its first batch.
+        since_ns = None if isinstance(options, Mergeable) else options.start_ns
+        read = run([partial(_read_headers, source, since_ns) for source in sources])
         self._lines, sources = [line for line, _ in read], [source for _, source in read]
         self._sources, self._options, self._run = sources, options, run
         self._hops = [line.hop for line in self._lines]
@@ -181,7 +183,7 @@ class Verification:
             + forks[:MAX_LISTED],
             inconsistency_count=sum(each.inconsistency_count for each in outcomes) + len(forks),
             sla=self._judge_terms(court, judged, (start, end)),
-            warnings=self._problem_warnings(problems) + self._warnings(court),
+            warnings=self._problem_warnings(problems) + self._warnings(court, start, end),
             domains=[total for total in totals if total.kind == Kind.DOMAIN],
             links=[total for total in totals if total.kind == Kind.LINK and len(total.hops) > 2],
         )
@@ -249,12 +251,19 @@ class Verification:
             "outside the times that were asked for; choose times on a tick"
         ]
 
-    def _warnings(self, court: Court) -> list[str]:
+    def _warnings(self, court: Court, start: int, end: int) -> list[str]:
         warnings = []
         for index, (hop, line) in enumerate(zip(self._hops, self._lines, strict=True)):
             if line.steps:
                 warnings.append(
                     f"HOP {hop.hop_id}: its clock stepped; delays near a step are left out"
+                )
+            shifts = (run.shift for run in line.runs if run.end > start and run.start < end)
+            if abs(shift := max(shifts, key=abs, default=0)) > LARGE_STEP_NS:
+                warnings.append(
+                    f"HOP {hop.hop_id}: times after its clock's step may be off by "
+                    f"{abs(shift) / SECOND:g} s; verify each side of the step apart, with --since "
+                    "and --until"
                 )
             if not any(index in region.members for region in self._regions):
                 warnings.append(f"HOP {hop.hop_id} has no neighbour that gave receipts")

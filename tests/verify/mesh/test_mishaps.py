@@ -147,6 +147,32 @@ def test_a_lost_copy_at_a_tick_does_not_spread_a_restart_to_the_period_before():
         )
 
 
+def corrected(mesh, hop, at_s, step_s):
+    """Its clock is behind by the step until it is put right."""
+    early, late = (mesh.observe(hop, period=seconds(*span)) for span in ((-2, at_s), (at_s, 33)))
+    held = []
+    for batch in early.held:
+        names = "start_ns", "end_ns", "settled_ns", "run_ns"
+        times = {name: getattr(batch.header, name) - step_s * SECOND for name in names}
+        held.append(replace(batch, header=msgspec.structs.replace(batch.header, **times)))
+    stepped = msgspec.structs.replace(late.held[0].header, clock_step_ns=step_s * SECOND)
+    held += [replace(late.held[0], header=stepped), *late.held[1:]]
+    return replace(late, held=[replace(batch, sequence=n) for n, batch in enumerate(held)])
+
+
+def test_a_period_after_a_step_goes_by_the_clock_as_it_then_read():
+    mesh, (start_ns, end_ns) = lossy(), seconds(20, 30)
+    sources = [corrected(mesh, mesh.hops()[hop], 5, 1000) for hop in mesh.own_hops]
+    findings = findings_of(mesh, sources, start_ns=start_ns, end_ns=end_ns)
+    assert (findings.start_ns, findings.end_ns) == (start_ns, end_ns)
+    lost = (mesh.transit & mesh.lost & (mesh.entered_ns >= start_ns)).sum()
+    assert [(each.start_ns, each.lost) for each in total_of(findings).intervals] == [
+        (start_ns, lost)
+    ]
+    assert not any("may be off" in each for each in findings.warnings)
+    assert any("may be off by 1000 s" in each for each in findings_of(mesh, sources).warnings)
+
+
 def test_a_route_that_is_slower_than_the_window():
     mesh = replace(lossy(), delay_ns=lossy().delay_ns + 600 * MS * (lossy().exit == 6))
     assert_exact(mesh, with_mishap(mesh))

@@ -47,8 +47,8 @@ class Run:
 
 
 class Timeline:
-    def __init__(self, source: Source) -> None:
-        self.source_name = source.name
+    def __init__(self, source: Source, first_shift: int = 0) -> None:
+        self.source_name, self._first_shift = source.name, first_shift
         self.runs: list[Run] = []
         # Where packets may be missing from the receipts, by reason.
         self.unknown: defaultdict[Reason, Spans] = defaultdict(Spans)
@@ -92,7 +92,8 @@ class Timeline:
     def _add(self, header: Header, previous: Header | None) -> None:
         if previous is None:
             self.whole_start = header.whole_stream and header.part == 0
-            self.runs.append(Run(header.hop, header.run_ns, header.start_ns, header.start_ns, 0))
+            start = header.start_ns - self._first_shift
+            self.runs.append(Run(header.hop, header.run_ns, start, start, self._first_shift))
         elif header.hop.hop_id != previous.hop.hop_id:
             raise InputError(
                 f"{self.source_name} holds receipts of HOPs {previous.hop.hop_id} and "
@@ -227,6 +228,15 @@ class Timeline:
             for span in zip(self.unknown[reason].starts, self.unknown[reason].ends, strict=True):
                 spans.add(*span)
         return spans
+
+
+def timeline_from(source: Source, time_ns: int | None) -> Timeline:
+    """One whose steady time is the HOP's own at this time, or else at its first batch."""
+    line = Timeline(source)
+    if time_ns is None:
+        return line
+    then = next((run for run in line.runs if run.end + run.shift > time_ns), line.runs[-1])
+    return Timeline(source, -then.shift) if then.shift else line
 
 
 def begins_run(header: Header, previous: Header) -> bool:

@@ -101,6 +101,9 @@ boot_pytest() {
     [[ -x $checkout/.venv/bin/pytest ]] || "$checkout/dev" test --version
     # The guest cannot keep what it compiles, and is slow at it.
     "$checkout/.venv/bin/python" -m compileall -q "$checkout/agent/vpm"
+    mkdir -p "$checkout/build"
+    "$checkout/.venv/bin/python" -P "$checkout/agent/vpm/capture/kernel/compiler.py" \
+        "$checkout/bpf/vpm.c" >"$checkout/build/programs.json"
     cat >"$scratch/job" <<JOB
 export PATH=$(printf %q "$checkout/.venv/bin"):/usr/sbin:/usr/bin:/sbin:/bin LANG=C.UTF-8 HOME=/root
 export CI=$(printf %q "${CI:-}") ${VPM_TEST_DATA:+VPM_TEST_DATA=$(printf %q "$VPM_TEST_DATA")}
@@ -117,7 +120,7 @@ modprobe --all $modules
 ip link set lo up
 cd $(printf %q "$checkout")
 echo "Linux \$(uname -r)"
-pytest -p no:cacheprovider --color=no --basetemp /dev/shm/tests $(printf '%q ' "$@")
+PYTHONPATH=tests pytest -p support.guest -p no:cacheprovider --color=no --basetemp /dev/shm/tests $(printf '%q ' "$@")
 echo \$? >/dev/ttyS1
 /busybox poweroff -f
 JOB

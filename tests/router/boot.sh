@@ -44,10 +44,5 @@ for cable in 0 1 2; do
     done
 done
 
-# BCC takes minutes in an emulator, and what it makes does not depend on the kernel.
-mkdir -p "$checkout/build"
-"$checkout/.venv/bin/python" -P "$checkout/agent/vpm/capture/kernel/compiler.py" "$checkout/bpf/vpm.c" \
-    >"$checkout/build/router-programs.json"
-
 # The files are not called test_*.py, so that the ordinary suite leaves them alone.
 boot_pytest "igb bonding 8021q ipvlan" -o testpaths=tests/router -o 'python_files=check_*.py' -v "$@"

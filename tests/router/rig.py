@@ -11,13 +11,10 @@ import os
 import signal
 import subprocess
 import sys
-from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 
 import pyroute2.ethtool.ioctl  # noqa: F401  (so that no agent has to import it)
 from support.live import DOMAINS, EAST, PEERS, WEST
-from vpm.capture.kernel.compiler import DATAPATH, compiled
 from vpm.cli.agent import main
 from vpm.lab import traffic
 from vpm.lab.agents import Service
@@ -134,13 +131,6 @@ class Router:
         """HOPs 4 and 5 are the router's, and 6 is the eastern host's."""
         node = self.east if hop == 6 else self.node
         return Agent(node, "inlet" if hop == 4 else self.outlet, hop, self.folder, *flags)
-
-
-def take_programs_from_the_host():
-    """Fills the compiler's cache with what BCC printed for boot.sh."""
-    printed = (Path(__file__).parents[2] / "build/router-programs.json").read_text()
-    with mock.patch("subprocess.run", return_value=subprocess.CompletedProcess([], 0, printed)):
-        compiled(DATAPATH)
 
 
 def arrived(host):

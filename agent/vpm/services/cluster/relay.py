@@ -14,6 +14,7 @@ from functools import partial
 
 from vpm.protocol.batch import MemorySource
 from vpm.services.cluster.helpers import Desk, Helper, HelperLost, crew_here
+from vpm.verify.loss.ticks.lists import as_one
 from vpm.verify.network.method import Ticks
 from vpm.verify.paths import News, Paths
 from vpm.verify.reading.feed import Feed
@@ -42,6 +43,8 @@ def _relay(task: Task, ticks: Ticks, helper: Helper) -> Result:
     begin = partial(_begin, bare, ticks, [feed.shadow() for feed in feeds], deepcopy(paths))
     ahead: deque[Future[None]] = deque([helper.submit(begin)])
     for each in rounds:
+        # Dask's cost is more by the array than by the byte.
+        each.lists = [as_one(each.lists)] if each.lists else []
         settle = partial(_settle, each, [feed.shadow() for feed in feeds], paths.news(known))
         known = len(paths)
         ahead.append(helper.submit(settle, _ROUND_WEIGHT))

@@ -4,6 +4,7 @@ A *plain* packet is listed once on each side, no later than the lists can follow
 side where nothing depends on the other's listing it. On a busy path nearly all are.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,6 +67,14 @@ def _moves(of: Slots, moved: Array) -> list[Rows]:
     return [taken, given]
 
 
+def as_one(lists: Sequence[tuple[Slots, Array]]) -> tuple[Slots, Array]:
+    """Of some slots, each with their batch's ids."""
+    parts, ids = zip(*lists, strict=True)
+    slots, offsets = Slots.concat(parts), np.cumsum([0, *map(len, ids[:-1])])
+    slots.start += np.repeat(offsets, [len(part) for part in parts])
+    return slots, np.concatenate(ids)
+
+
 class Lists:
     def __init__(self) -> None:
         self._parts: list[tuple[Slots, Array]] = []
@@ -78,13 +87,11 @@ class Lists:
 
     def take(self, tick: int, ways: Array, window: int, link_slots: int | None) -> Sifted:
         """The ticks up to this one. `window` and `link_slots` are as `migrate` takes them."""
-        parts, ids = zip(*self._parts, strict=True)
-        slots, offsets = Slots.concat(parts), np.cumsum([0, *map(len, ids[:-1])])
-        slots.start += np.repeat(offsets, [len(part) for part in parts])
+        slots, every_id = as_one(self._parts)
         self._parts = [
             (part[later], own) for part, own in self._parts if (later := part.tick > tick).any()
         ]
-        due, every_id = (slots.tick <= tick) & (slots.slot <= window), np.concatenate(ids)
+        due = (slots.tick <= tick) & (slots.slot <= window)
         incomplete = slots[due & (slots.slot == SLOT_INCOMPLETE)]
         places, rows = expand(incomplete.start, incomplete.size)
         declared = incomplete.entries(rows, every_id[places])

@@ -119,3 +119,16 @@ def test_the_packets_that_crossed_a_cut(pair):
     around_a, around_b = ({i - at: each for i, each in enumerate(w)} for w, at in (at_a, at_b))
     same = all(around_b.get(place, each) == each for place, each in around_a.items())
     assert intruders in ({plain, 0} if copies and same else {plain})
+
+
+@pytest.mark.parametrize("paths", [1, 5, 400, 10**6])
+@pytest.mark.parametrize("times", [1, 20, 10**12])
+def test_samples_are_put_in_order_of_path_and_time_and_ties_stay_as_they_came(paths, times):
+    rng, samples = np.random.default_rng(paths), np.zeros(600, SAMPLE)
+    samples["leaf"], samples["time_ns"] = (
+        rng.integers(paths, size=600),
+        rng.integers(-times, times, 600),
+    )
+    samples["id"] = np.arange(600)
+    plain = sorted(samples.tolist(), key=lambda each: (each[2], each[1]))
+    assert loops.order_samples(np.split(samples, [0, 7, 300])).tolist() == plain

@@ -30,22 +30,61 @@ static bool join_in_order(const struct sample *const *parts, const i64 *sizes, i
 // A packet that is listed for itself may have only its short id.
 static inline bool same_id(u64 a, u64 b) { return a == b || a == (u32)b || (u32)a == b; }
 
-// Joins parts into one, in order of path and time. `items` has room for twice the samples.
+#define EACH_SAMPLE(s)                        \
+    for (i64 part = 0; part < count; part++) \
+        for (const struct sample *s = parts[part], *end = s + sizes[part]; s < end; s++)
+
+// Stable. Returns their number.
+static i64 order_by_path(const struct sample *const *parts, const i64 *sizes, i64 count,
+                         struct item *items, struct sample *ordered) {
+    i64 size = 0;
+    u32 last = 0, *starts = (u32 *)items;
+    EACH_SAMPLE(s)
+        size++, last = s->owner > last ? s->owner : last;
+    if (last < 4 * size) {
+        memset(starts, 0, (last + 2ULL) * sizeof *starts);
+        EACH_SAMPLE(s)
+            starts[s->owner + 1ULL]++;
+        for (u32 path = 0; path < last; path++)
+            starts[path + 1] += starts[path];
+        EACH_SAMPLE(s)
+            ordered[starts[s->owner]++] = *s;
+        return size;
+    }
+    struct item *item = items;
+    EACH_SAMPLE(s)
+        *item++ = (struct item){s->owner, .row = s};
+    sort(items, items + size, size);
+    for (i64 i = 0; i < size; i++)
+        ordered[i] = *(const struct sample *)items[i].row;
+    return size;
+}
+
+static void order_by_time(struct sample *s, i64 size, struct item *items) {
+    for (i64 i = 0; i < size; i++)
+        items[i] = (struct item){s[i].time ^ SIGN_BIT, .place = i};
+    sort(items, items + size, size);
+    const struct sample *copy = memcpy(items + size, s, size * sizeof *s);
+    for (i64 i = 0; i < size; i++)
+        s[i] = copy[items[i].place];
+}
+
+// Joins parts into one, in order of path and time. `items` has room for three times the samples.
 void order_samples(const struct sample *const *parts, const i64 *sizes, i64 count,
                    struct item *items, struct sample *ordered) {
     if (join_in_order(parts, sizes, count, ordered))
         return;
-    i64 size = 0;
-    for (i64 part = 0; part < count; part++)
-        for (const struct sample *s = parts[part]; s < parts[part] + sizes[part]; s++)
-            items[size++] = (struct item){s->owner, .row = s};
-    sort(items, items + size, size);
-    for (i64 from = 0, to = 0; from < size; from = to) {
-        for (u64 owner = items[from].key; to < size && items[to].key == owner; to++)
-            items[to].key = ((const struct sample *)items[to].row)->time ^ 1ULL << 63;
-        sort(items + from, items + size, to - from);
-        for (i64 i = from; i < to; i++)
-            ordered[i] = *(const struct sample *)items[i].row;
+    const struct sample *end = ordered + order_by_path(parts, sizes, count, items, ordered);
+    // Most paths' samples come in order of time.
+    for (struct sample *s = ordered + 1; s < end; s++) {
+        if ((s->owner != s[-1].owner) | (s->time >= s[-1].time))
+            continue;
+        struct sample *first = s;
+        while (first > ordered && first[-1].owner == s->owner)
+            first--;
+        while (s + 1 < end && s[1].owner == s->owner)
+            s++;
+        order_by_time(first, s + 1 - first, items);
     }
 }
 

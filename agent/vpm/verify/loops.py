@@ -122,7 +122,7 @@ def _gathered(function: Callable[..., int], parts: Sequence[Array]) -> tuple[Arr
     """Calls one that sorts the records of all the parts into one array."""
     sizes = np.fromiter(map(len, parts), "i8", len(parts))
     whole = np.empty(size := int(sizes.sum()), parts[0].dtype)
-    items, addresses = np.empty(4 * size, "i8"), (c_void_p * len(parts))(*map(address, parts))
+    items, addresses = np.empty(6 * size, "i8"), (c_void_p * len(parts))(*map(address, parts))
     return whole, function(addresses, address(sizes), len(parts), address(items), address(whole))
 
 

@@ -126,7 +126,7 @@ class Judge:
         many = gains[(gains.lost <= -SURELY_ALTERED) & (gains.entered > 0)]
         many = many[~self._paths.signs["duplicates"][many.path]]
         mirrors = [each for owner in set(many.path.tolist()) for each in self._paths.mirrors(owner)]
-        sure = cells[np.isin(cells.path, mirrors) & (cells.lost >= SURELY_ALTERED)]
+        sure = cells[np.isin(cells.path, np.array(mirrors, "i8")) & (cells.lost >= SURELY_ALTERED)]
         if len(distinct(sure.path)) >= SURELY_UNNAMED:
             self._unnamed_ns = max(self._unnamed_ns, int(sure.end.max()))
         return np.asarray(answered | (since < self._unnamed_ns))

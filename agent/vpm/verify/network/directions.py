@@ -15,8 +15,9 @@ from vpm.protocol.records import Direction
 from vpm.verify import loops
 from vpm.verify.network.plan import across
 from vpm.verify.network.structure import Structure
-from vpm.verify.network.survey import Glimpse, gains, glimpses
+from vpm.verify.network.survey import Glimpse, gains, glimpses, when_all_began
 from vpm.verify.network.timeline import Timeline
+from vpm.verify.reading.feed import Feed
 from vpm.verify.spans import LONGEST_DELAY_NS
 
 # Copies of a packet, and false matches of ids, may seem to go the other way.
@@ -29,9 +30,21 @@ def opposite(direction: Direction) -> Direction:
     return Direction(Direction.IN + Direction.OUT - direction)
 
 
+def _is_marked(feed: Feed, start: int) -> bool:
+    while not feed.directions and feed.read(skip_before=start):
+        pass
+    return feed.directions != {Direction.UNKNOWN}
+
+
 def infer(structure: Structure, sources: Sequence[Source], lines: Sequence[Timeline]) -> Directions:
     """By place among the sources, for those HOPs whose direction the others show."""
     if not any(line.replayed for line in lines):
+        return {}
+    start = when_all_began(lines)
+    if all(
+        _is_marked(Feed(each, line.copy()), start)
+        for each, line in zip(sources, lines, strict=True)
+    ):
         return {}
     seen = glimpses(sources, lines)
     unmarked = {hop for hop, each in enumerate(seen) if each.directions == {Direction.UNKNOWN}}

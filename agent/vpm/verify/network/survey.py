@@ -118,12 +118,15 @@ def glimpse(feed: Feed, start: int, paths: Numbering, short_ends: bool) -> Glimp
     return Glimpse(packets, counts, feed.directions, period, (first, last))
 
 
+def when_all_began(lines: Sequence[Timeline]) -> int:
+    start = max(line.start for line in lines) - LONGEST_DELAY_NS
+    return start if start < min(line.end for line in lines) else -FOREVER
+
+
 def glimpses(sources: Sequence[Source], lines: Sequence[Timeline]) -> list[Glimpse]:
     """Of many HOPs, from when all had begun. Packets go by their ids alone, since under another
     prefix table a path has another name."""
-    start = max(line.start for line in lines) - LONGEST_DELAY_NS
-    start = start if start < min(line.end for line in lines) else -FOREVER
-    paths = Numbering()
+    start, paths = when_all_began(lines), Numbering()
     seen = [
         glimpse(Feed(source, line.copy()), start, paths, _has_short_ends(lines))
         for source, line in zip(sources, lines, strict=True)

@@ -41,7 +41,7 @@ async def _serve(comm: Any) -> None:
 
     async def take() -> None:
         while True:
-            results.put_nowait(thread.submit(await comm.read(), desk))
+            results.put_nowait(thread.submit(*await comm.read(), desk))
 
     async def give() -> None:
         while True:
@@ -54,9 +54,10 @@ async def _serve(comm: Any) -> None:
 
 
 async def _send(comm: Any, message: object) -> None:
+    """In a list, since between threads of one process Dask unwraps nothing else."""
     from distributed.protocol.serialize import to_serialize
 
-    await comm.write(to_serialize(message))  # type: ignore[no-untyped-call]
+    await comm.write([to_serialize(message)])  # type: ignore[no-untyped-call]
 
 
 async def _until_one_fails(comm: Any, *loops: Callable[[], Any]) -> None:
@@ -118,7 +119,7 @@ class Helper:
 
         async def take() -> None:
             while True:
-                answer = await comm.read()
+                [answer] = await comm.read()
                 self._unanswered.popleft().set_result(answer)
 
         try:

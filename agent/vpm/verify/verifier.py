@@ -62,9 +62,7 @@ class Verification:
         self, sources: Sequence[Source], options: Options, run: Runner, balance: Balance = balance
     ) -> None:
         self._balance = balance
-        # A ledger's periods must abut, so each goes by the clocks as they were at its first batch.
-        since_ns = None if isinstance(options, Mergeable) else options.start_ns
-        read = run([partial(_read_headers, source, since_ns) for source in sources])
+        read = run([partial(_read_headers, source, options.start_ns) for source in sources])
         self._lines, sources = [line for line, _ in read], [source for _, source in read]
         self._sources, self._options, self._run = sources, options, run
         self._hops = [line.hop for line in self._lines]

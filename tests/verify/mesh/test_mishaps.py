@@ -160,8 +160,10 @@ def corrected(mesh, hop, at_s, step_s):
     return replace(late, held=[replace(batch, sequence=n) for n, batch in enumerate(held)])
 
 
-def test_a_period_after_a_step_goes_by_the_clock_as_it_then_read():
-    mesh, (start_ns, end_ns) = lossy(), seconds(20, 30)
+@pytest.mark.parametrize("exits", [(5,), (5, 6)])
+def test_a_period_after_a_step_goes_by_the_clock_as_it_then_read(exits):
+    mesh = network(1, 30, 100, (1,), exits, mix={"paths": 10}, loss=0.05)
+    start_ns, end_ns = seconds(20, 30)
     sources = [corrected(mesh, mesh.hops()[hop], 5, 1000) for hop in mesh.own_hops]
     findings = findings_of(mesh, sources, start_ns=start_ns, end_ns=end_ns)
     assert (findings.start_ns, findings.end_ns) == (start_ns, end_ns)

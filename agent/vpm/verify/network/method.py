@@ -80,7 +80,8 @@ def choose(
         if obstacle:
             return Cuts(region.pairs, skew_ns=skew_ns, obstacle=obstacle)
         return Ticks(tick_ns, window_ns, None, Survey(forward=(Direction.IN, Direction.OUT)))
-    if fits and region.pairs and not any(line.large_step for line in lines):
+    steady = not any(line.large_step for line in lines)
+    if fits and region.pairs and (steady or (region.kind == Kind.DOMAIN and _step_alike(*lines))):
         pair = replace(region.pairs[0], kind=region.kind, sure=bool(region.pairs[0].forward))
         found = survey(pair, (sources[0], sources[1]), (lines[0], lines[1]))
         low, high = found.usual or (0, 0)
@@ -94,6 +95,16 @@ def choose(
         if queued and region.kind != Kind.LINK and isinstance(options, Mergeable):
             return Ticks(tick_ns, window_ns, pair, replace(found, offset=0))
     return Cuts(region.pairs)
+
+
+def _step_alike(a: Timeline, b: Timeline) -> bool:
+    """As on one router. Their ticks then still fall together."""
+    return all(
+        abs(run.shift - other.run_at(middle).shift) < TICK_SLOT_NS
+        for own, other in ((a, b), (b, a))
+        for run in own.runs
+        if other.start <= (middle := (run.start + run.end) // 2) <= other.end
+    )
 
 
 def _tunings(line: Timeline, start: int, end: int) -> list[Hop]:

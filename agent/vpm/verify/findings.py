@@ -104,7 +104,7 @@ class Measured(Figures, frozen=True, kw_only=True):
     # The most by which the HOPs' clocks may put every delay off, beside the sampling bounds. None
     # if no HOP states an error, or if nothing bounds it, and a note then says so.
     clock_error_ms: float | None = None
-    # Those of `lost` whose paths delivered nothing just then, and may have left by no HOP at all.
+    # Those of `lost` that may have left unseen: by an interface with no HOP, or rewritten.
     dark_packets: int = 0
 
 

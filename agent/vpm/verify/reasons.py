@@ -136,9 +136,24 @@ def code_of(why: Why | None) -> int:
 
 def dark_note(packets: int) -> str:
     return (
-        f"{packets:,} of the lost packets belong to periods in which nothing of their path came "
-        "out. A black hole looks like that, and so does a move to an interface that no HOP "
-        "watches; add any such interface with --iface."
+        f"{packets:,} of the lost packets may have left unseen: nothing of their path came out "
+        "for a while, or as many came out that had not gone in. Loss looks like that, and so does "
+        "a move to an interface that no HOP watches, NAT or a tunnel. Add any such interface with "
+        "--iface; if there is none, give a topology with the domain's prefixes."
+    )
+
+
+# For an SLA term that is undecided.
+DARK_DOUBT = (
+    "packets that were lost, or else left by an interface with no HOP or through NAT or a tunnel, "
+    "count as unchecked; if all must cross, give a topology with the domain's HOPs and prefixes"
+)
+
+
+def idle_note(hops: str) -> str:
+    return (
+        f"Nothing left by {hops}. A link on standby looks like that, and so does an exit that was "
+        "dark from the start; then some of these lost packets were bound for it."
     )
 
 

@@ -24,10 +24,11 @@ NO_PATH = -1
 # Packets of one path that entered from `start` to `end`, and count at `end`. `reason` is the code
 # of why they could not be compared, or 0. Both HOPs saw `cuts` that part them further. The
 # join gives its `end` as `start`, so `since` is the earliest that any can have entered.
+# `dark` are those of `lost` that may have left unseen.
 COUNTED = np.dtype(
     [
         (name, "i8")
-        for name in ("path", "start", "end", "packets", "lost", "reason", "cuts", "since")
+        for name in ("path", "start", "end", "packets", "lost", "reason", "cuts", "since", "dark")
     ]
 )
 
@@ -36,7 +37,7 @@ class Count(Enum):
     """What the notes and the lesser figures are made of."""
 
     ALTERED = auto()
-    # Lost, in periods in which nothing of their path came out.
+    # Lost, or else left unseen.
     DARK = auto()
     ENTERED_ELSEWHERE = auto()
     # Packets whose periods were merged, so that their loss is not dated to one.
@@ -122,6 +123,7 @@ class Tally:
         columns = packets * compared, rows["lost"] * compared, packets * ~compared, intervals
         table = np.stack(columns, axis=1)
         self.total.add(Loss(*(int(column.sum()) for column in columns)))
+        self.counts[Count.DARK] += int(rows["dark"][compared].sum())
         for code in dict.fromkeys(reasons[~compared].tolist()):
             self.reasons[code] += int(packets[reasons == code].sum())
         on_path = rows["path"] != NO_PATH

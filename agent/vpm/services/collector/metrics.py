@@ -10,7 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from vpm.protocol.batch import Header
 from vpm.services.collector.notify import Notifier
 from vpm.services.collector.pull import REASONS, Puller
-from vpm.services.counting.figures import TERM_STATES, add_delays
+from vpm.services.counting.figures import DARK_HELP, TERM_STATES, add_delays
 from vpm.verify.findings import Findings, Verdict
 
 _SEGMENT = ["from", "to", "kind", "domain"]
@@ -23,7 +23,8 @@ def _findings_metrics(findings: Findings) -> Iterator[Metric]:
         return GaugeMetricFamily(f"vpm_segment_{name}", text, labels=[*_SEGMENT, *labels])
 
     packets = gauge("packets", "Packets of the window that could be compared.")
-    lost = gauge("lost_packets", "How many of those were lost.")
+    lost = gauge("lost_packets", "How many of those were lost; but see vpm_segment_dark_packets.")
+    dark = gauge("dark_packets", DARK_HELP)
     ratio = gauge("loss_ratio", "The share of those that was lost.")
     unverifiable = gauge("unverifiable_packets", "Packets that could not be compared.")
     shared = gauge("shared_packets", "Packets of the paths that used other HOPs too.")
@@ -35,6 +36,7 @@ def _findings_metrics(findings: Findings) -> Iterator[Metric]:
         labels = [str(segment.from_hop), str(segment.to_hop), segment.kind, segment.domain or ""]
         packets.add_metric(labels, segment.packets)
         lost.add_metric(labels, segment.lost)
+        dark.add_metric(labels, segment.dark_packets)
         unverifiable.add_metric(labels, segment.unverifiable_packets)
         if segment.packets:
             ratio.add_metric(labels, segment.lost / segment.packets)
@@ -45,7 +47,8 @@ def _findings_metrics(findings: Findings) -> Iterator[Metric]:
             verdict.add_metric([*labels, each], segment.verdict == each)
         if segment.verified is not None:
             verified.add_metric(labels, segment.verified)
-    yield from (packets, lost, ratio, unverifiable, shared, shared_lost, delay, verdict, verified)
+    yield from (packets, lost, dark, ratio, unverifiable, shared, shared_lost)
+    yield from (delay, verdict, verified)
 
     found = GaugeMetricFamily(
         "vpm_inconsistencies", "Those in the window, up to 100.", labels=["from", "to", "kind"]

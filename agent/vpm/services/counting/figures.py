@@ -15,6 +15,10 @@ MAX_TERMS = 1024
 TERM_STATES = "met", "violated", "undecided"
 _PERCENTILES = {"0.5": "50", "0.9": "90", "0.99": "99"}
 _PAIR = ["domain", "from", "to", "from_name", "to_name"]
+DARK_HELP = (
+    "Those of the window's lost packets that may instead have left by an interface with no HOP, "
+    "or through NAT or a tunnel."
+)
 
 
 class Delay(Struct, frozen=True):
@@ -122,7 +126,8 @@ def _domain_metrics(domains: Sequence[DomainCounts]) -> Iterator[Metric]:
         return GaugeMetricFamily(f"vpm_domain_{name}", text, labels=["domain", *labels])
 
     packets = counter("packets", "Packets that entered in transit and could be compared.")
-    lost = counter("lost_packets", "How many of those were lost.")
+    lost = counter("lost_packets", "How many of those were lost; but see vpm_domain_dark_packets.")
+    dark = gauge("dark_packets", DARK_HELP)
     unverifiable = counter("unverifiable_packets", "Packets that could not be compared.", "reason")
     until = gauge("counted_timestamp_seconds", "The end of the last period counted.")
     verified = gauge("verified", "1 if neighbours bear all of the window out.")
@@ -136,8 +141,9 @@ def _domain_metrics(domains: Sequence[DomainCounts]) -> Iterator[Metric]:
             until.add_metric([each.domain], each.until_ns / 1e9)
         if each.recent:
             verified.add_metric([each.domain], each.verified)
+            dark.add_metric([each.domain], each.recent.dark_packets)
             add_delays(delay, [each.domain], each.recent.delay_ms)
-    yield from (packets, lost, unverifiable, until, verified, delay)
+    yield from (packets, lost, dark, unverifiable, until, verified, delay)
 
 
 def _pair_metrics(pairs: Sequence[PairCounts]) -> Iterator[Metric]:
@@ -145,7 +151,8 @@ def _pair_metrics(pairs: Sequence[PairCounts]) -> Iterator[Metric]:
         return CounterMetricFamily(f"vpm_pair_{name}", text, labels=_PAIR)
 
     packets = counter("packets", "Packets of the paths that used just this entrance and exit.")
-    lost = counter("lost_packets", "How many of those were lost.")
+    lost = counter("lost_packets", "How many of those were lost; but see vpm_pair_dark_packets.")
+    dark = GaugeMetricFamily("vpm_pair_dark_packets", DARK_HELP, labels=_PAIR)
     shared = counter("shared_packets", "Packets of the paths that used other HOPs too.")
     shared_lost = counter("shared_lost_packets", "How many of those were lost, on whichever pair.")
     delay = GaugeMetricFamily(
@@ -157,10 +164,11 @@ def _pair_metrics(pairs: Sequence[PairCounts]) -> Iterator[Metric]:
         labels = [each.domain, str(each.from_hop), str(each.to_hop), each.from_name, each.to_name]
         packets.add_metric(labels, each.packets)
         lost.add_metric(labels, each.lost)
+        dark.add_metric(labels, each.recent.dark_packets if each.recent else 0)
         shared.add_metric(labels, each.shared_packets)
         shared_lost.add_metric(labels, each.shared_lost)
         add_delays(delay, labels, each.recent.delay_ms if each.recent else {})
-    yield from (packets, lost, shared, shared_lost, delay)
+    yield from (packets, lost, dark, shared, shared_lost, delay)
 
 
 def _term_metrics(terms: Sequence[TermState]) -> Iterator[Metric]:

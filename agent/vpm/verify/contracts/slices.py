@@ -84,8 +84,10 @@ def stretches(since: Array, until: Array, counts: Array, *keys: Array) -> Array:
 def _counts(rows: Array) -> Array:
     reasons, packets, counts = rows["reason"], rows["packets"], np.zeros((len(rows), 6), "i8")
     compared = reasons == 0
-    counts[:, PACKETS], counts[:, LOST] = packets * compared, rows["lost"] * compared
-    counts[:, UNVERIFIABLE] = packets * ~compared
+    # A packet that may have left unseen proves nothing against a domain.
+    counts[:, PACKETS] = (packets - rows["dark"]) * compared
+    counts[:, LOST] = (rows["lost"] - rows["dark"]) * compared
+    counts[:, UNVERIFIABLE] = packets - counts[:, PACKETS]
     counts[:, AT_EDGES] = packets * ((reasons == Reason.EDGE.code) | (reasons == Reason.OPEN.code))
     return counts
 

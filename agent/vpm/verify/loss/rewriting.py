@@ -3,10 +3,16 @@
 A digest covers the addresses, so only the counts can show it.
 """
 
+import numpy as np
+
+from vpm.protocol.records import Array
+
 # What vanished may be this many times what appeared, since some of it may have been lost too.
 REWRITTEN_RATIO = 2
-# Two counts of at least this many packets, within this share of each other, are no coincidence.
-_ENOUGH_PACKETS, _NEAR_SHARE = 100, 0.1
+# Two counts within this share of each other are taken to be of the same packets.
+_NEAR_SHARE = 0.1
+# The two may be dated to either side of a boundary, so a count this high may be over by as many.
+_MISDATED = 8
 
 
 def paths_look_rewritten(vanished: int, appeared: int) -> bool:
@@ -16,4 +22,23 @@ def paths_look_rewritten(vanished: int, appeared: int) -> bool:
 
 def loss_looks_rewritten(lost: int, vanished: int, appeared: int) -> bool:
     """Whether what paths that cross have lost is what appeared, beyond the paths that vanished."""
-    return lost >= _ENOUGH_PACKETS and abs(appeared - vanished - lost) <= _NEAR_SHARE * lost
+    return lost > 0 and bool(are_near(appeared - vanished, lost))
+
+
+def are_near(gained: Array | int, lost: Array | int) -> Array:
+    return np.asarray(np.abs(gained - lost) <= _NEAR_SHARE * lost)
+
+
+def may_be_among(gained: Array, missing: Array | int) -> Array:
+    """Each path's gain, or 0 if it is more than is missing, and so is other traffic."""
+    return np.asarray(gained * (gained <= missing + _MISDATED * (gained >= _MISDATED)))
+
+
+def maybe_rewritten(packets: Array, lost: Array, gained: Array) -> Array:
+    """Where counts do not match, as beside real loss: how many of each row's lost packets may be
+    those that some paths gained. The rows that lost the greatest share come first."""
+    room, found = may_be_among(gained, int(lost.sum())).sum(), np.zeros(len(lost), "i8")
+    at = np.flatnonzero(lost * room)
+    at = at[np.argsort(packets[at] / lost[at], kind="stable")]
+    found[at] = np.diff(np.minimum(np.cumsum(lost[at]), room), prepend=0)
+    return found

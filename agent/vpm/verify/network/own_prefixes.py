@@ -26,6 +26,18 @@ def _size(code: int) -> int:
     return 1 if code == OVERFLOW_LENGTH else 1 + (length + 7) // 8
 
 
+_SIZES = np.array([_size(code) for code in range(256)])
+
+
+def number_ends(keys: Array, end: int) -> Array:
+    """Numbers the sources of these paths, or with an `end` of 1 their destinations, from 0."""
+    start = 1 + _SIZES[keys[:, 1:2]] * end
+    columns = np.arange(_size(IPV6_LENGTH_BASE + 128))
+    prefixes = np.take_along_axis(keys, start + columns, axis=1)
+    prefixes *= columns < _SIZES[prefixes[:, :1]]
+    return np.unique(prefixes.view(f"S{len(columns)}").ravel(), return_inverse=True)[1]
+
+
 def extent(prefix: bytes) -> tuple[int, int]:
     """The first and the last address. The overflow path has none."""
     code = prefix[0]

@@ -39,6 +39,8 @@ class Pair:
     sure: bool = False
     # Where traffic may start or end inside, if that is known and every HOP gave receipts.
     prefixes: tuple[IPv4Network | IPv6Network, ...] | None = None
+    # As a region's.
+    carded: bool = False
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class Region:
     absent: tuple[int, ...] = ()
     # Around a domain: all its own HOPs.
     encloses: tuple[int, ...] = ()
+    # Whether the domain's card lists its HOPs, so that it has signed that it has no other exit.
+    carded: bool = False
 
 
 def check(hops: Sequence[Hop], names: Sequence[str]) -> None:
@@ -103,7 +107,8 @@ def plan(hops: Sequence[Hop], structure: Structure, options: Options) -> list[Re
     for domain in dict.fromkeys(filter(None, structure.domains)):
         members = tuple(index for index, name in enumerate(structure.domains) if name == domain)
         if len(members) > 1:
-            regions.append(_domain(domain, members, hops, topology))
+            carded = {hop_id for hop_id, name in structure.cards.items() if name == domain}
+            regions.append(_domain(domain, members, hops, carded, topology))
     regions += _unheard_domains(hops, structure, topology) if topology else _spans(hops, regions)
     return sorted(regions, key=lambda region: (region.members[:2], region.kind))
 
@@ -129,10 +134,16 @@ def _link(link: Link, structure: Structure, topology: Topology | None) -> Region
 
 
 def _domain(
-    name: str, members: tuple[int, ...], hops: Sequence[Hop], topology: Topology | None
+    name: str,
+    members: tuple[int, ...],
+    hops: Sequence[Hop],
+    carded: set[int],
+    topology: Topology | None,
 ) -> Region:
     # A sibling that nobody heard can only make loss unverifiable, so the HOPs' word is enough.
     ids = {hop_id for each in members for hop_id in hops[each].siblings}
+    closed = [a for a in members if any(_closed(hops[a], hops[b]) for b in members if b != a)]
+    ids |= carded if len(closed) < len(members) else set()
     ids = ids - {hop.hop_id for hop in hops} | {hops[each].hop_id for each in members}
     ids = set(topology.domains[name]) if topology else ids
     unheard, prefixes = len(ids) > len(members), topology.prefixes.get(name) if topology else None
@@ -145,6 +156,7 @@ def _domain(
             silent_siblings=unheard,
             ordered=not topology and len(members) == 2 and b == a + 1,
             prefixes=None if unheard else prefixes,
+            carded=bool(carded),
         )
         for a, b in combinations(members, 2)
     ]
@@ -153,7 +165,6 @@ def _domain(
         Pair(a, b, Kind.DOMAIN, name, Direction.IN, _closed(hops[a], hops[b]))
         for a, b in (neighbours if not topology and len(members) > 2 else ())
     ]
-    closed = (a for a in members if any(_closed(hops[a], hops[b]) for b in members if b != a))
     return Region(
         *(
             Kind.DOMAIN,
@@ -168,6 +179,7 @@ def _domain(
         unlisted=topology is None,
         absent=tuple(sorted(ids - {hops[each].hop_id for each in members})),
         prefixes=prefixes,
+        carded=bool(carded),
     )
 
 
@@ -249,5 +261,6 @@ def around(region: Region, carried: Sequence[Pair], structure: Structure) -> Reg
         stand_ins=stand_ins,
         encloses=region.members,
         unlisted=region.unlisted,
+        carded=region.carded,
         inside=tuple((hop, far[hop][0]) for hop in region.members if far[hop]),
     )

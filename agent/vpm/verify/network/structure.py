@@ -36,6 +36,8 @@ class Structure:
     contested: dict[str | None, str]
     # By id, heard or not: the domain of each HOP.
     owners: dict[int, str | None]
+    # The same, of all the HOPs that cards list.
+    cards: Mapping[int, str]
 
 
 def find_structure(
@@ -65,7 +67,7 @@ def find_structure(
         claims.setdefault(hop_id, []).append(words)
     unsure = [hop for hop in hops if hop.hop_id not in named]
     contested = dict(_contested(hops, unsure, owners, set(cards.values())))
-    return Structure(domains, links, joined, claims, contested, owners)
+    return Structure(domains, links, joined, claims, contested, owners, cards)
 
 
 def _strange_siblings(hops: Sequence[Hop], topology: Topology | None) -> Iterator[tuple[int, str]]:

@@ -1,15 +1,13 @@
 """Holds back the cells of paths that were never seen to cross, until they are or all is read."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from vpm.protocol.records import Array
 from vpm.verify.columnar import Groups, is_first, order_by
-from vpm.verify.loss.rewriting import REWRITTEN_RATIO
+from vpm.verify.loss.rewriting import REWRITTEN_RATIO, are_near, may_be_among
 from vpm.verify.loss.ticks.cells import Cells
 from vpm.verify.loss.ticks.judge import SURELY_ALTERED
-from vpm.verify.network.own_prefixes import prefixes_of
+from vpm.verify.network.own_prefixes import number_ends
 from vpm.verify.reasons import Reason
 
 MAX_HELD_CELLS = 500_000
@@ -32,23 +30,34 @@ class Crossing:
         return crossed, cells[~waiting]
 
 
-def mark_translated(cells: Cells, names: Sequence[bytes], lossy: Array, appeared: Array) -> None:
-    """NAT keeps one end of a path. So what paths with one end lack is no loss, if much of it came
-    out on new paths with that end. A new path with more packets than they lack is other traffic."""
-    if not appeared.any() or not lossy.any():
-        return
-    at = np.flatnonzero(lossy | (appeared > 0))
+def _by_end(
+    cells: Cells, keys: Array, lossy: Array, gained: Array, end: int
+) -> tuple[Array, Array, Array]:
+    """The lossy cells, what all paths with that end of each lack, and what of it others gained."""
+    at = np.flatnonzero(lossy | (gained > 0))
     paths, path_of = np.unique(cells.path[at], return_inverse=True)
-    missing = np.bincount(path_of, (cells.lost * lossy)[at])
-    new = np.bincount(path_of, appeared[at])
-    for prefixes in zip(*(prefixes_of(names[path]) for path in paths.tolist()), strict=True):
-        numbers: dict[bytes, int] = {}
-        end = np.array([numbers.setdefault(prefix, len(numbers)) for prefix in prefixes])
-        lacked = np.bincount(end, missing)
-        # The two may be dated to either side of the last tick.
-        found = np.bincount(end, new * (new <= lacked[end] + SURELY_ALTERED))
-        translated = (found >= SURELY_ALTERED) & (REWRITTEN_RATIO * found > lacked)
-        cells.reason[at[lossy[at] & translated[end][path_of]]] = Reason.REWRITTEN.code
+    ends = number_ends(keys[paths], end)
+    lacked = np.bincount(ends[path_of], (cells.lost * lossy)[at])
+    found = np.bincount(ends, may_be_among(np.bincount(path_of, gained[at]), lacked[ends]))
+    own = ends[path_of][lossy[at]]
+    return at[lossy[at]], lacked[own], found[own]
+
+
+def mark_translated(cells: Cells, keys: Array, lossy: Array, gained: Array) -> None:
+    """NAT keeps one end of a path. So what paths with one end lack is no loss, if much of it came
+    out on other paths with that end."""
+    for end in (0, 1) if gained.any() and lossy.any() else ():
+        at, lacked, found = _by_end(cells, keys, lossy, gained, end)
+        cells.reason[at[REWRITTEN_RATIO * found > lacked]] = Reason.REWRITTEN.code
+
+
+def masqueraded(cells: Cells, keys: Array, lossy: Array, own: Array) -> Array:
+    """The cells whose destinations lack as much as seems to be the domain's `own` traffic to them.
+    That is how NAT to an address in its prefixes looks."""
+    if not (own.any() and lossy.any()):
+        return np.empty(0, "i8")
+    at, lacked, found = _by_end(cells, keys, lossy, own, 1)
+    return np.asarray(at[(found >= SURELY_ALTERED) & are_near(found, lacked)])
 
 
 def mark_rewritten(cells: Cells, vanished: Array, appeared: Array) -> None:

@@ -10,7 +10,8 @@ from vpm.verify.columnar import joined
 from vpm.verify.contracts.slices import Slicer
 from vpm.verify.findings import Kind
 from vpm.verify.loss.judged import JUDGED
-from vpm.verify.loss.rewriting import loss_looks_rewritten, paths_look_rewritten
+from vpm.verify.loss.rewriting import loss_looks_rewritten, maybe_rewritten, paths_look_rewritten
+from vpm.verify.loss.silence import Silences
 from vpm.verify.loss.ticks.books import Books, Settled
 from vpm.verify.loss.ticks.cells import (
     APART,
@@ -32,6 +33,7 @@ from vpm.verify.region.crossing import (
     Crossing,
     mark_rewritten,
     mark_translated,
+    masqueraded,
 )
 from vpm.verify.region.memory import Memory
 from vpm.verify.region.pairs import MAX_SHARED_SETS, Pairs
@@ -76,9 +78,14 @@ class Recorder:
         self.shared: dict[Hops, SharedLoss] = {}
         # The pairs that are known to carry traffic, though it may all be shared.
         self.carrying: set[tuple[int, int]] = set()
+        # The HOPs that had sent nothing when packets were lost.
+        self.idle = 0
+        # Whether a path that delivers nothing cannot have moved to an interface with no HOP.
+        listed = region.carded or pairs.whole.options.topology is not None
+        self._watched = listed or region.kind == Kind.LINK or pairs.bypasses.known
 
     def record(self, settled: Settled, ways: Array, final: bool) -> None:
-        cells, groups = settled.cells, settled.groups
+        cells, groups, self._silences = settled.cells, settled.groups, Silences()
         for table in () if self._pairs.mesh else (cells, groups):
             table.entrances = self._bits[ways[table.path]]
             table.exits = table.usual_exits = self._bits[1 - ways[table.path]]
@@ -151,11 +158,11 @@ class Recorder:
         strange = ~self._paths.signs["crosses"][cells.path]
         blind, closed = ~np.isin(cells.reason, _FROM_COUNTS), self.judge.closed(cells)
         appeared = strange & ~blind & (cells.entered == 0) & ~known["starts_here"]
-        self._spare_rewritten(cells, ways[cells.path], strange & ~blind, closed)
+        dark = self._spare_rewritten(cells, ways[cells.path], strange & ~blind, closed)
         for tally, at in self._pairs.tallies(self._sets(came_out := cells[appeared])):
             tally.counts[Count.ENTERED_ELSEWHERE] += int(came_out.left[at].sum())
         waits = strange & (cells.entered > 0) & ~closed & (~blind | self.judge.own(cells.path))
-        self._count(cells.where(~waits), (blind & ~strange)[~waits])
+        self._count(cells.where(~waits), (blind & ~strange)[~waits], dark[~waits])
         self._crossing.hold(cells[waits])
 
         crosses = self._paths.signs["crosses"][: len(self._paths)]
@@ -178,27 +185,42 @@ class Recorder:
         for cells in crossed, strangers:
             self._count(cells, np.zeros(len(cells), bool))
 
-    def _spare_rewritten(self, cells: Cells, ways: Array, strange: Array, closed: Array) -> None:
-        """What may have come out on another path is no loss."""
-        known = self.judge.memory.take(cells.path)
-        unmarked = self._pairs.whole.survey.forward is None
+    def _spare_rewritten(self, cells: Cells, ways: Array, strange: Array, closed: Array) -> Array:
+        """What seems to have come out on another path is no loss. Gives how many of each cell's
+        lost packets still may have."""
+        known, dark = self.judge.memory.take(cells.path), np.zeros(len(cells), "i8")
+        unmarked, keys = self._pairs.whole.survey.forward is None, self._paths.names.keys
+        # NAT may also put packets on a path that others cross by.
+        surplus = (cells.reason == Reason.SURPLUS.code) & ~strange
+        gains = -cells.lost.clip(max=0) * (surplus & ~self._paths.signs["duplicates"][cells.path])
         for way in FORWARD, BACKWARD:
             mine = ways == way
             # Without marks, what only the exit saw passes for having entered there.
-            came_out = np.where(mine, cells.left * (cells.entered == 0), cells.entered * unmarked)
-            came_out = came_out * (strange & ~known["starts_here"])
+            new = np.where(mine, cells.left * (cells.entered == 0), cells.entered * unmarked)
+            own, came_out = (new * (strange & (known["starts_here"] == each)) for each in (1, 0))
             self._appeared[way] += (appeared := int(came_out.sum()))
+            if not (lossy := mine & (cells.reason == 0) & (cells.lost > 0)).any():
+                continue
             vanished = int(cells.entered[mine & strange & ~known["ends_here"]].sum())
-            lossy = mine & (cells.reason == 0) & (cells.lost > 0)
             if loss_looks_rewritten(int(cells.lost[lossy & ~strange].sum()), vanished, appeared):
                 cells.reason[lossy & ~strange] = Reason.REWRITTEN.code
-            mark_translated(cells, self._paths.names, lossy & ~strange, came_out)
-            mark_rewritten(cells, lossy & strange & closed, came_out)
+            gained = came_out + gains * mine
+            mark_translated(cells, keys, lossy & ~strange, gained)
+            # A path that has not crossed in these receipts may have before, or may later.
+            transit = closed | ~self.judge.own(cells.path)
+            mark_rewritten(cells, lossy & strange & transit, came_out)
+            lossy &= (cells.reason == 0) & (closed | ~strange)
+            if gained.any():
+                by_path = np.bincount(cells.path, gained).astype("i8")
+                dark += maybe_rewritten(cells.entered, cells.lost * lossy, by_path)
+            at = masqueraded(cells, keys, lossy, own)
+            dark[at], cells.reason[at[strange[at]]] = cells.lost[at], Reason.REWRITTEN.code
+        return dark
 
     def _sets(self, cells: Cells) -> HopSets:
         return self._pairs.sets(cells.entrances, cells.usual_exits)
 
-    def _count(self, cells: Cells, blind: Array) -> None:
+    def _count(self, cells: Cells, blind: Array, dark: Array | int = 0) -> None:
         """Where a cell is `blind` and nothing was seen to enter, what left is all that is known."""
         if not len(cells):
             return
@@ -222,13 +244,24 @@ class Recorder:
         aside["packets"], aside["reason"] = cells.aside[of[size:]], Reason.EDGE.code
         rows["since"] = rows["start"]
         compared = cells.entered.clip(0) * (cells.reason == 0)
-        dark = compared * (cells.left == 0) * (not self._pairs.bypasses.known)
+        counted["dark"] = dark
+        if not self._watched:
+            lossy = cells[at := np.flatnonzero((compared > 0) & (cells.lost > 0))]
+            silent = lossy.fell_silent & ~self.judge.to_inner_hop(lossy)
+            moved = at[self._silences.dark(lossy.lost, silent)]
+            counted["dark"][moved] = cells.lost[moved]
         merged = compared * (cells.last_period > cells.period)
         sets = self._pairs.sets(cells.entrances[of], cells.usual_exits[of])
         for tally, at in self._pairs.tallies(sets):
             tally.add(rows.take(at), NO_TERMS)
-            tally.counts[Count.DARK] += int(dark[own := at[at < size]].sum())
-            tally.counts[Count.MERGED] += int(merged[own].sum())
+            tally.counts[Count.MERGED] += int(merged[at[at < size]].sum())
+        at = np.flatnonzero((compared > 0) & (cells.lost > 0) & (cells.usual_exits != 0))
+        in_mesh = self._pairs.mesh and self._region.kind == Kind.DOMAIN
+        if idle := self._books.exits.idle() if in_mesh and len(at) else 0:
+            self.idle |= idle
+            rows = _lost_apart(rows, at)
+            exits = np.append(cells.usual_exits[of], cells.usual_exits[at] | idle)
+            sets = self._pairs.sets(cells.entrances[np.append(of, at)], exits)
         if self._pairs.rest.slicer.slices:
             slicers = [self._pairs.slicer(*sets.hops(index)) for index in range(len(sets))]
             at = np.flatnonzero(self._pairs.rest.takes(rows))
@@ -257,3 +290,13 @@ class Recorder:
         self.carrying.update(zip(ups.tolist(), downs.tolist(), strict=True))
         for pair in self.carrying if self.memory else ():
             self._pairs.of(*pair)
+
+
+def _lost_apart(rows: Array, lossy: Array) -> Array:
+    """Moves these rows' lost packets to new rows, since a term about one exit is sure only of
+    those that came out."""
+    lost, rows = rows[lossy], rows.copy()
+    lost["packets"] = lost["lost"]
+    rows["packets"][lossy] -= lost["lost"]
+    rows["lost"][lossy] = rows["dark"][lossy] = 0
+    return joined([rows, lost])

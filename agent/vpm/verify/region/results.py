@@ -9,13 +9,14 @@ from msgspec.structs import replace as changed
 
 from vpm.verify.contracts.record import Part
 from vpm.verify.findings import Kind, Shared, Total
+from vpm.verify.loss.ticks.cells import members_in
 from vpm.verify.network.bypasses import Bypasses
 from vpm.verify.network.method import Cuts, Ticks, choose
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.routes import Routes, sightings
 from vpm.verify.pair import compare
 from vpm.verify.pair.context import Context
-from vpm.verify.reasons import Reason
+from vpm.verify.reasons import Reason, idle_note
 from vpm.verify.region.balancing import Balancing
 from vpm.verify.region.join_timing import JoinTiming
 from vpm.verify.region.recording import Hops, SharedLoss
@@ -145,6 +146,9 @@ def by_ticks(task: Task, balancing: Balancing) -> Result:
         assert segment is not None
         if outcome.carried(segment) or found.inconsistency_count or (up, down) in recorder.carrying:
             segment = changed(segment, shared_lost=sum(loss.lost for loss in sharing.values()))
+            if segment.lost and recorder.idle:
+                idle = named([ids[each] for each in members_in(recorder.idle)])
+                segment = changed(segment, notes=[*segment.notes, idle_note(idle)])
             entrances, exits = (
                 frozenset(members[each] for hops in sharing for each in hops[end]) for end in (0, 1)
             )

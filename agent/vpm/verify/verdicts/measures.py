@@ -38,8 +38,7 @@ NOTABLE_NEGATIVE_SHARE = 0.01
 _CHANCE_DEVIATIONS = 2
 _COUNTED_NOTES = {
     Count.ENTERED_ELSEWHERE: "{} packets came out on paths that were not seen to go in: they began "
-    "inside, entered by another HOP, or were rewritten by NAT or a tunnel. If they were "
-    "rewritten, up to as many of the lost packets were not lost.",
+    "inside, entered by another HOP, or were rewritten by NAT or a tunnel.",
     Count.DISCARDED_SAMPLES: "{} samples were discarded with an inconsistent link.",
     Count.SHADOWED_SAMPLES: "{} samples within "
     f"{STEP_SHADOW_NS // (60 * SECOND)} minutes of a clock step were left out.",
@@ -112,13 +111,8 @@ def measure(context: Context, tally: Tally, accused: bool, shared: int = 0) -> d
         "paths": _worst_paths(context, tally),
         "intervals": _intervals(tally),
         "tick_ns": tally.tick_ns,
-        "dark_packets": _dark(context, tally),
+        "dark_packets": counts[Count.DARK],
     }
-
-
-def _dark(context: Context, tally: Tally) -> int:
-    closed = context.pair.kind == Kind.LINK or context.pair.closed or context.options.topology
-    return 0 if closed else tally.counts[Count.DARK]
 
 
 def _on_one_clock(context: Context, tally: Tally) -> bool:
@@ -221,7 +215,7 @@ def _notes(context: Context, tally: Tally, delays: Distribution, accused: bool) 
         )
     elif context.survey.offset and not _on_one_clock(context, tally):
         notes.append("The delay is long enough to suggest that the two HOPs' clocks are apart.")
-    if dark := _dark(context, tally):
+    if dark := tally.counts[Count.DARK]:
         notes.append(dark_note(dark))
     markerless = _markerless_share(tally, delays)
     if markerless > NOTABLE_UNSAMPLED_SHARE and pair.kind != Kind.LINK:

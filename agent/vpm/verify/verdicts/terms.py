@@ -9,7 +9,7 @@ from vpm.verify.contracts.slices import only_unverifiable
 from vpm.verify.contracts.term import SlaTerm
 from vpm.verify.findings import SlaResult
 from vpm.verify.network.structure import Structure
-from vpm.verify.reasons import Reason
+from vpm.verify.reasons import DARK_DOUBT, Reason
 from vpm.verify.region.task import Result
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, Spans
 from vpm.verify.verdicts.corroboration import Standing
@@ -25,6 +25,7 @@ class Hearing:
         assert judged.evidence is not None
         self._court, self._evidence, self._period = court, judged.evidence, period
         self._name = judged.result.region.domain
+        self._dark = bool(judged.total and judged.total.dark_packets)
         self._verified = {(each.from_hop, each.to_hop) for each in judged.segments if each.verified}
         self._claimed = Part(None, _ANY, _ANY, judged.evidence.unvouched.slices)
         self._own = self._record(judged.result, map(self._with_clocks, judged.result.parts))
@@ -47,7 +48,7 @@ class Hearing:
             checks_delay=not evidence.witnessed,
             contested=court.structure.contested.get(self._name),
             why=evidence.ruling.why,
-            faults=evidence.faults,
+            faults=[*evidence.faults, *[DARK_DOUBT] * self._dark],
         )
 
     def _with_clocks(self, part: Part) -> Part:

@@ -28,6 +28,8 @@ INTERRUPTED = 1 << 8
 # Shifted left by a side: near the closing cut, that side saw a packet that the other did not see
 # within J of the cut. Downstream, such a packet came from afar.
 INTRUDER = 1 << 9
+# Shifted left by a side: its path went idle there, and then went on.
+PAUSED = 1 << 11
 # A slow path waits this long for a cut that no packet can have crossed.
 SAFE_CUT_WAIT_NS = 300 * SECOND
 
@@ -139,6 +141,7 @@ def combine(sides: Sequence[Sequence[Piece]], opens: Boundary, closes: Boundary)
             flags |= piece.flags & ~_CUT_KIND
             if piece.flags & END_MASK in (_IDLE, _STOP) or piece.flags & _AT_TICK:
                 flags |= INTERRUPTED
+        flags |= any(piece.flags & END_MASK == _IDLE for piece in pieces[:-1]) * PAUSED << side
     interval = Interval(opens, closes, packets, first_ns, last_ns, id_sum % 2**32, flags, None)
     a, b = sides
     interval.shares_an_end = bool(a and b) and (

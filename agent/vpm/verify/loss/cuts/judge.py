@@ -10,10 +10,12 @@ from vpm.protocol.receipts import OVERFLOW_PREFIX, AggregateFlag, PathKey
 from vpm.protocol.records import Array, Direction
 from vpm.verify.findings import Kind
 from vpm.verify.loss.cuts import settling
-from vpm.verify.loss.cuts.join import INTRUDER, LONGEST_INTERVAL_NS, Boundary, Interval
+from vpm.verify.loss.cuts.join import INTRUDER, LONGEST_INTERVAL_NS, PAUSED, Boundary, Interval
 from vpm.verify.loss.cuts.other_causes import UNSAMPLED_LAG_NS, OtherCauses
 from vpm.verify.loss.cuts.strangers import Strangers
 from vpm.verify.loss.judged import JUDGED
+from vpm.verify.loss.rewriting import maybe_rewritten
+from vpm.verify.loss.silence import Silences, fell_silent
 from vpm.verify.network.own_prefixes import touches
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import BACKWARD, FORWARD, PathState
@@ -64,6 +66,13 @@ def _judged(
     )
 
 
+def _fell_silent(interval: Interval, way: int) -> bool:
+    if not interval.packets[1 - way] or interval.flags & 3 * PAUSED == PAUSED << 1 - way:
+        return True
+    lasted = [last - first for first, last in zip(interval.first_ns, interval.last_ns, strict=True)]
+    return bool(fell_silent(lasted[way], lasted[1 - way]))
+
+
 class Judge:
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -79,6 +88,9 @@ class Judge:
         self._counted: tuple[list[tuple[int, ...]], ...] = [], []
         self._judged: list[tuple[object, ...]] = []
         self._strangers = Strangers(marked=context.survey.forward is not None)
+        # Whether a path that delivers nothing cannot have moved to an interface with no HOP.
+        pair, listed = context.pair, context.options.topology is not None
+        self._watched = listed or pair.carded or pair.closed or pair.kind == Kind.LINK
 
     def _add(
         self,
@@ -89,9 +101,10 @@ class Judge:
         lost: int = 0,
         reason: Why | None = None,
         since: int = FOREVER,
+        dark: bool = False,
     ) -> None:
         if packets:
-            row = path, end, end, packets, lost, code_of(reason), 0, min(since, end)
+            row = path, end, end, packets, lost, code_of(reason), 0, min(since, end), lost * dark
             self._counted[way].append(row)
 
     def hand_over(self) -> Array:
@@ -99,10 +112,15 @@ class Judge:
         for way, tally in enumerate(self._context.tallies):
             rows = np.array(self._counted[way], COUNTED)
             self._counted[way].clear()
+            rows["dark"] *= Silences().dark(rows["lost"], rows["dark"] > 0)
             lossy = (rows["lost"] > 0) & self._context.paths.signs["crosses"][rows["path"]]
             lost = int(rows["lost"][lossy].sum())
             if not self._context.routes and self._strangers.explain(way, lost):
                 rows["reason"][lossy] = Reason.REWRITTEN.code
+            elif not self._context.routes:
+                gains = self._strangers.gains(way)
+                lost_alone = rows["lost"].clip(0) - rows["dark"]
+                rows["dark"] += maybe_rewritten(rows["packets"], lost_alone, gains)
             tally.add(rows)
         self._strangers.end_round()
         judged, self._judged = np.array(self._judged, JUDGED), []
@@ -224,8 +242,8 @@ class Judge:
             unseen = interval.packets[1 - way] if counted else 0
             self._add(way, path.index, end, entered or unseen, reason=reason, since=interval.start)
         else:
-            self._add(way, path.index, end, entered, lost, since=interval.start)
-            tally.counts[Count.DARK] += entered if lost == entered and tally.includes(end) else 0
+            dark = lost > 0 and not self._watched and _fell_silent(interval, way)
+            self._add(way, path.index, end, entered, lost, since=interval.start, dark=dark)
 
     def _dark(self, interval: Interval) -> bool:
         """Whether one side has no packet, though the other surely had one while both looked."""

@@ -12,6 +12,7 @@ from vpm.protocol.receipts import AggregateFlag
 from vpm.protocol.records import Array
 from vpm.verify import loops
 from vpm.verify.columnar import Columnar, Groups, among, is_first, joined
+from vpm.verify.loss.silence import fell_silent
 from vpm.verify.spans import FOREVER
 
 # The columns of what a cell has for each side.
@@ -172,6 +173,12 @@ class Cells(Columnar):
     @property
     def end(self) -> Array:
         return np.asarray(np.maximum(*self.last.T))
+
+    @property
+    def fell_silent(self) -> Array:
+        """Whether nothing came out, in all the cell or at either end of it."""
+        lasted = np.where(self.first <= self.last, self.last - self.first, 0)
+        return np.asarray((self.left == 0) | fell_silent(lasted[:, UP], lasted[:, DOWN]))
 
     @property
     def _telling(self) -> Array:

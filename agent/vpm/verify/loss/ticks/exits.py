@@ -83,5 +83,12 @@ class Exits:
             found[lossy & (cells.usual_exits & self._partners[member] != 0)] |= 1 << member
         return found
 
+    def idle(self) -> int:
+        """The HOPs that have sent nothing, and may be on standby or dark. Where no HOP carries
+        both directions, one that receives is just an entrance."""
+        receiving = int(np.bitwise_or.reduce(self._entrances, initial=0))
+        used = self._sending if receiving & self._sending else self._sending | receiving
+        return int(self._bits.sum()) & ~used
+
     def remember(self, cells: Cells) -> None:
         self._after(cells, keep=True)

@@ -49,7 +49,7 @@ class Judge:
     def closed(self, cells: Cells) -> Array:
         """Whether all that entered in each cell must leave, though its path never did."""
         by_prefixes = ~self.own(cells.path) & (self._region.prefixes is not None)
-        return np.asarray(by_prefixes | self._to_inner_hop(cells))
+        return np.asarray(by_prefixes | self.to_inner_hop(cells))
 
     def own(self, owners: Array) -> Array:
         """Whether the domain's prefixes excuse each path from crossing. Without marks, what starts
@@ -63,7 +63,7 @@ class Judge:
         known = self.memory[path]
         return bool(self._paths.signs["duplicates"][path] or (known["uneven"] and known["deficit"]))
 
-    def _to_inner_hop(self, cells: Cells) -> Array:
+    def to_inner_hop(self, cells: Cells) -> Array:
         return np.asarray((cells.entrances != 0) & (cells.entrances & self._open == 0))
 
     def reasons(self, groups: Cells, discarded: Array) -> Array:
@@ -93,14 +93,14 @@ class Judge:
         last_surplus = self.memory["surplus_ns"][signs["family"]]
         tainted = signs["duplicates"] | (cells.start - SURPLUS_REACH_NS < last_surplus) | surplus
 
-        yield Reason.OTHER_EXIT.code, self._region.unheard & ~self._to_inner_hop(cells)
+        yield Reason.OTHER_EXIT.code, self._region.unheard & ~self.to_inner_hop(cells)
         if self._bypassed:
             # A cell of corrections alone has no times.
             then = self._bypassed.overlap(
                 cells.start, cells.end.clip(0, FOREVER // 2) + LONGEST_DELAY_NS
             )
             then |= cells.start > cells.end
-            yield Reason.BYPASS.code, then & ~self._to_inner_hop(cells)
+            yield Reason.BYPASS.code, then & ~self.to_inner_hop(cells)
         if self._region.inside:
             yield Reason.OTHER_EXIT.code, _for_others(cells)
         yield Reason.TWO_WAY.code, signs["two_way"] | self._maybe_two_way(cells.path)
@@ -110,7 +110,7 @@ class Judge:
         if self._region.unlisted:
             yield (
                 Reason.OTHER_EXIT.code,
-                self._answered_elsewhere(cells) & ~self._to_inner_hop(cells),
+                self._answered_elsewhere(cells) & ~self.to_inner_hop(cells),
             )
 
     def _answered_elsewhere(self, cells: Cells) -> Array:

@@ -90,7 +90,15 @@ i64 sum_rows(const struct row *const *parts, const i64 *sizes, i64 count, struct
     return summed;
 }
 
-// The columns that `balance_rows` fills, each with room for as many cells as there are rows.
+// How many cells `balance_rows` will give.
+i64 count_cells(const struct row *rows, i64 size, i64 before) {
+    i64 count = size && rows[0].period < before;
+    for (const struct row *row = rows + 1; row < rows + size; row++)
+        count += (row->period < before) & ((row->path != row[-1].path) | (row->period != row[-1].period));
+    return count;
+}
+
+// The columns that `balance_rows` fills, each with room for all the cells.
 struct cells {
     i64 *path, *period, *entered, *left, *id_sum;
     u16 (*sketch)[SKETCH_BUCKETS];
@@ -99,9 +107,9 @@ struct cells {
 };
 
 // From summed rows, of which `down` says which left. Gives each row its cell, or -1 if it is not
-// `before` that period, and returns their number. The sets hold only the HOPs below 63.
-i64 balance_rows(const struct row *rows, const bool *down, i64 size, i64 before,
-                 const struct cells *columns, i64 *of) {
+// `before` that period. The sets hold only the HOPs below 63.
+void balance_rows(const struct row *rows, const bool *down, i64 size, i64 before,
+                  const struct cells *columns, i64 *of) {
     const struct cells c = *columns;
     i64 n = 0;
     for (i64 i = 0; i < size;) {
@@ -135,5 +143,4 @@ i64 balance_rows(const struct row *rows, const bool *down, i64 size, i64 before,
         memcpy(c.first[n], first, sizeof first);
         memcpy(c.last[n++], last, sizeof last);
     }
-    return n;
 }

@@ -37,7 +37,8 @@ def _library() -> ctypes.CDLL:
     library.follow_exits.argtypes = (*array, c_void_p, c_int, c_int64, c_int, c_void_p)
     library.sum_rows.argtypes = library.order_samples.argtypes = (c_void_p, *array, *[c_void_p] * 2)
     library.balance_rows.argtypes = (c_void_p, *window, c_void_p, c_void_p)
-    for counting in "number_keys", "sum_rows", "balance_rows":
+    library.count_cells.argtypes = window
+    for counting in "number_keys", "sum_rows", "count_cells":
         getattr(library, counting).restype = c_int64
     return library
 
@@ -118,32 +119,36 @@ def follow_exits(columns: Sequence[Array], last: Array, memory: int, remember: b
     return usual
 
 
-def _gathered(function: Callable[..., int], parts: Sequence[Array]) -> tuple[Array, int]:
-    """Calls one that sorts the records of all the parts into one array."""
+def _gathered(
+    function: Callable[..., int], parts: Sequence[Array], words: int
+) -> tuple[Array, int]:
+    """Calls one that sorts the records of all the parts into one array, with so many words of
+    scratch for each."""
     sizes = np.fromiter(map(len, parts), "i8", len(parts))
     whole = np.empty(size := int(sizes.sum()), parts[0].dtype)
-    items, addresses = np.empty(6 * size, "i8"), (c_void_p * len(parts))(*map(address, parts))
+    items, addresses = np.empty(words * size, "i8"), (c_void_p * len(parts))(*map(address, parts))
     return whole, function(addresses, address(sizes), len(parts), address(items), address(whole))
 
 
 def sum_rows(parts: Sequence[Array]) -> Array:
-    rows, count = _gathered(_library().sum_rows, parts)
+    rows, count = _gathered(_library().sum_rows, parts, 4)
     return rows[:count]
 
 
-def balance_rows(
-    rows: Array, down: Array, before: int, columns: Sequence[Array]
-) -> tuple[int, Array]:
-    """Fills the columns. Gives the number of cells, and the cell of each row."""
+def count_cells(rows: Array, before: int) -> int:
+    return int(_library().count_cells(address(rows), len(rows), before))
+
+
+def balance_rows(rows: Array, down: Array, before: int, columns: Sequence[Array]) -> Array:
+    """Fills the columns, which have room for `count_cells`. Gives the cell of each row."""
     of, addresses = np.empty(len(rows), "i8"), (c_void_p * len(columns))(*map(address, columns))
-    return _library().balance_rows(
-        address(rows), address(down), len(rows), before, addresses, address(of)
-    ), of
+    _library().balance_rows(address(rows), address(down), len(rows), before, addresses, address(of))
+    return of
 
 
 def order_samples(parts: Sequence[Array]) -> Array:
     """All these SAMPLEs, by path and time."""
-    return _gathered(_library().order_samples, parts)[0]
+    return _gathered(_library().order_samples, parts, 6)[0]
 
 
 def match_samples(a: Array, b: Array, reach_ns: int) -> tuple[Array, Array]:

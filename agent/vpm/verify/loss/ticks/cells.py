@@ -258,12 +258,12 @@ def balance(rows: Rows, down: Array, bits: Array, before: int = FOREVER) -> tupl
     Those that are not `before` a period are left out, and have -1."""
     shapes = {"sketch": (SKETCH_BUCKETS,), "first": (2,), "last": (2,)}
     names = "path", "period", "entered", "left", "id_sum", *shapes, *_CARRIED, "entrances", "exits"
-    room = {
-        name: np.empty((len(rows), *shapes.get(name, ())), "u2" if name == "sketch" else "i8")
+    size = loops.count_cells(rows.table, before)
+    found = {
+        name: np.empty((size, *shapes.get(name, ())), "u2" if name == "sketch" else "i8")
         for name in names
     }
-    size, of = loops.balance_rows(rows.table, down, before, list(room.values()))
-    found = {name: column[:size] for name, column in room.items()}
+    of = loops.balance_rows(rows.table, down, before, list(found.values()))
     if bits.dtype == object:
         rows, down = rows.where(of >= 0), down[of >= 0]
         each, used = Groups(is_first(of[of >= 0])), np.where(rows.packets > 0, bits[rows.member], 0)

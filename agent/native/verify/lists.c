@@ -4,15 +4,14 @@
 
 #include "../engine/leaf.h"
 
-enum { UNSEEN = (int16_t)0x8080, ODD = SLOT_EARLIER_COPY };
-#define BOTH_UNSEEN 0x80808080u
+// A side's code is the slot that lists an id, less SLOT_INCOMPLETE, or 0 if none does.
+enum { CODE_MASK = 31, DOWN_SHIFT = 5, TWICE = 1 << 2 * DOWN_SHIFT, STATES = 2 * TWICE };
+// What follows from a packet's state.
+enum { MOVING = 1, ODD = 2, ONE_SIDED = 4, ON_BOTH = 8 };
 // Columns of a Slots (vpm/verify/loss/ticks/lists.py).
 struct slots { i64 count; const i64 *start, *size, *slot; const bool *down, *apart; };
-// By side: the one slot that lists this id, UNSEEN, or ODD.
-struct packet {
-    u32 id;
-    union { int16_t slots[2]; u32 both; };
-};
+// `state` has each side's code, and TWICE if either lists it again.
+struct packet { u32 id, state; };
 // The packets of a downstream row that entered on the other side of the tick.
 struct moved { i64 row, packets, id_sum; u16 sketch[SKETCH_BUCKETS]; };
 // `window` is the last slot. The other side must list what entered from slot 0 to `last_due`.
@@ -32,6 +31,15 @@ struct room {
 // So many entries at a time keep the table in the nearest cache.
 enum { FEW_ENTRIES = 768, MOST_PARTS_BITS = 12 };
 
+static u8 meaning_of(int state, int window) {
+    int up = (state & CODE_MASK) + SLOT_INCOMPLETE, down = (state >> DOWN_SHIFT & CODE_MASK) + SLOT_INCOMPLETE;
+    bool both = up != SLOT_INCOMPLETE && down != SLOT_INCOMPLETE, far = down - up < -1 || down - up > window;
+    bool odd = state & TWICE || up == SLOT_EARLIER_COPY || down == SLOT_EARLIER_COPY || (both && far);
+    // One that no upstream list has entered before the tick, if the lists reach so far.
+    bool moving = (up < 0) != (down < 0) && down < window;
+    return moving * MOVING | odd * ODD | (both ? ON_BOTH : ONE_SIDED);
+}
+
 // Enters the ids that the rows have from `from` to `to`.
 static void enter(const struct slots *s, i64 first, i64 last, const u32 *ids, u64 seed, const struct room *r) {
     struct packet *restrict table = r->table;
@@ -40,49 +48,44 @@ static void enter(const struct slots *s, i64 first, i64 last, const u32 *ids, u6
     for (i64 row = first; row < last; row++)
         entries += r->to[row] - r->from[row];
     int bits = 64 - __builtin_clzll(4 * entries + 1);
-    memset(table, (u8)UNSEEN, sizeof *table << bits);
+    memset(table, 0, sizeof *table << bits);
     for (i64 row = first; row < last; row++) {
-        int mark = s->apart[row] ? ODD : s->slot[row], side = s->down[row];
-        for (const u32 *id = ids + r->from[row], *end = ids + r->to[row]; id < end; id++) {
-            u64 at = *id * (seed << 1 | 1) >> (64 - bits);
+        u32 shift = s->down[row] * DOWN_SHIFT, side = CODE_MASK << shift;
+        u32 code = ((s->apart[row] ? SLOT_EARLIER_COPY : s->slot[row]) - SLOT_INCOMPLETE) << shift & side;
+        for (const u32 *each = ids + r->from[row], *end = ids + r->to[row]; each < end; each++) {
+            u32 id = *each;
+            u64 at = id * (seed << 1 | 1) >> (64 - bits);
             // In one test, since either part alone is hard to predict.
-            while ((u64)(table[at].id ^ *id) * (table[at].both ^ BOTH_UNSEEN) != 0)
+            while ((u64)(table[at].id ^ id) * table[at].state != 0)
                 at = (at + 1) & ((1ULL << bits) - 1);
-            table[at].id = *id;
-            table[at].slots[side] = table[at].slots[side] == UNSEEN ? mark : ODD;
+            table[at] = (struct packet){id, table[at].state | code | !!(table[at].state & side) * TWICE};
             *home++ = at;
         }
     }
 }
 
 // Goes through what was entered again, and sorts it out.
-static void sift(const struct slots *s, i64 first, i64 last, struct job *job, const struct room *r) {
+static void sift(const struct slots *s, i64 first, i64 last, const u8 *meanings, struct job *job,
+                 const struct room *r) {
     const struct packet *table = r->table;
     const u32 *home = r->homes;
-    int window = job->window;
     for (i64 row = first; row < last; row++) {
         struct moved *moved = &r->moved[row];
-        bool leaving = s->down[row], followed = false;
-        bool due = !leaving && s->slot[row] >= 0 && s->slot[row] <= job->last_due;
-        u64 packets = 0, id_sum = 0;
+        bool leaving = s->down[row], due = !leaving && s->slot[row] >= 0 && s->slot[row] <= job->last_due;
+        u32 kept = ODD | due * ONE_SIDED, stops = kept | leaving * MOVING, seen = 0;
         for (const u32 *end = home + (r->to[row] - r->from[row]); home < end; home++) {
             struct packet packet = table[*home];
-            int up = packet.slots[0], down = packet.slots[1];
-            bool both = (up != UNSEEN) & (down != UNSEEN), far = (u32)(down - up + 1) > window + 1u;
-            // One that no upstream list has entered before the tick, if the lists reach so far.
-            u32 moving = ((up < 0) != (down < 0)) & (down < window);
-            // Volatile, or the compiler makes a branch of each part, which are hard to predict.
-            volatile bool odd = (up == ODD) | (down == ODD) | (both & far) | (due & !both);
-            if (odd) {
+            u32 meaning = meanings[packet.state];
+            if (!(meaning & stops)) {
+                seen |= meaning;
+            } else if (meaning & kept) {
                 r->rows[job->kept] = row, r->kept[job->kept++] = packet.id;
-            } else if (leaving) {
-                packets += moving, id_sum += packet.id * moving;
-                moved->sketch[packet.id / LANES % SKETCH_BUCKETS] += moving;
             } else {
-                followed |= both;
+                moved->packets++, moved->id_sum += packet.id;
+                moved->sketch[packet.id / LANES % SKETCH_BUCKETS]++;
             }
         }
-        moved->packets += packets, moved->id_sum += id_sum, r->followed[row] |= followed;
+        r->followed[row] |= !leaving && seen & ON_BOTH;
     }
 }
 
@@ -105,6 +108,9 @@ static int parting_bits(const struct slots *s, i64 first, i64 last, const u32 *i
 // upstream rows that held one which the other side lists too.
 void sift_lists(const struct slots *s, const i64 *bounds, i64 lists, const u32 *ids, struct job *job,
                 const struct room *r) {
+    u8 meanings[STATES];
+    for (int state = 0; state < STATES; state++)
+        meanings[state] = meaning_of(state, job->window);
     for (const i64 *end = bounds + lists; bounds < end; bounds++) {
         i64 first = bounds[0], last = bounds[1], bits = parting_bits(s, first, last, ids);
         for (i64 row = first; row < last; row++)
@@ -117,7 +123,7 @@ void sift_lists(const struct slots *s, const i64 *bounds, i64 lists, const u32 *
                 r->to[row] = to;
             }
             enter(s, first, last, ids, job->seed, r);
-            sift(s, first, last, job, r);
+            sift(s, first, last, meanings, job, r);
         }
         for (i64 row = first; row < last; row++)
             if (r->moved[row].packets)

@@ -71,12 +71,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.domain }} loses over 1% from {{ $labels.from_name }} to {{ $labels.to_name }}"
+          description: "Any vpm_pair_dark_packets may instead have left by an interface with no HOP, NAT or a tunnel."
       - alert: VpmDomainLoss
         expr: vpm:domain_total_loss:ratio5m > 0.01
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.domain }} loses over 1% of its traffic"
+          description: "Any vpm_domain_dark_packets may instead have left by an interface with no HOP, NAT or a tunnel."
       - alert: VpmDomainLowCoverage
         expr: vpm:domain_coverage:ratio5m < 0.9
         for: 30m

@@ -168,7 +168,9 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: {severity: warning, domain: X}
-            exp_annotations: {summary: X loses over 1% of its traffic}
+            exp_annotations:
+              summary: X loses over 1% of its traffic
+              description: Any vpm_domain_dark_packets may instead have left by an interface with no HOP, NAT or a tunnel.
       - alertname: VpmDomainLowCoverage
         eval_time: 35m
         exp_alerts:
@@ -199,7 +201,9 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: {severity: warning, domain: X, from_name: cust, to_name: upB}
-            exp_annotations: {summary: X loses over 1% from cust to upB}
+            exp_annotations:
+              summary: X loses over 1% from cust to upB
+              description: Any vpm_pair_dark_packets may instead have left by an interface with no HOP, NAT or a tunnel.
       - {alertname: VpmSlaPeriodViolated, eval_time: 4m}
       - alertname: VpmSlaPeriodViolated
         eval_time: 6m

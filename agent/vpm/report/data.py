@@ -41,9 +41,9 @@ OF_PATH: Columns = {"partial": int}
 WHOLE: Columns = dict.fromkeys(("hops", "kind", "domain", "standing"), str)
 OF_SEGMENT: Columns = dict.fromkeys(("shared_packets", "shared_lost"), int)
 OF_TOTAL: Columns = dict.fromkeys(("verified_packets", "own_packets", "excused_packets"), int)
-TIMING: Columns = dict.fromkeys(
+OF_MEASURED: Columns = dict.fromkeys(
     ("delay_mean_ms", "delay_mean_low_ms", "delay_mean_high_ms", "clock_error_ms"), float
-)
+) | {"dark_packets": int}
 HOP: Columns = {"hop": int, "name": str, "domain": str, "observed": float, "clock_error_ms": float}
 
 
@@ -71,7 +71,7 @@ def _fields(item: object, columns: Columns) -> tuple[Any, ...]:
 
 def _whole(measured: Measured, columns: Columns) -> tuple[Any, ...]:
     timing = *msgspec.structs.astuple(measured.mean_delay_ms), measured.clock_error_ms
-    return (*_figures(measured), *_fields(measured, columns), *timing)
+    return (*_figures(measured), *_fields(measured, columns), *timing, measured.dark_packets)
 
 
 def _paths(where: tuple[Any, ...], measured: Measured) -> Iterator[tuple[Any, ...]]:
@@ -96,7 +96,7 @@ def _of_totals(reading: Reading) -> list[FlatTable]:
         totals.append((*where, *period, *_whole(total, OF_TOTAL)))
         if total.confirmed:
             row = (where[0], "confirmed", total.domain, BY_NEIGHBOURS, *period)
-            totals.append((*row, *_figures(total.confirmed), *[None] * len(OF_TOTAL | TIMING)))
+            totals.append((*row, *_figures(total.confirmed), *[None] * len(OF_TOTAL | OF_MEASURED)))
         paths += _paths(where, total)
         intervals += _intervals(where, total)
         shared += [
@@ -104,7 +104,7 @@ def _of_totals(reading: Reading) -> list[FlatTable]:
             for each in total.shared
         ]
     return [
-        FlatTable("totals", WHOLE | PERIOD | FIGURES | OF_TOTAL | TIMING, totals),
+        FlatTable("totals", WHOLE | PERIOD | FIGURES | OF_TOTAL | OF_MEASURED, totals),
         FlatTable("total_paths", WHOLE | PATH | FIGURES | OF_PATH, paths),
         FlatTable("total_intervals", WHOLE | PERIOD | FIGURES, intervals),
         FlatTable("shared", WHOLE | {"from": str, "to": str, "packets": int, "lost": int}, shared),
@@ -126,7 +126,7 @@ def flat_tables(findings: Findings) -> list[FlatTable]:
         if confirmed := segment.confirmed:
             hops = (confirmed.from_hop, confirmed.to_hop)
             row = (*hops, "confirmed", segment.domain, BY_NEIGHBOURS, *period)
-            segments.append((*row, *_figures(confirmed), *[None] * len(OF_SEGMENT | TIMING)))
+            segments.append((*row, *_figures(confirmed), *[None] * len(OF_SEGMENT | OF_MEASURED)))
         paths += _paths(where, segment)
         intervals += _intervals(where, segment)
     inconsistencies = [
@@ -141,7 +141,7 @@ def flat_tables(findings: Findings) -> list[FlatTable]:
     ]
     words: Columns = dict.fromkeys(("message", "likely_cause", "evidence", "batches", "hops"), str)
     return [
-        FlatTable("segments", PLACE | PERIOD | FIGURES | OF_SEGMENT | TIMING, segments),
+        FlatTable("segments", PLACE | PERIOD | FIGURES | OF_SEGMENT | OF_MEASURED, segments),
         FlatTable("paths", PLACE | PATH | FIGURES | OF_PATH, paths),
         FlatTable("intervals", PLACE | PERIOD | FIGURES, intervals),
         FlatTable(

@@ -15,6 +15,7 @@ from support.release_surface import ask_once, json_keys
 from support.version_2 import V2
 from vpm.config.topology import load_topology
 from vpm.ledger import LedgerReader, pages
+from vpm.protocol.causes import MEANINGS
 from vpm.services import console
 from vpm.services.agent.options import OPTIONS
 from vpm.verify.reasons import Reason
@@ -98,7 +99,10 @@ def of_format_2(root):
     topology = load_topology(root / "topology.toml")
     stored = pages.Page, pages.Entry, pages.Account, pages.KeptPath, pages.Running
     return {
-        "reasons": set(map(str, Reason)),
+        "reasons": {
+            *map(str, Reason),
+            *(f"cause {int(n)} is {e.reason}" for n, e in MEANINGS.items()),
+        },
         "settings keys": {each.key for each in OPTIONS},
         "topology": {f"prefixes {topology.prefixes['X'][0]}", f"shared {topology.shared_links}"},
         "receipts json": set(json_keys("receipts", vpm("receipts", V2 / "odd.vpm", "--json"))),

@@ -15,7 +15,7 @@ COMMANDS = "flags", "api", "agent settings", "bench json"
 EXCHANGE = "json", "csv", "exchange metrics", "exchange routes", "exchange settings"
 AGENTS = "agent json", "agent metrics", "agent routes"
 FORMAT_2 = (
-    *("reasons", "settings keys", "topology", "receipts json"),
+    *("reasons", "settings keys", "topology", "receipts json", "status json"),
     *("csv order", "console routes", "ledger pages"),
 )
 

@@ -18,6 +18,7 @@ from vpm.ledger import LedgerReader, pages
 from vpm.protocol.causes import MEANINGS
 from vpm.services import console
 from vpm.services.agent.options import OPTIONS
+from vpm.services.agent.status import Status
 from vpm.verify.reasons import Reason
 
 FIXTURES = V2.parent
@@ -80,6 +81,16 @@ def _layout(kind, seen):
         yield f"{kind.__name__} requires {required} fields"
 
 
+def _keys(kind, at):
+    """Also those that only a long run shows."""
+    for inner in typing.get_args(kind):
+        yield from _keys(inner, at)
+    if isinstance(kind, type) and issubclass(kind, msgspec.Struct):
+        for field in msgspec.structs.fields(kind):
+            yield (key := f"{at}.{field.encode_name}")
+            yield from _keys(field.type, key)
+
+
 def _console(ledger):
     with LedgerReader(ledger) as reader:
         [dispute] = reader.disputes()
@@ -106,6 +117,7 @@ def of_format_2(root):
         "settings keys": {each.key for each in OPTIONS},
         "topology": {f"prefixes {topology.prefixes['X'][0]}", f"shared {topology.shared_links}"},
         "receipts json": set(json_keys("receipts", vpm("receipts", V2 / "odd.vpm", "--json"))),
+        "status json": set(_keys(Status, "/status ")),
         "csv order": {
             f"{name}: {column} is column {place}"
             for name, head in heads.items()

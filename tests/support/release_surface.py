@@ -5,11 +5,13 @@ import csv
 import dataclasses
 import inspect
 import json
+import re
 import ssl
 import tomllib
 import typing
 from contextlib import chdir, closing, suppress
 from http.client import HTTPConnection, HTTPSConnection
+from itertools import filterfalse
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -25,6 +27,8 @@ from vpm.lab import agents, traffic
 from vpm.lab.netns import Lab
 
 _AGENT_ROUTES = ("/metrics", "/status")
+# An agent has these only once it has verified a period. The collector's are from the same code.
+_AFTER_A_PERIOD = re.compile("vpm_domain_(counted|delay|verified|dark)|vpm_pair_delay")
 
 
 def _parser(main, words):
@@ -234,7 +238,7 @@ def of_agents(root):
             "agent json": {key for name, text in outputs.items() for key in json_keys(name, text)},
             "agent metrics": {
                 *_metrics("one HOP", one.scrape()),
-                *_metrics("two HOPs", two.scrape()),
+                *filterfalse(_AFTER_A_PERIOD.search, _metrics("two HOPs", two.scrape())),
             },
             "agent routes": {f"GET {each} answers {ask(each)[0]}" for each in _AGENT_ROUTES},
         }

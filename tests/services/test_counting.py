@@ -153,6 +153,32 @@ def test_clocks_too_far_apart_for_the_balance_leave_each_packet_counted_once(gro
     assert (total.packets, total.lost, total.reasons) == (len(mesh.lost), mesh.lost.sum(), [])
 
 
+def test_a_clock_that_is_off_for_a_while_counts_no_packet_twice_and_drops_none(growing):
+    """The periods go from the balance to the join, and back once the steps are no longer read."""
+    mesh = network(1, 440, 20, (1,), (5,), mix={"paths": 4}, loss=0.05)
+    hops, held = mesh.hops(), []
+    for span, ahead_s, step_s in ((-2, 40), 0, 0), ((40, 70), 1, 1), ((70, 445), 0, -1):
+        source = mesh.observe(hops[5], period=seconds(*span))
+        for batch in source.held:
+            names = "start_ns", "end_ns", "settled_ns", "run_ns"
+            times = {name: getattr(batch.header, name) + ahead_s * SECOND for name in names}
+            times["clock_step_ns"] = step_s * SECOND * (batch is source.held[0])
+            header = msgspec.structs.replace(batch.header, **times)
+            held.append(replace(batch, header=header, sequence=len(held)))
+    sources = mesh.observe(hops[1]), replace(source, held=held)
+    live = growing(sources)
+    for second in range(8, 520, 30):
+        counts = live.at(second)
+    packets, lost, unverifiable = figures(counts)
+    assert packets + unverifiable == len(mesh.lost)
+    assert 0 < lost <= mesh.lost.sum()
+    assert 0 < packets - lost <= (~mesh.lost).sum()
+    with LedgerReader(live.keeping.file) as ledger:
+        spans = (0, 20), (100, 200), (420, 440)
+        ticks = [ledger.findings(*seconds(*span)).domains[0].tick_ns for span in spans]
+    assert ticks == [10 * SECOND, 0, 10 * SECOND]
+
+
 def test_a_new_ledger_begins_with_the_receipts_whichever_store_is_first(growing):
     mesh = steady(18, 30)
     live = growing(own(mesh))

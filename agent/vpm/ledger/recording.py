@@ -45,6 +45,7 @@ from vpm.verify.options import Mergeable, Options
 from vpm.verify.paths import FORWARD
 from vpm.verify.reasons import Reason, dark_note
 from vpm.verify.region.memory import region_name
+from vpm.verify.seams import Course
 from vpm.verify.spans import SECOND, Spans
 from vpm.verify.verdicts.borders import Crossing
 from vpm.verify.verdicts.corroboration import Ruling, Standing
@@ -57,11 +58,15 @@ _HOUR_NS = 3600 * SECOND
 
 
 def period_options(
-    options: Options, start_ns: int, end_ns: int, marks: Mapping[str, Array] | None = None
+    options: Options,
+    start_ns: int,
+    end_ns: int,
+    marks: Mapping[str, Array] | None = None,
+    courses: Mapping[str, Course] | None = None,
 ) -> Options:
     """What to verify a period with, so that a ledger can take it."""
     given = {each.name: getattr(options, each.name) for each in fields(Options)}
-    asked = Mergeable(**given, marks=marks or {})
+    asked = Mergeable(**given, marks=marks or {}, courses=courses or {})
     return replace(asked, start_ns=start_ns, end_ns=end_ns, max_paths=MAX_PATHS)
 
 

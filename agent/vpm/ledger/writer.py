@@ -9,7 +9,7 @@ from contextlib import closing
 from itertools import chain
 from pathlib import Path
 
-from vpm.ledger import ageing, evidence, naming, running, undated
+from vpm.ledger import ageing, courses, evidence, naming, running, undated
 from vpm.ledger.database import (
     DAY_S,
     DEFAULT_MAX_BYTES,
@@ -29,6 +29,7 @@ from vpm.store.files import make_directory, replacing
 from vpm.verify.contracts.calendar import Calendar
 from vpm.verify.findings import Kind
 from vpm.verify.options import Options
+from vpm.verify.seams import moves_a_fence
 from vpm.verify.spans import SECOND
 from vpm.verify.verifier import Verification
 
@@ -63,8 +64,10 @@ class Ledger(LedgerReader):
         os.close(self._lock)
 
     def options(self, options: Options, start_ns: int, end_ns: int) -> Options:
-        """`period_options`, with what this ledger's periods showed of the paths."""
-        return period_options(options, start_ns, end_ns, self._marks.known)
+        """`period_options`, with what this ledger's periods showed."""
+        with self.database.transaction():
+            known = courses.read(self.database)
+        return period_options(options, start_ns, end_ns, self._marks.known, known)
 
     def record(self, verification: Verification, awaited: Sequence[int] = ()) -> bool:
         """Adds a period, in place of any recorded within it. `awaited` are the HOPs whose receipts
@@ -73,6 +76,7 @@ class Ledger(LedgerReader):
             recording = self._recording(verification, bool(awaited))
             if written := self._record(recording, awaited):
                 undated.follow(self.database, recording.totals)
+                courses.follow(self.database, recording.totals.covered[0][1], verification.fences)
         return written
 
     def _recording(self, verification: Verification, late: bool) -> Recording:
@@ -93,6 +97,9 @@ class Ledger(LedgerReader):
         packets that were too slow to date to any one of them."""
         start_ns, end_ns = verification.ruled.options.period
         with self.database.transaction(writing=True):
+            known = courses.read(self.database)
+            if any(moves_a_fence(known.get(n), each) for n, each in verification.fences.items()):
+                return False
             awaiting = (hops for a, b, hops in self.awaiting() if a < end_ns and start_ns < b)
             late = sorted(set(chain(*awaiting)))
             longer = self._recording(verification, bool(late))

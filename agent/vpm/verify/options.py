@@ -6,6 +6,7 @@ from ipaddress import IPv4Network, IPv6Network
 
 from vpm.protocol.records import Array
 from vpm.verify.contracts.term import SlaTerm
+from vpm.verify.seams import Course
 from vpm.verify.spans import FOREVER
 
 __all__ = ["Mergeable", "Options", "SlaTerm", "Topology"]
@@ -62,6 +63,8 @@ class Mergeable(Options):
 
     # What earlier periods showed, as `region.memory` has it. Each array is rising.
     marks: Mapping[str, Array] = field(default_factory=dict, compare=False)
+    # By the name of a region.
+    courses: Mapping[str, Course] = field(default_factory=dict, compare=False)
 
     @property
     def sliced(self) -> bool:

@@ -50,7 +50,11 @@ class Reason(StrEnum):
         "the HOPs' prefix tables put them on different paths; use the same table",
     )
     DIGEST_KEYS = "digest-keys", "the HOPs use different digest keys; use the same key"
-    CLOCK = "clock", "a HOP's clock stepped, and the two HOPs' receipts could not be lined up"
+    CLOCK = (
+        "clock",
+        "a HOP's clock stepped or drifted, or its ticks changed, and the two HOPs' receipts could "
+        "not be lined up",
+    )
     SLOW = (
         "slow",
         "packets took longer than the tick window, or the clocks are over 50 ms apart, so their "

@@ -17,6 +17,7 @@ from vpm.verify.options import Mergeable, Options
 from vpm.verify.paths import BACKWARD, FORWARD
 from vpm.verify.region.results import Balance, balance, compare_region
 from vpm.verify.region.task import Result, Task
+from vpm.verify.seams import Fences
 from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.accusations import Discards
 from vpm.verify.verdicts.borders import Borders, readings_of, ways_of
@@ -132,6 +133,11 @@ class Verification:
     def joined(self) -> bool:
         """Whether any HOPs were compared at cuts."""
         return any(result.pairs and not result.by_ticks for result in self._results())
+
+    @property
+    def fences(self) -> dict[str, Fences | None]:
+        """By region."""
+        return {name: each for result in self._results() for name, each in result.fences.items()}
 
     def findings(self) -> Findings:
         return self.ruled.findings

@@ -33,6 +33,7 @@ from vpm.verify.paths import Paths, PathState
 from vpm.verify.reading.decoded import Chunk
 from vpm.verify.reading.feed import Feed
 from vpm.verify.reasons import Reason, Why
+from vpm.verify.seams import NO_FENCES, Fences
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, ROUNDING_NS, SECOND, Spans
 from vpm.verify.tally import Tally
 from vpm.verify.verdicts.accusations import Accusations, Discards
@@ -58,6 +59,7 @@ class Task:
     # By side: what that HOP's link discredits, and by how much its steady time is ahead there.
     discards: Sequence[tuple[Discards, int]] = ()
     routes: Routes | None = None
+    fences: Fences = NO_FENCES
 
 
 class Timer(Protocol):
@@ -102,6 +104,7 @@ class _Comparison:
                 if discards
             ],
             routes=task.routes,
+            fences=task.fences,
         )
         self._matcher, self._judge = Matcher(self.context), Judge(self.context)
         self._audits, self._timer = Audits(self.context), timer(self.context) if timer else None
@@ -193,10 +196,12 @@ class _Comparison:
         )
         outermost = self._judge.other_causes.outermost
         start, end = feed.timeline.start - feed.offset, feed.timeline.end - feed.offset
-        rows = aggregates[_PIECE_FIELDS].tolist()
-        for (*fields, window, after, leaf), sketch in zip(rows, aggregates["sketch"], strict=True):
+        times, (floor, ceiling) = aggregates["first_ns"] + feed.offset, self.context.fences
+        fenced = ((times < floor) | (times >= ceiling)).tolist()
+        rows = zip(aggregates[_PIECE_FIELDS].tolist(), aggregates["sketch"], fenced, strict=True)
+        for (*fields, window, after, leaf), *rest in rows:
             path = paths[leaf]
-            piece = Piece._make([*fields, ids[window : window + fields[-1] + 1 + after], sketch])
+            piece = Piece._make([*fields, ids[window : window + fields[-1] + 1 + after], *rest])
             if piece.first_ns <= start:
                 outermost[START, side] = path, piece.first & 0xFFFFFFFF, piece.first_ns
             if piece.last_ns >= end - 2 * ROUNDING_NS:

@@ -15,6 +15,7 @@ from vpm.verify.network.survey import Survey
 from vpm.verify.options import Options
 from vpm.verify.paths import Paths
 from vpm.verify.reading.feed import Feed
+from vpm.verify.seams import NO_FENCES, Fences
 from vpm.verify.spans import FOREVER, LONGEST_DELAY_NS, Spans
 from vpm.verify.tally import Tally
 from vpm.verify.verdicts.accusations import Accusations, Discards
@@ -37,6 +38,7 @@ class Context:
     # What the two HOPs' links discredit, each with what to add to a time to look it up there.
     discards: list[tuple[Discards, int]]
     routes: Routes | None
+    fences: Fences = NO_FENCES
     # The least and most by which side 1 has seen a packet later than side 0.
     lowest: int = FOREVER
     highest: int = -FOREVER

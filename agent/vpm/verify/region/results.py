@@ -14,6 +14,7 @@ from vpm.verify.network.bypasses import Bypasses
 from vpm.verify.network.method import Cuts, Ticks, choose
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.routes import Routes, sightings
+from vpm.verify.options import Mergeable
 from vpm.verify.pair import compare
 from vpm.verify.pair.context import Context
 from vpm.verify.reasons import Reason, idle_note
@@ -24,6 +25,7 @@ from vpm.verify.region.rounds import Rounds
 from vpm.verify.region.summing import Summing
 from vpm.verify.region.swallowed import Swallowed
 from vpm.verify.region.task import Result, Task, what_was_read
+from vpm.verify.seams import NO_FENCES, fences_of
 from vpm.verify.tally import Count, Tally
 from vpm.verify.verdicts import outcome
 from vpm.verify.verdicts.accusations import Discards
@@ -86,7 +88,14 @@ def _compare(task: Task, balance: Balance) -> Result:
         [task.timelines[hop] for hop in members],
     )
     method = choose(task.region, sources, lines, task.options)
-    return _by_cuts(task, method) if isinstance(method, Cuts) else balance(task, method)
+    course = task.options.courses.get(task.name) if isinstance(task.options, Mergeable) else None
+    fences = fences_of(course, task.options.period, isinstance(method, Cuts))
+    if fences is None and isinstance(method, Ticks):
+        result = balance(task, method)
+    else:
+        cuts = method if isinstance(method, Cuts) else Cuts(task.region.pairs)
+        result = _by_cuts(replace(task, fences=fences or NO_FENCES), cuts)
+    return replace(result, fences={task.name: fences})
 
 
 def _total(
@@ -203,7 +212,7 @@ def _join(task: Task, pair: Pair, routes: Routes | None = None) -> Context:
     lines = task.timelines[pair.a], task.timelines[pair.b]
     # Of a path that other pairs share, a pair cannot tell which listed packets it lacks.
     counted = not pair.siblings and all(run.hop.tick_ns for line in lines for run in line.runs)
-    joining = compare.Task(pair, sources, lines, task.options, discards, routes)
+    joining = compare.Task(pair, sources, lines, task.options, discards, routes, task.fences)
     return compare.compare(joining, JoinTiming if counted else None)
 
 
@@ -246,6 +255,8 @@ def _by_cuts(task: Task, method: Cuts) -> Result:
         note = f"Paths that use several pairs cannot be compared, because {method.obstacle}."
         if any(0 in ways for each in seen.values() for ways in each.paths.values()):
             note += " Until then a packet lost on them counts as half a packet."
+        if isinstance(task.options, Mergeable):
+            note += " Until then the number of unverifiable packets is an estimate."
         context = replace(context, notes=context.notes | {note: None})
     total = _total(task, context, whole, outcomes, [each for each, _ in unpinned if each.packets])
     return Result(region, outcomes, total, outcome.is_doubted(whole), parts, read)

@@ -12,6 +12,8 @@ from vpm.verify.network.timeline import Timeline
 from vpm.verify.options import Options
 from vpm.verify.reading.feed import Feed
 from vpm.verify.region.claims import Unvouched
+from vpm.verify.region.memory import region_name
+from vpm.verify.seams import NO_FENCES, Fences
 from vpm.verify.verdicts.accusations import Discards
 from vpm.verify.verdicts.outcome import Outcome
 
@@ -25,6 +27,11 @@ class Task:
     options: Options
     # By HOP: what its link discredits, and by how much its steady time is ahead there.
     discards: Mapping[int, tuple[Discards, int]] = field(default_factory=dict)
+    fences: Fences = NO_FENCES
+
+    @property
+    def name(self) -> str:
+        return region_name(self.timelines[hop].hop.hop_id for hop in self.region.members)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +56,8 @@ class Result:
     obstacle: str = ""
     # For a ledger: what `memory` has of its paths.
     marks: Mapping[str, Array] = field(default_factory=dict)
+    # Likewise, by the region's name: the join's fences, or None for the balance.
+    fences: Mapping[str, Fences | None] = field(default_factory=dict)
 
 
 def what_was_read(source: Source, feed: Feed) -> tuple[Timeline, list[Problem]]:

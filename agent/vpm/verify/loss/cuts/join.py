@@ -52,6 +52,8 @@ class Piece(NamedTuple):
     before: int
     window: Array
     sketch: Array
+    # Whether it lies outside the join's fences.
+    fenced: bool
 
 
 class Boundary(IntEnum):
@@ -83,6 +85,8 @@ class Interval:
     reason: Why | None = None
     # Upstream packets that were taken out because only one side can have seen them.
     trimmed: int = 0
+    # Each side's packets that lie outside the join's fences.
+    fenced: tuple[int, int] = (0, 0)
 
     @property
     def clean(self) -> bool:
@@ -119,6 +123,7 @@ class Interval:
         self.id_sum = (self.id_sum + later.id_sum) % 2**32
         self.flags |= later.flags
         self.trimmed += later.trimmed
+        self.fenced = self.fenced[0] + later.fenced[0], self.fenced[1] + later.fenced[1]
         self.shares_an_end |= later.shares_an_end
         self.density = max(self.density, later.density)
         self.reason = self.reason or later.reason
@@ -131,10 +136,11 @@ class Interval:
 
 def combine(sides: Sequence[Sequence[Piece]], opens: Boundary, closes: Boundary) -> Interval:
     packets, first_ns, last_ns = [0, 0], [FOREVER, FOREVER], [-FOREVER, -FOREVER]
-    id_sum = flags = 0
+    id_sum, flags, fenced = 0, 0, [0, 0]
     for side, pieces in enumerate(sides):
         for piece in pieces:
             packets[side] += piece.packets
+            fenced[side] += piece.packets * piece.fenced
             first_ns[side] = min(first_ns[side], piece.first_ns)
             last_ns[side] = max(last_ns[side], piece.last_ns)
             id_sum += -piece.id_sum if side else piece.id_sum
@@ -143,6 +149,7 @@ def combine(sides: Sequence[Sequence[Piece]], opens: Boundary, closes: Boundary)
                 flags |= INTERRUPTED
         flags |= any(piece.flags & END_MASK == _IDLE for piece in pieces[:-1]) * PAUSED << side
     interval = Interval(opens, closes, packets, first_ns, last_ns, id_sum % 2**32, flags, None)
+    interval.fenced = fenced[0], fenced[1]
     a, b = sides
     interval.shares_an_end = bool(a and b) and (
         # By short ids, which are all that format 2 has.

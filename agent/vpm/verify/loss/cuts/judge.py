@@ -216,7 +216,6 @@ class Judge:
     def _count(self, path: PathState, way: int, interval: Interval) -> None:
         context, tally, end = self._context, self._context.tallies[way], interval.end
         entered, lost = interval.packets[way], settling.loss(interval, way)
-        self._add(way, path.index, end, interval.trimmed, reason=Reason.EDGE)
         reason = interval.reason
         if any(
             each.hits(path.name, interval.start + by, end + by) for each, by in context.discards
@@ -230,6 +229,12 @@ class Judge:
         elif reason == Reason.EDGE and context.paths.signs["duplicates"][path.index]:
             reason = reason if context.pair.kind == Kind.LINK else Reason.SURPLUS
         self._judged.append(_judged(path, way, interval, reason))
+        end = min(max(end, context.fences[0]), context.fences[1] - 1)
+        if fenced := interval.fenced[way if entered + interval.trimmed else 1 - way]:
+            inside = max(0, entered + interval.trimmed - fenced)
+            self._add(way, path.index, end, inside, reason=Reason.CLOCK)
+            return
+        self._add(way, path.index, end, interval.trimmed, reason=Reason.EDGE)
         if reason == Reason.PREFIX_TABLES:
             self._leftovers[way][end - end % min(tally.width, 3600 * SECOND)] += (
                 entered * tally.includes(end)

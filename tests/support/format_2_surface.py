@@ -20,6 +20,7 @@ from vpm.services import console
 from vpm.services.agent.options import OPTIONS
 from vpm.services.agent.status import Status
 from vpm.verify.reasons import Reason
+from vpm.verify.seams import Course
 
 FIXTURES = V2.parent
 LEDGER = FIXTURES / "ledger-v1"
@@ -126,6 +127,7 @@ def of_format_2(root):
         "console routes": set(_console(ledger)),
         "ledger pages": {
             *_layout(tuple[stored], set()),
+            *(f"Course.{name} is at {place}" for place, name in enumerate(Course._fields)),
             *(f"count {place} is {name}" for place, name in enumerate(pages.COUNTS)),
         },
     }

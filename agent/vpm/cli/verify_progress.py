@@ -7,7 +7,7 @@ from vpm.cli.common import progress
 from vpm.protocol.batch import Batch, Header
 from vpm.store.checked import Checked
 from vpm.store.source import SignedSource, Wrapped
-from vpm.verify.allocator import use_large_pages
+from vpm.verify.allocator import reuse_memory
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options
 from vpm.verify.verifier import Verification
@@ -59,7 +59,7 @@ class _Watched(Wrapped[SignedSource]):
 
 
 def verify_with_progress(sources: Sequence[SignedSource], options: Options) -> Findings:
-    use_large_pages()
+    reuse_memory()
     if len(sources) > 2:
         # A HOP may then be read for its link, for its domain and for its neighbour.
         checked = Checked()

@@ -25,7 +25,7 @@ from vpm.protocol.records import Array
 from vpm.services.counting.stores import Stores
 from vpm.store import open_source
 from vpm.verify import verify
-from vpm.verify.allocator import reuse_memory, use_large_pages
+from vpm.verify.allocator import reuse_memory
 from vpm.verify.findings import Findings
 from vpm.verify.options import Options, Topology
 
@@ -49,7 +49,7 @@ class Verified:
 def timed_verify(stores: list[Path]) -> Verified:
     """From opening the stores to the findings, signatures included. All that enters must leave."""
     topology = Topology({"X": tuple(range(1, len(stores) + 1))}, prefixes={"X": ()})
-    use_large_pages()
+    reuse_memory()
     usage.forget_peak()
     began = time.process_time()
     findings = verify([open_source(store) for store in stores], Options(topology=topology))

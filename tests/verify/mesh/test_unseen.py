@@ -159,3 +159,15 @@ def test_nat_to_one_of_the_domains_own_prefixes_convicts_nobody(share):
     total, result = judged(mesh, rewriting(mesh, which, src=POOL), topology)
     assert total.lost == total.dark_packets == (which.sum() if share < 1 else 0)
     assert result.state == "undecided"
+
+
+@either_format
+def test_traffic_from_the_domains_own_prefixes_excuses_no_loss(tick_ns):
+    mesh = network(4, 20, 300, (1,), (5,), loss=0.03, mix={"paths": 200})
+    own = (mesh.traffic.path >= 20) & ~mesh.lost
+    mesh.records["src"][own] = POOL
+    mesh = replace(mesh, entrance=np.where(own, sim.meshes.INSIDE, mesh.entrance))
+    mesh = replace(mesh, lost=mesh.lost & (mesh.traffic.path < 20))
+    topology = replace(JUST_X, prefixes={"X": (ip_network("198.19.250.0/24"),)})
+    total, result = judged(mesh, two_hops(mesh, tick_ns), topology)
+    assert (total.lost, total.dark_packets, result.state) == (mesh.lost.sum(), 0, "violated")

@@ -87,7 +87,7 @@ class Judge:
         self._leftover_differences = [[0, 0], [0, 0]]
         self._counted: tuple[list[tuple[int, ...]], ...] = [], []
         self._judged: list[tuple[object, ...]] = []
-        self._strangers = Strangers(marked=context.survey.forward is not None)
+        self._strangers = Strangers(context.survey.forward is not None, context.pair.prefixes or ())
         # Whether a path that delivers nothing cannot have moved to an interface with no HOP.
         pair, listed = context.pair, context.options.topology is not None
         self._watched = listed or pair.carded or pair.closed or pair.kind == Kind.LINK
@@ -198,14 +198,14 @@ class Judge:
             crosses[path.index] = proven or (subset and not is_local(path.key))
         if link or crosses[path.index]:
             while path.deferred:
-                self._strangers.add(way, path.deferred[0], -1)
+                self._strangers.add(path.name, way, path.deferred[0], -1)
                 self._count(path, way, path.deferred.pop(0))
             self._count(path, way, interval)
         elif interval.reason not in _UNEXPLAINED and (context.pair.closed or not context.routes):
             self._count(path, way, interval)
         else:
             path.deferred.append(interval)
-            self._strangers.add(way, interval)
+            self._strangers.add(path.name, way, interval)
             if len(path.deferred) <= MAX_DEFERRED:
                 return
             if context.pair.closed:

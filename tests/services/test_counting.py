@@ -216,6 +216,15 @@ def test_a_late_hop_is_waited_for_and_a_silent_one_only_so_long(growing):
     assert figures(live.at(300))[:2] == logged(mesh, 2 * START_NS)[:2]
 
 
+def test_a_late_hops_last_receipts_count_though_they_end_within_a_period(growing):
+    mesh = network(3, 33, 100, (1,), (5,), loss=0.02, mix={"paths": 20})
+    live = growing([mesh.observe(mesh.hops()[hop], period=seconds(-2, 36)) for hop in (1, 5)])
+    for second in 28, 50, 120:
+        live.at(second, silent=[5] * (second > 30))
+    assert figures(live.at(130, silent=[5]))[2] > 0
+    assert figures(live.at(140))[:2] == (len(mesh.lost), mesh.lost.sum())
+
+
 def test_an_agents_restart_costs_only_the_period_that_it_touches(growing):
     mesh = steady(4)
     hops = mesh.hops()

@@ -77,12 +77,13 @@ class Period:
 
     @property
     def cut_short(self) -> set[tuple[int, int]]:
-        """(HOP, start) for the domains whose receipts all end within it. They are awaited just as
-        if they had been left out, so the ledger does not tell which they were."""
+        """(HOP, start) for the HOPs whose receipts end within it. They are awaited just as if
+        they had said nothing of it, so the ledger does not tell which they were."""
         return {
-            (min(said_ns), self.start_ns)
-            for said_ns in (domain.said_ns for domain in self.domains)
-            if self.start_ns < max(said_ns.values()) < self.end_ns
+            (hop, self.start_ns)
+            for domain in self.domains
+            for hop, said_ns in domain.said_ns.items()
+            if self.start_ns < said_ns < self.end_ns
         }
 
     @property

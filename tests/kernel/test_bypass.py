@@ -260,14 +260,41 @@ def test_it_does_not_vouch_while_tc_may_divert_packets(lab, network):
 
 
 @pytest.mark.kernel
-def test_it_does_not_vouch_beside_a_tcx_program(network):
+@pytest.mark.parametrize(
+    ("hops", "qdisc", "parent", "to"),
+    [
+        ((), "clsact", "egress", "egress redirect dev other"),
+        ((), "root handle 1: htb", "parent 1:", "egress redirect dev other"),
+        (("side",), "clsact", "egress", "ingress redirect dev other"),
+    ],
+)
+def test_it_does_not_vouch_while_tc_may_divert_packets_on_their_way_out(
+    lab, network, hops, qdisc, parent, to
+):
+    near, router, far, watcher = network
+    join(lab, router, far, watcher)
+    lab.veth(router, "other", far, "other")
+    router.run("tc", "qdisc", "add", "dev", "side", *qdisc.split())
+    with watching(router, *hops) as before:
+        assert heard(before) == []
+    rule = f"{parent} u32 match u32 0 0 action mirred {to}"
+    router.run("tc", "filter", "add", "dev", "side", *rule.split())
+    with watching(router, *hops) as after:
+        send(near, FAR, 5)
+        [side] = json.loads(router.ip("-json", "-statistics", "link", "show", "side"))
+        assert (side["stats64"]["tx"]["packets"], heard(after)) == (0, None)
+
+
+@pytest.mark.kernel
+@pytest.mark.parametrize("hook", [46, 47], ids=["ingress", "egress"])
+def test_it_does_not_vouch_beside_a_tcx_program(network, hook):
     _, router, _, _ = network
-    classifier, at_ingress, index = 3, 46, router.link("in")["ifindex"]
+    classifier, index = 3, router.link("in")["ifindex"]
     has_tcx = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (6, 6)
     with ExitStack() as stack:
         code = [(0xB7, 0, 0, 0), (0x95, 0, 0, 0)]
         program = stack.enter_context(assembled("test", classifier, code))
-        fields = syscall._attributes("4I", program.fileno(), index, at_ingress, 0)
+        fields = syscall._attributes("4I", program.fileno(), index, hook, 0)
         with router.inside(), suppress(OSError):
             stack.callback(os.close, syscall._bpf(syscall._Command.LINK_CREATE, fields))
         with watching(router) as watcher:

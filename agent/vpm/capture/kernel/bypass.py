@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 
 from vpm.capture.kernel.attachment import listen, refilter
 from vpm.capture.kernel.bypass_filter import FORWARDED, bypass_filter
-from vpm.capture.kernel.diversions import diverts
+from vpm.capture.kernel.diversions import diverts, outlet_diverts
 from vpm.capture.kernel.exits import Exits
 from vpm.capture.kernel.links import Link, find_link, packets_sent
 from vpm.capture.kernel.other_xdp import OtherXdp
@@ -34,6 +34,7 @@ UNKNOWN = "unknown others"
 # Every packet meets the filter. It passes one in 1,024 of any kind, and after this many of those
 # in a second the interface is too busy to listen to.
 _BUSY_DRAWS = 32
+_DIVERTED = "a tc filter or a program on {} may divert them"
 _SOL_PACKET, _PACKET_STATISTICS = 263, 6
 
 Span = tuple[int, int, str]
@@ -178,7 +179,10 @@ class BypassWatch:
         with self._watch.at_home():
             for link in self._exits.inlets:
                 if diverts(link, self._xdp):
-                    return f"a tc filter or a program at the ingress of {link.name} may divert them"
+                    return _DIVERTED.format(link.name)
+            for index, outlet in self._outlets.items():
+                if outlet_diverts(index):
+                    return _DIVERTED.format(outlet.name)
         return ""
 
     def _follow_links(self, before_ns: int, now: int) -> None:

@@ -18,7 +18,7 @@ NO_PREALLOC = 1
 MMAPABLE = 1 << 10
 
 _XDP_HAS_FRAGS = 1 << 5
-_ATTACH_XDP, _ATTACH_TCX_INGRESS = 37, 46
+_ATTACH_XDP, _ATTACH_TCX_INGRESS, _ATTACH_TCX_EGRESS = 37, 46, 47
 _XDP_DRIVER_MODE = 1 << 2
 _LOG_BYTES = 1 << 24
 _LOAD_TRIES = 5
@@ -92,9 +92,9 @@ def _bpf(command: _Command, attributes: Array) -> int:
     return result
 
 
-def tcx_programs(index: int) -> int:
-    """How many are at a device's ingress."""
-    attributes = _attributes("2I56x", index, _ATTACH_TCX_INGRESS)
+def tcx_programs(index: int, *, egress: bool = False) -> int:
+    """How many are at a device's ingress, or at its egress."""
+    attributes = _attributes("2I56x", index, _ATTACH_TCX_EGRESS if egress else _ATTACH_TCX_INGRESS)
     try:
         _bpf(_Command.PROG_QUERY, attributes)
     except OSError as error:

@@ -52,6 +52,10 @@ class PathState:
     # Intervals that later ones may yet change, and those that wait for proof that the path crosses.
     held: list[Interval] = field(default_factory=list)
     deferred: list[Interval] = field(default_factory=list)
+    # Between the two: those whose missing packets may yet come out.
+    recent: list[Interval] = field(default_factory=list)
+    # The end of the last of those in which packets came out that had not gone in.
+    strange_ns: int = -FOREVER
     heads: list[Edge | None] = field(default_factory=lambda: [None, None])
     # With time running backwards.
     tails: list[Edge | None] = field(default_factory=lambda: [None, None])

@@ -57,8 +57,8 @@ class Reason(StrEnum):
     )
     SLOW = (
         "slow",
-        "packets took longer than the tick window, or the clocks are over 50 ms apart, so their "
-        "loss could not be dated; raise --tick-window, or synchronise the clocks",
+        "packets took seconds, or longer than the tick window, or the clocks are over 50 ms apart, "
+        "so their loss could not be dated; raise --tick-window, or synchronise the clocks",
     )
     INCOMPLETE = (
         "incomplete",

@@ -31,6 +31,8 @@ STARTS_APART_NS = 5 * LONGEST_DELAY_NS
 BURST_FACTOR, BURST_PACKETS = 4, 8
 # An offset beyond the longest delay needs this share of the packets to agree on it, or this many.
 AGREEING_SHARE, ENOUGH_AGREEING = 0.25, 16
+# Fewer prompt packets than this, beside those, may have been sent again.
+PROMPT_SHARE = 0.02
 # A path with fewer common packets than this does not show which way it goes, if others have more.
 CLEAR_PATH_PACKETS = 8
 NEARLY_ALL = 0.9
@@ -192,6 +194,10 @@ def _offset(delays: Array, a_size: int, b_size: int) -> int:
         abs(middle) > LONGEST_DELAY_NS
         and agreeing < min(AGREEING_SHARE * min(a_size, b_size), ENOUGH_AGREEING)
     ):
+        return 0
+    # A queue can hold most packets for seconds, but no clock that is off lets others seem prompt.
+    prompt = int((np.abs(delays) <= LARGE_STEP_NS).sum())
+    if abs(middle) > LONGEST_DELAY_NS and prompt >= max(ENOUGH_AGREEING, PROMPT_SHARE * agreeing):
         return 0
     return middle
 

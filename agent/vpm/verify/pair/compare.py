@@ -23,6 +23,7 @@ from vpm.verify.loss.cuts.edges import Edge
 from vpm.verify.loss.cuts.join import Piece
 from vpm.verify.loss.cuts.judge import Judge
 from vpm.verify.loss.cuts.other_causes import END, START
+from vpm.verify.loss.straggling import Straggling
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.routes import Routes
 from vpm.verify.network.survey import survey
@@ -110,6 +111,7 @@ class _Comparison:
         self._audits, self._timer = Audits(self.context), timer(self.context) if timer else None
         self._active: dict[int, PathState] = {}
         self._stragglers = Stragglers(), Stragglers()
+        self._straggling = Straggling(self.context)
 
     def run(self) -> None:
         feeds = self.context.feeds
@@ -137,10 +139,13 @@ class _Comparison:
             else:
                 weigh(self.context, stretch, self._stragglers)
             self._count_strangers(stretch)
+            self._straggling.read(stretch)
             self._audits.check(stretch)
-        for index, path in list(self._active.items()):
+        for path in self._active.values():
             self._judge.advance(path, frontier)
-            if not (path.held or any(path.join.waiting)):
+        for index, path in list(self._active.items()):
+            self._judge.release(path, frontier)
+            if not (path.held or path.recent or any(path.join.waiting)):
                 del self._active[index]
         self.context.judged = self._judge.hand_over()
         self._audits.resolve(until, frontier)

@@ -8,6 +8,7 @@ from vpm.protocol.batch import Hop
 from vpm.protocol.records import Array
 from vpm.verify.findings import Kind
 from vpm.verify.loss.judged import JUDGED
+from vpm.verify.loss.slow import Slow
 from vpm.verify.network.own_prefixes import touches
 from vpm.verify.network.plan import Pair
 from vpm.verify.network.routes import Routes
@@ -48,6 +49,7 @@ class Context:
     thinned: tuple[dict[int, Spans], dict[int, Spans]] = field(default_factory=lambda: ({}, {}))
     # When there were signs, on any path, of reordering by more than J.
     reordering: Spans = field(default_factory=lambda: Spans(MAX_REORDERING_SPANS))
+    slow: Slow = field(default_factory=Slow)
     # This round's intervals.
     judged: Array = field(default_factory=lambda: np.empty(0, JUDGED))
     notes: dict[str, None] = field(default_factory=dict)

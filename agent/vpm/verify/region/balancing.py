@@ -12,6 +12,8 @@ from vpm.verify.delay.groups import weigh_unexplained
 from vpm.verify.delay.listed import Stretch
 from vpm.verify.delay.matching import Matcher
 from vpm.verify.findings import Kind
+from vpm.verify.loss.slow import SLOWEST_NS
+from vpm.verify.loss.straggling import Straggling
 from vpm.verify.loss.ticks.books import Books
 from vpm.verify.loss.ticks.cells import Cells, member_bits
 from vpm.verify.loss.ticks.lags import Lags
@@ -47,7 +49,7 @@ class Balancing:
         self._lags = Lags(ticks.window_ns, max_diff_ns if link else 0)
         sides = np.ones((len(lines), 2), bool) if self._mesh else np.eye(2, dtype=bool)
         self._books = Books(
-            *(self.feeds, self._paths, self._lags, ticks.tick_ns, sides),
+            *(self.feeds, self._paths, self._lags, self.pairs.whole.slow, ticks.tick_ns, sides),
             max_diff_ns if link else None,
             marked=ticks.survey.forward is not None,
             period=task.options.period,
@@ -59,6 +61,7 @@ class Balancing:
         self.recorder = Recorder(region, self.pairs, self._books, self._lags, discards, memory)
         self._matcher, self._ways = Matcher(self.pairs.whole, self.feeds), Ways(self.pairs.whole)
         self._timing = Timing(self.pairs, self.feeds, discards)
+        self._straggling = Straggling(self.pairs.whole)
         self._bits = member_bits(len(lines))
         self.has_own = False
         self.claims = Claims(self.pairs.new_tally(), declared=region.prefixes is not None)
@@ -79,7 +82,7 @@ class Balancing:
             context.spread = spread
             weigh_unexplained(context)
         for index, path in self._paths.states.made.items():
-            path.gained = self.recorder.judge.gains(index)
+            path.gained = self.recorder.judge.gains(index) or index in self.pairs.whole.slow.paths
 
     def _enter(self, read: Round) -> None:
         books = self._books
@@ -108,6 +111,7 @@ class Balancing:
         for stretch in stretches:
             self._lags.add(*stretch.lags(ways, self._paths.signs, self._lags.followed))
             stretch.count_strangers(ways, self._paths.signs)
+            self._straggling.read(stretch)
         entrances, exits = (
             self._books.used() if self._mesh else (self._bits[ways], self._bits[1 - ways])
         )
@@ -118,6 +122,7 @@ class Balancing:
         for stretch in stretches:
             self.pairs.audit(stretch, entrances, exits)
         judged = until - 2 * self._tick_ns - 3 * LONGEST_DELAY_NS
+        judged -= SLOWEST_NS * (self._region.kind != Kind.LINK)
         self.pairs.resolve(until, until if until == FOREVER else judged)
 
     def _unwatched(self, cells: Cells) -> Array:

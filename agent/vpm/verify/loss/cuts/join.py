@@ -87,6 +87,10 @@ class Interval:
     trimmed: int = 0
     # Each side's packets that lie outside the join's fences.
     fenced: tuple[int, int] = (0, 0)
+    # Whether its difference may be slow packets, which are in another interval's difference too,
+    # and when the last such interval ends.
+    overtaken: bool = False
+    overtaken_ns: int = -FOREVER
 
     @property
     def clean(self) -> bool:
@@ -124,6 +128,7 @@ class Interval:
         self.flags |= later.flags
         self.trimmed += later.trimmed
         self.fenced = self.fenced[0] + later.fenced[0], self.fenced[1] + later.fenced[1]
+        self.overtaken |= later.overtaken
         self.shares_an_end |= later.shares_an_end
         self.density = max(self.density, later.density)
         self.reason = self.reason or later.reason

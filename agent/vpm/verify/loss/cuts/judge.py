@@ -9,7 +9,7 @@ from vpm.protocol.facts import IDLE_NS
 from vpm.protocol.receipts import OVERFLOW_PREFIX, AggregateFlag, PathKey
 from vpm.protocol.records import Array, Direction
 from vpm.verify.findings import Kind
-from vpm.verify.loss.cuts import settling
+from vpm.verify.loss.cuts import overtaken, settling
 from vpm.verify.loss.cuts.join import INTRUDER, LONGEST_INTERVAL_NS, PAUSED, Boundary, Interval
 from vpm.verify.loss.cuts.other_causes import UNSAMPLED_LAG_NS, OtherCauses
 from vpm.verify.loss.cuts.strangers import Strangers
@@ -143,12 +143,19 @@ class Judge:
             path.held.append(interval)
             if silent:
                 for settled in settling.settle(context, path, way, closed=True):
-                    self._judge(path, way, settled)
+                    overtaken.add(context, path, way, settled)
                 path.anchored = True
         if path.held:
             way = self._way(path, path.held[-1])
             for settled in settling.settle(context, path, way, closed=frontier == FOREVER):
-                self._judge(path, way, settled)
+                overtaken.add(context, path, way, settled)
+
+    def release(self, path: PathState, frontier: int) -> None:
+        """Once every path has advanced, since any may show that packets are slow."""
+        if path.recent:
+            way = self._way(path, path.recent[-1])
+            for interval in overtaken.release(self._context, path, way, frontier):
+                self._judge(path, self._way(path, interval), interval)
 
     def _read_signs(self, frontier: int) -> None:
         """Takes in what the samples have shown since the last round."""
@@ -268,7 +275,9 @@ class Judge:
             return Reason.APART
         if context.pair.kind == Kind.LINK:
             self._accuse(path, way, interval)
-            return Reason.ALTERED if not lost else Reason.INCONSISTENT if lost < 0 else None
+            if lost < 0 or interval.overtaken:
+                return Reason.INCONSISTENT
+            return None if lost else Reason.ALTERED
         if routes := context.routes:
             if routes.shared(path.name, interval.start, interval.end):
                 return Reason.ROUTE_CHANGE
@@ -286,8 +295,8 @@ class Judge:
         unmarked = context.survey.forward is None and path.key.src == path.key.dst
         if signs["two_way"] or (unmarked and signs["lowest"] > signs["highest"]):
             return Reason.TWO_WAY
-        path.gained |= lost < 0 or bool(signs["duplicates"])
-        if not lost:
+        path.gained |= lost < 0 or bool(signs["duplicates"]) or path.index in context.slow.paths
+        if not lost and not interval.overtaken:
             self._accuse(path, way, interval)
             return Reason.ALTERED
         if settling.has_surplus(interval, way):
@@ -295,7 +304,7 @@ class Judge:
             if lost > 0 and tally.includes(interval.end):
                 tally.counts[Count.ALTERED] += settling.altered(interval, way)
         tainted = signs["duplicates"] or interval.start < path.surplus_ns + LONGEST_INTERVAL_NS
-        return Reason.SURPLUS if tainted else None
+        return Reason.SURPLUS if tainted or interval.overtaken else None
 
     def _accuse(self, path: PathState, way: int, interval: Interval) -> None:
         context, lost = self._context, settling.loss(interval, way)

@@ -68,7 +68,7 @@ def _heal(intervals: list[Interval]) -> list[Interval]:
         healed.append(interval)
         if not interval.clean and state in places:
             place = places[state]
-            merged = _merge(healed[place:])
+            merged = merge(healed[place:])
             merged.reason = merged.reason if merged.reason == Reason.OVERFLOW else None
             healed[place:] = [merged]
             for forgotten in states[place + 1 :]:
@@ -79,7 +79,7 @@ def _heal(intervals: list[Interval]) -> list[Interval]:
     return healed
 
 
-def _merge(intervals: list[Interval]) -> Interval:
+def merge(intervals: list[Interval]) -> Interval:
     merged = intervals[0].copy()
     for interval in intervals[1:]:
         merged.absorb(interval)
@@ -178,7 +178,7 @@ def _release(
 ) -> list[Interval]:
     if not group:
         return []
-    merged = _merge(group)
+    merged = merge(group)
     reordered = _reordered(context, merged.start, merged.end)
     window = context.reorder_window(merged.start)
     forced = Boundary.FORCED in (merged.opens, merged.closes)

@@ -20,9 +20,9 @@ class BesideGaps:
         # The periods in which packets were surely lost, each with the next.
         self._losing = Spans()
 
-    def reasons(self, cells: Cells, each: Groups, until: int) -> Array:
+    def reasons(self, cells: Cells, each: Groups, groups: Cells, until: int) -> Array:
         """The cells' own, or else that of the gap which leaves their group in doubt."""
-        groups, tick_ns = cells.merged(each), self._tick_ns
+        tick_ns = self._tick_ns
         first, last = cells.period[each.starts], each.max(cells.period)
         differs = ~groups.clean & (groups.reason == 0)
         ends_late = groups.last[:, UP] + LONGEST_DELAY_NS >= (last + 1) * tick_ns

@@ -9,7 +9,8 @@ from msgspec import Struct
 from vpm.protocol.facts import TICK_SLOT_NS
 from vpm.protocol.records import Array
 from vpm.verify.columnar import Groups, is_first, order_by
-from vpm.verify.loss.ticks import merging
+from vpm.verify.loss.slow import SLOWEST_NS, Slow
+from vpm.verify.loss.ticks import merging, overtaken
 from vpm.verify.loss.ticks.beside_gaps import BesideGaps
 from vpm.verify.loss.ticks.blindness import Blindness, Doubts
 from vpm.verify.loss.ticks.cells import (
@@ -53,6 +54,7 @@ class Books:
         feeds: Sequence[Feed],
         paths: Paths,
         lags: Lags,
+        slow: Slow,
         tick_ns: int,
         sides: Array,
         link_max_diff_ns: int | None,
@@ -67,6 +69,7 @@ class Books:
         )
         self._blindness = Blindness(feeds, paths, lags, tick_ns)
         lines = [feed.timeline for feed in feeds]
+        self._slow, self._lines = slow, lines
         self.start, self.end = (Edge(sign, lines, sides, tick_ns) for sign in (1, -1))
         self._all_begun_ns = max(line.start for line in lines)
         self._bits = member_bits(len(feeds))
@@ -119,9 +122,21 @@ class Books:
         loose.reason = self._blindness.reasons(loose, at_edge, unwatched(loose), by_way)
         cells.unlisted[places[loose.reason != 0]] = 0
         loose.reason[loose.clean] = 0
-        each = merging.group(loose, self._lags, self._tick_ns, self._link_slots is not None)
-        if self._link_slots is None:
-            loose.reason = self._beside_gaps.reasons(loose, each, until)
+        link = self._link_slots is not None
+        if not link:
+            overtaken.note_slow(loose, self._slow)
+        each = merging.group(loose, self._lags, self._slow, self._tick_ns, link)
+        groups = loose.merged(each)
+        if link:
+            late = overtaken.followed_by(groups, (groups.lost < 0) & (groups.reason == 0))
+            loose.reason[late[each.of]] = Reason.INCONSISTENT.code
+        else:
+            loose.reason = self._beside_gaps.reasons(loose, each, groups, until)
+        if self._slow.spans:
+            spans = self._slow.unseen(self._lines, [0] * len(self._lines))
+            unseen = spans.overlap(groups.start, groups.end) & ~groups.clean
+            unseen |= overtaken.followed_by(groups, unseen & groups.surplus)
+            loose.reason[unseen[each.of] & (loose.reason == 0)] = Reason.SLOW.code
         cells.reason[places] = loose.reason
         cells.reason[places[loose.period <= self._given_up[loose.path]]] = Reason.SLOW.code
 
@@ -129,6 +144,8 @@ class Books:
         leader = np.arange(len(cells))
         leader[places] = places[each.starts][each.of]
         ready = self._ready(cells, leader, until, len(held) > MAX_HELD_ROWS)
+        if not link and until != FOREVER:
+            ready &= ~self._awaited(cells, leader, groups, places[each.starts], ready, until)
         self.rows = [held.where(~np.append(ready, False).take(of_row))]
         oldest = int(self.rows[0].period.min(initial=until // self._tick_ns)) * self._tick_ns
         self.doubts = [doubts[doubts.end >= oldest - SIGN_REACH_NS]]
@@ -177,6 +194,23 @@ class Books:
 
     def _is_blind(self, periods: Array) -> Array:
         return np.asarray(self._blindness.of_periods(periods, with_lists=True) != 0)
+
+    def _awaited(
+        self, cells: Cells, leader: Array, groups: Cells, heads: Array, ready: Array, until: int
+    ) -> Array:
+        """A loss waits for its packets, and to be judged with a surplus that may be they. Its
+        path's later cells wait behind it. `heads` are the first cells of the `groups`."""
+        if len(self.rows[0]) > MAX_HELD_ROWS:
+            return np.zeros(len(cells), bool)
+        lossy = (groups.lost > 0) & (groups.reason == 0) & ready[heads]
+        entered = groups.last[:, UP]
+        gaining = groups.surplus & ~ready[heads] & (groups.start <= groups.end)
+        gained = np.full(len(self._paths), FOREVER)
+        np.minimum.at(gained, groups.path[gaining], groups.start[gaining])
+        waits = lossy & (np.minimum(gained[groups.path], until) - SLOWEST_NS < entered)
+        since = np.full(len(self._paths), FOREVER)
+        np.minimum.at(since, groups.path[waits], cells.period[heads[waits]])
+        return np.asarray(cells.period[leader] >= since[cells.path])
 
     def _ready(self, cells: Cells, leader: Array, until: int, crowded: bool) -> Array:
         """Which cells no later receipt can add to or merge with. Gives up what waited too long."""

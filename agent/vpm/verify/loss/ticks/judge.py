@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from vpm.protocol.facts import SKETCH_BUCKETS
 from vpm.protocol.records import Array
 from vpm.verify.columnar import distinct, is_first, joined
 from vpm.verify.findings import Kind
@@ -43,6 +44,8 @@ class Judge:
         self._bypassed = bypassed
         # What is known of each path.
         self.memory = np.zeros(0, _MEMORY)
+        # By path: the sum of its sketches, in which slow packets cancel.
+        self._sketches = np.zeros((0, SKETCH_BUCKETS), "u2")
         self._unnamed_ns = -FOREVER
         self._open = ~sum(1 << region.members.index(hop) for hop in region.closed)
 
@@ -58,10 +61,15 @@ class Judge:
         return np.asarray(known["ends_here"] | (known["starts_here"] & self._unmarked))
 
     def gains(self, path: int) -> bool:
-        """Whether strange packets may be gains beside losses. Changed ones also look like that
-        in single periods, since no list can follow them, but leave the total even."""
+        """Whether strange packets may be gains beside losses, or slow ones. Changed ones also look
+        like that in single periods, since no list can follow them. Only they leave the total even
+        and its packets different."""
         known = self.memory[path]
-        return bool(self._paths.signs["duplicates"][path] or (known["uneven"] and known["deficit"]))
+        if self._paths.signs["duplicates"][path] or not known["uneven"]:
+            return bool(self._paths.signs["duplicates"][path])
+        buckets = self._sketches[path].view("i2").astype("i8")
+        changed = max(buckets.clip(0).sum(), SKETCH_BUCKETS * buckets.var(ddof=1) / 2)
+        return bool(known["deficit"] or changed < SURELY_ALTERED)
 
     def to_inner_hop(self, cells: Cells) -> Array:
         return np.asarray((cells.entrances != 0) & (cells.entrances & self._open == 0))
@@ -90,6 +98,7 @@ class Judge:
         np.maximum.at(self.memory["surplus_ns"], signs["family"][surplus], cells.end[surplus])
         self.memory["uneven"][cells.path[surplus & (cells.lost != 0)]] = True
         np.add.at(self.memory["deficit"], cells.path, cells.lost)
+        np.add.at(self._sketches, cells.path, cells.sketch)
         last_surplus = self.memory["surplus_ns"][signs["family"]]
         tainted = signs["duplicates"] | (cells.start - SURPLUS_REACH_NS < last_surplus) | surplus
 
@@ -147,6 +156,8 @@ class Judge:
             names = self._paths.names[len(self.memory) :]
             new["starts_here"], new["ends_here"] = touches(names, self._region.prefixes)
         self.memory = joined([self.memory, new])
+        if len(new):
+            self._sketches = np.pad(self._sketches, ((0, len(new)), (0, 0)))
 
 
 def _for_others(cells: Cells) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from vpm.protocol.records import Array
 from vpm.verify.columnar import Groups, is_first
+from vpm.verify.loss.slow import Slow
 from vpm.verify.loss.ticks.cells import DOWN, PERIOD_BITS, UP, Cells
 from vpm.verify.loss.ticks.lags import Lags
 from vpm.verify.spans import LONGEST_DELAY_NS
@@ -41,7 +42,7 @@ def _healing(cells: Cells, touching: Array, exactly: bool) -> Array:
     return np.asarray(later[pairs.clean | (excused & ~pairs.surplus)] + 1)
 
 
-def group(cells: Cells, lags: Lags, tick_ns: int, link: bool) -> Groups:
+def group(cells: Cells, lags: Lags, slow: Slow, tick_ns: int, link: bool) -> Groups:
     """Groups cells that are not clean. Notes in `lags` where a surplus shows a slow packet."""
     if not len(cells):
         return Groups(np.zeros(0, bool))
@@ -53,4 +54,7 @@ def group(cells: Cells, lags: Lags, tick_ns: int, link: bool) -> Groups:
         # Where the clocks are seen to be near, a packet this late is itself against MaxDiff.
         healing = healing[~lags.near(lags.within, ticks[healing])]
     lags.beyond.add_seconds(ticks[healing])
-    return Groups(~(declared | (touching & lags.near(lags.beyond, ticks))))
+    joined = declared | (touching & lags.near(lags.beyond, ticks))
+    if slow.spans:
+        joined |= _touching(cells, slow.reach_ns) & slow.spans.covers(ticks)
+    return Groups(~joined)

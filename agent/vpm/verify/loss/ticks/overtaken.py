@@ -1,0 +1,34 @@
+"""Finds what packets that take seconds did to the cells that are not clean."""
+
+import numpy as np
+
+from vpm.protocol.records import Array
+from vpm.verify.loss.slow import SLOWEST_NS, Slow
+from vpm.verify.loss.ticks.cells import DOWN, UP, Cells
+from vpm.verify.spans import LONGEST_DELAY_NS
+
+
+def note_slow(cells: Cells, slow: Slow) -> None:
+    """From the cells whose difference cancels that of the one before, to the packet."""
+    lost, seen = cells.lost, ~cells.clean & (cells.reason == 0)
+    same = (lost[:-1] + lost[1:] == 0) & ((cells.id_sum[:-1] + cells.id_sum[1:]) % 2**32 == 0)
+    same &= seen[:-1] & seen[1:] & (lost[:-1] > 0) & (cells.path[:-1] == cells.path[1:])
+    at = np.flatnonzero(same)
+    for entered, left in zip(
+        cells.last[at, UP].tolist(), cells.first[at + 1, DOWN].tolist(), strict=True
+    ):
+        if LONGEST_DELAY_NS < left - entered <= SLOWEST_NS:
+            slow.add(entered, left)
+
+
+def followed_by(groups: Cells, gaining: Array) -> Array:
+    """Which groups lack packets that may have come out in a later one that is `gaining`."""
+    found, earlier = np.zeros(len(groups), bool), np.flatnonzero(gaining)
+    later = earlier
+    while len(later):
+        earlier = earlier - 1
+        near = (earlier >= 0) & (groups.path[earlier] == groups.path[later])
+        near &= groups.last[earlier].max(axis=1) >= groups.first[later, DOWN] - SLOWEST_NS
+        earlier, later = earlier[near], later[near]
+        found[earlier] = True
+    return np.asarray(found & (groups.lost > 0) & (groups.reason == 0))

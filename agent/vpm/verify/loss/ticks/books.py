@@ -16,6 +16,7 @@ from vpm.verify.loss.ticks.blindness import Blindness, Doubts
 from vpm.verify.loss.ticks.cells import (
     DOWN,
     ENTANGLED,
+    OVERTAKEN,
     SPANS_TICKS,
     UP,
     Cells,
@@ -129,7 +130,7 @@ class Books:
         groups = loose.merged(each)
         if link:
             late = overtaken.followed_by(groups, (groups.lost < 0) & (groups.reason == 0))
-            loose.reason[late[each.of]] = Reason.INCONSISTENT.code
+            cells.flags[places[late[each.of]]] |= OVERTAKEN
         else:
             loose.reason = self._beside_gaps.reasons(loose, each, groups, until)
         if self._slow.spans:

@@ -29,6 +29,8 @@ ENTANGLED = 1 << 10
 SPANS_TICKS = 1 << 11
 # A copy that it lacks may have been lost in the period before.
 LACKS_COPY = 1 << 12
+# On a link: what it lacks may have arrived seconds later.
+OVERTAKEN = 1 << 13
 # Any period fits in so many bits, below its path's number.
 PERIOD_BITS = 40
 _ID_SUM_MASK = 2**32 - 1

@@ -9,7 +9,7 @@ from vpm.protocol.records import Array
 from vpm.verify.columnar import distinct, is_first, joined
 from vpm.verify.findings import Kind
 from vpm.verify.loss.ticks.blindness import first_reason
-from vpm.verify.loss.ticks.cells import Cells
+from vpm.verify.loss.ticks.cells import OVERTAKEN, Cells
 from vpm.verify.network.own_prefixes import touches
 from vpm.verify.network.plan import Region
 from vpm.verify.paths import OVERFLOW_PATH, Paths
@@ -89,7 +89,7 @@ class Judge:
         lost = cells.lost
         yield Reason.OTHER_EXIT.code, _for_others(cells) | self._region.unheard
         yield Reason.ALTERED.code, lost == 0
-        yield Reason.INCONSISTENT.code, lost < 0
+        yield Reason.INCONSISTENT.code, (lost < 0) | (cells.flags & OVERTAKEN != 0)
 
     def _in_domain(self, cells: Cells) -> Iterator[tuple[int, Array]]:
         signs, known = self._paths.signs.take(cells.path), self.memory.take(cells.path)

@@ -80,3 +80,12 @@ def test_a_stall_does_not_excuse_changed_packets(formats):
     changed = sim.observe({Direction.OUT: stream}, down, period=mesh.period)
     findings = findings_of(mesh, [mesh.observe(up), changed])
     assert "content" in {each.kind for each in findings.inconsistencies}
+
+
+def test_a_copy_beside_a_loss_is_no_changed_packet_in_the_join():
+    mesh = stalled(7, 3000, (0, 0), 0)
+    up, down = hops_of(mesh, (1, 1))
+    left = mesh.seen(5)[Direction.OUT].records
+    copies = 1 + (np.random.default_rng(1).random(len(left)) < 0.005)
+    doubled = sim.observe({Direction.OUT: sim.Stream.of(left.repeat(copies))}, down)
+    assert findings_of(mesh, [mesh.observe(up), doubled]).inconsistencies == []

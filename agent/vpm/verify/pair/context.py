@@ -49,6 +49,8 @@ class Context:
     thinned: tuple[dict[int, Spans], dict[int, Spans]] = field(default_factory=lambda: ({}, {}))
     # When there were signs, on any path, of reordering by more than J.
     reordering: Spans = field(default_factory=lambda: Spans(MAX_REORDERING_SPANS))
+    # For the join: whether more came out than went in on any path that crosses.
+    gained: bool = False
     slow: Slow = field(default_factory=Slow)
     # This round's intervals.
     judged: Array = field(default_factory=lambda: np.empty(0, JUDGED))

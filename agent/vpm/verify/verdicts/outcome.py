@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from vpm.verify.contracts.slices import Slices
 from vpm.verify.findings import Inconsistency, Path, Segment
+from vpm.verify.loss.cuts.settling import SURELY_ALTERED
 from vpm.verify.network.plan import Pair
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import BACKWARD, FORWARD, downstream, upstream
@@ -112,7 +113,11 @@ def _stands(context: Context, accusation: Accusation, whole: Loss | None) -> boo
         lost = max(total.lost, evidence.lost)
         return lost > context.options.link_loss_tolerance * total.packets
     # On a path that gains packets, equal counts are a coincidence of gains and losses.
-    return not (isinstance(evidence, ContentDiffers) and accusation.path and accusation.path.gained)
+    if not isinstance(evidence, ContentDiffers):
+        return True
+    # So are a few strange packets on any other path of its domain.
+    few = context.gained and evidence.altered < SURELY_ALTERED
+    return not (few or (accusation.path and accusation.path.gained))
 
 
 def _inconsistency(context: Context, accusation: Accusation, hops: Sequence[int]) -> Inconsistency:

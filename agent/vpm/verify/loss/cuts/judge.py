@@ -16,6 +16,7 @@ from vpm.verify.loss.cuts.strangers import Strangers
 from vpm.verify.loss.judged import JUDGED
 from vpm.verify.loss.rewriting import maybe_rewritten
 from vpm.verify.loss.silence import Silences, fell_silent
+from vpm.verify.loss.slow import SLOWEST_NS
 from vpm.verify.network.own_prefixes import touches
 from vpm.verify.pair.context import Context
 from vpm.verify.paths import BACKWARD, FORWARD, PathState
@@ -279,7 +280,8 @@ class Judge:
                 return Reason.INCONSISTENT
             return None if lost else Reason.ALTERED
         if routes := context.routes:
-            if routes.shared(path.name, interval.start, interval.end):
+            late = SLOWEST_NS * bool(context.slow.spans)
+            if routes.shared(path.name, interval.start - late, interval.end + late):
                 return Reason.ROUTE_CHANGE
             if routes.may_be_shared(path.key, interval.start, interval.end):
                 return Reason.OTHER_EXIT
@@ -295,6 +297,7 @@ class Judge:
         unmarked = context.survey.forward is None and path.key.src == path.key.dst
         if signs["two_way"] or (unmarked and signs["lowest"] > signs["highest"]):
             return Reason.TWO_WAY
+        context.gained |= lost < 0
         path.gained |= lost < 0 or bool(signs["duplicates"]) or path.index in context.slow.paths
         if not lost and not interval.overtaken:
             self._accuse(path, way, interval)

@@ -25,16 +25,19 @@ def add(context: Context, path: PathState, way: int, interval: Interval) -> None
         path.strange_ns = interval.end
     elif path.strange_ns < interval.start - SLOWEST_NS:
         return
+    context.gained |= loss(interval, way) < 0 and not link and all(interval.packets)
     excuses = loss(interval, way) < 0 or (surplus and not link and bool(loss(interval, way)))
     few = surplus and not link and altered(interval, way) < SURELY_ALTERED
-    run, searched = interval.copy(), 0
+    run, searched, since = interval.copy(), 0, interval.start
     for at in range(len(recent) - 2, -1, -1):
         earlier = recent[at]
-        if earlier.end < interval.start - SLOWEST_NS or searched == _MOST_SEARCHED:
+        if earlier.end < since - SLOWEST_NS or searched == _MOST_SEARCHED:
             return
         if earlier.clean or earlier.reason not in _SEEN:
             continue
         searched += 1
+        # Its own slow packets may have left as many came in late.
+        since = earlier.start if link and has_surplus(earlier, way) else since
         run.absorb(earlier)
         # Past other intervals that differ, no one packet need have gone all the way.
         if run.clean and not link and searched == 1:

@@ -141,6 +141,18 @@ def test_rewriting_beside_more_real_loss_is_named_and_convicts_nobody(change, ti
     assert judged(mesh, sources, JUST_X)[1].state == "violated"
 
 
+@either_format
+def test_traffic_that_starts_in_the_domain_excuses_no_loss(tick_ns):
+    mesh = network(1, 20, 500, (1,), (5,), loss=0.02, mix={"paths": 2000})
+    flows = np.random.default_rng(1).random(mesh.traffic.flow.max() + 1)
+    own = flows[mesh.traffic.flow] < 0.1
+    mesh.records["src"][own] = POOL
+    mesh = replace(mesh, entrance=np.where(own, 0, mesh.entrance), lost=mesh.lost & ~own)
+    total, result = judged(mesh, two_hops(mesh, tick_ns), JUST_X)
+    assert (total.dark_packets, result.state) == (0, "violated")
+    assert mesh.lost.sum() / 2 < total.lost <= mesh.lost.sum()
+
+
 def test_nat_onto_a_path_that_others_cross_by_is_no_loss():
     mesh = network(4, 20, 300, (1,), (5,), mix={"paths": 2})
     left = mesh.seen(5)[Direction.OUT]

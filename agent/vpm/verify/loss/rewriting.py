@@ -36,8 +36,10 @@ def may_be_among(gained: Array, missing: Array | int) -> Array:
 
 def maybe_rewritten(packets: Array, lost: Array, gained: Array) -> Array:
     """Where counts do not match, as beside real loss: how many of each row's lost packets may be
-    those that some paths gained. The rows that lost the greatest share come first."""
-    room, found = may_be_among(gained, int(lost.sum())).sum(), np.zeros(len(lost), "i8")
+    those that some paths gained. The rows that lost the greatest share come first. Gains that
+    together are more than is missing show traffic that starts in the domain, and no rewriting."""
+    missing, found = int(lost.sum()), np.zeros(len(lost), "i8")
+    room = may_be_among(may_be_among(gained, missing).sum(), missing)
     at = np.flatnonzero(lost * room)
     at = at[np.argsort(packets[at] / lost[at], kind="stable")]
     found[at] = np.diff(np.minimum(np.cumsum(lost[at]), room), prepend=0)

@@ -45,10 +45,13 @@ def _by_end(
 
 def mark_translated(cells: Cells, keys: Array, lossy: Array, gained: Array) -> None:
     """NAT keeps one end of a path. So what paths with one end lack is no loss, if much of it came
-    out on other paths with that end."""
+    out on other paths with that end. Where more came out than is missing in all, some traffic
+    starts in the domain, and a few packets of it share an end by chance."""
+    least = 1 if may_be_among(gained.sum(), int(cells.lost[lossy].sum())) else SURELY_ALTERED
     for end in (0, 1) if gained.any() and lossy.any() else ():
         at, lacked, found = _by_end(cells, keys, lossy, gained, end)
-        cells.reason[at[REWRITTEN_RATIO * found > lacked]] = Reason.REWRITTEN.code
+        translated = (REWRITTEN_RATIO * found > lacked) & (found >= least)
+        cells.reason[at[translated]] = Reason.REWRITTEN.code
 
 
 def masqueraded(cells: Cells, keys: Array, lossy: Array, own: Array) -> Array:

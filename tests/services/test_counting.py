@@ -23,7 +23,7 @@ from vpm.services.counting.keeper import Keeper
 from vpm.services.counting.orders import Keeping
 from vpm.services.counting.stores import Stores
 from vpm.store import StoreWriter
-from vpm.verify.options import Options
+from vpm.verify.options import Options, SlaTerm
 from vpm.verify.verifier import Verification
 
 WAIT_NS = 60 * SECOND
@@ -177,6 +177,34 @@ def test_a_clock_that_is_off_for_a_while_counts_no_packet_twice_and_drops_none(g
         spans = (0, 20), (100, 200), (420, 440)
         ticks = [ledger.findings(*seconds(*span)).domains[0].tick_ns for span in spans]
     assert ticks == [10 * SECOND, 0, 10 * SECOND]
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_a_clock_that_goes_back_over_recorded_time_lets_no_term_be_met(growing, restart):
+    """It goes back a minute at 84 s, and all the loss is just after."""
+    mesh, back_ns = network(1, 180, 20, (1,), (5,), mix={"paths": 3}), -60 * SECOND
+    mesh = mesh.losing(chance(mesh, 0.5) & mesh.during(seconds(95, 105)))
+    hops, later = mesh.hops(), {}
+    sources = [mesh.observe(hops[hop], period=seconds(-2, 84)) for hop in mesh.own_hops]
+    for hop, source in zip(mesh.own_hops, sources, strict=True):
+        first, *rest = mesh.observe(hops[hop], period=seconds(24, 125), clock_ns=back_ns).held
+        first = replace(first, header=msgspec.structs.replace(first.header, clock_step_ns=back_ns))
+        later[hop] = [
+            replace(each, sequence=n) for n, each in enumerate([first, *rest], len(source.held))
+        ]
+    live, terms = growing(sources), (SlaTerm("X", 0.001),)
+    live.at(86)
+    with LedgerReader(live.keeping.file) as ledger:
+        assert ledger.findings(sla=terms, as_domain="X").sla[0].state == "met"
+    live.waiting = later
+    if restart:
+        live.restart()
+    for second in [170] if restart else range(28, 170, 20):
+        live.at(second)
+    with LedgerReader(live.keeping.file) as ledger:
+        findings = ledger.findings(sla=terms, as_domain="X")
+    assert (findings.domains[0].lost, findings.sla[0].state) == (0, "undecided")
+    assert sum("its clock went back" in each for each in findings.warnings) == 2
 
 
 def test_a_new_ledger_begins_with_the_receipts_whichever_store_is_first(growing):

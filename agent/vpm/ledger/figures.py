@@ -5,7 +5,7 @@ from typing import Any
 
 from msgspec import Raw
 
-from vpm.ledger import columns, standing
+from vpm.ledger import columns, repeats, standing
 from vpm.ledger.database import Row
 from vpm.ledger.merging import grouped, merge_entries, sums
 from vpm.ledger.pages import (
@@ -216,8 +216,9 @@ class Figuring:
     ) -> dict[str, Any]:
         """What it changes of the fields. The last two arguments are the neighbours'."""
         own, theirs = findings.Measured(**fields), findings.Figures(**figures) if figures else None
-        start_ns, end_ns = self._whole.rows[0].start_ns, self._whole.rows[-1].end_ns
-        blind = 1 - sum(end - start for start, end in case.seen[0]) / (end_ns - start_ns)
+        period = self._whole.rows[0].start_ns, self._whole.rows[-1].end_ns
+        unseen = repeats.unseen(self._whole.pages.database, case.seen[0], period, case.faces)
+        blind = unseen.within(*period) / (period[1] - period[0])
         if doubts := list(standing.doubts(entry, own, theirs, blind)):
             return {"notes": [*doubts, *own.notes]}
         if theirs is None or case.trusted:

@@ -8,7 +8,7 @@ from typing import Literal, Self
 
 from msgspec.structs import replace
 
-from vpm.ledger import evidence, running
+from vpm.ledger import evidence, repeats, running
 from vpm.ledger.database import DAY_S, FILE_NAME, WIDTHS_S, Database, file_of
 from vpm.ledger.figures import Figuring
 from vpm.ledger.merging import MAX_PATHS, grouped
@@ -123,6 +123,7 @@ class LedgerReader:
                 for _, result in Judging(whole.pages, term, (start, end), as_domain).results()
             ]
             receipts_ns = self.database.fact("receipts_from_ns", int)
+            repeated = repeats.read(self.database)
         gone = receipts_ns is not None and start < min(receipts_ns, end)
         receipts_ns = receipts_ns if gone else None
         kinds = grouped(((e.from_hop, e.to_hop, e.kind), e.first) for e in head.disputes.values())
@@ -136,6 +137,7 @@ class LedgerReader:
             sla=results,
             warnings=[
                 *_warnings(head, (start, end), (start_ns, end_ns), receipts_ns),
+                *_repeat_warnings(repeated, (start, end)),
                 *sentences(head.warnings, head.periods),
             ],
             domains=[each for each in totals if each.kind == Kind.DOMAIN],
@@ -220,3 +222,12 @@ def _warnings(
             f"{moment(read[0])} until {moment(read[1])}"
         )
     return found
+
+
+def _repeat_warnings(repeated: dict[int, repeats.Stretches], read: tuple[int, int]) -> list[str]:
+    return [
+        f"HOP {hop_id}: its clock went back, and the ledger lacks packets from {moment(own[0][0])} "
+        f"until {moment(own[-1][1])}; vpm verify on the stores has them"
+        for hop_id, stretches in repeated.items()
+        if (own := Spans.of(stretches).periods(*read))
+    ]

@@ -7,7 +7,7 @@ from math import isfinite
 
 import numpy as np
 
-from vpm.ledger import columns
+from vpm.ledger import columns, repeats
 from vpm.ledger.calm import Calm
 from vpm.ledger.database import Row
 from vpm.ledger.merging import widest
@@ -32,7 +32,7 @@ from vpm.verify.contracts.slices import (
 from vpm.verify.contracts.term import SlaTerm
 from vpm.verify.delay.quantiles import WEIGHT
 from vpm.verify.findings import SlaResult
-from vpm.verify.spans import FOREVER, SECOND, Spans
+from vpm.verify.spans import FOREVER, SECOND
 from vpm.verify.verdicts.dossier import BY_NEIGHBOURS, Dossier, result_of
 from vpm.verify.verdicts.sla import Measurement
 
@@ -213,7 +213,8 @@ class Judging:
             ]
 
         def record(seen: int, found: list[Part]) -> Record:
-            blind = Spans.of(Spans.of(case.seen[seen]).holes(*self._period))
+            database, hops = self._selection.pages.database, None if seen else faces
+            blind = repeats.unseen(database, case.seen[seen], self._period, hops)
             return Record(found, blind, self._period, case.tick_ns, faces)
 
         own, unchecked = record(0, of(Role.OWN)), (Footing.DISCREDITED, Footing.CREDIBLE)

@@ -9,7 +9,7 @@ from contextlib import closing
 from itertools import chain
 from pathlib import Path
 
-from vpm.ledger import ageing, courses, evidence, naming, running, undated
+from vpm.ledger import ageing, courses, evidence, naming, repeats, running, undated
 from vpm.ledger.database import (
     DAY_S,
     DEFAULT_MAX_BYTES,
@@ -194,6 +194,11 @@ class Ledger(LedgerReader):
         with self.database.transaction(writing=True):
             if self.database.fact("receipts_from_ns", int) != time_ns:
                 self.database.note("receipts_from_ns", time_ns)
+
+    def note_repeats(self, hop_id: int, stretches: Sequence[Stretch]) -> None:
+        """Times that a HOP's clock has read twice."""
+        with self.database.transaction(writing=True):
+            repeats.note(self.database, hop_id, stretches)
 
     def keep_evidence(self, dispute: str, content: bytes) -> bool:
         return evidence.keep(self.database, dispute, content, self._max_bytes)

@@ -19,7 +19,7 @@ from vpm.services.counting.disputes import Case
 from vpm.services.counting.figures import Figures
 from vpm.services.counting.orders import Keeping
 from vpm.services.counting.schedule import BLOCK_NS, MAX_BACKLOG_NS, Outlook, Period, Schedule
-from vpm.services.counting.stores import Stores, Verified, held_from_ns, round_up
+from vpm.services.counting.stores import Stores, Verified, held_from_ns, repeated_times, round_up
 from vpm.services.counting.summary import summarise
 from vpm.store.checked import Checked
 from vpm.store.files import make_directory
@@ -124,7 +124,11 @@ class Keeper:
             log.warning("no evidence of a dispute fits the ledger; vpm evidence write can save it")
 
     def _look(self, stores: Stores, options: Options, now_ns: int) -> Outlook:
-        self.headers = stores.newest()
+        before, self.headers = self.headers, stores.newest()
+        for store, header in self.headers.items():
+            known_ns = before[store].run_ns if store in before else None
+            if header.run_ns != known_ns and (repeated := repeated_times(store, known_ns)):
+                self._ledger.note_repeats(header.hop.hop_id, repeated)
         options = stores.trusting(self.headers, options)
         if options != self.options:
             self.options, self._tried_ns, self._budgets_due = options, {}, 0

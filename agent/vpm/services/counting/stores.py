@@ -18,6 +18,7 @@ from vpm.store.database import StoreReader
 from vpm.store.envelope import MAX_SEQUENCE
 from vpm.store.source import SignedSource, StoreSource
 from vpm.verify.network.structure import find_structure
+from vpm.verify.network.timeline import LARGE_STEP_NS
 from vpm.verify.options import Options, Topology
 from vpm.verify.verifier import Verification, run_here
 
@@ -30,6 +31,8 @@ _LONGEST_LEAD_NS = 300 * SECOND_NS
 _LEAD_TICKS, _LEAD_BYTES = 2, 2 << 20
 # The verifier judges a packet once every HOP has settled a little past it.
 _SLACK_NS = 3 * SECOND_NS
+# How many of a store's runs are searched for steps of its clock.
+_MAX_RUNS = 256
 
 
 def judgeable_ns(header: Header) -> int:
@@ -252,3 +255,18 @@ def next_observed_ns(directories: Iterable[Path], time_ns: int) -> int:
                 starts.append(envelope.header.start_ns if envelope else time_ns)
                 break
     return max(time_ns, min(starts, default=time_ns))
+
+
+def repeated_times(directory: Path, known_run_ns: int | None) -> list[tuple[int, int]]:
+    """Where a run began before the one before it ended, back to the run that is known."""
+    found = []
+    with suppress(InputError), StoreReader(directory) as reader:
+        last = reader.newest()
+        for _ in range(_MAX_RUNS):
+            if not last or last.header.run_ns == known_run_ns or last.header.part >= last.sequence:
+                break
+            begins = last.sequence - last.header.part
+            first, last = reader.envelope(begins), reader.envelope(begins - 1)
+            if first and last and first.header.start_ns < last.header.end_ns - LARGE_STEP_NS:
+                found.append((first.header.start_ns, last.header.end_ns))
+    return found

@@ -59,13 +59,15 @@ def test_slow_packets_are_not_lost_wherever_the_rounds_end(
 
 
 @FORMATS
-def test_a_link_that_holds_packets_breaks_its_max_diff_but_loses_none(formats):
+@pytest.mark.parametrize(("period", "delay_s"), [((18, 20), 4), ((10, 50), 30)])
+def test_a_link_that_holds_packets_breaks_its_max_diff_but_loses_none(formats, period, delay_s):
     mesh = stalled(5, 300, (0, 0), 0, loss=0)
     near, far = hops_of(mesh, formats, (5, mesh.hops()[5].peer_hop))
     stream = mesh.seen(far.hop_id)[Direction.IN]
-    slow = mesh.during(seconds(18, 20))[stream.serial]
-    held = {Direction.IN: stream.at(stream.time_ns + slow * 4 * SECOND)}
-    sources = [mesh.observe(near), sim.observe(held, far, period=mesh.period)]
+    slow = mesh.during(seconds(*period))[stream.serial]
+    held = {Direction.IN: stream.at(stream.time_ns + slow * delay_s * SECOND)}
+    watched = mesh.period[0], mesh.period[1] + delay_s * SECOND
+    sources = [mesh.observe(near, period=watched), sim.observe(held, far, period=watched)]
     findings = findings_of(mesh, sources, topology=None)
     assert {each.lost for each in findings.segments if each.kind == Kind.LINK} == {0}
     assert findings.inconsistencies

@@ -36,9 +36,10 @@ def add(context: Context, path: PathState, way: int, interval: Interval) -> None
         if earlier.clean or earlier.reason not in _SEEN:
             continue
         searched += 1
-        # Its own slow packets may have left as many came in late.
-        since = earlier.start if link and has_surplus(earlier, way) else since
         run.absorb(earlier)
+        # Some that came out here may be older still.
+        if link and (has_surplus(earlier, way) or loss(run, way) < 0):
+            since = earlier.start
         # Past other intervals that differ, no one packet need have gone all the way.
         if run.clean and not link and searched == 1:
             # The packets came out earlier, if the clocks' offset was read from slow ones.

@@ -24,13 +24,15 @@ def note_slow(cells: Cells, slow: Slow) -> None:
 def followed_by(groups: Cells, gaining: Array) -> Array:
     """Which groups lack packets that may have come out in a later one that is `gaining`."""
     found, earlier = np.zeros(len(groups), bool), np.flatnonzero(gaining)
-    later, surplus = earlier, groups.surplus
+    later, surplus, lost = earlier, groups.surplus, groups.lost
+    run, start, end = lost[later], groups.start, groups.end
     while len(later):
         earlier = earlier - 1
         near = (earlier >= 0) & (groups.path[earlier] == groups.path[later])
-        near &= groups.last[earlier].max(axis=1) >= groups.first[later, DOWN] - SLOWEST_NS
+        near &= end[earlier] >= start[later] - SLOWEST_NS
         earlier, later = earlier[near], later[near]
-        found[earlier] = True
-        # Its own slow packets may have left as many came in late.
-        later = np.where(surplus[earlier], earlier, later)
+        found[earlier], run = True, run[near] + lost[earlier]
+        # Some that came out here may be older still.
+        older = surplus[earlier] | ((run < 0) & (lost[earlier] > 0))
+        later = np.where(older, earlier, later)
     return np.asarray(found & (groups.lost > 0) & (groups.reason == 0))

@@ -23,7 +23,8 @@ from vpm.services.counting.keeper import Keeper
 from vpm.services.counting.orders import Keeping
 from vpm.services.counting.stores import Stores
 from vpm.store import StoreWriter
-from vpm.verify.options import Options, SlaTerm
+from vpm.verify.contracts.term import End
+from vpm.verify.options import Options, SlaTerm, Topology
 from vpm.verify.verifier import Verification
 
 WAIT_NS = 60 * SECOND
@@ -463,3 +464,16 @@ def test_bad_local_stores_are_refused_with_a_remedy(local, tmp_path, capsys):
     ):
         assert main(["collect", "--metrics=off", *map(str, words)]) == 2
         assert remedy in capsys.readouterr().err
+
+
+def test_a_dark_exit_under_brief_paths_convicts_no_other_in_the_ledger(growing, monkeypatch):
+    monkeypatch.setattr(reading, "_LEAD_BYTES", 0)
+    mesh = network(3, 70, 200, (1, 2), (5, 6), mix={"paths": 2000, "reverse": 0.3}, split=0.3)
+    mesh = mesh.losing(mesh.during(seconds(23, 70)) & (mesh.exit == 6))
+    sla = SlaTerm("X", 0.001), SlaTerm("X", 0.001, destination=End(hops=(5,)))
+    topology = Topology({"X": mesh.own_hops}, (), prefixes={"X": ()})
+    live = growing(observed(mesh, mesh.own_hops), topology=topology, sla=sla)
+    for second in range(17, 100, 10):
+        live.at(second)
+    whole, to_5 = live.keeper._ledger.findings(sla=sla).sla
+    assert (whole.state, to_5.state, to_5.low) == ("violated", "undecided", 0)

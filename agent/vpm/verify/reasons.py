@@ -156,8 +156,9 @@ DARK_DOUBT = (
 
 def idle_note(hops: str) -> str:
     return (
-        f"Nothing left by {hops}. A link on standby looks like that, and so does an exit that was "
-        "dark from the start; then some of these lost packets were bound for it."
+        f"Nothing left by {hops}, or next to nothing, for some or all of the time. A link on "
+        "standby looks like that, and so does an exit that was dark; then some of these lost "
+        "packets were bound for it."
     )
 
 

@@ -102,6 +102,35 @@ def test_an_exit_that_is_dark_or_on_standby_convicts_the_domain_and_no_pair(exit
     assert findings.sla[0].state == ("undecided" if exit_hop else "violated")
 
 
+TO_5 = SlaTerm("X", 0.001, destination=End(hops=(5,)))
+
+
+def brief_split_paths():
+    return network(3, 60, 200, (1, 2), (5, 6), mix={"paths": 2000, "reverse": 0.3}, split=0.3)
+
+
+@pytest.mark.parametrize(
+    ("span", "share"), [((23, 60), 1), ((18, 42), 1), ((23, 60), 0.95), ((32, 38), 1)]
+)
+def test_an_exit_that_goes_dark_under_brief_paths_convicts_no_other(span, share):
+    mesh = brief_split_paths()
+    mesh = mesh.losing(mesh.during(seconds(*span)) & (mesh.exit == 6) & chance(mesh, share))
+    findings = findings_of(mesh, sla=(LOSS, TO_5))
+    assert total_of(findings).lost == mesh.lost.sum()
+    assert [each.state for each in findings.sla] == ["violated", "undecided"]
+    assert findings.sla[1].low == 0
+    assert any("Nothing left by HOP 6" in note for note in pairs_of(findings)[1, 5].notes)
+
+
+@pytest.mark.parametrize("at_6", [0, 0.1])
+def test_loss_at_one_exit_convicts_it_while_the_others_send(at_6):
+    mesh = brief_split_paths()
+    mesh = mesh.losing(chance(mesh, np.select([mesh.exit == 5, mesh.exit == 6], [0.03, at_6])))
+    findings = findings_of(mesh, sla=(TO_5,))
+    assert findings.sla[0].state == "violated"
+    assert not any("Nothing left" in note for note in pairs_of(findings)[1, 5].notes)
+
+
 def rewriting(mesh, which, tick_ns=10 * sim.SECOND, **ends):
     """The sources, where these packets leave with other addresses."""
     hops, seen = mesh.hops(tick_ns=tick_ns), mesh.seen(5)

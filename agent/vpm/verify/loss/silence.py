@@ -8,7 +8,7 @@ from vpm.verify.spans import SECOND
 # More than a queue that drains takes off the time for which packets come out.
 _SHORTFALL_NS = SECOND // 4
 # Scattered loss does not take this many packets of a path that is slow enough to be silenced by it.
-_NO_CHANCE = 8
+NO_CHANCE = 8
 
 
 def fell_silent(entering_ns: Array | int, leaving_ns: Array | int) -> Array:
@@ -27,4 +27,4 @@ class Silences:
         self._silent += int(lost[silent].sum())
         self._other += int(lost[~silent].sum())
         self._longest = max(self._longest, int(lost[silent].max(initial=0)))
-        return np.asarray(silent & (self._longest >= _NO_CHANCE or self._silent > self._other))
+        return np.asarray(silent & (self._longest >= NO_CHANCE or self._silent > self._other))

@@ -78,7 +78,7 @@ class Recorder:
         self.shared: dict[Hops, SharedLoss] = {}
         # The pairs that are known to carry traffic, though it may all be shared.
         self.carrying: set[tuple[int, int]] = set()
-        # The HOPs that had sent nothing when packets were lost.
+        # The HOPs that were sending nothing, or next to nothing, when packets were lost.
         self.idle = 0
         # Whether a path that delivers nothing cannot have moved to an interface with no HOP.
         listed = region.carded or pairs.whole.options.topology is not None
@@ -98,6 +98,7 @@ class Recorder:
         selected = self._selected(groups)
         if self.memory and self._pairs.mesh:
             self.memory.follow_exits(groups, selected)
+            self._books.exits.outages.weigh(groups)
         accusing.accuse(self._pairs, groups, selected, self._lags)
         self._tell_audits(groups)
         self._spare_straddlers(groups)
@@ -257,8 +258,9 @@ class Recorder:
             tally.counts[Count.MERGED] += int(merged[at[at < size]].sum())
         at = np.flatnonzero((compared > 0) & (cells.lost > 0) & (cells.usual_exits != 0))
         in_mesh = self._pairs.mesh and self._region.kind == Kind.DOMAIN
-        if idle := self._books.exits.idle() if in_mesh and len(at) else 0:
-            self.idle |= idle
+        if in_mesh and len(at) and (idle := self._books.exits.idle(cells[at])).any():
+            at, idle = at[idle != 0], idle[idle != 0]
+            self.idle |= int(np.bitwise_or.reduce(idle))
             rows = _lost_apart(rows, at)
             exits = np.append(cells.usual_exits[of], cells.usual_exits[at] | idle)
             sets = self._pairs.sets(cells.entrances[np.append(of, at)], exits)

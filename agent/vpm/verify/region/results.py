@@ -155,8 +155,8 @@ def by_ticks(task: Task, balancing: Balancing) -> Result:
         assert segment is not None
         if outcome.carried(segment) or found.inconsistency_count or (up, down) in recorder.carrying:
             segment = changed(segment, shared_lost=sum(loss.lost for loss in sharing.values()))
-            if segment.lost and recorder.idle:
-                idle = named([ids[each] for each in members_in(recorder.idle)])
+            if segment.lost and (others := recorder.idle & ~(1 << down)):
+                idle = named([ids[each] for each in members_in(others)])
                 segment = changed(segment, notes=[*segment.notes, idle_note(idle)])
             entrances, exits = (
                 frozenset(members[each] for hops in sharing for each in hops[end]) for end in (0, 1)

@@ -140,6 +140,8 @@ class Books:
             loose.reason[unseen[each.of] & (loose.reason == 0)] = Reason.SLOW.code
         cells.reason[places] = loose.reason
         cells.reason[places[loose.period <= self._given_up[loose.path]]] = Reason.SLOW.code
+        if not link and len(self._bits) > 2:
+            self.exits.outages.add(held, held.side != ways[held.path], cells)
 
         # Each cell's group is named by its first cell.
         leader = np.arange(len(cells))

@@ -7,6 +7,7 @@ import numpy as np
 from vpm.protocol.records import Array
 from vpm.verify import loops
 from vpm.verify.loss.ticks.cells import Cells, members_of
+from vpm.verify.loss.ticks.outages import Outages
 from vpm.verify.spans import SECOND
 
 # An exit is forgotten at a period without loss that comes this long after the path last used it.
@@ -30,6 +31,7 @@ class Exits:
         self._entrances, self._sending = np.zeros(0, bits.dtype), 0
         # By HOP: the exits with which it shared a lossy path's replies while it sent nothing.
         self._partners = [0] * len(bits)
+        self.outages = Outages(bits)
 
     def grow(self, paths: int) -> None:
         more = np.zeros(paths - len(self._entrances), self._bits.dtype)
@@ -83,12 +85,14 @@ class Exits:
             found[lossy & (cells.usual_exits & self._partners[member] != 0)] |= 1 << member
         return found
 
-    def idle(self) -> int:
-        """The HOPs that have sent nothing, and may be on standby or dark. Where no HOP carries
-        both directions, one that receives is just an entrance."""
+    def idle(self, cells: Cells) -> Array:
+        """For each cell: the other HOPs that have sent nothing, or had an outage at its time, and
+        may be on standby or dark. Where no HOP carries both directions, one that receives is just
+        an entrance."""
         receiving = int(np.bitwise_or.reduce(self._entrances, initial=0))
         used = self._sending if receiving & self._sending else self._sending | receiving
-        return int(self._bits.sum()) & ~used
+        idle = self.outages.during(cells, self._sending) | int(self._bits.sum()) & ~used
+        return np.asarray(idle & ~cells.usual_exits)
 
     def remember(self, cells: Cells) -> None:
         self._after(cells, keep=True)

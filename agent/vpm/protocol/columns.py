@@ -10,11 +10,11 @@ from typing import Literal
 import numpy as np
 
 from vpm.protocol import native
+from vpm.protocol.arrays import address
 from vpm.protocol.batch import Header
 from vpm.protocol.errors import InputError
 from vpm.protocol.facts import SKETCH_BUCKETS
 from vpm.protocol.leaves import Leaves
-from vpm.protocol.native import address
 from vpm.protocol.records import Array
 
 # `size` ids from place `start` of `ids`, and then their times in microseconds after `time_ns`.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vpm.protocol import native
+from vpm.protocol.arrays import address
 from vpm.protocol.leaves import Leaves
-from vpm.protocol.native import address
 from vpm.protocol.records import Array
 from vpm.store.errors import InvalidError
 

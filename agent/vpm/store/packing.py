@@ -9,9 +9,9 @@ import numpy as np
 import zstandard
 
 from vpm.protocol import native
+from vpm.protocol.arrays import address
 from vpm.protocol.batch import MAX_BATCH_BYTES, MAX_LEAVES
 from vpm.protocol.leaves import Leaves
-from vpm.protocol.native import address
 from vpm.protocol.records import Array
 from vpm.store import frames
 from vpm.store.errors import InvalidError

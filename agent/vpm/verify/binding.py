@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from vpm.protocol import native
-from vpm.protocol.native import address
+from vpm.protocol.arrays import address
 from vpm.protocol.records import Array
 
 # Secret, so that a peer cannot craft keys that collide. No result depends on it.

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from vpm.protocol import native
-from vpm.protocol.native import address
+from vpm.protocol.arrays import address
 from vpm.protocol.records import Array
 from vpm.verify.binding import SEED
 

@@ -112,7 +112,7 @@ def problems(now: Status, before: Status) -> Iterator[str]:
     for hop, earlier in zip(now.hops, before.hops, strict=True):
         name = f"HOP {hop.hop}"
         if not hop.attached:
-            yield f"{name}: {hop.iface} is absent or cannot be observed; check its name and the log"
+            yield f"{name}: {hop.iface} is gone, misnamed or cannot be observed; see the log"
         elif not hop.link_up:
             yield f"{name}: {hop.iface} is down; bring it up"
         elif not hop.carrier:

@@ -31,6 +31,7 @@ from vpm.verify.reasons import dark_note
 from vpm.verify.spans import SECOND
 from vpm.verify.verdicts.corroboration import borne_out
 from vpm.verify.verdicts.measures import DISTRIBUTION_SHARES, HEADLINE_SHARES
+from vpm.verify.verdicts.outcome import carried
 
 _OWN = Role.OWN, Role.ASIDE
 _OF_TOTALS = "verified_packets", "own_packets", "excused_packets"
@@ -78,17 +79,13 @@ def _worst_first(figures: findings.Figures) -> tuple[float, float]:
     return -lost / max(1, packets), -(figures.delay_ms["0.9"].estimate or 0)
 
 
-def _carried(segment: Segment) -> bool:
-    return bool(segment.packets or segment.unverifiable_packets or segment.samples)
-
-
 def _without_idle_ways(segments: list[Segment]) -> list[Segment]:
     """An idle period gives a pair an empty segment, perhaps against the way of its traffic."""
-    busy = {(each.from_hop, each.to_hop) for each in segments if _carried(each)}
+    busy = {(each.from_hop, each.to_hop) for each in segments if carried(each)}
     return [
         each
         for each in segments
-        if _carried(each)
+        if carried(each)
         or (each.to_hop, each.from_hop) not in busy
         or each.verdict == "inconsistent"
         or each.shared_packets
